@@ -1,0 +1,1 @@
+"""Parsing arguments and printing. Heavy imports wait until a command runs."""

@@ -1,0 +1,288 @@
+"""Every parameter: its name, unit, default, section of Gibson et al. 2005, and allowed values."""
+
+import codecs
+import difflib
+import json
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic.fields import FieldInfo
+
+from hisadask.errors import HisaError
+
+
+def _parameter(default: Any, meaning: str, unit: str = "", section: str = "", **limits: Any) -> Any:
+    return Field(default, description=meaning, json_schema_extra={"unit": unit, "section": section}, **limits)
+
+
+class Section(BaseModel):
+    """A frozen group of settings that refuses unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _no_truth_for_a_number(cls, value: Any, info: Any) -> Any:
+        if isinstance(value, bool) and cls.model_fields[info.field_name].annotation is not bool:
+            raise ValueError("true and false are not values of this parameter")
+        return value
+
+
+class InputConfig(Section):
+    """What to read, and what a header leaves open."""
+
+    velocity_range_kms: tuple[float, float] | None = _parameter(None, "Read only these velocities", "km/s")
+    region_deg: tuple[float, float, float, float] | None = _parameter(
+        None, "Read only the pixel box round [l_min, l_max, b_min, b_max]; l may wrap through 0", "deg"
+    )
+    ignore_channels: str = _parameter("", 'Channels of the file to blank, counted from 1, as "1-18,272"')
+    use_history: bool = _parameter(True, "Blank the channels that HISTORY cards call contaminated")
+    find_companions: bool = _parameter(True, "Use CGPS weight and continuum files found beside the cube")
+    zeros: Literal["blank", "data"] = _parameter("blank", "What patches of exact zeros are")
+    car_reading: Literal["auto", "linear", "standard"] = _parameter(
+        "auto", "How to read a -CAR grid; auto is linear for the CGPS and standard otherwise"
+    )
+    hdu: int | None = _parameter(None, "The HDU that holds the cube, counted from 0", ge=0)
+    spectral_unit: str | None = _parameter(None, "Unit of the spectral axis, in place of CUNIT")
+    brightness_unit: str | None = _parameter(None, "Unit of the data, in place of BUNIT")
+    rest_frequency_mhz: float | None = _parameter(None, "Rest frequency, in place of RESTFRQ", "MHz", gt=0)
+    beam_arcmin: float | None = _parameter(None, "Beam FWHM, in place of BMAJ and BMIN", "arcmin", gt=0)
+
+    @field_validator("ignore_channels", mode="before")
+    @classmethod
+    def _channels_as_text(cls, value: Any) -> str:
+        text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+        channel_ranges(text)
+        return text
+
+    @model_validator(mode="after")
+    def _latitudes_exist(self) -> Self:
+        if self.region_deg and not -90 <= self.region_deg[2] < self.region_deg[3] <= 90:
+            raise ValueError("region_deg needs -90 <= b_min < b_max <= 90")
+        return self
+
+
+class SpectralConfig(Section):
+    """The spectral search."""
+
+    box_arcmin: float = _parameter(2.1, "Side of the box that averages O into S", "arcmin", "2.2", gt=0)
+    noise_fwhm_channels: float = _parameter(
+        1.6, "FWHM over which noise is correlated; 0 for independent channels", "channels", ge=0, le=50
+    )
+    noise_scale: float = _parameter(1.0, "Factor on sigma_obs where it stops the CLEAN", gt=0)
+    clean_fwhm_kms: float = _parameter(8.0, "W_char, the FWHM of the CLEAN kernel", "km/s", "2.2", gt=0)
+    clip: float = _parameter(0.8, "Share of R_max above which R is corrected", "", "2.2", gt=0, lt=1)
+    gain: float = _parameter(0.25, "CLEAN loop gain", "", "2.2", gt=0, le=1)
+    stop_fraction: float = _parameter(0.03, "Stop at this share of the peak of S", "", "2.2", ge=0, lt=1)
+    max_iterations: int = _parameter(1000, "Most CLEAN loops", "", "2.2", ge=1, le=1_000_000)
+    threshold: float = _parameter(-2.0, "F: segments have R < F sigma_pos", "", "2.2", lt=0)
+    t_crit_k: float = _parameter(30.0, "T_crit, the least U of a segment", "K", "2.2", ge=0)
+    narrow_fwhm_kms: float = _parameter(2.0, "W_narrow, the FWHM of the narrow fit", "km/s", "2.2", gt=0)
+    broad_fwhm_kms: float = _parameter(4.0, "W_broad, the FWHM of the broad fit", "km/s", "2.2", gt=0)
+    fit_window_fwhm: float = _parameter(1.5, "Half-width of a fit and its dip filter", "FWHM", gt=0, le=20)
+    significance: float = _parameter(2.0, "D: least A / sigma_fit and A / sigma_pos", "", "2.2", ge=0)
+    dip_threshold: float = _parameter(0.6, "Least value of the dip filter", "", "2.2", ge=0, le=1)
+    wing_fraction: float = _parameter(0.05, "Share of A at which a fit is cut off", "", "2.2", gt=0, lt=1)
+    smooth_fwhm_arcmin: float = _parameter(1.5, "Beam that joins flecks", "arcmin", "2.2", ge=0)
+    cull_k: float = _parameter(2.0, "Least smoothed amplitude", "K", "2.2", gt=0)
+    continuum_sigmas: float = _parameter(
+        6.0, "Drop sight lines with O this many sigma_obs below zero", "", "2.2", gt=0
+    )
+    continuum_floor_k: float = _parameter(2.0, "Never drop a sight line for less than this", "K", ge=0)
+
+    @model_validator(mode="after")
+    def _narrow_is_narrower(self) -> Self:
+        if self.narrow_fwhm_kms > self.broad_fwhm_kms:
+            raise ValueError("narrow_fwhm_kms must not exceed broad_fwhm_kms")
+        return self
+
+
+class SpatialConfig(Section):
+    """The spatial search."""
+
+    box_arcmin: float = _parameter(4.5, "Side of the box that averages O into S", "arcmin", "2.3", gt=0)
+    noise_cell_arcmin: float = _parameter(20.0, "Scale on which the noise varies", "arcmin", "2.3", gt=0)
+    clean_fwhm_arcmin: float = _parameter(20.0, "G_char, the CLEAN kernel's FWHM", "arcmin", "2.3", gt=0)
+    clean_samples_per_box: int = _parameter(
+        5, "The CLEAN samples S this often across the box; a large value takes every pixel", ge=2
+    )
+    peak_rank: int = _parameter(10, "M: R_max is the Mth highest value", "", "2.3", ge=1, le=10_000)
+    clip: float = _parameter(0.5, "Share of R_max above which R is corrected", "", "2.3", gt=0, lt=1)
+    gain: float = _parameter(0.25, "CLEAN loop gain", "", "2.3", gt=0, le=1)
+    stop_fraction: float = _parameter(0.03, "Stop at this share of the peak of S", "", "2.3", ge=0, lt=1)
+    max_iterations: int = _parameter(1000, "Most CLEAN loops", "", "2.3", ge=1, le=1_000_000)
+    threshold: float = _parameter(-2.0, "F: flag R < F sigma_pos or O - U < F sigma_obs", "", "2.3", lt=0)
+    min_amplitude_k: float = _parameter(4.0, "Least U - O of a suspected pixel", "K", "2.3", ge=0)
+    t_crit_k: float = _parameter(30.0, "T_crit, the least U of a suspected pixel", "K", "2.3", ge=0)
+    smooth_fwhm_arcmin: float = _parameter(1.5, "Beam that joins flecks", "arcmin", "2.3", ge=0)
+    cull_k: float = _parameter(2.0, "Least smoothed amplitude", "K", "2.3", gt=0)
+
+
+class ExtractionConfig(Section):
+    """Interpolation of T_U, and the final filters."""
+
+    fwhm_per_run: float = _parameter(0.5, "Kernel FWHM over the feature's longest run", "", "2.4.1", gt=0)
+    min_fwhm_arcmin: float = _parameter(1.2, "Narrowest kernel on the sky", "arcmin", "2.4.1", gt=0)
+    max_fwhm_arcmin: float = _parameter(20.0, "Widest kernel on the sky", "arcmin", "2.4.1", gt=0)
+    min_fwhm_kms: float = _parameter(3.3, "Narrowest kernel in velocity", "km/s", "2.4.1", gt=0)
+    max_fwhm_kms: float = _parameter(8.0, "Widest kernel in velocity", "km/s", "2.4.1", gt=0)
+    t_crit_k: float = _parameter(70.0, "T_crit', the least T_U of HISA", "K", "2.4.2", ge=0)
+    min_weight: float = _parameter(0.382, "Least mosaic weight", "", "2.4.2", ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _limits_are_ordered(self) -> Self:
+        for unit in ("arcmin", "kms"):
+            if getattr(self, f"min_fwhm_{unit}") > getattr(self, f"max_fwhm_{unit}"):
+                raise ValueError(f"min_fwhm_{unit} must not exceed max_fwhm_{unit}")
+        return self
+
+
+class CatalogConfig(Section):
+    """The catalogue."""
+
+    max_continuum_k: float = _parameter(20.0, "Leave out sight lines with more T_C", "K", "3.3.2", gt=0)
+    bright_t_u_k: float = _parameter(80.0, "T_U above which detection is near complete", "K", "3.5", ge=0)
+    min_voxels: int = _parameter(1, "Leave out features with fewer voxels", ge=1)
+
+
+class Config(Section):
+    """All parameters of a run.
+
+    >>> Config().updated({"spectral.gain": 0.1}).spectral.gain
+    0.1
+    """
+
+    passes: int = _parameter(3, "Number of search passes", "", "2.4.3", ge=1, le=100)
+    input: InputConfig = InputConfig()
+    spectral: SpectralConfig = SpectralConfig()
+    spatial: SpatialConfig = SpatialConfig()
+    extraction: ExtractionConfig = ExtractionConfig()
+    catalog: CatalogConfig = CatalogConfig()
+
+    def flat(self) -> dict[str, Any]:
+        """Values by ``section.key``."""
+        return _flatten(self.model_dump(mode="json"))
+
+    def updated(self, changes: Mapping[str, Any], source: str = "configuration") -> "Config":
+        """A copy with ``changes``, given as nested tables or by ``section.key``."""
+        values, nested = self.flat(), dict[str, Any]()
+        for key, value in _flatten(changes).items():
+            if key not in values:
+                raise HisaError(f"{source}: unknown parameter {key!r}.{suggest(key, values)}")
+            values[key] = value
+        for key, value in values.items():
+            section, _, name = key.rpartition(".")
+            (nested.setdefault(section, {}) if section else nested)[name] = value
+        return validated(Config, nested, source)
+
+    def to_toml(self) -> str:
+        """The parameters as commented TOML."""
+        lines, values, current = ["# hisadask parameters. Sections are those of Gibson et al. 2005."], self.flat(), ""
+        for key, field in parameters():
+            section, _, name = key.rpartition(".")
+            if section != current:
+                lines += ["", f"[{(current := section)}]"]
+            unit, paper = unit_and_section(field)
+            lines.append(f"# {field.description}{f' [{unit}]' * bool(unit)}{f' (section {paper})' * bool(paper)}")
+            lines.append(f"# {name} =" if values[key] is None else f"{name} = {json.dumps(values[key])}")
+        return "\n".join(lines) + "\n"
+
+
+def parameters() -> Iterator[tuple[str, FieldInfo]]:
+    """Each parameter's ``section.key`` and declaration."""
+    for name, field in Config.model_fields.items():
+        if isinstance(field.default, Section):
+            yield from ((f"{name}.{key}", each) for key, each in type(field.default).model_fields.items())
+        else:
+            yield name, field
+
+
+def unit_and_section(field: FieldInfo) -> tuple[str, str]:
+    """A parameter's unit, and the section of the paper that gives it."""
+    extra: Any = field.json_schema_extra
+    return extra["unit"], extra["section"]
+
+
+def channel_ranges(text: str) -> list[tuple[int, int]]:
+    """First and last channel of each range in ``text``.
+
+    >>> channel_ranges("1-18, 272")
+    [(1, 18), (272, 272)]
+    """
+    ranges = []
+    for part in filter(None, (each.strip() for each in text.split(","))):
+        match = re.fullmatch(r"(\d+)(?:\s*-\s*(\d+))?", part)
+        if not match or not 1 <= int(match[1]) <= int(match[2] or match[1]):
+            raise ValueError(f'{part!r} is not a channel or a rising range counted from 1, as in "1-18,272"')
+        ranges.append((int(match[1]), int(match[2] or match[1])))
+    return ranges
+
+
+def suggest(key: str, known: Iterable[str]) -> str:
+    """A sentence that names the known keys nearest to ``key``, or nothing."""
+    known = list(known)
+    near = [each for each in known if each.rpartition(".")[2] == key.rpartition(".")[2].lower()]
+    near = difflib.get_close_matches(key.lower(), near or known, n=2 if near else 1, cutoff=0 if near else 0.5)
+    return f" Did you mean {' or '.join(near)}?" if near else ""
+
+
+def validated(schema: Any, values: Mapping[str, Any], source: str) -> Any:
+    """``values`` as an instance of ``schema``, or an error that names each bad key."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        faults = []
+        for fault in error.errors():
+            key = ".".join(map(str, fault["loc"]))
+            if fault["type"] == "extra_forbidden":
+                faults.append(f"unknown key {key!r}.{suggest(key, schema.model_fields)}")
+            else:
+                given = "" if isinstance(fault["input"], dict) else f" = {fault['input']!r}"
+                faults.append(f"{key}{given}: {fault['msg'].removeprefix('Value error, ')}")
+        raise HisaError(f"{source}: {'; '.join(faults)}") from None
+
+
+def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
+    """A TOML file in UTF-8, UTF-16 or UTF-32, with any line ends."""
+    try:
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise HisaError(f"{path}: {error.strerror}") from None
+    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+    unmarked = "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
+    encoding = next((name for mark, name in marks.items() if raw.startswith(mark)), unmarked)
+    try:
+        return tomllib.loads(re.sub(r"\r+\n?", "\n", raw.decode(encoding)).rstrip("\x1a"))
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise HisaError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise HisaError(f"{path}: not valid TOML: {error}") from None
+
+
+def load_config(path: str | PathLike[str] | None = None, settings: Iterable[str] = ()) -> Config:
+    """The defaults, changed by a TOML file and then by ``section.key=value`` settings."""
+    changes = {} if path is None else _flatten(read_toml(path))
+    sources = [] if path is None else [str(path)]
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals:
+            raise HisaError(f"--set {setting}: write section.key=value")
+        try:
+            changes[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            changes[key.strip()] = text.strip()
+        sources.append(f"--set {setting}")
+    return Config().updated(changes, ", ".join(sources))
+
+
+def _flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tables.items():
+        flat.update(_flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value})
+    return flat

@@ -1,0 +1,243 @@
+"""T_U by equations 1 and 2: the Gaussian-weighted mean of T_OFF over a feature's shell.
+
+The tricks. The sums are linear in the shell, so a shell arrives one block at a time, and a feature as
+large as the cube needs no more memory than a fleck. On the sky, a Gaussian is the product of two that
+are narrower by sqrt(2), summed over nodes 0.75 sigma apart: a shell voxel adds to 8 x 8 nodes and a
+target reads 8 x 8, whatever the width. Nodes are anchored to the middle of the map, not to a block.
+Along velocity the weights are exact.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from hisadask.config import ExtractionConfig
+from hisadask.features.labels import group
+from hisadask.jit import kernel
+from hisadask.lanes import fma, load, store, total, zeros
+from hisadask.sampling import FWHM_PER_SIGMA, Sampling
+
+NODES = 8
+NODE_SPACING_SIGMAS = 0.75
+VELOCITY_REACH_SIGMAS = 6.0
+LEAST_WEIGHT = 1e-4
+"""Below this sum of weights the shell lies in the kernel's cut-off tail, and the kernel is doubled."""
+
+
+class ShellPart(NamedTuple):
+    """Part of the shells: feature ``f`` has rows ``bounds[f, 0]:bounds[f, 1]``."""
+
+    bounds: np.ndarray
+    where: np.ndarray
+    t_off: np.ndarray
+
+
+def kernel_sigmas(longest: np.ndarray, config: ExtractionConfig, sampling: Sampling) -> np.ndarray:
+    """Dispersions of equation 2 in voxels along (velocity, y, x), from each feature's longest rows."""
+    low = sampling.channels(config.min_fwhm_kms), *sampling.pixels(config.min_fwhm_arcmin)
+    high = sampling.channels(config.max_fwhm_kms), *sampling.pixels(config.max_fwhm_arcmin)
+    return np.clip(config.fwhm_per_run * longest, low, high) / FWHM_PER_SIGMA
+
+
+def interpolate(
+    where: np.ndarray,
+    feature: np.ndarray,
+    sigmas: np.ndarray,
+    shape: tuple[int, int, int],
+    shell_within: Callable[[float, float], Iterable[ShellPart]],
+) -> np.ndarray:
+    """T_U at voxels (channel, y, x), given in raster order; NaN where the feature has no shell at all.
+
+    ``shell_within(reach_y, reach_x)`` yields, once each, at least the shell voxels that many pixels away.
+    """
+    t_u, pending = np.full(len(where), np.nan, np.float32), np.arange(len(where))
+    while len(pending):
+        order, starts = group(feature[pending], len(sigmas))
+        pending, widths = pending[order], sigmas[np.diff(starts) > 0]
+        targets, sums = where.take(pending, axis=0), np.zeros((len(pending), 2))
+        for part in shell_within(*NODES * np.maximum(1, NODE_SPACING_SIGMAS * widths[:, 1:].max(axis=0))):
+            _add_shells(sigmas, *part, starts, targets, shape[1], shape[2], sums)
+        found = sums[:, 1] >= LEAST_WEIGHT
+        t_u[pending[found]] = sums[found, 0] / sums[found, 1]
+        pending = pending[~found]
+        if len(pending):
+            pending = pending[(sigmas[feature[pending]] < shape).any(axis=1)]
+        sigmas = np.minimum(2 * sigmas, shape)
+    return t_u
+
+
+@kernel
+def _add_shells(
+    sigmas: np.ndarray,
+    bounds: np.ndarray,
+    where: np.ndarray,
+    t_off: np.ndarray,
+    starts: np.ndarray,
+    targets: np.ndarray,
+    ny: int,
+    nx: int,
+    sums: np.ndarray,
+) -> None:
+    """Add to the numerator and denominator of equation 1 at each target."""
+    grid, plane = np.empty(0), np.empty(0)
+    first = np.empty((2, max(ny, nx)), np.int64)
+    spread, gather = np.empty((2, max(ny, nx), NODES)), np.empty((2, max(ny, nx), NODES))
+    shell_box, target_box = np.empty((3, 2), np.int64), np.empty((3, 2), np.int64)
+    for f in range(len(sigmas)):
+        if bounds[f, 0] == bounds[f, 1] or starts[f] == starts[f + 1]:
+            continue
+        _bounding_box(where, bounds[f, 0], bounds[f, 1], shell_box)
+        _bounding_box(targets, starts[f], starts[f + 1], target_box)
+        reach_v, near = int(VELOCITY_REACH_SIGMAS * sigmas[f, 0]) + 1, True
+        for axis in range(3):  # keep what is within reach of the other
+            reach = int(NODES * max(1.0, NODE_SPACING_SIGMAS * sigmas[f, axis])) + 1 if axis else reach_v
+            low = max(shell_box[axis, 0], target_box[axis, 0]) - reach
+            high = min(shell_box[axis, 1], target_box[axis, 1]) + reach
+            for box in (shell_box, target_box):
+                box[axis, 0], box[axis, 1] = max(box[axis, 0], low), min(box[axis, 1], high)
+                near &= box[axis, 0] <= box[axis, 1]
+        if not near:
+            continue
+        rows = _tabulate(shell_box, target_box, 1, ny, sigmas[f, 1], first, spread, gather)
+        width = -(-_tabulate(shell_box, target_box, 2, nx, sigmas[f, 2], first, spread, gather) // 4) * 4
+        area = rows * 2 * width  # a row of nodes is its numerators, then its denominators
+        size = (shell_box[0, 1] - shell_box[0, 0] + 1) * area
+        if size > len(grid):
+            grid = np.empty(size)
+        if area > len(plane):
+            plane = np.empty(area)
+        for at in range(0, size, NODES):
+            store(grid, at, zeros(grid, NODES))
+        _spread(where, t_off, bounds[f, 0], bounds[f, 1], shell_box, first, spread, width, area, grid)
+
+        start = starts[f]
+        while start < starts[f + 1]:
+            k, stop = np.int64(targets[start, 0]), start
+            while stop < starts[f + 1] and targets[stop, 0] == k:
+                stop += 1
+            y_low, y_high = max(targets[start, 1], target_box[1, 0]), min(targets[stop - 1, 1], target_box[1, 1])
+            if target_box[0, 0] <= k <= target_box[0, 1] and y_low <= y_high:
+                low, high = first[0, y_low] * 2 * width, (first[0, y_high] + NODES) * 2 * width
+                for at in range(low, high, NODES):
+                    store(plane, at, zeros(plane, NODES))
+                for j in range(max(shell_box[0, 0], k - reach_v), min(shell_box[0, 1], k + reach_v) + 1):
+                    weight, base = np.exp(-0.5 * ((j - k) / sigmas[f, 0]) ** 2), (j - shell_box[0, 0]) * area
+                    for at in range(low, high, NODES):
+                        store(plane, at, fma(load(grid, base + at, NODES), weight, load(plane, at, NODES)))
+                _gather(plane, targets, start, stop, target_box, first, gather, width, sums)
+            start = stop
+
+
+@kernel
+def _bounding_box(where: np.ndarray, start: int, stop: int, box: np.ndarray) -> None:
+    k0 = k1 = where[start, 0]
+    y0 = y1 = where[start, 1]
+    x0 = x1 = where[start, 2]
+    for entry in range(np.uint64(start), np.uint64(stop)):
+        k, y, x = where[entry, 0], where[entry, 1], where[entry, 2]
+        k0, k1, y0, y1, x0, x1 = min(k0, k), max(k1, k), min(y0, y), max(y1, y), min(x0, x), max(x1, x)
+    box[0, 0], box[0, 1], box[1, 0], box[1, 1], box[2, 0], box[2, 1] = k0, k1, y0, y1, x0, x1
+
+
+@kernel
+def _tabulate(
+    shell_box: np.ndarray,
+    target_box: np.ndarray,
+    axis: int,
+    length: int,
+    sigma: float,
+    first: np.ndarray,
+    spread: np.ndarray,
+    gather: np.ndarray,
+) -> int:
+    """Each pixel's first node and weights along one sky axis. Returns the number of nodes."""
+    low, high = min(shell_box[axis, 0], target_box[axis, 0]), max(shell_box[axis, 1], target_box[axis, 1])
+    spacing = max(1.0, NODE_SPACING_SIGMAS * sigma)
+    middle = (length - 1) / 2 if spacing > 1 else 0.0
+    origin, unit_area = int(np.floor((low - middle) / spacing)), spacing / (sigma * np.sqrt(np.pi / 2))
+    for pixel in range(low, high + 1):
+        place = (pixel - middle) / spacing
+        below = int(np.floor(place))
+        first[axis - 1, pixel] = below - origin
+        for node in range(NODES):
+            offset = below + node - (NODES // 2 - 1) - place
+            inside = abs(offset) < NODES // 2
+            if sigma < 1:  # too narrow to split: the nodes are the pixels
+                spread[axis - 1, pixel, node] = offset == 0
+                gather[axis - 1, pixel, node] = inside * np.exp(-0.5 * (offset / sigma) ** 2)
+            else:
+                weight = inside * np.exp(-((offset * spacing / sigma) ** 2))
+                spread[axis - 1, pixel, node], gather[axis - 1, pixel, node] = weight * unit_area, weight
+    return first[axis - 1, high] + NODES
+
+
+@kernel
+def _spread(
+    where: np.ndarray,
+    t_off: np.ndarray,
+    start: int,
+    stop: int,
+    box: np.ndarray,
+    first: np.ndarray,
+    weights: np.ndarray,
+    width: int,
+    area: int,
+    grid: np.ndarray,
+) -> None:
+    """Add shell voxels to the nodes. Those in one row that share their nodes are summed in registers first."""
+    k0, k1, y0, y1, x0, x1 = box[0, 0], box[0, 1], box[1, 0], box[1, 1], box[2, 0], box[2, 1]
+    entry, end, along_x = np.uint64(start), np.uint64(stop), weights.shape[1] * NODES
+    while entry < end:
+        k, y, x = where[entry, 0], where[entry, 1], where[entry, 2]
+        if not (x0 <= x <= x1 and y0 <= y <= y1 and k0 <= k <= k1):
+            entry += np.uint64(1)
+            continue
+        node = first[1, x]
+        values = counts = zeros(grid, NODES)
+        while True:
+            weight = load(weights, along_x + x * NODES, NODES)
+            values, counts = fma(weight, t_off[entry], values), counts + weight
+            entry += np.uint64(1)
+            if entry == end or where[entry, 1] != y or where[entry, 0] != k:
+                break
+            x = where[entry, 2]
+            if not x0 <= x <= x1 or first[1, x] != node:
+                break
+        at = (k - k0) * area + first[0, y] * 2 * width + node
+        for row in range(NODES):
+            store(grid, at, fma(values, weights[0, y, row], load(grid, at, NODES)))
+            store(grid, at + width, fma(counts, weights[0, y, row], load(grid, at + width, NODES)))
+            at += 2 * width
+
+
+@kernel
+def _gather(
+    plane: np.ndarray,
+    targets: np.ndarray,
+    start: int,
+    stop: int,
+    box: np.ndarray,
+    first: np.ndarray,
+    weights: np.ndarray,
+    width: int,
+    sums: np.ndarray,
+) -> None:
+    """Read one channel's targets off its nodes."""
+    y0, y1, x0, x1 = box[1, 0], box[1, 1], box[2, 0], box[2, 1]
+    held_y, held_node, along_x = -1, -1, weights.shape[1] * NODES
+    values = counts = zeros(plane, NODES)
+    for entry in range(np.uint64(start), np.uint64(stop)):
+        y, x = targets[entry, 1], targets[entry, 2]
+        if not (x0 <= x <= x1 and y0 <= y <= y1):
+            continue
+        if y != held_y or first[1, x] != held_node:
+            held_y, held_node = np.int64(y), first[1, x]
+            values = counts = zeros(plane, NODES)
+            for row in range(NODES):
+                at = (first[0, y] + row) * 2 * width + held_node
+                values = fma(load(plane, at, NODES), weights[0, y, row], values)
+                counts = fma(load(plane, at + width, NODES), weights[0, y, row], counts)
+        weight = load(weights, along_x + x * NODES, NODES)
+        sums[entry, 0] += total(values * weight)
+        sums[entry, 1] += total(counts * weight)

@@ -1,0 +1,1 @@
+"""FITS headers and data, the Zarr store, and exports."""

@@ -1,0 +1,1 @@
+"""Stages as Dask tasks, passes, resuming and the survey."""

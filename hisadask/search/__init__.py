@@ -1,0 +1,1 @@
+"""Noise, the spectral search and the spatial search: arrays in, arrays out."""

@@ -1,0 +1,135 @@
+"""The spatial search of section 2.3."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hisadask.config import SpatialConfig
+from hisadask.jit import kernel
+from hisadask.lanes import if_greater, load, store
+from hisadask.sampling import FWHM_PER_SIGMA, Sampling
+from hisadask.search.bands import Resampler, gaussian_band, gaussian_nodes, linear_band, resample
+from hisadask.search.filters import WIDE, box_mean, gaussian_taps, smooth_and_cull, whole_vectors, widened
+from hisadask.search.noise import box_noise_ratio, map_noise, noise_cell_edges
+from hisadask.search.spatial_clean import MapRules, clean_map
+
+
+@dataclass(frozen=True)
+class SpatialTrace:
+    """The stages of the search of one map, as in the paper's figure 3. All maps are in K."""
+
+    smoothed: np.ndarray
+    unabsorbed: np.ndarray
+    sigma_obs: np.ndarray
+    sigma_pos: np.ndarray
+    suspected: np.ndarray
+    flags: np.ndarray
+    iterations: int
+
+
+class MapSearch:
+    """Searches channel maps of one shape, in arrays that are made once."""
+
+    def __init__(self, shape: tuple[int, ...], config: SpatialConfig, sampling: Sampling) -> None:
+        self._config, self._sampling, self._turn, self._nx = config, sampling, sampling.turn[1:], shape[1]
+        self._box = sampling.box(config.box_arcmin)
+        self._taps_y, self._taps_x = map(gaussian_taps, sampling.pixels(config.smooth_fwhm_arcmin))
+        pixels = [np.arange(length) for length in shape]
+        sigmas = [fwhm / FWHM_PER_SIGMA for fwhm in sampling.pixels(config.clean_fwhm_arcmin)]
+        steps = [
+            max(1, min(box // config.clean_samples_per_box, int(sigma / 2), length // 16))
+            for box, sigma, length in zip(self._box, sigmas, shape, strict=True)
+        ]
+        self._sampled = tuple(slice((n - 1) % step // 2, n, step) for n, step in zip(shape, steps, strict=True))
+        samples = [axis[index] for axis, index in zip(pixels, self._sampled, strict=True)]
+        nodes = list(map(gaussian_nodes, shape, sigmas))
+        edges = map(noise_cell_edges, shape, sampling.pixels(config.noise_cell_arcmin))
+        cells = [(each[1:] + each[:-1] - 1) / 2 for each in edges]
+
+        down_y, down_x = map(gaussian_band, nodes, samples, sigmas)
+        self._down = Resampler.of(down_y, down_x, len(samples[1]))
+        up_y, up_x = map(gaussian_band, samples, nodes, sigmas)
+        self._up = Resampler.of(up_x, up_y, len(nodes[0]))
+        full_y, full_x = map(gaussian_band, pixels, nodes, sigmas)
+        self._full = Resampler.of(full_x, full_y, len(nodes[0]))
+        noise_y, noise_x = map(linear_band, pixels, cells)
+        self._noise = Resampler.of(noise_x, noise_y, len(cells[0]))
+
+        rank = max(1, round(config.peak_rank / (steps[0] * steps[1])))
+        stops = config.stop_fraction, config.max_iterations, box_noise_ratio(config, sampling)
+        self._rules = MapRules(rank, config.clip, config.gain, *stops)
+        self._maps = np.empty((4, shape[0], whole_vectors(shape[1])), np.float32)
+        self._flags = np.empty(self._maps.shape[1:], bool)
+        self._samples = np.full((6, *self._up.output().shape), np.nan, np.float32)
+        self._nodes = np.zeros((3, *self._down.output().shape), np.float32)
+        self._known_support = np.full_like(self._nodes[1], np.nan)
+        self._support = self._full.output()
+
+    def noise(self, image: np.ndarray) -> np.ndarray:
+        """sigma_obs in each noise cell of an observed map."""
+        return map_noise(image[self._turn], self._config, self._sampling)
+
+    def flag(self, image: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Spatial flags of a map in K. The next call overwrites them."""
+        observed = widened(image[self._turn])
+        sigma_pos, _ = self._clean(observed, noise)
+        # U is a weighted mean of the ratios at the nodes, so it cannot exceed the highest of them.
+        if np.isnan(sigma_pos) or (self._nodes[0] <= 0.999 * self._config.t_crit_k * self._nodes[1]).all():
+            self._flags[:] = False
+        else:
+            self._flag(observed, sigma_pos)
+        return self._flags[:, : self._nx][self._turn]
+
+    def trace(self, image: np.ndarray, noise: np.ndarray) -> SpatialTrace:
+        """Run the kernels of ``flag``, and keep every stage."""
+        observed = widened(image[self._turn])
+        sigma_pos, iterations = self._clean(observed, noise)
+        self._flag(observed, sigma_pos)
+        smoothed, sigma_obs, components, suspected = self._maps
+        with np.errstate(invalid="ignore"):
+            unabsorbed = np.where(np.isfinite(observed), components / self._support, np.nan)
+        stages = smoothed, unabsorbed, sigma_obs, sigma_pos * sigma_obs, suspected, self._flags
+        a, b, c, d, e, f = (stage[:, : self._nx][self._turn].copy() for stage in stages)
+        return SpatialTrace(a, b, c, d, e, f, iterations)
+
+    def _clean(self, observed: np.ndarray, noise: np.ndarray) -> tuple[float, int]:
+        smoothed, sigma_obs = self._maps[:2]
+        box_mean(observed, *self._box, smoothed)
+        resample(widened(noise.T, 0), self._noise, sigma_obs)
+        for full, samples in zip((smoothed, sigma_obs), self._samples, strict=False):
+            picked = full[self._sampled]
+            samples[:, : picked.shape[1]] = picked
+        samples, sigma, room = self._samples[0], self._samples[1], self._samples[2:]
+        return clean_map(samples, sigma, self._rules, self._down, self._up, room, self._nodes)
+
+    def _flag(self, observed: np.ndarray, sigma_pos: float) -> None:
+        config = self._config
+        smoothed, sigma_obs, components, suspected = self._maps
+        if not np.array_equal(self._nodes[1], self._known_support):  # most maps share their blanks
+            self._known_support[:] = self._nodes[1]
+            resample(self._nodes[1], self._full, self._support)
+        resample(self._nodes[0], self._full, components)
+        cuts = config.threshold * sigma_pos, config.threshold, config.min_amplitude_k, config.t_crit_k
+        _suspect(observed, smoothed, components, self._support, sigma_obs, cuts, suspected)
+        smooth_and_cull(suspected, observed, self._taps_y, self._taps_x, config.cull_k, self._flags)
+
+
+@kernel
+def _suspect(
+    observed: np.ndarray,
+    smoothed: np.ndarray,
+    components: np.ndarray,
+    support: np.ndarray,
+    sigma_obs: np.ndarray,
+    cuts: tuple[float, float, float, float],
+    out: np.ndarray,
+) -> None:
+    """The map of suspected HISA: U - O where either condition holds and both cuts pass, else 0."""
+    smooth_factor, factor, least_amplitude, t_crit = cuts
+    for at in range(0, observed.size, WIDE):
+        u, sigma = load(components, at, WIDE) / load(support, at, WIDE), load(sigma_obs, at, WIDE)
+        difference = load(observed, at, WIDE) - u
+        depth = 0 - difference
+        amplitude = if_greater(sigma * factor, difference, depth, 0)
+        amplitude = if_greater(sigma * smooth_factor, load(smoothed, at, WIDE) - u, depth, amplitude)
+        store(out, at, if_greater(t_crit, u, 0, if_greater(least_amplitude, amplitude, 0, amplitude)))

@@ -1,0 +1,1 @@
+"""The paper's steps, literally and slowly: the oracle and the speed baseline."""
