@@ -109,7 +109,7 @@ class SpatialConfig(Section):
     noise_cell_arcmin: float = _parameter(20.0, "Scale on which the noise varies", "arcmin", "2.3", gt=0)
     clean_fwhm_arcmin: float = _parameter(20.0, "G_char, the CLEAN kernel's FWHM", "arcmin", "2.3", gt=0)
     clean_samples_per_box: int = _parameter(
-        5, "The CLEAN samples S this often across the box; a large value takes every pixel", ge=2
+        7, "The CLEAN samples S this often across the box; a large value takes every pixel", ge=2
     )
     peak_rank: int = _parameter(10, "M: R_max is the Mth highest value", "", "2.3", ge=1, le=10_000)
     clip: float = _parameter(0.5, "Share of R_max above which R is corrected", "", "2.3", gt=0, lt=1)

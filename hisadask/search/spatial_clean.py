@@ -1,6 +1,6 @@
 """The CLEAN loop of section 2.3.
 
-The tricks: S is a box mean, so every third pixel of it says all there is to say; and the 20' kernel
+The tricks: S is a box mean, so every second pixel of it says all there is to say; and the 20' kernel
 goes through the nodes of ``bands``. U is kept as its node values, from which it follows at every pixel.
 """
 

@@ -1,0 +1,107 @@
+"""Cluster files: what ``--cluster FILE`` may say."""
+
+import os
+import re
+from os import PathLike
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from hisadask.config import Section, read_toml, validated
+
+WORKER_ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"),
+    # Dask's default makes glibc hand back every buffer, and each task then pays to fault it in again.
+    "MALLOC_TRIM_THRESHOLD_": str(2**28),
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+}
+BATCH_SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
+
+
+class Tls(Section):
+    """Certificate files. With none, a cluster that we start makes temporary ones."""
+
+    ca_file: str | None = None
+    cert: str | None = None
+    key: str | None = None
+
+    @model_validator(mode="after")
+    def _all_or_none(self) -> Self:
+        paths = self.ca_file, self.cert, self.key
+        if any(paths) and not all(paths):
+            raise ValueError("give all of ca_file, cert and key, or none")
+        for path in paths:
+            if path and not os.path.isfile(os.path.expanduser(path)):
+                raise ValueError(f"no such file: {path}")
+        return self
+
+
+class Definition(Section):
+    """A cluster to start or join. Each worker has one thread."""
+
+    kind: Literal["local", "scheduler", "ssh", "slurm", "pbs", "sge"] = "local"
+    workers: int | None = Field(None, ge=1)
+    """local: all workers. ssh: those on each host. Batch systems: those in each job."""
+    memory: str | None = None
+    """For each worker."""
+    dashboard: str = "127.0.0.1:8787"
+    tls: Tls | None = None
+    address: str | None = None
+    """scheduler: the one to join."""
+    host: str = "127.0.0.1"
+    """ssh and batch systems: the address on this machine at which workers reach the scheduler."""
+    hosts: list[str] = []  # noqa: RUF012 (pydantic copies it)
+    ssh_options: list[str] = []  # noqa: RUF012
+    python: str | None = None
+    min_jobs: int = Field(0, ge=0)
+    max_jobs: int = Field(4, ge=1)
+    walltime: str = Field("02:00:00", pattern=r"^(\d+-)?\d+:\d\d:\d\d$")
+    queue: str | None = None
+    account: str | None = None
+    log_directory: str | None = None
+    prologue: list[str] = []  # noqa: RUF012
+    """Shell lines to run before a worker starts, such as ``module load``."""
+    directives: list[str] = []  # noqa: RUF012
+
+    @field_validator("queue", "account", "log_directory", "host", "hosts")
+    @classmethod
+    def _one_word(cls, value: Any) -> Any:
+        for word in [value] if isinstance(value, str) else value or ():
+            if not re.fullmatch(r"[\w@./~][\w@.,:/+=~-]*", word):
+                raise ValueError("this goes into a job script or command, so it must be one word without shell characters")
+        return value
+
+    @field_validator("directives")
+    @classmethod
+    def _one_line(cls, value: list[str]) -> list[str]:
+        if not all(each.isprintable() for each in value):
+            raise ValueError("a directive must be one line")
+        return value
+
+    @field_validator("memory")
+    @classmethod
+    def _a_size(cls, value: str | None) -> str | None:
+        if value is not None and not re.fullmatch(r"\d+(\.\d+)? ?[MGT]i?B", value, re.IGNORECASE):
+            raise ValueError('write a size such as "2GB"')
+        return value
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.kind == "scheduler" and (not self.address or (self.tls and not self.tls.cert)):
+            raise ValueError('kind = "scheduler" needs an address, and certificate files if it uses TLS')
+        if self.kind == "ssh" and (not self.hosts or (self.tls and not self.tls.cert)):
+            raise ValueError('kind = "ssh" needs hosts, and certificate files if it uses TLS')
+        if self.min_jobs > self.max_jobs:
+            raise ValueError("min_jobs must not exceed max_jobs")
+        return self
+
+    @property
+    def walltime_seconds(self) -> int:
+        """The length of a batch job."""
+        parts = [int(each) for each in re.split("[-:]", self.walltime)]
+        return sum(part * unit for part, unit in zip(parts[::-1], (1, 60, 3600, 86400), strict=False))
+
+
+def read_definition(path: str | PathLike[str]) -> Definition:
+    """Read and check a cluster file."""
+    return validated(Definition, read_toml(path), str(path))

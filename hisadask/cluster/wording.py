@@ -1,0 +1,39 @@
+"""A run's state in words, shared by the terminal and the dashboard page."""
+
+from collections import Counter
+from typing import Any
+
+
+def duration(seconds: float | None) -> str:
+    """A length of time.
+
+    >>> duration(42), duration(3725), duration(None)
+    ('42 s', '1 h 02 min', 'unknown')
+    """
+    if seconds is None:
+        return "unknown"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60} h {minutes % 60:02d} min" if minutes >= 60 else f"{minutes} min {rest:02d} s" if minutes else f"{rest} s"
+
+
+def stage_of(mosaic: dict[str, Any]) -> str:
+    """The pass and stage that a mosaic is in, or was stopped in."""
+    if not mosaic["stage"]:
+        return ""
+    number = f"pass {mosaic['pass']}/{mosaic['passes']} " if mosaic["pass"] else ""
+    return f"{number}{mosaic['stage']} {mosaic['done']}/{mosaic['tasks']}"
+
+
+def gains(found: list[int]) -> str:
+    """The voxels that each pass added."""
+    return " ".join(f"{count:+,}" if number else f"{count:,}" for number, count in enumerate(found))
+
+
+def overview(snapshot: dict[str, Any]) -> str:
+    """The whole run in a line."""
+    counts = Counter(mosaic["state"] for mosaic in snapshot["mosaics"])
+    parts = [", ".join(f"{count} {state}" for state, count in sorted(counts.items()))]
+    parts += [f"{duration(snapshot['seconds'])} elapsed", f"{snapshot['voxels_per_second'] / 1e6:.1f} million voxels/s"]
+    if snapshot["state"] == "running":
+        parts += [f"{snapshot['threads']} worker threads", f"time left: {duration(snapshot['seconds_left'])}"]
+    return "; ".join(parts)

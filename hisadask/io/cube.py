@@ -1,0 +1,182 @@
+"""The one place where any input becomes kelvin on a (velocity, y, x) grid."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from hisadask.config import InputConfig, channel_ranges
+from hisadask.io import files
+from hisadask.io.axes import Axes, identify
+from hisadask.io.blanks import blank_zeros, contaminated_channels
+from hisadask.io.brightness import Beam, history, kelvin_per_unit, read_beam, read_beam_table
+from hisadask.io.grid import ASSUMED_BEAM_PIXELS, DIMENSIONS, Grid
+from hisadask.io.hdus import FitsImage, check_size, open_image, text, value_of
+from hisadask.io.notes import Notes
+from hisadask.io.objects import ArrayImage, adapt, open_zarr_cube
+from hisadask.io.sky_axes import read_sky_axes
+from hisadask.io.spectral_axis import read_spectral_axis
+
+LEAST_CHANNELS = 7
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Reads maps in K from an image. ``kelvin`` is each channel's factor, NaN for one left out."""
+
+    image: FitsImage | ArrayImage
+    axes: Axes
+    window: tuple[slice, slice, slice]
+    kelvin: np.ndarray
+    zeros_are_blank: bool
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Channels ``start:stop`` of the window, as float32 with NaN where blank."""
+        count, (channels, rows, columns) = len(self.image.shape), self.window
+        wanted = {self.axes.latitude: rows, self.axes.longitude: columns}
+        if self.axes.spectral:
+            wanted = {self.axes.spectral: slice(channels.start + start, channels.start + stop), **wanted}
+        wanted = {axis: slice(plane, plane + 1) for axis, plane in self.axes.planes.items()} | wanted
+        values = self.image.read(tuple(wanted[axis] for axis in range(count, 0, -1)))
+        values = np.ascontiguousarray(values.transpose([count - axis for axis in wanted]))
+        values = values.reshape(stop - start, *values.shape[-2:])
+        for image, factor in zip(values, self.kelvin[start:stop], strict=True):
+            if not self.image.quantum:
+                image[np.isinf(image)] = np.nan
+            if self.zeros_are_blank and not np.isnan(factor):
+                blank_zeros(image, self.image.quantum)
+            if factor != 1:
+                image *= factor
+        return values
+
+
+@dataclass(frozen=True)
+class Cube:
+    """An input whose header has been understood. ``path`` is empty for an object in memory."""
+
+    path: str
+    stem: str
+    header: fits.Header
+    grid: Grid
+    planes: Planes
+    notes: Notes
+
+    @property
+    def header_text(self) -> str:
+        """The input's own header, a card to a line."""
+        for card in self.header.cards:
+            card.verify("silentfix+ignore")
+        return "\n".join(card.image.rstrip() for card in self.header.cards)
+
+    def to_xarray(self) -> Any:
+        """A lazy DataArray."""
+        import dask
+        import dask.array
+        import xarray as xr
+
+        nv, ny, nx = self.grid.shape
+        depth, read = max(1, 2**24 // (ny * nx)), dask.delayed(self.planes.read, name="read", pure=False)
+        slabs = [
+            dask.array.from_delayed(read(k, min(nv, k + depth)), (min(nv, k + depth) - k, ny, nx), np.float32)
+            for k in range(0, nv, depth)
+        ]
+        attributes = {"units": "K", "long_name": "observed brightness", "stem": self.stem, "fits_header": self.header_text}
+        attributes |= {"assumptions": self.notes.assumptions, **self.grid.attributes()}
+        return xr.DataArray(dask.array.concatenate(slabs), self.grid.coordinates(), DIMENSIONS, "t_obs", attributes)
+
+
+def stem_of(path: str) -> str:
+    """A file's name without its endings.
+
+    >>> stem_of("data/my cube.v2.fits.gz")
+    'my cube.v2'
+    """
+    return re.sub(r"(?<=.)(\.(fits?|fts|zarr))?(\.(gz|fz))?$", "", files.name_of(path), count=1, flags=re.IGNORECASE)
+
+
+def read_cube(source: Any, config: InputConfig) -> Cube:
+    """Understand a FITS file, Zarr store, xarray object or SpectralCube, or refuse it. No data are read."""
+    image: FitsImage | ArrayImage
+    if isinstance(source, str | os.PathLike):
+        path, notes = files.resolve(source), Notes(os.fspath(source))
+        stem = stem_of(path)
+        if any(files.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup")):
+            image, header, beams = adapt(open_zarr_cube(path, notes), notes)
+        else:
+            (image, header), beams = open_image(path, notes, config.hdu, 3), np.empty((0, 3))
+    else:
+        path, stem = "", files.name_of(str(getattr(source, "attrs", {}).get("stem", "cube")))
+        notes = Notes(f"the {type(source).__name__}")
+        image, header, beams = adapt(source, notes)
+    check_size(image.shape, notes)
+    axes = identify(header, image.shape, notes, cube=True)
+    nv, ny, nx = (image.shape[-axis] for axis in (axes.spectral, axes.latitude, axes.longitude))
+    sky = read_sky_axes(header, axes, (ny, nx), config.car_reading, notes)
+    spectral = read_spectral_axis(header, axes.spectral, config, notes)
+
+    if config.beam_arcmin:
+        beams = np.array([[config.beam_arcmin / 60, config.beam_arcmin / 60, 0]])
+    elif not len(beams):
+        single = read_beam(header, sky, notes)
+        # Looking for a table means unpacking a gzipped file, so only do it where one is likely.
+        if isinstance(image, FitsImage) and (not image.gzipped or not single or value_of(header, "CASAMBM")):
+            beams = read_beam_table(path, nv, notes)
+        beams = np.array([single]) if single and not len(beams) else beams
+    usable = beams[beams[:, 1] > 0]
+    beam = Beam(*np.median(usable, axis=0).tolist()) if len(usable) else None
+    unit = config.brightness_unit or text(header, "BUNIT")
+    kelvin = kelvin_per_unit(unit, beams, spectral.frequencies(nv), notes)
+    if beam is None:
+        notes.warnings.append(
+            f"There is no BMAJ; noise is taken as correlated over {ASSUMED_BEAM_PIXELS:.1f} pixels (see input.beam_arcmin)."
+        )
+    _leave_out_channels(kelvin, header, config, notes)
+
+    whole = Grid(sky, spectral, nv, beam)
+    window = _window(whole, config, notes)
+    if (left := np.isfinite(kelvin[window[0]]).sum()) < LEAST_CHANNELS:
+        raise notes.refuse(f"{left} channels are left to search, and the spectral search needs {LEAST_CHANNELS}")
+    planes = Planes(image, axes, window, kelvin[window[0]], config.zeros == "blank")
+    return Cube(path, stem, header, whole.sliced(*window), planes, notes)
+
+
+def _leave_out_channels(kelvin: np.ndarray, header: fits.Header, config: InputConfig, notes: Notes) -> None:
+    asked = channel_ranges(config.ignore_channels)
+    if any(last > len(kelvin) for _, last in asked):
+        raise notes.refuse(f"input.ignore_channels = {config.ignore_channels!r}, but there are {len(kelvin)} channels")
+    named = contaminated_channels(history(header)) if config.use_history else []
+    if named:
+        listed = ", ".join(f"{first}-{last}" if first < last else str(first) for first, last in named)
+        if any(last > len(kelvin) for _, last in named):  # a cut-out keeps its mosaic's HISTORY
+            named = []
+            notes.warnings.append(
+                f"HISTORY calls channels {listed} contaminated, but there are only {len(kelvin)}, so its numbers "
+                "are not this file's and none is left out (see input.ignore_channels)."
+            )
+        else:
+            notes.assumptions.append(f"Channels {listed} are left out: HISTORY calls them contaminated.")
+    for first, last in asked + named:
+        kelvin[max(0, first - 1) : last] = np.nan
+
+
+def _window(grid: Grid, config: InputConfig, notes: Notes) -> tuple[slice, slice, slice]:
+    kept = [np.ones(length, bool) for length in grid.shape]
+    if config.velocity_range_kms:
+        (low, high), velocity = sorted(config.velocity_range_kms), grid.velocity
+        kept[0] = (velocity >= low) & (velocity <= high)
+        if not kept[0].any():
+            band = f"{velocity.min():.1f} to {velocity.max():.1f} km/s"
+            raise notes.refuse(f"input.velocity_range_kms = [{low:g}, {high:g}] misses the band, {band}")
+    if config.region_deg:
+        (l_min, l_max, b_min, b_max), (glon, glat) = config.region_deg, grid.sky.coordinates()
+        span = l_max - l_min if l_max >= l_min else (l_max - l_min) % 360
+        inside = ((glon - l_min) % 360 <= span) & (glat >= b_min) & (glat <= b_max)
+        kept[1:] = inside.any(axis=1), inside.any(axis=0)
+        if min(kept[1].sum(), kept[2].sum()) < 2:
+            middle = "l = {:.2f}, b = {:.2f}".format(*grid.sky.galactic(grid.shape[1] // 2, grid.shape[2] // 2))
+            raise notes.refuse(f"input.region_deg = {list(config.region_deg)} misses the map, which is centred on {middle}")
+    channels, rows, columns = (slice(int(each.argmax()), len(each) - int(each[::-1].argmax())) for each in kept)
+    return channels, rows, columns

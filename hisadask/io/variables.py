@@ -1,0 +1,40 @@
+"""Each variable of a result: its dimensions, type, unit and meaning."""
+
+from typing import NamedTuple
+
+CUBE, MAP = ("velocity", "y", "x"), ("y", "x")
+
+
+class Variable(NamedTuple):
+    """The declaration of one variable."""
+
+    dimensions: tuple[str, ...]
+    dtype: str
+    unit: str
+    meaning: str
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """What xarray shows of it."""
+        return {"long_name": self.meaning} | ({"units": self.unit} if self.unit else {})
+
+
+VARIABLES = {
+    "t_obs": Variable(CUBE, "float32", "K", "observed brightness"),
+    "t_u": Variable(CUBE, "float32", "K", "unabsorbed brightness"),
+    "delta_t": Variable(CUBE, "float32", "K", "absorption, T_obs - T_U"),
+    "label": Variable(CUBE, "int32", "", "feature number"),
+    "found_in_pass": Variable(CUBE, "uint8", "", "pass that first extracted the voxel"),
+    "delta_v": Variable(CUBE, "float32", "km/s", "line width"),
+    "delta_theta": Variable(CUBE, "float32", "arcmin", "angular width"),
+    "f_true": Variable(CUBE, "float32", "", "reliability"),
+    "noise": Variable(("velocity",), "float32", "K", "median noise of the channel map"),
+    "weight": Variable(MAP, "float32", "", "mosaic weight"),
+    "continuum": Variable(MAP, "float32", "K", "continuum brightness"),
+    "integrated_absorption": Variable(MAP, "float32", "K km/s", "integrated absorption"),
+    "peak_delta_t": Variable(MAP, "float32", "K", "deepest absorption"),
+    "mean_velocity": Variable(MAP, "float32", "km/s", "mean velocity of the absorption"),
+    "line_width": Variable(MAP, "float32", "km/s", "mean line width of the absorption"),
+}
+HISA_CUBES = ("delta_t", "label", "found_in_pass", "delta_v", "delta_theta", "f_true")
+MAPS = ("integrated_absorption", "peak_delta_t", "mean_velocity", "line_width")

@@ -1,0 +1,146 @@
+"""Many cubes in one run: checks first, then enough of them in flight to fill the cluster."""
+
+import math
+import traceback
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hisadask.errors import HisaError
+from hisadask.io import files
+from hisadask.io.cube import stem_of
+from hisadask.io.hdus import FitsImage
+from hisadask.io.store import SURVEY_STEM
+from hisadask.pipeline.board import Board
+from hisadask.pipeline.mosaic import run_mosaic
+from hisadask.pipeline.plan import Options, Plan, Request, check_disk, check_stems, disk_needed, make_plan
+from hisadask.pipeline.runner import Halted, Runner, explained
+from hisadask.pipeline.summary import headline
+
+PUBLISH_SECONDS = 0.5
+
+
+@dataclass
+class Batch:
+    """The plans of a run, and what has become of each; all by stem."""
+
+    folder: str
+    plans: list[Plan] = field(default_factory=list)
+    states: dict[str, str] = field(default_factory=dict)
+    summaries: dict[str, dict[str, Any]] = field(default_factory=dict)
+    failures: dict[str, Exception] = field(default_factory=dict)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The files that workers have to read."""
+        unfinished = (plan for plan in self.plans if self.states[plan.output.stem] != "finished")
+        return tuple(plan.cube.path for plan in unfinished if isinstance(plan.cube.planes.image, FitsImage))
+
+    def disk_needed(self, in_flight: int) -> int:
+        """Bytes still to be written."""
+        return disk_needed(self.plans, [self.states[plan.output.stem] for plan in self.plans], in_flight)
+
+    def in_flight(self, threads: int, most: int | None = None) -> int:
+        """Enough cubes for two tasks a thread and one cube to spare, if the disk can hold their scratch."""
+        tasks = min(len(plan.layout().columns) for plan in self.plans)
+        count = min(most or 1 + math.ceil(2 * threads / tasks), len(self.plans))
+        while count > 1 and self.disk_needed(count) > files.free_bytes(self.folder):
+            count -= 1
+        return count
+
+
+def plan_batch(requests: Sequence[Request], output: files.Location, options: Options, *, survey: bool = False) -> Batch:
+    """Check every input and output. In a ``survey`` a bad mosaic is noted, and the others go on."""
+    batch = Batch(files.resolve(output))
+    if files.is_file(batch.folder):
+        raise HisaError(f"{output}: the output must be a folder, and this is a file")
+    for request in requests:
+        try:
+            batch.plans.append(make_plan(request, batch.folder, options))
+        except HisaError as error:
+            if not survey:
+                raise
+            stem = request.stem or stem_of(str(request.source))
+            batch.failures[stem + "'" * sum(each.rstrip("'") == stem for each in batch.failures)] = error
+    if not batch.plans:
+        raise HisaError("\n".join(dict.fromkeys(map(str, batch.failures.values()))) or "no cubes were given")
+    check_stems(batch.plans, SURVEY_STEM if survey else "")
+    for plan in batch.plans:
+        if plan.output.stem in batch.failures:
+            raise HisaError(f"two inputs have the stem {plan.output.stem!r}, and one is bad: {batch.failures[plan.output.stem]}")
+    batch.states = {plan.output.stem: plan.state() for plan in batch.plans}
+    check_disk(batch.plans, list(batch.states.values()), batch.folder)
+    return batch
+
+
+def announce(batch: Batch, board: Board) -> None:
+    """Put every mosaic on the board, with what its header left open."""
+    for plan in batch.plans:
+        stem, grid = plan.output.stem, plan.cube.grid
+        outline = np.column_stack(grid.sky.outline()).round(4)
+        board.add(stem, math.prod(grid.shape), outline[np.isfinite(outline).all(axis=1)].tolist(), plan.options.config.passes)
+        news = {"new": "", "resume": "; resuming", "finished": "; already finished"}[batch.states[stem]]
+        board.log(f"{stem}: {' x '.join(map(str, grid.shape[::-1]))} voxels{news}")
+        for line in plan.cube.notes.assumptions + [f"Warning: {each}" for each in plan.cube.notes.warnings]:
+            board.log(f"{stem}: {line}")
+    for stem, error in batch.failures.items():
+        board.add(stem)
+        _fail(board, stem, error)
+
+
+def run_batch(batch: Batch, runner: Runner, board: Board, most_in_flight: int | None = None) -> None:
+    """Run every plan. One that fails is noted and the rest go on, unless the whole run has to halt."""
+    waiting, flying = list(enumerate(batch.plans)), dict[Future[dict[str, Any]], str]()
+    board.threads = runner.threads()
+    room = batch.in_flight(board.threads, most_in_flight)
+    with ThreadPoolExecutor(len(waiting), "mosaic") as pool:
+        try:
+            while waiting or flying:
+                if (threads := runner.threads()) != board.threads:  # an adaptive cluster grows with its backlog
+                    board.threads, room = threads, batch.in_flight(threads, most_in_flight)
+                while waiting and len(flying) < room:
+                    order, plan = waiting.pop(0)
+                    stem = plan.output.stem
+                    flying[pool.submit(run_mosaic, plan, batch.states[stem], runner, board, -order)] = stem
+                for future in wait(flying, PUBLISH_SECONDS, FIRST_COMPLETED).done:
+                    _collect(batch, board, flying.pop(future), future)
+                board.publish()
+        except BaseException:
+            runner.halt.set()
+            raise
+
+
+def while_publishing(work: Callable[[], Any], runner: Runner, board: Board) -> Any:
+    """Do ``work`` in a thread, keeping the board fresh and Ctrl-C prompt."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(work)
+        try:
+            while not wait([future], PUBLISH_SECONDS).done:
+                board.publish()
+        except BaseException:
+            runner.halt.set()
+            raise
+        return future.result()
+
+
+def _collect(batch: Batch, board: Board, stem: str, future: Future[dict[str, Any]]) -> None:
+    try:
+        batch.summaries[stem] = future.result()
+    except Exception as error:
+        failure = explained(error) if isinstance(error, OSError) else error
+        if isinstance(failure, Halted):
+            raise failure from None
+        batch.failures[stem] = failure
+        _fail(board, stem, failure)
+    else:
+        batch.states[stem] = "finished"
+        board.log(f"{stem}: finished: {headline(batch.summaries[stem])}")
+
+
+def _fail(board: Board, stem: str, error: Exception) -> None:
+    message = str(error) if isinstance(error, HisaError) else traceback.format_exception_only(error)[-1].strip()
+    board.update(stem, state="failed", error=message)
+    board.log(f"{stem}: failed: {message}")

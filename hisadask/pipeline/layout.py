@@ -1,0 +1,116 @@
+"""How a cube is cut into tasks, and what that costs in memory and disk.
+
+A *column* is a spatial tile with all its channels. A *slab* is a few whole channel maps. A Zarr chunk
+is where one of each meet, so either kind of task owns whole chunks.
+"""
+
+import math
+from dataclasses import dataclass
+
+from hisadask.errors import HisaError
+
+Region = tuple[slice, slice, slice]
+
+TILE, SLAB, LEAST_TILE = 256, 16, 32
+TASK_VOXELS = 24_000_000
+BYTES_PER_TASK_VOXEL = 40
+"""Peak memory of a task for each of its voxels, halo included, on a mask that percolates."""
+BYTES_PER_MAP_PIXEL = 60
+WORKER_BYTES = 400_000_000
+"""A worker with its libraries loaded and nothing to do."""
+RESULT_BYTES_PER_VOXEL, SCRATCH_BYTES_PER_VOXEL = 5.5, 4.0
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A cube's shape, the side of a tile in pixels, and the depth of a slab in channels."""
+
+    shape: tuple[int, int, int]
+    tile: int
+    slab: int
+
+    @classmethod
+    def choose(
+        cls, shape: tuple[int, int, int], tile: int | None = None, slab: int | None = None, memory: float = math.inf
+    ) -> "Layout":
+        """Even tiles and slabs that suit a worker thread with ``memory`` bytes, unless they are given."""
+        for name, value in (("tile", tile), ("slab", slab)):
+            if value is not None and value < 1:
+                raise HisaError(f"{name} must be at least 1, not {value}")
+        voxels = min(TASK_VOXELS, max(0, memory - WORKER_BYTES) / (1.25 * BYTES_PER_TASK_VOXEL))
+        side = max(shape[1:])
+        tile = tile or _even(side, max(LEAST_TILE, min(TILE, int(math.sqrt(voxels / shape[0])))))
+        slab = slab or _even(shape[0], max(1, min(SLAB, int(voxels / (shape[1] * shape[2])))))
+        return cls(shape, min(tile, side), min(slab, shape[0]))
+
+    @property
+    def chunks(self) -> tuple[int, int, int]:
+        """The shape of a Zarr chunk."""
+        return self.slab, min(self.tile, self.shape[1]), min(self.tile, self.shape[2])
+
+    @property
+    def tiles(self) -> tuple[int, int]:
+        """The number of tiles along (y, x)."""
+        return -(-self.shape[1] // self.tile), -(-self.shape[2] // self.tile)
+
+    @property
+    def columns(self) -> range:
+        """The columns' numbers, in raster order."""
+        return range(math.prod(self.tiles))
+
+    @property
+    def slabs(self) -> range:
+        """The slabs' numbers."""
+        return range(-(-self.shape[0] // self.slab))
+
+    def column(self, number: int, halo: tuple[int, int] = (0, 0)) -> Region:
+        """A column's voxels. With a halo, the region may reach beyond the cube."""
+        rows, columns = (
+            slice(index * self.tile - reach, min(length, (index + 1) * self.tile) + reach)
+            for index, length, reach in zip(divmod(number, self.tiles[1]), self.shape[1:], halo, strict=True)
+        )
+        return slice(0, self.shape[0]), rows, columns
+
+    def channels(self, number: int) -> Region:
+        """A slab's voxels."""
+        start = number * self.slab
+        return slice(start, min(self.shape[0], start + self.slab)), slice(0, self.shape[1]), slice(0, self.shape[2])
+
+    def columns_in(self, region: Region) -> list[int]:
+        """The columns that overlap a region."""
+        rows, columns = (
+            range(max(0, each.start) // self.tile, -(-min(length, each.stop) // self.tile))
+            for each, length in zip(region[1:], self.shape[1:], strict=True)
+        )
+        return [row * self.tiles[1] + column for row in rows for column in columns]
+
+    def neighbour(self, number: int, axis: int, direction: int) -> int | None:
+        """The column across one face, along axis 1 (y) or 2 (x); None at the edge of the map."""
+        place = list(divmod(number, self.tiles[1]))
+        place[axis - 1] += direction
+        return place[0] * self.tiles[1] + place[1] if 0 <= place[axis - 1] < self.tiles[axis - 1] else None
+
+    def worker_bytes(self, halo: tuple[int, int]) -> int:
+        """An estimate of the most memory that a worker with one thread needs."""
+        (nv, ny, nx), (_, rows, columns) = self.shape, self.chunks
+        column = nv * (rows + 2 * halo[0]) * (columns + 2 * halo[1]) * BYTES_PER_TASK_VOXEL
+        return WORKER_BYTES + max(column, ny * nx * (BYTES_PER_MAP_PIXEL + 12 * self.slab))
+
+
+def disk_bytes(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Estimates of the size of the result, and of the scratch data at their largest."""
+    return int(math.prod(shape) * RESULT_BYTES_PER_VOXEL), int(math.prod(shape) * SCRATCH_BYTES_PER_VOXEL)
+
+
+def shape_of(region: Region) -> tuple[int, ...]:
+    """A region's shape."""
+    return tuple(each.stop - each.start for each in region)
+
+
+def corner_of(region: Region) -> tuple[int, ...]:
+    """A region's first voxel."""
+    return tuple(each.start for each in region)
+
+
+def _even(length: int, most: int) -> int:
+    return -(-length // -(-length // most))

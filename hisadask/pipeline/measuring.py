@@ -1,0 +1,111 @@
+"""The last stages: widths, reliability, the cubes and maps of the result, and the catalogue."""
+
+from typing import Any
+
+import numpy as np
+
+from hisadask.features import statistics
+from hisadask.features.catalog import finalise
+from hisadask.features.reliability import rate
+from hisadask.features.statistics import BLANK, CUT, EDGE, Voxels
+from hisadask.features.widths import angular_widths, line_widths
+from hisadask.io.catalog import write_ecsv, write_table_group
+from hisadask.io.reliability import read_reliability
+from hisadask.io.variables import HISA_CUBES
+from hisadask.pipeline.extracted import extracted_in, load_extracted
+from hisadask.pipeline.job import Job
+from hisadask.pipeline.layout import Region, corner_of, shape_of
+
+
+def measure_angles(job: Job, number: int, slab: int) -> None:
+    """Write ``delta_theta`` for one slab. A circle may span any number of tiles, so maps are whole."""
+    region = job.layout.channels(slab)
+    mask, widths = np.zeros(shape_of(region), bool), np.zeros(shape_of(region), np.float32)
+    for index, voxels in extracted_in(job, number, region):
+        mask.ravel()[index] = voxels.delta_t < 0
+    for k in np.flatnonzero(mask.any(axis=(1, 2))):
+        widths[k] = angular_widths(mask[k], job.sampling)
+    job.variable("delta_theta").write(region, widths)
+
+
+def placed(job: Job, region: Region, where: np.ndarray, **measured: np.ndarray) -> Voxels:
+    """Voxels (channel, y, x) of a region, with their places on the sky added to what was ``measured``."""
+    (channel, y, x), sky = np.ascontiguousarray(where.T), job.grid.sky
+    pixel = (y - region[1].start).astype(np.int64) * shape_of(region)[2] + (x - region[2].start)
+    glon, glat = (each.ravel()[pixel] for each in sky.galactic(*np.mgrid[region[1:]]))
+    area, is_bright = sky.pixel_areas(*region[1:]).ravel()[pixel], measured["t_u"] > job.config.catalog.bright_t_u_k
+    place = {"channel": channel, "y": y, "x": x, "velocity": job.grid.velocity[channel], "glon": glon, "glat": glat}
+    return Voxels(**place, pixel_arcmin2=area, is_bright=is_bright, **measured)
+
+
+def catalogued(job: Job, region: Region, voxels: Voxels) -> Voxels:
+    """The voxels whose sight lines have no bright continuum."""
+    if not job.has("continuum"):
+        return voxels
+    bright = job.variable("continuum").read(region[1:]) > job.config.catalog.max_continuum_k
+    return voxels.take(~bright[voxels.y - region[1].start, voxels.x - region[2].start])
+
+
+def measure(job: Job, number: int, column: int, table_path: str | None) -> dict[str, Any]:
+    """Write one column of the result, and its part of the catalogue. Returns counts of voxels."""
+    region, extracted = job.layout.column(column), load_extracted(job, number, column)
+    kept = np.flatnonzero(extracted.delta_t < 0)
+    where, delta_t = extracted.where.take(kept, axis=0), extracted.delta_t[kept]
+    index = np.ravel_multi_index(tuple((where - np.array(corner_of(region), np.uint16)).T), shape_of(region))
+    labels = job.table(number, "final", "labels")
+    label = labels.rows("label", *labels["starts"][column : column + 2])[job.table(number, "final", column)["piece"]]
+    t_obs, touches = _surroundings(job, number, column, where)
+    t_u, delta_theta = t_obs - delta_t, job.variable("delta_theta").read(region).ravel()[index]
+    area = shape_of(region)[1] * shape_of(region)[2]
+    delta_v, f_true = line_widths(where[:, 0], index % area, delta_t, job.sampling), np.full(len(kept), np.nan, np.float32)
+    if table_path:
+        table = read_reliability(table_path)
+        f_true = rate(table.axes, table.f_true, (delta_t, t_u, delta_theta, delta_v))
+    values = {"label": label, "delta_t": delta_t, "delta_v": delta_v, "f_true": f_true}
+    values["found_in_pass"] = extracted.found_in_pass[kept]
+
+    for name in (each for each in HISA_CUBES if each in values):
+        array = job.variable(name)
+        for channels, _, _ in map(job.layout.channels, job.layout.slabs):
+            chunk = np.zeros((channels.stop - channels.start, *shape_of(region)[1:]), array.dtype)
+            part = slice(*np.searchsorted(index, [channels.start * area, channels.stop * area]))
+            chunk.ravel()[index[part] - channels.start * area] = values[name][part]
+            array.write((channels, *region[1:]), chunk)
+    voxels = placed(job, region, where, t_u=t_u, delta_theta=delta_theta, touches=touches, **values)
+    origin, channel_kms = (region[1].start, region[2].start), job.sampling.channel_kms
+    for name, image in statistics.absorption_maps(voxels, origin, shape_of(region)[1:], channel_kms).items():
+        job.variable(name).write(region[1:], image)
+    job.save(number, "rows", column, **statistics.summarise(catalogued(job, region, voxels), channel_kms))
+    by_pass = np.bincount(values["found_in_pass"], minlength=job.config.passes + 1)[1:]
+    return {"by_pass": by_pass.tolist(), "unrated": int(np.isnan(f_true).sum())}
+
+
+def write_catalog(job: Job, number: int, meta: dict[str, Any]) -> int:
+    """Combine the columns' rows. The store keeps them all. Returns the number in the ECSV file."""
+    table = finalise(statistics.combine(job.table(number, "rows", column).arrays() for column in job.layout.columns))
+    table.meta.update(meta)
+    write_table_group(f"{job.output.store}/catalog", table)
+    table = table[table["n_voxels"] >= job.config.catalog.min_voxels]
+    write_ecsv(job.output.catalog, table, job.output.work)
+    return len(table)
+
+
+def _surroundings(job: Job, number: int, column: int, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """T_obs at some voxels of a column, and the bits of what their six neighbours are."""
+    channels, rows, columns = job.layout.column(column, (1, 1))
+    region = slice(-1, channels.stop + 1), rows, columns
+    t_obs = job.variable("t_obs").read(region)
+    kind = np.isnan(t_obs).view(np.uint8)
+    kind *= BLANK
+    if job.has("weight"):
+        kind[:, job.variable("weight").read(region[1:]) < np.float32(job.config.extraction.min_weight)] = BLANK
+    for index, voxels in extracted_in(job, number, (channels, rows, columns)):
+        kind[1:].ravel()[index[voxels.too_faint]] = CUT
+    for axis, (each, length) in enumerate(zip(region, job.layout.shape, strict=True)):
+        for end in [0] * (each.start < 0) + [-1] * (each.stop > length):
+            kind[(slice(None),) * axis + (end,)] = EDGE
+    index = np.ravel_multi_index(tuple((where - np.array(corner_of(region))).T), kind.shape)
+    touches = np.zeros(len(index), np.uint8)
+    for stride in kind.strides:
+        touches |= kind.ravel()[index - stride] | kind.ravel()[index + stride]
+    return t_obs.ravel()[index], touches

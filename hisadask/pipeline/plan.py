@@ -1,0 +1,172 @@
+"""Everything that can be checked before a cluster starts. Nothing is written here."""
+
+import json
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from hisadask.config import Config
+from hisadask.errors import HisaError
+from hisadask.io import files, fingerprint
+from hisadask.io.catalog import is_our_ecsv
+from hisadask.io.companions import find_companion, read_companion
+from hisadask.io.cube import Cube, read_cube
+from hisadask.io.hdus import FitsImage
+from hisadask.io.reliability import ReliabilityTable, read_reliability
+from hisadask.io.store import Output, sealed_attributes
+from hisadask.pipeline.layout import Layout, disk_bytes
+from hisadask.pipeline.scales import scale_warnings
+from hisadask.search import spectral
+
+JOURNAL = "journal.json"
+
+
+@dataclass(frozen=True)
+class Request:
+    """One input, with the maps and the name that the user gave it."""
+
+    source: Any
+    weight: files.Location | None = None
+    continuum: files.Location | None = None
+    stem: str | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """What holds for every cube of a run."""
+
+    config: Config = field(default_factory=Config)
+    tile: int | None = None
+    slab: int | None = None
+    overwrite: bool = False
+    reliability: files.Location | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One cube, understood, and what its output already holds."""
+
+    cube: Cube
+    output: Output
+    options: Options
+    companions: dict[str, str]
+    table: ReliabilityTable | None
+    identity: dict[str, Any]
+    """What the result depends on: the input, the maps, the reliability table and the parameters."""
+
+    def layout(self, memory: float = math.inf) -> Layout:
+        """The chunking for worker threads with ``memory`` bytes each."""
+        return Layout.choose(self.cube.grid.shape, self.options.tile, self.options.slab, memory)
+
+    def worker_bytes(self, layout: Layout) -> int:
+        """The memory that a worker thread needs."""
+        return layout.worker_bytes(spectral.halo(self.options.config.spectral, self.cube.grid.sampling()))
+
+    def state(self) -> Literal["new", "resume", "finished"]:
+        """What is left to do. Refuses an output that is not ours, or was made from something else."""
+        output, sealed = self.output, sealed_attributes(self.output.store)
+        journal = files.read_json(f"{output.work}/{JOURNAL}")
+        check_ours(output, "cube", bool(journal))
+        if self.options.overwrite or not (sealed or journal):
+            return "new"
+        stored = json.loads(sealed["identity"]) if sealed else journal["identity"]
+        if changes := self._changes(stored):
+            what = "was made" if sealed else "is unfinished, and was begun"
+            raise HisaError(f"{output.store} {what} with {'; '.join(changes)}. Choose another folder, or replace it with --overwrite")
+        return "finished" if sealed else "resume"
+
+    def _changes(self, stored: dict[str, Any]) -> list[str]:
+        now, before = self.identity["config"], Config().flat() | stored["config"]
+        changes = [f"{key} = {before[key]}, not {value}" for key, value in now.items() if before[key] != value]
+        if not fingerprint.same_input(stored["input"], self.identity["input"], self.cube.path):
+            changes.append(f"other input ({stored['input']['name']} as it was then)")
+        for key, name in (("weight", "weight map"), ("continuum", "continuum map"), ("reliability", "reliability table")):
+            if stored[key] != self.identity[key]:
+                changes.append(f"{'another' if self.identity[key] else 'a'} {name}" if stored[key] else f"no given {name}")
+        return changes
+
+
+def check_ours(output: Output, kind: str, begun: bool) -> None:
+    """Refuse to touch what hisadask did not write, even with --overwrite."""
+    sealed = sealed_attributes(output.store)
+    foreign = {
+        output.store: sealed["kind"] != kind if sealed else not begun and (files.names_in(output.store) or os.path.isfile(output.store)),
+        output.work: not begun and not sealed and (os.path.isfile(output.work) or any(not name.endswith(".partial") for name in files.names_in(output.work))),
+        output.catalog: files.exists(output.catalog) and not is_our_ecsv(output.catalog),
+    }
+    for path in (path for path, found in foreign.items() if found):
+        raise HisaError(f"{path} is in the way, and is not a hisadask {kind}'s; move it or choose another folder (--overwrite replaces only results)")
+
+
+def understand(request: Request, config: Config) -> tuple[Cube, dict[str, str], dict[str, str]]:
+    """A cube with all its notes, and the paths and digests of its weight and continuum maps."""
+    cube, companions, digests = read_cube(request.source, config.input), {}, {}
+    cube.notes.warnings += scale_warnings(config, cube.grid.sampling(), cube.grid.shape)
+    for kind, given in (("weight", request.weight), ("continuum", request.continuum)):
+        found = find_companion(cube, kind) if config.input.find_companions and not given else None
+        if path := given or found:
+            companions[kind] = files.resolve(path)
+            values, warnings = read_companion(companions[kind], kind, cube, config.input)
+            digests[kind] = fingerprint.array_digest(values)
+            cube.notes.warnings += warnings
+            cube.notes.assumptions.append(f"The {kind} map is {files.name_of(companions[kind])}{', found beside the cube' * bool(found)}.")
+        elif kind == "weight" and cube.stem.lower().endswith("_hi_line_image"):
+            cube.notes.warnings.append("No weight map is used, so the noisy rim of the mosaic is searched too (see --weight).")
+    return cube, companions, digests
+
+
+def make_plan(request: Request, folder: str, options: Options) -> Plan:
+    """Understand one input, or refuse it."""
+    cube, companions, digests = understand(request, options.config)
+    table = read_reliability(options.reliability) if options.reliability else None
+    output = Output(folder, request.stem or cube.stem)
+    if cube.path and f"{cube.path}/".startswith((f"{output.store}/", f"{output.work}/")):
+        raise HisaError(f"{cube.notes.name}: the result would replace its own input; choose another folder")
+    if isinstance(cube.planes.image, FitsImage):
+        stamp = fingerprint.file_stamp(cube.path)
+    else:
+        stamp = {"name": files.name_of(cube.path) or cube.notes.name, "sha256": fingerprint.cube_digest(cube)}
+    identity = {"input": stamp, "config": options.config.flat(), "weight": None, "continuum": None, **digests}
+    identity["reliability"] = fingerprint.array_digest(table.f_true, *table.axes) if table else None
+    plan = Plan(cube, output, options, companions, table, identity)
+    plan.layout()
+    return plan
+
+
+def check_stems(plans: Sequence[Plan], reserved: str = "") -> None:
+    """Refuse two inputs with one stem. Case is ignored, as some file systems ignore it."""
+    seen = {reserved: f"the {reserved}'s own output"}
+    for plan in plans:
+        if (stem := plan.output.stem.casefold()) in seen:
+            raise HisaError(f"{seen[stem]} and {plan.cube.notes.name} have the same stem, {plan.output.stem!r}, so their results would collide; rename one")
+        seen[stem] = plan.cube.notes.name
+
+
+def disk_needed(plans: Sequence[Plan], states: Sequence[str], in_flight: int = 1) -> int:
+    """Bytes still to be written, with the scratch data of ``in_flight`` cubes at once."""
+    results, scratch = 0, []
+    for plan, state in zip(plans, states, strict=True):
+        if state != "finished":
+            result, work = disk_bytes(plan.cube.grid.shape)
+            results += max(0, result - _size(plan.output.store))
+            scratch.append(max(0, work - _size(plan.output.work)))
+    return results + sum(sorted(scratch, reverse=True)[:in_flight])
+
+
+def check_disk(plans: Sequence[Plan], states: Sequence[str], folder: str) -> None:
+    """Refuse a run that would not fit, even one cube at a time."""
+    if (needed := disk_needed(plans, states)) > (free := files.free_bytes(folder)):
+        raise HisaError(f"{folder}: too little disk: the run needs about {files.readable_size(needed)}, and {files.readable_size(free)} is free")
+
+
+def _size(folder: str) -> int:
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            try:
+                total += os.path.getsize(os.path.join(parent, name))
+            except FileNotFoundError:
+                continue
+    return total

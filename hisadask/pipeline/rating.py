@@ -1,0 +1,73 @@
+"""Choosing the reliability table that suits a cube, and saying so when none does."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from hisadask.config import Config
+from hisadask.io.reliability import ReliabilityTable, shipped_tables
+from hisadask.pipeline.ingest import ChannelFacts
+from hisadask.sampling import Sampling
+
+SAMPLING_TOLERANCE, NOISE_TOLERANCE, PARAMETER_TOLERANCE = 1.35, 1.3, 1.1
+"""The factors by which a cube may differ from a table's models."""
+
+UNRATED = ("input.", "catalog.", "extraction.min_weight")
+"""Parameters that do not change what a false detection looks like."""
+
+
+def noise_levels(facts: Sequence[ChannelFacts]) -> dict[str, float | None]:
+    """The noise in the quietest third of the band, and where the sky is bright enough for HISA."""
+    noise = np.array([each[3] for each in facts], float)
+    known = np.isfinite(noise)
+    bright = np.array([each[1] for each in facts])[known]
+    thirds = [float(np.median(third)) for third in np.array_split(noise[known], 3) if len(third)]
+    return {
+        "quiet_k": min(thirds, default=None),
+        "bright_k": float(np.average(noise[known], weights=bright)) if bright.any() else None,
+    }
+
+
+def conditions(config: Config, sampling: Sampling, noise: dict[str, float | None]) -> dict[str, Any]:
+    """All that a table's numbers depend on, apart from the sky."""
+    return {
+        "sampling": {key: value for key, value in asdict(sampling).items() if key != "flipped"},
+        "config": {key: value for key, value in config.flat().items() if not key.startswith(UNRATED)},
+        "noise": noise,
+    }
+
+
+def differences(table: ReliabilityTable, cube: dict[str, Any]) -> list[str]:
+    """How a cube's ``conditions`` are far from a table's."""
+    found = []
+    for part, tolerance in (("sampling", SAMPLING_TOLERANCE), ("noise", NOISE_TOLERANCE), ("config", PARAMETER_TOLERANCE)):
+        for key, value in cube[part].items():
+            other = table.provenance[part].get(key)
+            if value is not None and other is not None and _distance(value, other) > math.log(tolerance):
+                found.append(f"{'noise ' * (part == 'noise')}{key} is {value:.3g}, not {other:.3g}")
+    return found
+
+
+def choose_table(given: ReliabilityTable | None, cube: dict[str, Any]) -> tuple[ReliabilityTable | None, str]:
+    """The user's table, or the nearest shipped one if it is near enough; and a warning or nothing."""
+
+    def remoteness(table: ReliabilityTable) -> float:
+        return sum(_distance(value, table.provenance["noise"][key]) for key, value in cube["noise"].items() if value)
+
+    table = given or min(shipped_tables(), key=remoteness, default=None)
+    far = "; ".join(differences(table, cube)) if table else "none is installed"
+    if not far:
+        return table, ""
+    if given:
+        return given, f"The given reliability table was made for other conditions ({far}), so f_true may mislead."
+    return None, (
+        f"f_true is NaN: no shipped reliability table suits this cube ({far}). "
+        "hisadask evaluate --like CUBE makes one for --reliability."
+    )
+
+
+def _distance(a: float, b: float) -> float:
+    return 0.0 if a == b else abs(math.log(a / b)) if a * b > 0 else math.inf

@@ -1,0 +1,48 @@
+"""The two searches as tasks. Noise is always that of the observation, since T_U has none where it was filled in."""
+
+import numpy as np
+
+from hisadask.pipeline.extracted import restore_unabsorbed
+from hisadask.pipeline.job import Job
+from hisadask.pipeline.layout import shape_of
+from hisadask.search import spectral
+from hisadask.search.filters import whole_vectors
+from hisadask.search.noise import spectral_noise
+from hisadask.search.spatial import MapSearch
+
+
+def spectral_search(job: Job, number: int, column: int, changed: bool) -> int:
+    """Flag one column, if its input has ``changed``. Returns how many sight lines absorb continuum."""
+    config, core = job.config.spectral, job.layout.column(column)
+    flags = job.flags(number - 1, "spectral").read(core) if number > 1 else np.zeros(shape_of(core), bool)
+    dropped = 0
+    if changed:
+        halo = spectral.halo(config, job.sampling)
+        channels, rows, columns = job.layout.column(column, halo)
+        width = columns.stop - columns.start
+        region = channels, rows, slice(columns.start, columns.start + whole_vectors(width))
+        inner = tuple(slice(reach, reach + length) for reach, length in zip(halo, flags.shape[1:], strict=True))
+        cube = job.variable("t_obs").read(region)
+        sigma_obs = spectral_noise(cube, config, job.sampling)
+        absorbed = spectral.continuum_absorbed(cube, sigma_obs, config)
+        sigma_obs[absorbed], dropped = np.nan, int(absorbed[inner].sum())
+        sigma_obs[:, width:] = np.nan
+        if number > 1:
+            restore_unabsorbed(job, number - 1, region, cube)
+        flags |= spectral.flag_spectra(cube, sigma_obs, config, job.sampling, has_halo=True)[:, *inner]
+    job.flags(number, "spectral").write(core, flags)
+    return dropped
+
+
+def spatial_search(job: Job, number: int, slab: int, changed: list[int]) -> None:
+    """Flag the maps of one slab whose input has ``changed``; they are counted from the slab's first."""
+    region = job.layout.channels(slab)
+    flags = job.flags(number - 1, "spatial").read(region) if number > 1 else np.zeros(shape_of(region), bool)
+    if changed:
+        maps, search = job.variable("t_obs").read(region), MapSearch(flags.shape[1:], job.config.spatial, job.sampling)
+        noises = [search.noise(maps[k]) for k in changed]
+        if number > 1:
+            restore_unabsorbed(job, number - 1, region, maps)
+        for k, noise in zip(changed, noises, strict=True):
+            flags[k] |= search.flag(maps[k], noise)
+    job.flags(number, "spatial").write(region, flags)
