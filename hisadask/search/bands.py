@@ -11,7 +11,7 @@ import numpy as np
 
 from hisadask.jit import kernel
 from hisadask.lanes import fma, load, store, zeros
-from hisadask.search.filters import WIDE, whole_vectors
+from hisadask.search.filters import WIDE, aligned, whole_vectors
 
 NODE_SPACING_SIGMAS = 0.65
 REACH_SIGMAS = 3.1
@@ -61,28 +61,37 @@ class Resampler(NamedTuple):
     def of(cls, first: Band, second: Band, columns: int) -> "Resampler":
         """``columns`` is the length of the input's second axis."""
         rows = len(first.starts)
-        between = np.zeros((rows, whole_vectors(columns)), np.float32)
-        return cls(first, second, between, np.zeros((columns, whole_vectors(rows)), np.float32))
+        between = aligned((rows, whole_vectors(columns)))
+        return cls(first, second, between, aligned((columns, whole_vectors(rows))))
 
     def output(self) -> np.ndarray:
         """An array to hold the result."""
-        return np.zeros((len(self.second.starts), self.turned.shape[1]), np.float32)
+        return aligned((len(self.second.starts), self.turned.shape[1]))
 
 
 @kernel
 def resample(image: np.ndarray, resampler: Resampler, out: np.ndarray) -> None:
     """Apply the resampler to a map that is a whole number of vectors wide."""
-    between, turned = resampler.between, resampler.turned
-    _combine_rows(image, resampler.first.weights, resampler.first.starts, between)
-    for start in range(0, len(turned), 16):
-        for row in range(len(between)):
-            for column in range(np.uint64(start), np.uint64(min(len(turned), start + 16))):
-                turned[column, row] = between[row, column]
-    _combine_rows(turned, resampler.second.weights, resampler.second.starts, out)
+    combine_rows(image, resampler.first.weights, resampler.first.starts, resampler.between)
+    transpose(resampler.between, resampler.turned)
+    combine_rows(resampler.turned, resampler.second.weights, resampler.second.starts, out)
 
 
 @kernel
-def _combine_rows(image: np.ndarray, weights: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+def transpose(image: np.ndarray, out: np.ndarray) -> None:
+    """Transpose, leaving alone the columns that only fill out a vector. Blocks of 8 x 8 stay in cache."""
+    rows, columns = np.uint64(len(image)), np.uint64(len(out))
+    eight = np.uint64(8)
+    for top in range(np.uint64(0), rows, eight):
+        for left in range(np.uint64(0), columns, eight):
+            for column in range(left, min(columns, left + eight)):
+                for row in range(top, min(rows, top + eight)):
+                    out[column, row] = image[row, column]
+
+
+@kernel
+def combine_rows(image: np.ndarray, weights: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+    """Apply a band down the rows."""
     width = image.shape[1]
     paired = width - width % (2 * WIDE)
     for row in range(len(starts)):

@@ -29,6 +29,13 @@ def widened(array: np.ndarray, fill: float = np.nan) -> np.ndarray:
     return wide
 
 
+def aligned(shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
+    """A float32 array that starts on a cache line; a vector that straddles two costs double."""
+    size = int(np.prod(shape))
+    room = np.full(size + 16, fill, np.float32) if fill else np.zeros(size + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(shape)
+
+
 def gaussian_taps(fwhm: float) -> np.ndarray:
     """A Gaussian of unit area, out to 4 sigma."""
     sigma = fwhm / FWHM_PER_SIGMA

@@ -9,7 +9,7 @@ from hisadask.jit import kernel
 from hisadask.lanes import if_greater, load, store
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 from hisadask.search.bands import Resampler, gaussian_band, gaussian_nodes, linear_band, resample
-from hisadask.search.filters import WIDE, box_mean, gaussian_taps, smooth_and_cull, whole_vectors, widened
+from hisadask.search.filters import WIDE, aligned, box_mean, gaussian_taps, smooth_and_cull, whole_vectors, widened
 from hisadask.search.noise import box_noise_ratio, map_noise, noise_cell_edges
 from hisadask.search.spatial_clean import MapRules, clean_map
 
@@ -58,10 +58,10 @@ class MapSearch:
         rank = max(1, round(config.peak_rank / (steps[0] * steps[1])))
         stops = config.stop_fraction, config.max_iterations, box_noise_ratio(config, sampling)
         self._rules = MapRules(rank, config.clip, config.gain, *stops)
-        self._maps = np.empty((4, shape[0], whole_vectors(shape[1])), np.float32)
+        self._maps = aligned((4, shape[0], whole_vectors(shape[1])))
         self._flags = np.empty(self._maps.shape[1:], bool)
-        self._samples = np.full((6, *self._up.output().shape), np.nan, np.float32)
-        self._nodes = np.zeros((3, *self._down.output().shape), np.float32)
+        self._samples = aligned((6, *self._up.output().shape), np.nan)
+        self._nodes = aligned((3, *self._down.output().shape))
         self._known_support = np.full_like(self._nodes[1], np.nan)
         self._support = self._full.output()
 

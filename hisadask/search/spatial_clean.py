@@ -2,6 +2,7 @@
 
 The tricks: S is a box mean, so every second pixel of it says all there is to say; and the 20' kernel
 goes through the nodes of ``bands``. U is kept as its node values, from which it follows at every pixel.
+The steps along y are fused with the clip and with the update, so a loop reads the map only twice.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from hisadask.jit import kernel
 from hisadask.lanes import any_greater, fma, if_greater, if_number, load, store, total, zeros
-from hisadask.search.bands import Resampler, resample
+from hisadask.search.bands import Resampler, combine_rows, resample, transpose
 from hisadask.search.filters import WIDE
 
 
@@ -59,30 +60,67 @@ def clean_map(
 
     floor, sigma_pos, loops = rules.stop_fraction * top[0], np.nan, 0
     while loops < rules.max_iterations and top[-1] >= floor and top[-1] > 0:  # steps 1 and 5
-        level = rules.clip * top[-1]
-        for at in range(0, smoothed.size, WIDE):  # step 2
-            value = load(residual, at, WIDE)
-            store(work, at, if_greater(value, level, value, 0))
-        resample(work, down, step)  # step 3
-        resample(step, up, work)
+        _clip_to_nodes(residual, rules.clip * top[-1], up.second.weights, up.second.starts, down.between)  # step 2
+        transpose(down.between, down.turned)  # step 3
+        combine_rows(down.turned, down.second.weights, down.second.starts, step)
         for at in range(0, components.size, WIDE):
             store(components, at, fma(load(step, at, WIDE), rules.gain, load(components, at, WIDE)))
+        combine_rows(step, up.first.weights, up.first.starts, up.between)
+        transpose(up.between, up.turned)
+        sigma_pos = _subtract(up.turned, up.second.weights, up.second.starts, scale, weight, residual, top)  # step 4
+        loops += 1
+        if sigma_pos < rules.sigma_sm:
+            break
+    return sigma_pos, loops
 
-        for place in range(len(top)):
-            top[place] = 0
-        squares = positives = zeros(residual, WIDE)
-        for at in range(0, smoothed.size, WIDE):  # step 4
-            value = fma(load(work, at, WIDE), load(scale, at, WIDE), load(residual, at, WIDE))
+
+@kernel
+def _clip_to_nodes(residual: np.ndarray, level: float, weights: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+    """Add the values above ``level`` to the rows of nodes."""
+    width = residual.shape[1]
+    for at in range(0, out.size, WIDE):
+        store(out, at, zeros(out, WIDE))
+    for row in range(len(residual)):
+        for x in range(0, width, WIDE):
+            value = load(residual, row * width + x, WIDE)
+            if any_greater(value, level):
+                value, at = if_greater(value, level, value, 0), starts[row] * width + x
+                for tap in range(weights.shape[1]):
+                    store(out, at, fma(value, weights[row, tap], load(out, at, WIDE)))
+                    at += width
+
+
+@kernel
+def _subtract(
+    nodes: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    scale: np.ndarray,
+    weight: np.ndarray,
+    residual: np.ndarray,
+    top: np.ndarray,
+) -> float:
+    """Take the correction off R, and list its highest values. Returns the weighted sigma_pos."""
+    width, least = residual.shape[1], np.float32(0)
+    for place in range(len(top)):
+        top[place] = 0
+    squares = positives = zeros(residual, WIDE)
+    for row in range(len(residual)):
+        for x in range(0, width, WIDE):
+            correction, at = zeros(residual, WIDE), starts[row] * width + x
+            for tap in range(weights.shape[1]):
+                correction = fma(load(nodes, at, WIDE), weights[row, tap], correction)
+                at += width
+            at = row * width + x
+            value = fma(correction, load(scale, at, WIDE), load(residual, at, WIDE))
             store(residual, at, value)
             weighted = value * load(weight, at, WIDE)
             squares = if_greater(value, 0, fma(weighted, weighted, squares), squares)
             positives = if_greater(value, 0, positives + 1, positives)
-            if any_greater(value, top[-1]):
+            if any_greater(value, least):
                 _rank(residual, at, top)
-        sigma_pos, loops = np.sqrt(total(squares) / max(1.0, total(positives))), loops + 1
-        if sigma_pos < rules.sigma_sm:
-            break
-    return sigma_pos, loops
+                least = top[-1]
+    return np.sqrt(total(squares) / max(1.0, total(positives)))
 
 
 @kernel

@@ -8,7 +8,7 @@ from hisadask.config import SpectralConfig
 from hisadask.jit import kernel
 from hisadask.lanes import load, store, zeros
 from hisadask.sampling import Sampling
-from hisadask.search.filters import box_mean, gaussian_taps, smooth_and_cull, widened
+from hisadask.search.filters import aligned, box_mean, gaussian_taps, smooth_and_cull, widened
 from hisadask.search.spectral_clean import LANES, CleanRules, Spectra, clean_spectra
 from hisadask.search.spectral_fit import SEGMENT_COLUMNS, VERDICTS, FitRules, detect_lines
 
@@ -105,7 +105,7 @@ def trace_spectrum(
 
 
 def _box_means(cube: np.ndarray, box_y: int, box_x: int) -> np.ndarray:
-    smoothed = np.empty_like(cube)
+    smoothed = aligned(cube.shape)
     for image, out in zip(cube, smoothed, strict=True):
         box_mean(image, box_y, box_x, out)
     return smoothed
@@ -123,7 +123,7 @@ def _detect_all(
 ) -> None:
     """Replace each spectrum of S in ``cube`` by its detected HISA spectrum."""
     nv, area = len(cube), sigma_obs.size
-    lanes_o, lanes_s, residual, detected = spectra.observed, spectra.smoothed, spectra.residual, spectra.blurred
+    lanes_o, lanes_s, residual, detected = spectra.observed, spectra.smoothed, spectra.residual, spectra.detected
     sigma_pos = spectra.sigma_pos
     for pixel in range(0, area, LANES):
         store(spectra.sigma_obs, 0, load(sigma_obs, pixel, LANES))
