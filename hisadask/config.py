@@ -90,9 +90,7 @@ class SpectralConfig(Section):
     wing_fraction: float = _parameter(0.05, "Share of A at which a fit is cut off", "", "2.2", gt=0, lt=1)
     smooth_fwhm_arcmin: float = _parameter(1.5, "Beam that joins flecks", "arcmin", "2.2", ge=0)
     cull_k: float = _parameter(2.0, "Least smoothed amplitude", "K", "2.2", gt=0)
-    continuum_sigmas: float = _parameter(
-        6.0, "Drop sight lines with O this many sigma_obs below zero", "", "2.2", gt=0
-    )
+    continuum_sigmas: float = _parameter(6.0, "Drop sight lines with O this many sigma_obs below zero", "", "2.2", gt=0)
     continuum_floor_k: float = _parameter(2.0, "Never drop a sight line for less than this", "K", ge=0)
 
     @model_validator(mode="after")
@@ -182,7 +180,11 @@ class Config(Section):
 
     def to_toml(self) -> str:
         """The parameters as commented TOML."""
-        lines, values, current = ["# hisadask parameters. Sections are those of Gibson et al. 2005."], self.flat(), ""
+        lines, values, current = (
+            ["# hisadask parameters. Sections are those of Gibson et al. 2005."],
+            self.flat(),
+            "",
+        )
         for key, field in parameters():
             section, _, name = key.rpartition(".")
             if section != current:

@@ -150,9 +150,7 @@ def total(typing: Any, a: Any) -> Any:
         while (half := value.type.count // 2) > 0:
             picks = ir.VectorType(ir.IntType(32), half)
             low, high = (picks(list(range(start, start + half))) for start in (0, half))
-            value = builder.fadd(
-                builder.shuffle_vector(value, value, low), builder.shuffle_vector(value, value, high)
-            )
+            value = builder.fadd(builder.shuffle_vector(value, value, low), builder.shuffle_vector(value, value, high))
         return builder.extract_element(value, ir.IntType(32)(0))
 
     return _lanewise((a,), emit, a.dtype)

@@ -20,15 +20,7 @@ from hisadask.cluster import page
 from hisadask.cluster.definition import BATCH_SYSTEMS, WORKER_ENVIRONMENT, Definition
 from hisadask.errors import HisaError
 
-LEAST_WORKER_BYTES = 1.5e9
 CONNECT_SECONDS = 10
-
-
-def default_workers() -> int:
-    """One for each core, as far as the memory goes."""
-    from dask.system import CPU_COUNT
-
-    return max(1, min(CPU_COUNT, int(MEMORY_LIMIT // LEAST_WORKER_BYTES)))
 
 
 @contextmanager
@@ -55,7 +47,9 @@ def connect(definition: Definition, *, processes: bool = True) -> Iterator[Clien
             except (OSError, TypeError, ValueError, RuntimeError) as error:
                 raise HisaError(f"cannot reach the scheduler at {definition.address}: {error}") from None
         else:
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # a taken port falls back to a free one
+            with warnings.catch_warnings(
+                action="ignore", category=UserWarning
+            ):  # a taken port falls back to a free one
                 cluster = _start(definition, security, processes, stack)
             page.dask_setup(cluster.scheduler)
             client = Client(cluster, set_as_default=False)
@@ -79,14 +73,22 @@ def batch_options(definition: Definition) -> dict[str, Any]:
         "cores": workers,
         "processes": workers,
         "memory": f"{memory}B",
-        "walltime": definition.walltime if definition.kind == "slurm" else f"{seconds // 3600:02d}{definition.walltime[-6:]}",
+        "walltime": definition.walltime
+        if definition.kind == "slurm"
+        else f"{seconds // 3600:02d}{definition.walltime[-6:]}",
         "queue": definition.queue,
         "project" if definition.kind == "sge" else "account": definition.account,
         "python": shlex.quote(definition.python or sys.executable),
         "log_directory": definition.log_directory,
         "job_extra_directives": definition.directives,
         "job_script_prologue": [*definition.prologue, *(f"export {each}" for each in _worker_exports())],
-        "worker_extra_args": ["--lifetime", f"{seconds - margin}s", "--lifetime-stagger", f"{margin // 3}s", *_worker_flags(definition)],
+        "worker_extra_args": [
+            "--lifetime",
+            f"{seconds - margin}s",
+            "--lifetime-stagger",
+            f"{margin // 3}s",
+            *_worker_flags(definition),
+        ],
     }
     if definition.kind == "sge":
         options["resource_spec"] = f"h_vmem={memory // 2**20}M"
@@ -113,7 +115,11 @@ def _security(definition: Definition) -> Security | None:
         except ImportError:
             raise HisaError("temporary TLS certificates need the cryptography package, in hisadask[cluster]") from None
     ca_file, cert, key = (os.path.abspath(os.path.expanduser(str(each))) for each in (tls.ca_file, tls.cert, tls.key))
-    roles = {f"tls_{role}_{part}": path for role in ("client", "scheduler", "worker") for part, path in (("cert", cert), ("key", key))}
+    roles = {
+        f"tls_{role}_{part}": path
+        for role in ("client", "scheduler", "worker")
+        for part, path in (("cert", cert), ("key", key))
+    }
     return Security(require_encryption=True, tls_ca_file=ca_file, **roles)
 
 
@@ -121,7 +127,7 @@ def _start(definition: Definition, security: Security | None, processes: bool, s
     protocol = "tls://" if security else "tcp://"
     if definition.kind in BATCH_SYSTEMS:
         return _start_batch(definition, security, protocol, stack)
-    workers = 0 if definition.kind == "ssh" else definition.workers or default_workers()
+    workers = 0 if definition.kind == "ssh" else definition.most_threads()
     threads = max(1, 1 if processes else workers)
     each = dask.utils.parse_bytes(definition.memory) if definition.memory else MEMORY_LIMIT // max(1, workers)
     cluster = LocalCluster(
@@ -134,7 +140,9 @@ def _start(definition: Definition, security: Security | None, processes: bool, s
         security=security,
         dashboard_address=definition.dashboard,
         worker_dashboard_address="127.0.0.1:0",
-        local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="hisadask-", ignore_cleanup_errors=True)),
+        local_directory=stack.enter_context(
+            tempfile.TemporaryDirectory(prefix="hisadask-", ignore_cleanup_errors=True)
+        ),
         silence_logs=logging.CRITICAL,
     )
     return stack.enter_context(cluster)
@@ -147,10 +155,14 @@ def _start_batch(definition: Definition, security: Security | None, protocol: st
         raise HisaError(f"a {definition.kind} cluster needs dask-jobqueue, in hisadask[cluster]") from None
     kind = getattr(dask_jobqueue, BATCH_SYSTEMS[definition.kind])
     if not shutil.which(kind.job_cls.submit_command):
-        raise HisaError(f"{kind.job_cls.submit_command} is not on the PATH; run this where {definition.kind} jobs are submitted")
+        raise HisaError(
+            f"{kind.job_cls.submit_command} is not on the PATH; run this where {definition.kind} jobs are submitted"
+        )
     options = batch_options(definition)
     if security and not (definition.tls and definition.tls.cert):  # the workers read the temporary keys here
-        options["shared_temp_directory"] = stack.enter_context(tempfile.TemporaryDirectory(prefix=".hisadask-tls-", dir="."))
+        options["shared_temp_directory"] = stack.enter_context(
+            tempfile.TemporaryDirectory(prefix=".hisadask-tls-", dir=".")
+        )
     scheduler = {"host": definition.host, "dashboard_address": definition.dashboard}
     cluster = stack.enter_context(kind(**options, protocol=protocol, security=security, scheduler_options=scheduler))
     # dask-jobqueue only logs a refused job, and the run would wait for ever. So one is submitted here.
@@ -159,23 +171,37 @@ def _start_batch(definition: Definition, security: Security | None, protocol: st
         cluster.sync(cluster._correct_state)
     except RuntimeError as error:
         cluster.worker_spec.clear()
-        raise HisaError(f"{definition.kind} refused the job: {str(error).partition('stderr:')[2].strip() or error}") from None
+        raise HisaError(
+            f"{definition.kind} refused the job: {str(error).partition('stderr:')[2].strip() or error}"
+        ) from None
     cluster.adapt(minimum_jobs=max(1, definition.min_jobs), maximum_jobs=definition.max_jobs, wait_count=30)
     return cluster
 
 
 def _start_ssh_workers(definition: Definition, client: Client, stack: ExitStack) -> None:
     """Start workers with the system's ssh, so that its configuration and keys apply. They end with the scheduler."""
-    command = [definition.python or sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address]
+    command = [
+        definition.python or sys.executable,
+        "-m",
+        "distributed.cli.dask_worker",
+        client.scheduler.address,
+    ]
     command += ["--nworkers", str(definition.workers or 1), "--nthreads", "1", "--death-timeout", "60"]
     command += ["--memory-limit", definition.memory or "auto", *_worker_flags(definition)]
     if definition.tls:
         keys = client.security
-        command += ["--tls-ca-file", keys.tls_ca_file, "--tls-cert", keys.tls_worker_cert, "--tls-key", keys.tls_worker_key]
+        command += [
+            "--tls-ca-file",
+            keys.tls_ca_file,
+            "--tls-cert",
+            keys.tls_worker_cert,
+            "--tls-key",
+            keys.tls_worker_key,
+        ]
     script = "; ".join([*definition.prologue, shlex.join(["exec", "env", *_worker_exports(), *command])])
     started = {}
     for number, host in enumerate(definition.hosts):
-        log = stack.enter_context(tempfile.TemporaryFile())
+        log = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115 (the stack closes it)
         call = ["ssh", "-o", "BatchMode=yes", *definition.ssh_options, host, script]
         started[number] = host, subprocess.Popen(call, stdin=subprocess.DEVNULL, stdout=log, stderr=log), log
         stack.callback(started[number][1].terminate)

@@ -16,6 +16,7 @@ WORKER_ENVIRONMENT = {
     "MALLOC_MMAP_MAX_": "0",
     "MALLOC_ARENA_MAX": "1",
 }
+LEAST_WORKER_BYTES = 1.5e9
 BATCH_SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
 
 
@@ -69,7 +70,9 @@ class Definition(Section):
     def _one_word(cls, value: Any) -> Any:
         for word in [value] if isinstance(value, str) else value or ():
             if not re.fullmatch(r"[\w@./~][\w@.,:/+=~-]*", word):
-                raise ValueError("this goes into a job script or command, so it must be one word without shell characters")
+                raise ValueError(
+                    "this goes into a job script or command, so it must be one word without shell characters"
+                )
         return value
 
     @field_validator("directives")
@@ -95,6 +98,15 @@ class Definition(Section):
         if self.min_jobs > self.max_jobs:
             raise ValueError("min_jobs must not exceed max_jobs")
         return self
+
+    def most_threads(self) -> int:
+        """The most workers that it will have. A local cluster has one a core, as far as the memory goes."""
+        from dask.system import CPU_COUNT
+        from distributed.system import MEMORY_LIMIT
+
+        if self.kind in ("local", "scheduler"):
+            return self.workers or max(1, min(CPU_COUNT, int(MEMORY_LIMIT // LEAST_WORKER_BYTES)))
+        return (self.workers or 1) * (len(self.hosts) if self.kind == "ssh" else self.max_jobs)
 
     @property
     def walltime_seconds(self) -> int:

@@ -24,18 +24,33 @@ def sky_picture(mosaics: list[dict[str, Any]]) -> dict[str, Any] | None:
     if not placed:
         return None
     longitudes = sorted(lon for mosaic in placed for lon, _ in mosaic["outline"])
-    start = max(zip(longitudes, longitudes[-1:] + longitudes, strict=False), key=lambda pair: (pair[0] - pair[1]) % 360)[0]
+    start = max(
+        zip(longitudes, longitudes[-1:] + longitudes, strict=False),
+        key=lambda pair: (pair[0] - pair[1]) % 360,
+    )[0]
     span = max((lon - start) % 360 for lon in longitudes)
     low, high = (pick(lat for mosaic in placed for _, lat in mosaic["outline"]) for pick in (min, max))
     scale = min((WIDTH - 2 * MARGIN) / max(span, 1e-6), MOST_HEIGHT / max(high - low, 1e-6))
     names = _short_names([mosaic["stem"] for mosaic in placed])
     shapes = []
     for mosaic, name in zip(placed, names, strict=True):
-        points = [(MARGIN + (span - (lon - start) % 360) * scale, 8 + (high - lat) * scale) for lon, lat in mosaic["outline"]]
+        points = [
+            (MARGIN + (span - (lon - start) % 360) * scale, 8 + (high - lat) * scale) for lon, lat in mosaic["outline"]
+        ]
         x, y = (sum(each) / len(points) for each in zip(*points, strict=True))
-        shapes.append({"points": " ".join(f"{a:.1f},{b:.1f}" for a, b in points), "x": x, "y": y, "name": name[-14:], "mosaic": mosaic})
+        shapes.append(
+            {
+                "points": " ".join(f"{a:.1f},{b:.1f}" for a, b in points),
+                "x": x,
+                "y": y,
+                "name": name[-14:],
+                "mosaic": mosaic,
+            }
+        )
     count = max(1, int(span * scale / 110))
-    ticks = [(MARGIN + span * scale * (1 - i / count), f"{(start + span * i / count) % 360:.1f}°") for i in range(count + 1)]
+    ticks = [
+        (MARGIN + span * scale * (1 - i / count), f"{(start + span * i / count) % 360:.1f}°") for i in range(count + 1)
+    ]
     bottom = 8 + (high - low) * scale
     sides = [(16, f"{high:+.1f}°"), (bottom, f"{low:+.1f}°")]
     return {"shapes": shapes, "ticks": ticks, "sides": sides, "bottom": bottom, "width": WIDTH}
@@ -59,7 +74,9 @@ routes: list[tuple[str, type, dict[str, Any]]] = [(r"/hisa(/part)?", Page, {})]
 
 def dask_setup(scheduler: Any) -> None:
     """Add the page to a running scheduler, and a link to it in the dashboard's menu."""
-    scheduler.http_application.add_application(Application([(path, page, {"server": scheduler}) for path, page, _ in routes]))
+    scheduler.http_application.add_application(
+        Application([(path, page, {"server": scheduler}) for path, page, _ in routes])
+    )
     with contextlib.suppress(ImportError, TypeError):  # the menu is not public, and older releases keep it otherwise
         from distributed.dashboard.scheduler import template_variables
 

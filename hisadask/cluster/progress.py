@@ -34,7 +34,9 @@ class Display:
 
     def __init__(self) -> None:
         self._console = Console(highlight=False, soft_wrap=False, force_jupyter=False)
-        self._live = Live(console=self._console, auto_refresh=False, transient=True) if self._console.is_terminal else None
+        self._live = (
+            Live(console=self._console, auto_refresh=False, transient=True) if self._console.is_terminal else None
+        )
 
     def __enter__(self) -> Self:
         if self._live:
@@ -63,7 +65,12 @@ class Relay:
         if self.client is not None and self.client.status == "running":
             with contextlib.suppress(OSError):  # a lost scheduler is reported by the runner
                 message = self.client.scheduler.set_metadata
-                self.client.sync(message, keys=[METADATA_KEY, self._key], value=snapshot | {"events": []}, callback_timeout=2)
+                self.client.sync(
+                    message,
+                    keys=[METADATA_KEY, self._key],
+                    value=snapshot | {"events": []},
+                    callback_timeout=2,
+                )
 
 
 def dashboard_lines(client: Any, started_here: bool) -> list[str]:

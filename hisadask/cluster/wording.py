@@ -13,7 +13,13 @@ def duration(seconds: float | None) -> str:
     if seconds is None:
         return "unknown"
     minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes // 60} h {minutes % 60:02d} min" if minutes >= 60 else f"{minutes} min {rest:02d} s" if minutes else f"{rest} s"
+    return (
+        f"{minutes // 60} h {minutes % 60:02d} min"
+        if minutes >= 60
+        else f"{minutes} min {rest:02d} s"
+        if minutes
+        else f"{rest} s"
+    )
 
 
 def stage_of(mosaic: dict[str, Any]) -> str:
@@ -33,7 +39,10 @@ def overview(snapshot: dict[str, Any]) -> str:
     """The whole run in a line."""
     counts = Counter(mosaic["state"] for mosaic in snapshot["mosaics"])
     parts = [", ".join(f"{count} {state}" for state, count in sorted(counts.items()))]
-    parts += [f"{duration(snapshot['seconds'])} elapsed", f"{snapshot['voxels_per_second'] / 1e6:.1f} million voxels/s"]
+    parts += [
+        f"{duration(snapshot['seconds'])} elapsed",
+        f"{snapshot['voxels_per_second'] / 1e6:.1f} million voxels/s",
+    ]
     if snapshot["state"] == "running":
         parts += [f"{snapshot['threads']} worker threads", f"time left: {duration(snapshot['seconds_left'])}"]
     return "; ".join(parts)

@@ -54,7 +54,11 @@ class Absorber:
         sine, cosine, radius = np.sin(self.angle_rad), np.cos(self.angle_rad), self.radius_arcmin(sampling)
         box, offsets = [], []
         for centre, length, size, slope in zip(
-            (self.y, self.x), shape, (sampling.pixel_y_arcmin, sampling.pixel_x_arcmin), (sine, cosine), strict=True
+            (self.y, self.x),
+            shape,
+            (sampling.pixel_y_arcmin, sampling.pixel_x_arcmin),
+            (sine, cosine),
+            strict=True,
         ):
             reach = (radius + abs(slope) * self.length_arcmin / 2) / size
             low, high = np.clip([np.floor(centre - reach), np.ceil(centre + reach) + 1], 0, length).astype(int)
@@ -94,7 +98,9 @@ def draw_absorbers(
     """
     pucks, filaments = counts
     total = pucks + filaments
-    diameter = np.append(power_law(rng, DIAMETER_ARCMIN, -2, pucks), power_law(rng, FILAMENT_WIDTH_ARCMIN, -1, filaments))
+    diameter = np.append(
+        power_law(rng, DIAMETER_ARCMIN, -2, pucks), power_law(rng, FILAMENT_WIDTH_ARCMIN, -1, filaments)
+    )
     length = np.append(np.zeros(pucks), power_law(rng, FILAMENT_LENGTH_ARCMIN, -1, filaments))
     fwhm, depth = power_law(rng, FWHM_KMS, -1, total), rng.uniform(*DEPTH_K, total)
     taken, placed = _Occupied(sampling), list(fixed)
@@ -130,7 +136,10 @@ class _Occupied:
         x = absorber.x * sampling.pixel_x_arcmin + along * np.cos(absorber.angle_rad)
         radius = radius * (1.04 if half else 1) + 0.75 * max(sampling.pixel_y_arcmin, sampling.pixel_x_arcmin)
         reach = absorber.reach_channels(sampling) + 0.75
-        spans = [range(int((v.min() - radius) // self.CELL_ARCMIN), int((v.max() + radius) // self.CELL_ARCMIN) + 1) for v in (y, x)]
+        spans = [
+            range(int((v.min() - radius) // self.CELL_ARCMIN), int((v.max() + radius) // self.CELL_ARCMIN) + 1)
+            for v in (y, x)
+        ]
         cells = [(row, column) for row in spans[0] for column in spans[1]]
         for other in (self._cells[cell] for cell in cells if cell in self._cells and not force):
             other = other[abs(other[:, 0] - absorber.channel) < other[:, 1] + reach]

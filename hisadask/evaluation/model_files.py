@@ -22,7 +22,13 @@ from hisadask.version import __version__
 ORIGIN = "hisadask model"
 CENTRE = (120.75, 0.0, -40.0)
 """Longitude, latitude and velocity of the middle of a model."""
-UNITS = {"diameter_arcmin": "arcmin", "fwhm_kms": "km/s", "depth_k": "K", "length_arcmin": "arcmin", "angle_rad": "rad"}
+UNITS = {
+    "diameter_arcmin": "arcmin",
+    "fwhm_kms": "km/s",
+    "depth_k": "K",
+    "length_arcmin": "arcmin",
+    "angle_rad": "rad",
+}
 
 
 def model_header(model: Model, centre: tuple[float, float, float] = CENTRE) -> fits.Header:
@@ -33,14 +39,21 @@ def model_header(model: Model, centre: tuple[float, float, float] = CENTRE) -> f
     for axis, cards in enumerate(
         (
             ("GLON-CAR", centre[0], nx // 2 + 1, -step_l),
-            ("GLAT-CAR", 0.0, ny // 2 + 1 - centre[1] * 60 / sampling.pixel_y_arcmin, sampling.pixel_y_arcmin / 60),
+            (
+                "GLAT-CAR",
+                0.0,
+                ny // 2 + 1 - centre[1] * 60 / sampling.pixel_y_arcmin,
+                sampling.pixel_y_arcmin / 60,
+            ),
             ("VELO-LSR", centre[2] * 1e3, nv // 2 + 1, -sampling.channel_kms * 1e3),
             ("STOKES", 1, 1, 1),
         ),
         1,
     ):
         header[f"CTYPE{axis}"] = cards[0]
-        header.update({f"{name}{axis}": float(value) for name, value in zip(("CRVAL", "CRPIX", "CDELT"), cards[1:], strict=True)})
+        header.update(
+            {f"{name}{axis}": float(value) for name, value in zip(("CRVAL", "CRPIX", "CDELT"), cards[1:], strict=True)}
+        )
     header.update(CUNIT3="m/s", RESTFRQ=HI_HZ, BMAJ=sampling.beam_arcmin / 60, BMIN=sampling.beam_arcmin / 60, BPA=0.0)
     header.update(BSCALE=0.01, BZERO=100.0, BLANK=-32767)
     header["HISTORY"] = f"A model, not an observation. Made by hisadask {__version__} from:"
@@ -64,7 +77,12 @@ def weight_path(path: files.Location) -> Path:
 
 
 def write_model(
-    path: files.Location, model: Model = Model(), *, header: fits.Header | None = None, truth: bool = True, overwrite: bool = False  # noqa: B008
+    path: files.Location,
+    model: Model = Model(),
+    *,
+    header: fits.Header | None = None,
+    truth: bool = True,
+    overwrite: bool = False,
 ) -> Path:
     """Write a model cube, one channel at a time, with its weight map if it has one.
 
@@ -74,11 +92,18 @@ def write_model(
     path = Path(path)
     if path.suffix.lower() not in (".fits", ".fit", ".fts"):
         raise HisaError(f"{path}: the name of a model must end in .fits")
-    _make_room([path, *([truth_path(path), absorbers_path(path)] * truth), *([weight_path(path)] * model.weighted)], overwrite)
+    _make_room(
+        [path, *([truth_path(path), absorbers_path(path)] * truth), *([weight_path(path)] * model.weighted)],
+        overwrite,
+    )
     sky, header = Sky(model), header or model_header(model)
     with ExitStack() as stack:
         cube = stack.enter_context(image_writer(path, header, (1, *model.shape), "int16"))
-        true = stack.enter_context(image_writer(truth_path(path), _unscaled(header), (1, *model.shape), "float32")) if truth else None
+        true = (
+            stack.enter_context(image_writer(truth_path(path), _unscaled(header), (1, *model.shape), "float32"))
+            if truth
+            else None
+        )
         for channel in sky.channels():
             cube.add(channel.t_obs)
             if true:
@@ -112,7 +137,8 @@ def write_model_survey(
     whole = replace(model, shape=(nv, ny, nx))
     cuts = {
         Path(folder, f"MODEL_{column + 1:02d}{chr(65 + row)}_HI_line_image.fits"): tuple(
-            slice(index * (side - overlap), index * (side - overlap) + side) for index, side in zip((row, column), sides, strict=True)
+            slice(index * (side - overlap), index * (side - overlap) + side)
+            for index, side in zip((row, column), sides, strict=True)
         )
         for column in range(mosaics[1])
         for row in range(mosaics[0])
@@ -144,3 +170,8 @@ def _make_room(paths: list[Path], overwrite: bool) -> None:
 
 def _unscaled(header: fits.Header, *more: str) -> fits.Header:
     return fits.Header([card for card in header.cards if card.keyword not in ("BSCALE", "BZERO", "BLANK", *more)])
+
+
+def is_model(path: files.Location) -> bool:
+    """Whether ``write_model`` wrote this file."""
+    return os.path.isfile(path) and ORIGIN.encode() in files.read(os.fspath(path), 0, 2880)

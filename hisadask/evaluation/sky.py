@@ -9,7 +9,13 @@ import numpy as np
 from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.evaluation.absorbers import Absorber, Absorption, draw_absorbers
-from hisadask.evaluation.backgrounds import Emission, RandomField, beam_amplitude, mosaic_weight, turbulent_amplitude
+from hisadask.evaluation.backgrounds import (
+    Emission,
+    RandomField,
+    beam_amplitude,
+    mosaic_weight,
+    turbulent_amplitude,
+)
 from hisadask.sampling import Sampling
 
 PAPER_SHAPE = (128, 512, 512)
@@ -28,7 +34,7 @@ class Model:
 
     seed: int = 0
     shape: tuple[int, int, int] = PAPER_SHAPE
-    sampling: Sampling = Sampling()  # noqa: RUF009 (frozen)
+    sampling: Sampling = Sampling()
     pucks: int | None = None
     filaments: int | None = 0
     planted: tuple[Absorber, ...] = ()
@@ -122,3 +128,27 @@ class Sky:
             for cube, image in zip(cubes, channel, strict=True):
                 cube[k] = image
         return cubes
+
+
+def demo_model(seed: int = 0, shape: tuple[int, int, int] = (96, 384, 384)) -> Model:
+    """A bright model with CGPS-like noise, and a group of clouds at one velocity that makes a good picture."""
+    rng, (nv, ny, nx) = np.random.default_rng((seed, 4)), shape
+    rows, columns, clouds = max(1, ny // 96), max(1, nx // 96), []
+    for row, column in np.ndindex(rows, columns):
+        y, x = (np.array([row, column]) + rng.uniform(0.42, 0.58, 2)) * (ny / rows, nx / columns)
+        size, length = (
+            (rng.uniform(1.5, 4), rng.uniform(10, 16)) if (row + column) % 3 == 2 else (rng.uniform(5, 16), 0)
+        )
+        clouds.append(
+            Absorber(
+                0.62 * nv + rng.normal(0, 0.5),
+                y,
+                x,
+                size,
+                rng.uniform(2, 3.4),
+                rng.uniform(22, 40),
+                length,
+                rng.uniform(0, np.pi),
+            )
+        )
+    return replace(Model(seed, shape, planted=tuple(clouds), median_k=90.0).of_kind("cgps"), weighted=False)

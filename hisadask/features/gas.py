@@ -78,9 +78,20 @@ def solve_gas(
     t_spin = np.where(status == "ok", low, np.nan)
     density = f_n * pressure / t_spin
     column = density * length * PC_CM
-    values = t_spin, depth_scale / t_spin**2, column, density, length, column * area * PC_CM**2 * HYDROGEN_MSUN, status
+    values = (
+        t_spin,
+        depth_scale / t_spin**2,
+        column,
+        density,
+        length,
+        column * area * PC_CM**2 * HYDROGEN_MSUN,
+        status,
+    )
     return Table(
-        [Column(each, name, unit=unit or None, description=meaning) for each, (name, (unit, meaning)) in zip(values, COLUMNS.items(), strict=True)]
+        [
+            Column(each, name, unit=unit or None, description=meaning)
+            for each, (name, (unit, meaning)) in zip(values, COLUMNS.items(), strict=True)
+        ]
     )
 
 
@@ -109,7 +120,9 @@ def gas_properties(
     delta_t = np.asarray(catalog["integrated_absorption"]) / (area * delta_v * np.sqrt(np.pi / (4 * np.log(2))))
     length = np.asarray(catalog["delta_theta"]) * pc_per_arcmin if path_length_pc is None else path_length_pc
     assumed = {"p": p, "f_n": f_n, "t_c": t_c, "pressure": pressure}
-    gas = solve_gas(delta_t, np.asarray(catalog["mean_t_u"]), delta_v, length, area_pc2=area * pc_per_arcmin**2, **assumed)
+    gas = solve_gas(
+        delta_t, np.asarray(catalog["mean_t_u"]), delta_v, length, area_pc2=area * pc_per_arcmin**2, **assumed
+    )
     table = catalog.copy()
     table["line_delta_t"] = Column(delta_t, unit="K", description="Depth of the feature's mean line")
     for name in gas.colnames:

@@ -6,6 +6,7 @@ voxels on a block's four faces take part.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -64,7 +65,7 @@ def join(blocks: tuple[int, int], tile: int, read_face: Callable[[int, int, int]
     for axis, lines in ((1, grid.T), (2, grid)):
         for line in lines.tolist():
             behind = np.zeros(0, np.int64), np.zeros(0, np.int32)  # rows that came in across the last seam
-            for low, high in zip(line, line[1:], strict=False):
+            for low, high in pairwise(line):
                 faces = read_face(low, axis, 1), read_face(high, axis, -1)
                 places = [face[:, CHANNEL].astype(np.int64) << 16 | face[:, ALONG] for face in faces]
                 keys = [np.int64(block) << 32 | face[:, PIECE] for block, face in zip((low, high), faces, strict=True)]

@@ -101,14 +101,26 @@ def combine(partials: Iterable[Partial]) -> Partial:
     }
 
 
-def absorption_maps(voxels: Voxels, origin: tuple[int, int], shape: tuple[int, ...], channel_kms: float) -> dict[str, np.ndarray]:
+def absorption_maps(
+    voxels: Voxels, origin: tuple[int, int], shape: tuple[int, ...], channel_kms: float
+) -> dict[str, np.ndarray]:
     """Integrated absorption, peak, mean velocity and mean line width on a block's sight lines."""
-    pixel, size = (voxels.y.astype(np.int64) - origin[0]) * shape[1] + voxels.x - origin[1], shape[0] * shape[1]
+    pixel, size = (
+        (voxels.y.astype(np.int64) - origin[0]) * shape[1] + voxels.x - origin[1],
+        shape[0] * shape[1],
+    )
     depth, peak = np.bincount(pixel, voxels.depth, size), np.zeros(size, np.float32)
     np.minimum.at(peak, pixel, voxels.delta_t)
     with np.errstate(invalid="ignore"):
-        velocity, width = (np.bincount(pixel, voxels.depth * each, size) / depth for each in (voxels.velocity, voxels.delta_v))
-    maps = {"integrated_absorption": 0 - depth * channel_kms, "peak_delta_t": peak, "mean_velocity": velocity, "line_width": width}
+        velocity, width = (
+            np.bincount(pixel, voxels.depth * each, size) / depth for each in (voxels.velocity, voxels.delta_v)
+        )
+    maps = {
+        "integrated_absorption": 0 - depth * channel_kms,
+        "peak_delta_t": peak,
+        "mean_velocity": velocity,
+        "line_width": width,
+    }
     return {name: each.reshape(shape) for name, each in maps.items()}
 
 

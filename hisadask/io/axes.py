@@ -62,7 +62,9 @@ def sky_matrix(header: fits.Header, axes: Axes, notes: Notes) -> np.ndarray:
     """The change of (longitude, latitude) along (x, y), in the header's units."""
     sky = axes.longitude, axes.latitude
     matrix = np.array([[step(header, world, pixel, notes) for pixel in sky] for world in sky])
-    if axes.spectral and any(step(header, a, axes.spectral, notes) or step(header, axes.spectral, a, notes) for a in sky):
+    if axes.spectral and any(
+        step(header, a, axes.spectral, notes) or step(header, axes.spectral, a, notes) for a in sky
+    ):
         raise notes.refuse("the PC or CD matrix mixes the sky with the spectral axis; regrid the cube")
     if not any(re.fullmatch(r"(PC|CD)(\d+_\d+|\d{6})", key) for key in header):
         angle = np.radians(number(header, f"CROTA{axes.latitude}", notes, 0.0))

@@ -28,7 +28,10 @@ def blank_zeros(image: np.ndarray, quantum: float) -> None:
     y, x = np.divmod(np.flatnonzero(zero), image.shape[1])
     if not len(y):
         return
-    around = [((y + dy).clip(0, len(image) - 1), (x + dx).clip(0, image.shape[1] - 1)) for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0))]
+    around = [
+        ((y + dy).clip(0, len(image) - 1), (x + dx).clip(0, image.shape[1] - 1))
+        for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0))
+    ]
     if quantum and (sum(zero[each].astype(np.uint8) for each in around) < 2).all():
         return
     from scipy import ndimage

@@ -73,7 +73,9 @@ class ChunkedArray:
             if self.packing == "none":
                 data = chunk.reshape(-1).view(np.uint8).data
             else:
-                data = Blosc("lz4", 5, Blosc.BITSHUFFLE if self.packing == "bitshuffle" else Blosc.NOSHUFFLE).encode(chunk)
+                data = Blosc("lz4", 5, Blosc.BITSHUFFLE if self.packing == "bitshuffle" else Blosc.NOSHUFFLE).encode(
+                    chunk
+                )
             files.write(key, [data], self.staging)
 
     def _chunk(self, key: str) -> np.ndarray:

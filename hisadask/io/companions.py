@@ -34,7 +34,9 @@ def read_companion(path: str, kind: str, cube: Cube, config: InputConfig) -> tup
     axes = identify(header, image.shape, notes, cube=False)
     ny, nx = image.shape[-axes.latitude], image.shape[-axes.longitude]
     # A map that copies a CGPS cube's cards means the same grid, whoever wrote it.
-    alike = is_cgps(cube.header) and all(value_of(header, card) == value_of(cube.header, card) for card in ("CRVAL1", "CRVAL2"))
+    alike = is_cgps(cube.header) and all(
+        value_of(header, card) == value_of(cube.header, card) for card in ("CRVAL1", "CRVAL2")
+    )
     reading = "linear" if alike and config.car_reading == "auto" else config.car_reading
     sky, factor = read_sky_axes(header, axes, (ny, nx), reading, notes), np.ones(1)
     if kind == "continuum":
@@ -52,7 +54,9 @@ def read_companion(path: str, kind: str, cube: Cube, config: InputConfig) -> tup
         values = np.nan_to_num(values)
     values, covered = reproject(values, sky, cube.grid.sky)
     if covered == 0 or (kind == "weight" and covered < 0.99):
-        raise notes.refuse(f"it covers {covered:.0%} of the cube; give a map of the whole field, or set input.region_deg")
+        raise notes.refuse(
+            f"it covers {covered:.0%} of the cube; give a map of the whole field, or set input.region_deg"
+        )
     if covered < 1:
         fate = "count as weight 0" if kind == "weight" else "stay in the catalogue"
         notes.warnings.append(f"The {kind} map covers {covered:.1%} of the cube; the other sight lines {fate}.")

@@ -13,12 +13,13 @@ from hisadask.io import files
 from hisadask.io.axes import Axes, identify
 from hisadask.io.blanks import blank_zeros, contaminated_channels
 from hisadask.io.brightness import Beam, history, kelvin_per_unit, read_beam, read_beam_table
-from hisadask.io.grid import ASSUMED_BEAM_PIXELS, DIMENSIONS, Grid
+from hisadask.io.grid import ASSUMED_BEAM_PIXELS, Grid
 from hisadask.io.hdus import FitsImage, check_size, open_image, text, value_of
 from hisadask.io.notes import Notes
 from hisadask.io.objects import ArrayImage, adapt, open_zarr_cube
 from hisadask.io.sky_axes import read_sky_axes
 from hisadask.io.spectral_axis import read_spectral_axis
+from hisadask.io.variables import CUBE
 
 LEAST_CHANNELS = 7
 
@@ -83,9 +84,14 @@ class Cube:
             dask.array.from_delayed(read(k, min(nv, k + depth)), (min(nv, k + depth) - k, ny, nx), np.float32)
             for k in range(0, nv, depth)
         ]
-        attributes = {"units": "K", "long_name": "observed brightness", "stem": self.stem, "fits_header": self.header_text}
+        attributes = {
+            "units": "K",
+            "long_name": "observed brightness",
+            "stem": self.stem,
+            "fits_header": self.header_text,
+        }
         attributes |= {"assumptions": self.notes.assumptions, **self.grid.attributes()}
-        return xr.DataArray(dask.array.concatenate(slabs), self.grid.coordinates(), DIMENSIONS, "t_obs", attributes)
+        return xr.DataArray(dask.array.concatenate(slabs), self.grid.coordinates(), CUBE, "t_obs", attributes)
 
 
 def stem_of(path: str) -> str:
@@ -177,6 +183,8 @@ def _window(grid: Grid, config: InputConfig, notes: Notes) -> tuple[slice, slice
         kept[1:] = inside.any(axis=1), inside.any(axis=0)
         if min(kept[1].sum(), kept[2].sum()) < 2:
             middle = "l = {:.2f}, b = {:.2f}".format(*grid.sky.galactic(grid.shape[1] // 2, grid.shape[2] // 2))
-            raise notes.refuse(f"input.region_deg = {list(config.region_deg)} misses the map, which is centred on {middle}")
+            raise notes.refuse(
+                f"input.region_deg = {list(config.region_deg)} misses the map, which is centred on {middle}"
+            )
     channels, rows, columns = (slice(int(each.argmax()), len(each) - int(each[::-1].argmax())) for each in kept)
     return channels, rows, columns

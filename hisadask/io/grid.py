@@ -10,9 +10,9 @@ from hisadask.errors import HisaError
 from hisadask.io.brightness import Beam
 from hisadask.io.sky_axes import SkyGrid
 from hisadask.io.spectral_axis import CONVENTIONS, SpectralAxis
+from hisadask.io.variables import CUBE
 from hisadask.sampling import Sampling
 
-DIMENSIONS = ("velocity", "y", "x")
 ASSUMED_BEAM_PIXELS = 10 / 3
 
 
@@ -38,10 +38,16 @@ class Grid:
     def sampling(self) -> Sampling:
         """Sizes to five digits, so that the way a header spells its grid does not show in a result."""
         pixels, cards = self.sky.pixel_arcmin(), dict(self.sky.cards)
-        beam = 60 * np.sqrt(self.beam.major * self.beam.minor) if self.beam else ASSUMED_BEAM_PIXELS * np.sqrt(np.prod(pixels))
+        beam = (
+            60 * np.sqrt(self.beam.major * self.beam.minor)
+            if self.beam
+            else ASSUMED_BEAM_PIXELS * np.sqrt(np.prod(pixels))
+        )
         channel = abs(np.diff(self.spectral.velocities(self.channels + 1)).mean())
         y, x, channel, beam = (float(f"{each:.5g}") for each in (*pixels, channel, beam))
-        return Sampling(y, x, channel, beam, (bool(self.spectral.step_kms > 0), cards["CDELT2"] < 0, cards["CDELT1"] > 0))
+        return Sampling(
+            y, x, channel, beam, (bool(self.spectral.step_kms > 0), cards["CDELT2"] < 0, cards["CDELT1"] > 0)
+        )
 
     def sliced(self, channels: slice, rows: slice, columns: slice) -> "Grid":
         """The grid of ``cube[channels, rows, columns]``."""
@@ -71,9 +77,16 @@ class Grid:
         glon, glat = self.sky.coordinates()
         if self.sky.is_separable:
             glon, glat = glon[0], glat[:, 0]
-        described = {"frame": self.spectral.frame or "unknown", "convention": CONVENTIONS[self.spectral.ctype]}
+        described = {
+            "frame": self.spectral.frame or "unknown",
+            "convention": CONVENTIONS[self.spectral.ctype],
+        }
         return {
-            "velocity": (("velocity",), self.velocity, {"units": "km/s", "long_name": "velocity", **described}),
+            "velocity": (
+                ("velocity",),
+                self.velocity,
+                {"units": "km/s", "long_name": "velocity", **described},
+            ),
             "y": (("y",), np.arange(self.shape[1]), {"long_name": "pixel row"}),
             "x": (("x",), np.arange(self.shape[2]), {"long_name": "pixel column"}),
             "glon": (("y", "x")[-glon.ndim :], glon, {"units": "deg", "long_name": "Galactic longitude"}),
@@ -85,16 +98,19 @@ class Grid:
         """The grid of one of our xarray objects, which may have been sliced since."""
         if "wcs_header" not in data.attrs:
             raise HisaError("this object has no wcs_header attribute; open it with open_result or open_cube")
-        header, (nv, ny, nx) = fits.Header.fromstring(data.attrs["wcs_header"], "\n"), data.attrs["grid_shape"]
+        header, (nv, ny, nx) = (
+            fits.Header.fromstring(data.attrs["wcs_header"], "\n"),
+            data.attrs["grid_shape"],
+        )
         axis = (header[f"{card}3"] for card in ("CTYPE", "CRVAL", "CRPIX", "CDELT"))
         spectral = SpectralAxis(*axis, frame=header.get("SPECSYS", ""), rest_hz=header["RESTFRQ"])  # type: ignore[misc]
         beam = Beam(header["BMAJ"], header["BMIN"], header["BPA"]) if "BMAJ" in header else None
         whole = cls(SkyGrid.of(header, (ny, nx)), spectral, nv, beam)
-        kept = {name: np.atleast_1d(data[name]) for name in DIMENSIONS if name in data.coords}
+        kept = {name: np.atleast_1d(data[name]) for name in CUBE if name in data.coords}
         if "velocity" in kept:
             order = np.argsort(whole.velocity)
             kept["velocity"] = np.interp(kept["velocity"], whole.velocity[order], order, np.nan, np.nan)
-        return whole.sliced(*(_as_slice(name, kept[name]) if name in kept else slice(None) for name in DIMENSIONS))
+        return whole.sliced(*(_as_slice(name, kept[name]) if name in kept else slice(None) for name in CUBE))
 
 
 def _as_slice(name: str, indices: np.ndarray) -> slice:

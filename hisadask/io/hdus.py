@@ -51,7 +51,10 @@ class FitsImage:
     def read(self, index: Any) -> np.ndarray:
         """Scaled values as float32, NaN where blank. ``index`` holds a slice for each axis."""
         if self.tiled:
-            with warnings.catch_warnings(action="ignore"), fits.open(self.path, do_not_scale_image_data=True) as hdus:
+            with (
+                warnings.catch_warnings(action="ignore"),
+                fits.open(self.path, do_not_scale_image_data=True) as hdus,
+            ):
                 return self._scaled(hdus[self.hdu].section[index])
         out = np.empty([each.stop - each.start for each in index], np.float32)
         axis = next((axis for axis, length in enumerate(out.shape) if length > 1), 0)
@@ -148,7 +151,10 @@ def open_image(path: str, notes: Notes, hdu: int | None, axes: int) -> tuple[Fit
         if magic.startswith((b"BZh", b"\xfd7zXZ", b"PK\x03\x04", b"\x1f\x9d")):
             raise notes.refuse("this archive format is not read; unpack it, or use gzip")
         gzipped = magic.startswith(b"\x1f\x8b")
-        with gzip.open(path) if gzipped else open(path, "rb") as stream, warnings.catch_warnings(action="ignore"):
+        with (
+            gzip.open(path) if gzipped else open(path, "rb") as stream,
+            warnings.catch_warnings(action="ignore"),
+        ):
             return _choose(path, stream, gzipped, notes, hdu, axes)
     except FileNotFoundError:
         raise notes.refuse("no such file") from None
@@ -189,7 +195,9 @@ def _choose(
         scaling = number(header, "BSCALE", notes, 1.0), number(header, "BZERO", notes, 0.0)
         if scaling[0] == 0:
             raise notes.refuse("BSCALE is 0")
-        return FitsImage(path, index, shape, DTYPES[bitpix], offset, gzipped and not tiled, tiled, *scaling, blank), header
+        return FitsImage(
+            path, index, shape, DTYPES[bitpix], offset, gzipped and not tiled, tiled, *scaling, blank
+        ), header
     holder = "the file" if wanted is None else f"HDU {wanted}"
     if seen and axes == 3:
         raise notes.refuse(f"{holder} holds a 2-D map or a spectrum ({seen[0]}), not a cube with a velocity axis")

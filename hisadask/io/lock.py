@@ -23,7 +23,12 @@ RENEW_SECONDS, VOID_SECONDS = 10, 60
 
 def this_process() -> dict[str, Any]:
     """What another process needs in order to tell whether this one lives."""
-    return {"host": socket.gethostname(), "pid": os.getpid(), "born": psutil.Process().create_time(), "time": time.time()}
+    return {
+        "host": socket.gethostname(),
+        "pid": os.getpid(),
+        "born": psutil.Process().create_time(),
+        "time": time.time(),
+    }
 
 
 def is_alive(holder: dict[str, Any]) -> bool:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from hisadask.io.grid import DIMENSIONS, Grid
+from hisadask.io.grid import Grid
 from hisadask.io.notes import Notes
+from hisadask.io.variables import CUBE
 
 AXIS_NAMES = {
     "GLON": ("glon", "l", "longitude", "lon"),
@@ -41,10 +42,20 @@ def adapt(cube: Any, notes: Notes) -> tuple[ArrayImage, fits.Header, np.ndarray]
 
     if hasattr(cube, "filled_data") and hasattr(cube, "header"):
         beams = getattr(cube, "unmasked_beams", None)
-        table = np.empty((0, 3)) if beams is None else np.column_stack([beams.major.to_value("deg"), beams.minor.to_value("deg"), beams.pa.to_value("deg")])
-        return ArrayImage(cube.shape, lambda index: cube.with_fill_value(np.nan).filled_data[index].value), cube.header, table
+        table = (
+            np.empty((0, 3))
+            if beams is None
+            else np.column_stack([beams.major.to_value("deg"), beams.minor.to_value("deg"), beams.pa.to_value("deg")])
+        )
+        return (
+            ArrayImage(cube.shape, lambda index: cube.with_fill_value(np.nan).filled_data[index].value),
+            cube.header,
+            table,
+        )
     if not isinstance(cube, xr.Dataset | xr.DataArray):
-        raise notes.refuse(f"a {type(cube).__name__} has no coordinates; give a path, an xarray object or a SpectralCube")
+        raise notes.refuse(
+            f"a {type(cube).__name__} has no coordinates; give a path, an xarray object or a SpectralCube"
+        )
     if isinstance(cube, xr.Dataset):
         names = ["t_obs"] if "t_obs" in cube else [name for name in cube.data_vars if cube[name].ndim >= 3]
         if len(names) != 1:
@@ -52,8 +63,8 @@ def adapt(cube: Any, notes: Notes) -> tuple[ArrayImage, fits.Header, np.ndarray]
         cube = cube[names[0]].assign_attrs(cube.attrs | cube[names[0]].attrs)
     if cube.ndim < 3:
         raise notes.refuse(f"this is a {cube.ndim}-D array, not a cube with a velocity axis")
-    if "wcs_header" in cube.attrs and set(cube.dims) == set(DIMENSIONS):
-        cube = cube.transpose(*DIMENSIONS)
+    if "wcs_header" in cube.attrs and set(cube.dims) == set(CUBE):
+        cube = cube.transpose(*CUBE)
         header = Grid.of_dataset(cube).header()
     else:
         header = _header_from_coordinates(cube, notes)
@@ -78,7 +89,10 @@ def _header_from_coordinates(cube: Any, notes: Notes) -> fits.Header:
             header[card] = attributes[card]
     for axis, dimension in enumerate(cube.dims[::-1], 1):
         along = {str(name).lower(): each for name, each in cube.coords.items() if each.dims == (dimension,)}
-        found = next(((kind, along[name]) for kind, names in AXIS_NAMES.items() for name in names if name in along), None)
+        found = next(
+            ((kind, along[name]) for kind, names in AXIS_NAMES.items() for name in names if name in along),
+            None,
+        )
         if cube.sizes[dimension] == 1:
             continue
         if found is None:
@@ -89,6 +103,12 @@ def _header_from_coordinates(cube: Any, notes: Notes) -> fits.Header:
         step = (values[-1] - values[0]) / (len(values) - 1)
         if not np.allclose(values, values[0] + step * np.arange(len(values)), 0, 0.02 * abs(step)):
             raise notes.refuse(f"the coordinate {coordinate.name!r} is not evenly spaced")
-        cards = {"CTYPE": kind, "CRVAL": values[0], "CRPIX": 1.0, "CDELT": step, "CUNIT": str(coordinate.attrs.get("units", ""))}
+        cards = {
+            "CTYPE": kind,
+            "CRVAL": values[0],
+            "CRPIX": 1.0,
+            "CDELT": step,
+            "CUNIT": str(coordinate.attrs.get("units", "")),
+        }
         header.update({f"{card}{axis}": value for card, value in cards.items()})
     return header

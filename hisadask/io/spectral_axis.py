@@ -58,7 +58,10 @@ def read_spectral_axis(header: fits.Header, axis: int, config: InputConfig, note
     if change == 0:
         raise notes.refuse(f"CDELT{axis} is 0")
     velref = int(number(header, "VELREF", notes, 0))
-    rest_hz, unit = _rest_frequency(header, config, notes), config.spectral_unit or text(header, f"CUNIT{axis}")
+    rest_hz, unit = (
+        _rest_frequency(header, config, notes),
+        config.spectral_unit or text(header, f"CUNIT{axis}"),
+    )
     if name.startswith("FREQ"):
         hz = _frequency_unit(unit, value, axis, notes)
         kind, value, change = "VRAD", C_KMS * (1 - value * hz / rest_hz), -C_KMS * change * hz / rest_hz
@@ -77,7 +80,11 @@ def read_spectral_axis(header: fits.Header, axis: int, config: InputConfig, note
         cause = f"CUNIT{axis} = {unit!r} gives channels of {abs(change):.3g} km/s, which cannot be right"
         raise notes.refuse(cause, "spectral_unit=UNIT")
     stated = text(header, "SPECSYS").upper()
-    frame = FRAMES.get(stated, stated) or FRAMES.get(suffix) or {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT"}.get(velref % 256, "")
+    frame = (
+        FRAMES.get(stated, stated)
+        or FRAMES.get(suffix)
+        or {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT"}.get(velref % 256, "")
+    )
     if frame != "LSRK":
         said = f"are in the {frame} frame" if frame else "are in a frame that the header does not name (SPECSYS)"
         notes.assumptions.append(f"Velocities {said}, and are not converted.")
@@ -125,7 +132,11 @@ def _rest_frequency(header: fits.Header, config: InputConfig, notes: Notes) -> f
         return config.rest_frequency_mhz * 1e6
     for card in ("RESTFRQ", "RESTFREQ", "FREQ0", "FREQR", "RESTWAV", "OBSFREQ"):
         if (value := number(header, card, notes, 0)) > 0:
-            hz = C_KMS * 1e3 / value if card == "RESTWAV" else value * FREQUENCY_UNITS[_unit_near_the_line(value) or "hz"]
+            hz = (
+                C_KMS * 1e3 / value
+                if card == "RESTWAV"
+                else value * FREQUENCY_UNITS[_unit_near_the_line(value) or "hz"]
+            )
             if abs(hz - HI_HZ) < 1e3:
                 return hz
             if card != "OBSFREQ":  # which may be the middle of the band

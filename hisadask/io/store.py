@@ -54,21 +54,21 @@ def state_folder(folder: str) -> str:
     return f"{folder}/.hisadask"
 
 
-def write_array(path: str, dimensions: tuple[str, ...], values: np.ndarray, attributes: Mapping[str, Any]) -> None:
-    """Write a small array whole."""
+def write_array(
+    path: str,
+    dimensions: tuple[str, ...],
+    values: np.ndarray,
+    attributes: Mapping[str, Any],
+    chunks: Mapping[str, int] | None = None,
+) -> None:
+    """Write a small array whole. xarray wants all arrays of a store cut alike, by ``chunks`` for each dimension."""
     import zarr
 
-    chunks = tuple(max(1, min(length, 1024 if values.ndim > 1 else 2**22)) for length in values.shape)
+    sizes = {} if chunks is None or dimensions == (files.name_of(path),) else chunks  # an index is read whole
+    cut = tuple(sizes.get(name, max(1, length)) for name, length in zip(dimensions, values.shape, strict=True))
     zarr.create_array(
-        path, data=values, chunks=chunks, dimension_names=dimensions, attributes=dict(attributes), overwrite=True
+        path, data=values, chunks=cut, dimension_names=dimensions, attributes=dict(attributes), overwrite=True
     )
-
-
-def write_variable(store: str, name: str, values: np.ndarray) -> None:
-    """Write one of the declared variables whole."""
-    variable = VARIABLES[name]
-    attributes = variable.attributes | ({"coordinates": "glon glat"} if "x" in variable.dimensions else {})
-    write_array(f"{store}/{name}", variable.dimensions, values.astype(variable.dtype), attributes)
 
 
 def seal(store: str, kind: str, attributes: Mapping[str, Any], staging: str | None = None) -> None:
@@ -83,7 +83,12 @@ def seal(store: str, kind: str, attributes: Mapping[str, Any], staging: str | No
     root = {
         "zarr_format": 3,
         "node_type": "group",
-        "attributes": {FORMAT_KEY: FORMAT_VERSION, "hisadask_version": __version__, "kind": kind, **attributes},
+        "attributes": {
+            FORMAT_KEY: FORMAT_VERSION,
+            "hisadask_version": __version__,
+            "kind": kind,
+            **attributes,
+        },
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
     }
     files.write_json(f"{store}/zarr.json", root, staging)
@@ -125,10 +130,22 @@ def open_store(path: files.Location, kind: str = "cube") -> Any:
         raise HisaError(f"{path}: this is the store of a {attributes['kind']}, not of a {kind}")
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         data = xr.open_zarr(store, mask_and_scale=False, decode_timedelta=False)
+    data = data.assign_coords(
+        {
+            name: each.variable.compute(scheduler="synchronous")
+            for name, each in data.coords.items()
+            if each.ndim == 1 and each.chunks
+        }
+    )
     data.encoding["source"] = store
-    if kind == "cube":
-        data["t_u"] = (data.t_obs - data.delta_t).drop_attrs(deep=False).assign_attrs(VARIABLES["t_u"].attributes)
-    return data
+    return with_unabsorbed(data)
+
+
+def with_unabsorbed(data: Any) -> Any:
+    """The Dataset with a lazy ``t_u``, if it has the cubes for one."""
+    if "t_u" in data or not {"t_obs", "delta_t"} <= set(data):
+        return data
+    return data.assign(t_u=(data.t_obs - data.delta_t).drop_attrs(deep=False).assign_attrs(VARIABLES["t_u"].attributes))
 
 
 def summary_of(data: Any) -> dict[str, Any]:

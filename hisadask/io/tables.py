@@ -49,5 +49,7 @@ class Table:
         row = math.prod(shape[1:]) * np.dtype(dtype).itemsize
         low, high = offset + int(start) * row, offset + int(stop) * row
         files.TRAFFIC.read += 0 if self._mapped is None else high - low
-        data = bytearray(files.read(self._path, low, high)) if self._mapped is None else memoryview(self._mapped)[low:high]
+        data = (
+            bytearray(files.read(self._path, low, high)) if self._mapped is None else memoryview(self._mapped)[low:high]
+        )
         return np.frombuffer(data, dtype).reshape(stop - start, *shape[1:])

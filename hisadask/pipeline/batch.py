@@ -70,7 +70,9 @@ def plan_batch(requests: Sequence[Request], output: files.Location, options: Opt
     check_stems(batch.plans, SURVEY_STEM if survey else "")
     for plan in batch.plans:
         if plan.output.stem in batch.failures:
-            raise HisaError(f"two inputs have the stem {plan.output.stem!r}, and one is bad: {batch.failures[plan.output.stem]}")
+            raise HisaError(
+                f"two inputs have the stem {plan.output.stem!r}, and one is bad: {batch.failures[plan.output.stem]}"
+            )
     batch.states = {plan.output.stem: plan.state() for plan in batch.plans}
     check_disk(batch.plans, list(batch.states.values()), batch.folder)
     return batch
@@ -81,7 +83,12 @@ def announce(batch: Batch, board: Board) -> None:
     for plan in batch.plans:
         stem, grid = plan.output.stem, plan.cube.grid
         outline = np.column_stack(grid.sky.outline()).round(4)
-        board.add(stem, math.prod(grid.shape), outline[np.isfinite(outline).all(axis=1)].tolist(), plan.options.config.passes)
+        board.add(
+            stem,
+            math.prod(grid.shape),
+            outline[np.isfinite(outline).all(axis=1)].tolist(),
+            plan.options.config.passes,
+        )
         news = {"new": "", "resume": "; resuming", "finished": "; already finished"}[batch.states[stem]]
         board.log(f"{stem}: {' x '.join(map(str, grid.shape[::-1]))} voxels{news}")
         for line in plan.cube.notes.assumptions + [f"Warning: {each}" for each in plan.cube.notes.warnings]:

@@ -20,7 +20,11 @@ from hisadask.pipeline.layout import corner_of
 
 def collect_shells(job: Job, number: int, column: int) -> None:
     """List one column's shell voxels by feature, those of features on seams first."""
-    region, own, joined = job.layout.column(column), job.table(number, "pieces", column), job.table(number, "pieces", "joined")
+    region, own, joined = (
+        job.layout.column(column),
+        job.table(number, "pieces", column),
+        job.table(number, "pieces", "joined"),
+    )
     starts, needs_t_u = joined["starts"], joined["has_core"]
 
     def on_seams(which: int) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +33,10 @@ def collect_shells(job: Job, number: int, column: int) -> None:
     runs, beyond = [own["runs"]], []
     for axis, direction in seams.SIDES:
         if (other := job.layout.neighbour(column, axis, direction)) is not None:
-            face, (pieces, features) = job.table(number, "pieces", other)[face_name(axis, -direction)], on_seams(other)
+            face, (pieces, features) = (
+                job.table(number, "pieces", other)[face_name(axis, -direction)],
+                on_seams(other),
+            )
             runs.append(seams.runs_beyond(face, axis, -1 if direction < 0 else job.layout.tile))
             beyond.append(features[np.searchsorted(pieces, face[:, seams.PIECE])])
 
@@ -48,7 +55,10 @@ def collect_shells(job: Job, number: int, column: int) -> None:
     order, run_starts = group(np.concatenate([slot[own["run_piece"]], *map(place, beyond)]), len(longest))
     t_obs, corner = job.variable("t_obs").read(region), corner_of(region)
     shells = find_shells(t_obs, np.concatenate(runs).take(order, axis=0), run_starts, (corner[1], corner[2]))
-    core = {"core_slot": slot[own["core_piece"]], "core_t_obs": t_obs[tuple((own["core"] - np.array(corner, np.uint16)).T)]}
+    core = {
+        "core_slot": slot[own["core_piece"]],
+        "core_t_obs": t_obs[tuple((own["core"] - np.array(corner, np.uint16)).T)],
+    }
     job.save(number, "shells", column, shared=shared, longest=longest, **core, **shells._asdict())
 
 

@@ -4,24 +4,31 @@ from dataclasses import replace
 
 import numpy as np
 
+from hisadask.config import Config
 from hisadask.io import files
 from hisadask.io.cube import Planes
 from hisadask.io.hdus import FitsImage
 from hisadask.pipeline.job import Job
+from hisadask.sampling import Sampling
 from hisadask.search.noise import map_noise
 
 ChannelFacts = tuple[int, int, float | None, float | None]
 """A channel's finite voxels, those at least as bright as the final cut, its peak, and its median noise."""
 
 
-def channel_facts(image: np.ndarray, job: Job) -> ChannelFacts:
+def channel_facts(image: np.ndarray, config: Config, sampling: Sampling) -> ChannelFacts:
     """Measure one map."""
     finite = image.size - np.count_nonzero(np.isnan(image))
     if not finite:
         return 0, 0, None, None
-    noise = float(np.median(map_noise(image[job.sampling.turn[1:]], job.config.spatial, job.sampling)))
-    bright = np.count_nonzero(image >= job.config.extraction.t_crit_k)
-    return int(finite), int(bright), float(np.fmax.reduce(image, axis=None)), noise if np.isfinite(noise) else None
+    noise = float(np.median(map_noise(image[sampling.turn[1:]], config.spatial, sampling)))
+    bright = np.count_nonzero(image >= config.extraction.t_crit_k)
+    return (
+        int(finite),
+        int(bright),
+        float(np.fmax.reduce(image, axis=None)),
+        noise if np.isfinite(noise) else None,
+    )
 
 
 def ingest(job: Job, planes: Planes, slabs: list[int]) -> list[ChannelFacts]:
@@ -33,5 +40,5 @@ def ingest(job: Job, planes: Planes, slabs: list[int]) -> list[ChannelFacts]:
     for region in map(job.layout.channels, slabs):
         values = planes.read(region[0].start, region[0].stop)
         job.variable("t_obs").write(region, values)
-        facts += [channel_facts(image, job) for image in values]
+        facts += [channel_facts(image, job.config, job.sampling) for image in values]
     return facts

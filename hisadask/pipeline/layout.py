@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 from hisadask.errors import HisaError
+from hisadask.io.variables import CUBE
 
 Region = tuple[slice, slice, slice]
 
@@ -31,7 +32,11 @@ class Layout:
 
     @classmethod
     def choose(
-        cls, shape: tuple[int, int, int], tile: int | None = None, slab: int | None = None, memory: float = math.inf
+        cls,
+        shape: tuple[int, int, int],
+        tile: int | None = None,
+        slab: int | None = None,
+        memory: float = math.inf,
     ) -> "Layout":
         """Even tiles and slabs that suit a worker thread with ``memory`` bytes, unless they are given."""
         for name, value in (("tile", tile), ("slab", slab)):
@@ -47,6 +52,11 @@ class Layout:
     def chunks(self) -> tuple[int, int, int]:
         """The shape of a Zarr chunk."""
         return self.slab, min(self.tile, self.shape[1]), min(self.tile, self.shape[2])
+
+    @property
+    def chunk_sizes(self) -> dict[str, int]:
+        """The same, by dimension."""
+        return dict(zip(CUBE, self.chunks, strict=True))
 
     @property
     def tiles(self) -> tuple[int, int]:
@@ -74,7 +84,11 @@ class Layout:
     def channels(self, number: int) -> Region:
         """A slab's voxels."""
         start = number * self.slab
-        return slice(start, min(self.shape[0], start + self.slab)), slice(0, self.shape[1]), slice(0, self.shape[2])
+        return (
+            slice(start, min(self.shape[0], start + self.slab)),
+            slice(0, self.shape[1]),
+            slice(0, self.shape[2]),
+        )
 
     def columns_in(self, region: Region) -> list[int]:
         """The columns that overlap a region."""

@@ -33,8 +33,18 @@ def placed(job: Job, region: Region, where: np.ndarray, **measured: np.ndarray) 
     (channel, y, x), sky = np.ascontiguousarray(where.T), job.grid.sky
     pixel = (y - region[1].start).astype(np.int64) * shape_of(region)[2] + (x - region[2].start)
     glon, glat = (each.ravel()[pixel] for each in sky.galactic(*np.mgrid[region[1:]]))
-    area, is_bright = sky.pixel_areas(*region[1:]).ravel()[pixel], measured["t_u"] > job.config.catalog.bright_t_u_k
-    place = {"channel": channel, "y": y, "x": x, "velocity": job.grid.velocity[channel], "glon": glon, "glat": glat}
+    area, is_bright = (
+        sky.pixel_areas(*region[1:]).ravel()[pixel],
+        measured["t_u"] > job.config.catalog.bright_t_u_k,
+    )
+    place = {
+        "channel": channel,
+        "y": y,
+        "x": x,
+        "velocity": job.grid.velocity[channel],
+        "glon": glon,
+        "glat": glat,
+    }
     return Voxels(**place, pixel_arcmin2=area, is_bright=is_bright, **measured)
 
 
@@ -57,7 +67,10 @@ def measure(job: Job, number: int, column: int, table_path: str | None) -> dict[
     t_obs, touches = _surroundings(job, number, column, where)
     t_u, delta_theta = t_obs - delta_t, job.variable("delta_theta").read(region).ravel()[index]
     area = shape_of(region)[1] * shape_of(region)[2]
-    delta_v, f_true = line_widths(where[:, 0], index % area, delta_t, job.sampling), np.full(len(kept), np.nan, np.float32)
+    delta_v, f_true = (
+        line_widths(where[:, 0], index % area, delta_t, job.sampling),
+        np.full(len(kept), np.nan, np.float32),
+    )
     if table_path:
         table = read_reliability(table_path)
         f_true = rate(table.axes, table.f_true, (delta_t, t_u, delta_theta, delta_v))

@@ -14,7 +14,7 @@ from hisadask.io.catalog import ECSV_MARK, read_table_group, write_ecsv
 from hisadask.io.companions import read_companion
 from hisadask.io.hdus import FitsImage
 from hisadask.io.reliability import write_reliability
-from hisadask.io.store import seal, sealed_attributes, write_array, write_variable
+from hisadask.io.store import seal, sealed_attributes, write_array
 from hisadask.io.variables import CUBE, HISA_CUBES, MAPS, VARIABLES
 from hisadask.pipeline import rating
 from hisadask.pipeline.board import Board
@@ -44,7 +44,13 @@ class Mosaic:
         self._fresh, shape = record is None, plan.cube.grid.shape
         layout = Layout(shape, record["tile"], record["slab"]) if record else plan.layout(runner.memory())
         self._job = Job(plan.output, layout, plan.options.config, plan.cube.grid, plan.cube.grid.sampling())
-        record = record or {"version": __version__, "identity": plan.identity, "tile": layout.tile, "slab": layout.slab, "stages": {}}
+        record = record or {
+            "version": __version__,
+            "identity": plan.identity,
+            "tile": layout.tile,
+            "slab": layout.slab,
+            "stages": {},
+        }
         self._journal = Journal(self._job, record, runner, board, priority)
         if (needed := plan.worker_bytes(layout)) > runner.memory():
             sizes = map(files.readable_size, (needed, runner.memory()))
@@ -76,11 +82,15 @@ class Mosaic:
         for name in set(files.names_in(output.work)) - {JOURNAL}:
             files.remove(f"{output.work}/{name}")
         for name in ("t_obs", *HISA_CUBES, *MAPS, *plan.companions):
-            job.variable(name).create(VARIABLES[name].dimensions, VARIABLES[name].attributes | {"coordinates": "glon glat"})
+            job.variable(name).create(
+                VARIABLES[name].dimensions, VARIABLES[name].attributes | {"coordinates": "glon glat"}
+            )
         for name, coordinate in job.grid.coordinates().items():
-            write_array(f"{output.store}/{name}", *coordinate)
+            write_array(f"{output.store}/{name}", *coordinate, job.layout.chunk_sizes)
         for kind, path in plan.companions.items():
-            job.variable(kind).write(job.layout.channels(0)[1:], read_companion(path, kind, plan.cube, job.config.input)[0])
+            job.variable(kind).write(
+                job.layout.channels(0)[1:], read_companion(path, kind, plan.cube, job.config.input)[0]
+            )
 
     def _ingest(self) -> list[ChannelFacts]:
         cube, slabs = self._plan.cube, list(self._job.layout.slabs)
@@ -103,7 +113,12 @@ class Mosaic:
             tasks.append(Task(spectral_search, (job, number, column, touched)))
         for slab in layout.slabs:
             channels = range(layout.shape[0])[layout.channels(slab)[0]]
-            tasks.append(Task(spatial_search, (job, number, slab, [i for i, k in enumerate(channels) if anywhere >> k & 1])))
+            tasks.append(
+                Task(
+                    spatial_search,
+                    (job, number, slab, [i for i, k in enumerate(channels) if anywhere >> k & 1]),
+                )
+            )
 
         def prepare() -> None:
             for search in ("spectral", "spatial"):
@@ -121,7 +136,11 @@ class Mosaic:
     def _interpolate_unabsorbed(self, number: int, findings: Findings) -> list[int]:
         self._journal.stage("shells", number, self._by_column(collect_shells, number))
         columns = self._journal.stage("interpolate", number, self._by_column(interpolate_unabsorbed, number))
-        for spent in (self._job.folder(number, "pieces"), self._job.folder(number, "shells"), self._job.folder(number - 1, "")):
+        for spent in (
+            self._job.folder(number, "pieces"),
+            self._job.folder(number, "shells"),
+            self._job.folder(number - 1, ""),
+        ):
             files.remove(spent)
         findings.after_pass.append(sum(each["voxels"] for each in columns))
         findings.no_shell = sum(each["no_shell"] for each in columns)
@@ -141,18 +160,37 @@ class Mosaic:
         columns = stage("measure", 0, self._by_column(measure, number, path))
         findings.by_pass = np.sum([each["by_pass"] for each in columns], axis=0).tolist()
         findings.unrated = sum(each["unrated"] for each in columns)
-        meta = {ECSV_MARK: __version__, "cube": job.output.stem, "velocity_frame": job.grid.spectral.frame or "unknown"}
+        meta = {
+            ECSV_MARK: __version__,
+            "cube": job.output.stem,
+            "velocity_frame": job.grid.spectral.frame or "unknown",
+        }
         (findings.rows,) = stage("catalog", 0, [Task(write_catalog, (job, number, meta))])
 
     def _seal(self, findings: Findings) -> None:
         job, cube, identity = self._job, self._plan.cube, self._journal.record["identity"]
-        write_variable(job.output.store, "noise", np.array([each[3] for each in findings.channels], float))
+        noise, declared = np.array([each[3] for each in findings.channels], np.float32), VARIABLES["noise"]
+        write_array(
+            f"{job.output.store}/noise", declared.dimensions, noise, declared.attributes, job.layout.chunk_sizes
+        )
         summary = summarise(findings, cube.notes, job.config) | {"timings": self._journal.timings()}
-        summary |= {"sampling": asdict(job.sampling), "finished": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())}
-        attributes = {"name": job.output.stem, "config": job.config.model_dump_json(), "fits_header": cube.header_text}
+        summary |= {
+            "sampling": asdict(job.sampling),
+            "finished": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
+        }
+        attributes = {
+            "name": job.output.stem,
+            "config": job.config.model_dump_json(),
+            "fits_header": cube.header_text,
+        }
         attributes |= {"input_fingerprint": identity["input"]["sha256"], "identity": json.dumps(identity)}
         chunking = {"tile": job.layout.tile, "slab": job.layout.slab}
-        seal(job.output.store, "cube", {**attributes, "summary": json.dumps(summary), **chunking, **job.grid.attributes()}, job.output.work)
+        seal(
+            job.output.store,
+            "cube",
+            {**attributes, "summary": json.dumps(summary), **chunking, **job.grid.attributes()},
+            job.output.work,
+        )
 
     def _by_column(self, function: Any, number: int, *more: Any) -> list[Task]:
         return [Task(function, (self._job, number, column, *more)) for column in self._job.layout.columns]

@@ -74,7 +74,9 @@ class Plan:
         stored = json.loads(sealed["identity"]) if sealed else journal["identity"]
         if changes := self._changes(stored):
             what = "was made" if sealed else "is unfinished, and was begun"
-            raise HisaError(f"{output.store} {what} with {'; '.join(changes)}. Choose another folder, or replace it with --overwrite")
+            raise HisaError(
+                f"{output.store} {what} with {'; '.join(changes)}. Choose another folder, or replace it with --overwrite"
+            )
         return "finished" if sealed else "resume"
 
     def _changes(self, stored: dict[str, Any]) -> list[str]:
@@ -82,9 +84,15 @@ class Plan:
         changes = [f"{key} = {before[key]}, not {value}" for key, value in now.items() if before[key] != value]
         if not fingerprint.same_input(stored["input"], self.identity["input"], self.cube.path):
             changes.append(f"other input ({stored['input']['name']} as it was then)")
-        for key, name in (("weight", "weight map"), ("continuum", "continuum map"), ("reliability", "reliability table")):
+        for key, name in (
+            ("weight", "weight map"),
+            ("continuum", "continuum map"),
+            ("reliability", "reliability table"),
+        ):
             if stored[key] != self.identity[key]:
-                changes.append(f"{'another' if self.identity[key] else 'a'} {name}" if stored[key] else f"no given {name}")
+                changes.append(
+                    f"{'another' if self.identity[key] else 'a'} {name}" if stored[key] else f"no given {name}"
+                )
         return changes
 
 
@@ -92,12 +100,18 @@ def check_ours(output: Output, kind: str, begun: bool) -> None:
     """Refuse to touch what hisadask did not write, even with --overwrite."""
     sealed = sealed_attributes(output.store)
     foreign = {
-        output.store: sealed["kind"] != kind if sealed else not begun and (files.names_in(output.store) or os.path.isfile(output.store)),
-        output.work: not begun and not sealed and (os.path.isfile(output.work) or any(not name.endswith(".partial") for name in files.names_in(output.work))),
+        output.store: sealed["kind"] != kind
+        if sealed
+        else not begun and (files.names_in(output.store) or os.path.isfile(output.store)),
+        output.work: not begun
+        and not sealed
+        and (os.path.isfile(output.work) or any(not name.endswith(".partial") for name in files.names_in(output.work))),
         output.catalog: files.exists(output.catalog) and not is_our_ecsv(output.catalog),
     }
     for path in (path for path, found in foreign.items() if found):
-        raise HisaError(f"{path} is in the way, and is not a hisadask {kind}'s; move it or choose another folder (--overwrite replaces only results)")
+        raise HisaError(
+            f"{path} is in the way, and is not a hisadask {kind}'s; move it or choose another folder (--overwrite replaces only results)"
+        )
 
 
 def understand(request: Request, config: Config) -> tuple[Cube, dict[str, str], dict[str, str]]:
@@ -111,9 +125,13 @@ def understand(request: Request, config: Config) -> tuple[Cube, dict[str, str], 
             values, warnings = read_companion(companions[kind], kind, cube, config.input)
             digests[kind] = fingerprint.array_digest(values)
             cube.notes.warnings += warnings
-            cube.notes.assumptions.append(f"The {kind} map is {files.name_of(companions[kind])}{', found beside the cube' * bool(found)}.")
+            cube.notes.assumptions.append(
+                f"The {kind} map is {files.name_of(companions[kind])}{', found beside the cube' * bool(found)}."
+            )
         elif kind == "weight" and cube.stem.lower().endswith("_hi_line_image"):
-            cube.notes.warnings.append("No weight map is used, so the noisy rim of the mosaic is searched too (see --weight).")
+            cube.notes.warnings.append(
+                "No weight map is used, so the noisy rim of the mosaic is searched too (see --weight)."
+            )
     return cube, companions, digests
 
 
@@ -140,7 +158,9 @@ def check_stems(plans: Sequence[Plan], reserved: str = "") -> None:
     seen = {reserved: f"the {reserved}'s own output"}
     for plan in plans:
         if (stem := plan.output.stem.casefold()) in seen:
-            raise HisaError(f"{seen[stem]} and {plan.cube.notes.name} have the same stem, {plan.output.stem!r}, so their results would collide; rename one")
+            raise HisaError(
+                f"{seen[stem]} and {plan.cube.notes.name} have the same stem, {plan.output.stem!r}, so their results would collide; rename one"
+            )
         seen[stem] = plan.cube.notes.name
 
 
@@ -158,7 +178,9 @@ def disk_needed(plans: Sequence[Plan], states: Sequence[str], in_flight: int = 1
 def check_disk(plans: Sequence[Plan], states: Sequence[str], folder: str) -> None:
     """Refuse a run that would not fit, even one cube at a time."""
     if (needed := disk_needed(plans, states)) > (free := files.free_bytes(folder)):
-        raise HisaError(f"{folder}: too little disk: the run needs about {files.readable_size(needed)}, and {files.readable_size(free)} is free")
+        raise HisaError(
+            f"{folder}: too little disk: the run needs about {files.readable_size(needed)}, and {files.readable_size(free)} is free"
+        )
 
 
 def _size(folder: str) -> int:

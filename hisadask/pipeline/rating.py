@@ -43,7 +43,11 @@ def conditions(config: Config, sampling: Sampling, noise: dict[str, float | None
 def differences(table: ReliabilityTable, cube: dict[str, Any]) -> list[str]:
     """How a cube's ``conditions`` are far from a table's."""
     found = []
-    for part, tolerance in (("sampling", SAMPLING_TOLERANCE), ("noise", NOISE_TOLERANCE), ("config", PARAMETER_TOLERANCE)):
+    for part, tolerance in (
+        ("sampling", SAMPLING_TOLERANCE),
+        ("noise", NOISE_TOLERANCE),
+        ("config", PARAMETER_TOLERANCE),
+    ):
         for key, value in cube[part].items():
             other = table.provenance[part].get(key)
             if value is not None and other is not None and _distance(value, other) > math.log(tolerance):
@@ -62,7 +66,10 @@ def choose_table(given: ReliabilityTable | None, cube: dict[str, Any]) -> tuple[
     if not far:
         return table, ""
     if given:
-        return given, f"The given reliability table was made for other conditions ({far}), so f_true may mislead."
+        return (
+            given,
+            f"The given reliability table was made for other conditions ({far}), so f_true may mislead.",
+        )
     return None, (
         f"f_true is NaN: no shipped reliability table suits this cube ({far}). "
         "hisadask evaluate --like CUBE makes one for --reliability."

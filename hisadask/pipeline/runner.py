@@ -53,7 +53,13 @@ def perform(task: Task, version: str = __version__, visible: tuple[str, ...] = (
             )
     start, read, written = time.perf_counter(), files.TRAFFIC.read, files.TRAFFIC.written
     value = task.function(*task.arguments)
-    return Outcome(value, time.perf_counter() - start, files.TRAFFIC.read - read, files.TRAFFIC.written - written, peak_bytes())
+    return Outcome(
+        value,
+        time.perf_counter() - start,
+        files.TRAFFIC.read - read,
+        files.TRAFFIC.written - written,
+        peak_bytes(),
+    )
 
 
 def peak_bytes() -> int:
@@ -89,7 +95,9 @@ class Runner:
         """The bytes that each running task may use."""
         return float("inf")
 
-    def run(self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0) -> Iterator[tuple[int, Outcome]]:
+    def run(
+        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0
+    ) -> Iterator[tuple[int, Outcome]]:
         """Each task's position and outcome, as it finishes."""
         for position, task in enumerate(tasks):
             if self.halt.is_set():
@@ -122,9 +130,14 @@ class DaskRunner(Runner):
 
     def memory(self) -> float:
         workers = self.client.scheduler_info()["workers"].values()
-        return min((each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]), default=float("inf"))
+        return min(
+            (each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]),
+            default=float("inf"),
+        )
 
-    def run(self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0) -> Iterator[tuple[int, Outcome]]:
+    def run(
+        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0
+    ) -> Iterator[tuple[int, Outcome]]:
         from distributed import KilledWorker
 
         finished, waiting = queue.SimpleQueue[Any](), {}
@@ -145,10 +158,17 @@ class DaskRunner(Runner):
                     yield position, outcome
         except KilledWorker as error:
             name = str(error.task).rpartition("-")[0]
-            raise HisaError(f"workers died again and again in {name}; give them more memory, or lower --tile and --slab") from None
+            raise HisaError(
+                f"workers died again and again in {name}; give them more memory, or lower --tile and --slab"
+            ) from None
         except Exception as error:
             self._check()
-            if type(error).__name__ in ("FutureCancelledError", "CancelledError", "CommClosedError", "ClosedClientError"):
+            if type(error).__name__ in (
+                "FutureCancelledError",
+                "CancelledError",
+                "CommClosedError",
+                "ClosedClientError",
+            ):
                 raise Halted(f"the scheduler was lost; {RESUME}") from None
             raise
         finally:

@@ -39,7 +39,10 @@ def spatial_search(job: Job, number: int, slab: int, changed: list[int]) -> None
     region = job.layout.channels(slab)
     flags = job.flags(number - 1, "spatial").read(region) if number > 1 else np.zeros(shape_of(region), bool)
     if changed:
-        maps, search = job.variable("t_obs").read(region), MapSearch(flags.shape[1:], job.config.spatial, job.sampling)
+        maps, search = (
+            job.variable("t_obs").read(region),
+            MapSearch(flags.shape[1:], job.config.spatial, job.sampling),
+        )
         noises = [search.noise(maps[k]) for k in changed]
         if number > 1:
             restore_unabsorbed(job, number - 1, region, maps)

@@ -53,7 +53,9 @@ def summarise(found: Findings, notes: Notes, config: Config) -> dict[str, Any]:
     if found.table and found.unrated:
         remarks.append(f"{found.unrated:,} voxels lie where the reliability table is empty; their f_true is NaN.")
     if skipped := config.passes - len(found.after_pass):
-        remarks.append(f"Pass {len(found.after_pass)} changed nothing, so each later pass has the same input and result.")
+        remarks.append(
+            f"Pass {len(found.after_pass)} changed nothing, so each later pass has the same input and result."
+        )
     return {
         "hisa_voxels": voxels,
         "voxels_by_pass": found.by_pass,
@@ -77,5 +79,7 @@ def headline(summary: dict[str, Any]) -> str:
     voxels, passes = summary["hisa_voxels"], len(summary["voxels_by_pass"])
     if not voxels:
         return f"no HISA in {passes} pass{'es' * (passes > 1)}"
-    shares = ", ".join(f"{count / voxels:.1%} in pass {number}" for number, count in enumerate(summary["voxels_by_pass"], 1))
+    shares = ", ".join(
+        f"{count / voxels:.1%} in pass {number}" for number, count in enumerate(summary["voxels_by_pass"], 1)
+    )
     return f"{voxels:,} HISA voxels in {summary['features']:,} features; {shares}"

@@ -19,10 +19,8 @@ from hisadask.pipeline.ownership import caps, near
 from hisadask.pipeline.plan import JOURNAL, check_ours
 from hisadask.pipeline.runner import Runner, Task
 from hisadask.pipeline.survey_grid import check_frames, lines_up, survey_grid
-from hisadask.pipeline.survey_tasks import survey_catalog, survey_map, survey_share
+from hisadask.pipeline.survey_tasks import MAP_TILE, survey_catalog, survey_map, survey_share
 from hisadask.version import __version__
-
-MAP_TILE = 512
 
 
 def check_survey(batch: Batch) -> None:
@@ -53,14 +51,33 @@ def merge_survey(batch: Batch, runner: Runner, board: Board) -> dict[str, Any]:
         board.log(f"{SURVEY_STEM}: merging {len(jobs)} mosaics in {len(tasks) + 1} tasks")
         busy = sum(outcome.seconds for _, outcome in runner.run(tasks, (marker,)))
         names, missing = [job.output.stem for job in jobs], sorted(batch.failures)
-        meta = {ECSV_MARK: __version__, "velocity_frame": grid.spectral.frame or "unknown", "missing_mosaics": missing}
+        meta = {
+            ECSV_MARK: __version__,
+            "velocity_frame": grid.spectral.frame or "unknown",
+            "missing_mosaics": missing,
+        }
         ((_, outcome),) = runner.run([Task(survey_catalog, (jobs, grid, output, meta))], (marker,))
         warnings = [f"The survey lacks {name}, which failed." for name in missing]
         if astray := [job.output.stem for job in jobs if not lines_up(job.grid, grid)]:
-            warnings.append(f"The grids of {', '.join(astray)} do not line up with the survey's; seams and maps use the nearest voxel.")
-        summary = outcome.value | {"mosaics": names, "warnings": warnings, "task_seconds": busy + outcome.seconds}
-        attributes = {"name": files.name_of(batch.folder), "identity": _identity(batch), "summary": json.dumps(summary)}
-        seal(output.store, "survey", attributes | {"config": jobs[0].config.model_dump_json()} | grid.attributes(), output.work)
+            warnings.append(
+                f"The grids of {', '.join(astray)} do not line up with the survey's; seams and maps use the nearest voxel."
+            )
+        summary = outcome.value | {
+            "mosaics": names,
+            "warnings": warnings,
+            "task_seconds": busy + outcome.seconds,
+        }
+        attributes = {
+            "name": files.name_of(batch.folder),
+            "identity": _identity(batch),
+            "summary": json.dumps(summary),
+        }
+        seal(
+            output.store,
+            "survey",
+            attributes | {"config": jobs[0].config.model_dump_json()} | grid.attributes(),
+            output.work,
+        )
     files.remove(output.work)
     return json.loads((sealed_attributes(output.store) or {})["summary"])
 
@@ -69,18 +86,26 @@ def _identity(batch: Batch) -> str:
     digest = hashlib.sha256(json.dumps(sorted(batch.failures)).encode())
     for plan in batch.plans:
         sealed = sealed_attributes(plan.output.store) if batch.states[plan.output.stem] == "finished" else None
-        digest.update(json.dumps([plan.output.stem, sealed and sealed["identity"], sealed and sealed["summary"]]).encode())
+        digest.update(
+            json.dumps([plan.output.stem, sealed and sealed["identity"], sealed and sealed["summary"]]).encode()
+        )
     return digest.hexdigest()
 
 
 def _tasks(jobs: list[Job], grid: Grid, output: Output) -> list[Task]:
     layout, arrays = Layout(grid.shape, MAP_TILE, 1), {}
     for name in (*MAPS, "mosaic"):
-        dtype, attributes = ("int32", {"long_name": "index of the owning mosaic, or -1"}) if name == "mosaic" else ("float32", VARIABLES[name].attributes)
-        arrays[name] = ChunkedArray(f"{output.store}/{name}", grid.shape[1:], layout.chunks[1:], dtype, "noshuffle", output.work)
+        dtype, attributes = (
+            ("int32", {"long_name": "index of the owning mosaic, or -1"})
+            if name == "mosaic"
+            else ("float32", VARIABLES[name].attributes)
+        )
+        arrays[name] = ChunkedArray(
+            f"{output.store}/{name}", grid.shape[1:], layout.chunks[1:], dtype, "noshuffle", output.work
+        )
         arrays[name].create(MAP, attributes | {"coordinates": "glon glat"})
     for name, coordinate in grid.coordinates().items():
-        write_array(f"{output.store}/{name}", *coordinate)
+        write_array(f"{output.store}/{name}", *coordinate, layout.chunk_sizes)
     circles, tasks = caps([job.grid.sky for job in jobs]), []
     for key, job in enumerate(jobs):
         around = {other: jobs[other] for other in near(circles[key], circles)}

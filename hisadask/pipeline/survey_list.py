@@ -29,7 +29,9 @@ def list_mosaics(source: files.Location) -> list[Request]:
     """The cubes in a folder, by name, or those that a TOML file lists, in its order."""
     path = files.resolve(source)
     if os.path.isdir(path):
-        names = [name for name in sorted(os.listdir(path)) if FITS_NAME.fullmatch(name) and not NOT_A_CUBE.fullmatch(name)]
+        names = [
+            name for name in sorted(os.listdir(path)) if FITS_NAME.fullmatch(name) and not NOT_A_CUBE.fullmatch(name)
+        ]
         if not names:
             raise HisaError(f"{source}: this folder holds no FITS cubes")
         return [Request(os.path.join(source, name)) for name in names]
@@ -39,7 +41,9 @@ def list_mosaics(source: files.Location) -> list[Request]:
     folder = os.path.join(os.path.dirname(source), os.path.expanduser(listed.folder))
 
     def located(name: str | None) -> str | None:
-        return name and (name if files.is_url(name) else os.path.normpath(os.path.join(folder, os.path.expanduser(name))))
+        return name and (
+            name if files.is_url(name) else os.path.normpath(os.path.join(folder, os.path.expanduser(name)))
+        )
 
     entries = [_Entry(cube=name) for name in listed.cubes] + listed.mosaic
     if not entries:

@@ -21,6 +21,7 @@ from hisadask.pipeline.layout import corner_of
 from hisadask.pipeline.measuring import catalogued, placed
 from hisadask.pipeline.ownership import owners
 
+MAP_TILE = 512
 NEIGHBOURS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
 
@@ -53,7 +54,12 @@ def survey_share(jobs: dict[int, Job], key: int, column: int, grid: Grid, output
     t_u = values.pop("t_obs") - values["delta_t"]
     voxels = placed(job, region, where, t_u=t_u, touches=(at_edge * EDGE).astype(np.uint8), **values)
     sums = statistics.summarise(catalogued(job, region, voxels), job.sampling.channel_kms)
-    write_table(f"{output.work}/{key}-{column}", links=np.concatenate(links), **_longitude_velocity(voxels, job, grid), **sums)
+    write_table(
+        f"{output.work}/{key}-{column}",
+        links=np.concatenate(links),
+        **_longitude_velocity(voxels, job, grid),
+        **sums,
+    )
 
 
 def survey_map(jobs: dict[int, Job], grid: Grid, region: tuple[slice, ...], arrays: dict[str, ChunkedArray]) -> None:
@@ -92,7 +98,10 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
     table = finalise(statistics.combine(parts))
     table.remove_columns(PIXEL_COLUMNS)
 
-    sizes, names = np.concatenate([part["n_voxels"] for part in parts]), np.array([job.output.stem for job in jobs])
+    sizes, names = (
+        np.concatenate([part["n_voxels"] for part in parts]),
+        np.array([job.output.stem for job in jobs]),
+    )
     members = Catalog(meta=meta)
     members["label"] = Column(label, description="The feature's number in the survey")
     members["mosaic"] = Column(names[member >> 32], description="The mosaic that holds this part")
@@ -100,20 +109,33 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
     members["n_voxels"] = Column(sizes, description="Its voxels on the sky that the mosaic owns")
     members = members[np.lexsort((-sizes, label))]
     largest = members[np.searchsorted(members["label"], table["label"])]
-    table["n_members"] = Column(np.bincount(label)[1:].astype(np.int32), description="Number of mosaic labels that make it")
+    table["n_members"] = Column(
+        np.bincount(label)[1:].astype(np.int32), description="Number of mosaic labels that make it"
+    )
     table["mosaic"] = Column(largest["mosaic"], description="The mosaic that holds its largest part")
     table["mosaic_label"] = Column(largest["mosaic_label"], description="That part's label in the mosaic")
     table.meta.update(meta)
 
     attributes = {"units": "K arcmin", "long_name": "absorption summed over latitude", "coordinates": "glon"}
-    write_array(f"{output.store}/longitude_velocity", ("velocity", "x"), longitude_velocity.astype(np.float32), attributes)
+    write_array(
+        f"{output.store}/longitude_velocity",
+        ("velocity", "x"),
+        longitude_velocity.astype(np.float32),
+        attributes,
+        {"x": min(MAP_TILE, grid.shape[2])},
+    )
     write_table_group(f"{output.store}/catalog", table)
     write_table_group(f"{output.store}/members", members)
     listed = table[table["n_voxels"] >= jobs[0].config.catalog.min_voxels]
     write_ecsv(f"{output.folder}/{output.stem}_members.ecsv", members, output.work)
     write_ecsv(output.catalog, listed, output.work)
     joined = int(np.count_nonzero(table["n_members"] > 1))
-    return {"hisa_voxels": int(sizes.sum()), "features": len(table), "catalog_rows": len(listed), "across_seams": joined}
+    return {
+        "hisa_voxels": int(sizes.sum()),
+        "features": len(table),
+        "catalog_rows": len(listed),
+        "across_seams": joined,
+    }
 
 
 def _values_at(array: ChunkedArray, *index: np.ndarray) -> np.ndarray:
@@ -137,4 +159,7 @@ def _longitude_velocity(voxels: Voxels, job: Job, grid: Grid) -> dict[str, np.nd
     k = np.rint((voxels.velocity - grid.velocity[0]) / grid.spectral.step_kms)
     cells, inverse = np.unique((k.clip(0, nv - 1) * nx + x.clip(0, nx - 1)).astype(np.int64), return_inverse=True)
     scale = job.sampling.channel_kms / abs(grid.spectral.step_kms * cards["CDELT1"] * 60)
-    return {"cells": cells, "cell_sums": np.bincount(inverse, voxels.delta_t * voxels.pixel_arcmin2 * scale).astype(float)}
+    return {
+        "cells": cells,
+        "cell_sums": np.bincount(inverse, voxels.delta_t * voxels.pixel_arcmin2 * scale).astype(float),
+    }

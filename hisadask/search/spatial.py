@@ -9,7 +9,15 @@ from hisadask.jit import kernel
 from hisadask.lanes import if_greater, load, store
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 from hisadask.search.bands import Resampler, gaussian_band, gaussian_nodes, linear_band, resample
-from hisadask.search.filters import WIDE, aligned, box_mean, gaussian_taps, smooth_and_cull, whole_vectors, widened
+from hisadask.search.filters import (
+    WIDE,
+    aligned,
+    box_mean,
+    gaussian_taps,
+    smooth_and_cull,
+    whole_vectors,
+    widened,
+)
 from hisadask.search.noise import box_noise_ratio, map_noise, noise_cell_edges
 from hisadask.search.spatial_clean import MapRules, clean_map
 

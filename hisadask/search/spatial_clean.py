@@ -75,7 +75,9 @@ def clean_map(
 
 
 @kernel
-def _clip_to_nodes(residual: np.ndarray, level: float, weights: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
+def _clip_to_nodes(
+    residual: np.ndarray, level: float, weights: np.ndarray, starts: np.ndarray, out: np.ndarray
+) -> None:
     """Add the values above ``level`` to the rows of nodes."""
     width = residual.shape[1]
     for at in range(0, out.size, WIDE):

@@ -61,7 +61,12 @@ class Spectra(NamedTuple):
 @kernel
 def clean_spectra(spectra: Spectra, rules: CleanRules) -> None:
     """From S and sigma_obs, find R = S - U, sigma_pos and the number of loops of each lane."""
-    residual, scale, correction, clipped = spectra.residual, spectra.scale, spectra.correction, spectra.clipped
+    residual, scale, correction, clipped = (
+        spectra.residual,
+        spectra.scale,
+        spectra.correction,
+        spectra.clipped,
+    )
     smoothed, blocks, sums, taps = spectra.smoothed, spectra.blocks, spectra.sums, rules.taps
     rows = len(residual)
     none, stale, fresh = np.int64(0), np.bool_(True), np.bool_(False)  # literals would each compile a copy
@@ -149,7 +154,10 @@ def _correct(
                 r = fma(load(sums, row * LANES, LANES), load(scale, at, LANES), load(residual, at, LANES))
                 store(residual, at, r)
                 highest = if_greater(r, highest, r, highest)
-                squares, positives = if_greater(r, 0, fma(r, r, squares), squares), if_greater(r, 0, positives + 1, positives)
+                squares, positives = (
+                    if_greater(r, 0, fma(r, r, squares), squares),
+                    if_greater(r, 0, positives + 1, positives),
+                )
             store(blocks, held, highest)
             store(blocks, held + LANES, squares)
             store(blocks, held + 2 * LANES, positives)

@@ -1,0 +1,200 @@
+"""Measuring completeness and reliability, on models and on the user's own cube."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+from astropy.table import Table
+
+from hisadask.api.execution import Compute, execute, working
+from hisadask.api.opening import inspect_cube, open_result
+from hisadask.api.options import ConfigLike, as_config
+from hisadask.config import Config
+from hisadask.errors import HisaError
+from hisadask.evaluation import own_cube, study, truth
+from hisadask.evaluation.sky import Model
+from hisadask.evaluation.study import Evaluation, Study
+from hisadask.evaluation.trials import save_counts
+from hisadask.figures import evaluation as figures
+from hisadask.io import files, tables
+from hisadask.io.cube import stem_of
+from hisadask.io.grid import Grid
+from hisadask.io.reliability import read_reliability
+from hisadask.io.store import sealed_attributes
+from hisadask.pipeline.batch import Batch, plan_batch, while_publishing
+from hisadask.pipeline.plan import Options, Request
+
+
+def evaluate(
+    output: files.Location,
+    model: Model | str = "paper",
+    *,
+    models: int = 64,
+    config: ConfigLike = None,
+    compare: Mapping[str, ConfigLike] | None = None,
+    reliability: files.Location | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    workers: int | None = None,
+    cluster: files.Location | None = None,
+    progress: bool = True,
+) -> list[Evaluation]:
+    """Search ``models`` models, and return what ``config``, or each named set in ``compare``, gave.
+
+    ``model`` is a recipe, whose seed is the first, or a kind such as ``"cgps+turbulent"``. The folder
+    gets histograms, scores, figures and ``reliability.npz``. The same call resumes, or adds models.
+    """
+    name, recipe = (model, Model().of_kind(model)) if isinstance(model, str) else ("custom", model)
+    configs = {key: as_config(each) for key, each in (compare or {name: config}).items()}
+    plan = plan_study(output, name, recipe, models, configs, reliability)
+    return run_study(plan, Compute.in_python(client, workers, cluster, progress), overwrite, "hisadask.evaluate")
+
+
+def evaluate_like(
+    cube: Any,
+    output: files.Location,
+    *,
+    models: int = 16,
+    seed: int = 0,
+    config: ConfigLike = None,
+    **options: Any,
+) -> list[Evaluation]:
+    """``evaluate`` on models with a cube's pixels, beam, channels and noise, for a table that suits it."""
+    chosen = as_config(config)
+    model = own_cube.model_like(inspect_cube(cube, config=chosen), chosen, seed)
+    return evaluate(output, model, models=models, config=chosen, **options)
+
+
+def inject(
+    cube: Any,
+    output: files.Location,
+    *,
+    seed: int = 0,
+    rounds: int = 1,
+    config: ConfigLike = None,
+    weight: files.Location | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    workers: int | None = None,
+    cluster: files.Location | None = None,
+    progress: bool = True,
+) -> Evaluation:
+    """Plant pucks in a cube, search it again, and measure what is recovered of them.
+
+    Voxels that are HISA in the cube as it is count on neither side.
+    """
+    compute = Compute.in_python(client, workers, cluster, progress)
+    return run_injection(
+        Request(cube, weight),
+        output,
+        Options(as_config(config), overwrite=overwrite),
+        range(seed, seed + rounds),
+        compute,
+    )
+
+
+def open_evaluation(folder: files.Location) -> xr.Dataset:
+    """The histograms, f_det, f_true and drifts of an evaluation."""
+    path = f"{files.resolve(folder)}/{study.HISTOGRAMS}"
+    if (sealed_attributes(path) or {}).get("kind") != "evaluation":
+        raise HisaError(f"{folder}: no finished evaluation is here")
+    return xr.open_zarr(path)
+
+
+def plan_study(
+    output: files.Location,
+    name: str,
+    model: Model,
+    count: int,
+    configs: Mapping[str, Config],
+    reliability: files.Location | None,
+) -> Study:
+    """Check what is asked."""
+    if count < 1:
+        raise HisaError(f"the number of models must be at least 1, not {count}")
+    if reliability:
+        read_reliability(reliability)
+    return Study(
+        files.resolve(output),
+        name,
+        model,
+        count,
+        configs,
+        files.resolve(reliability) if reliability else None,
+    )
+
+
+def run_study(plan: Study, compute: Compute, overwrite: bool, command: str) -> list[Evaluation]:
+    """Run the models that are missing, and write the products."""
+    anew = study.check_folder(plan.folder, plan.identity(), overwrite)
+    with working(plan.folder, [study.STEM], compute, idle=not (anew or plan.pending())) as (runner, board):
+        study.claim_folder(plan.folder, plan.identity(), overwrite)
+        while_publishing(lambda: plan.run(runner, board), runner, board)
+        evaluations = [_drawn(plan.conclude(name, command)) for name in plan.configs]
+    if len(evaluations) > 1:
+        table = Table([{"set": each.name} | each.scores for each in evaluations], descriptions=truth.SCORES)
+        table.write(f"{plan.folder}/comparison.ecsv", overwrite=True)
+        figures.comparison(table).savefig(f"{plan.folder}/comparison.png")
+    return evaluations
+
+
+def run_injection(
+    request: Request, output: files.Location, options: Options, seeds: range, compute: Compute
+) -> Evaluation:
+    """Search the cube as it is, and then once for each seed with absorbers planted."""
+    folder, config = files.resolve(output), options.config
+    if len(seeds) < 1:
+        raise HisaError("the number of rounds must be at least 1")
+    batch = plan_batch([request], f"{folder}/baseline", options)
+    plan = batch.plans[0]
+    identity = json.loads(
+        json.dumps({"planted in": plan.output.stem, "weight": plan.identity["weight"], **config.flat()})
+    )
+    study.check_folder(folder, identity, options.overwrite)
+    with working(folder, [study.STEM], replace(compute, progress=False)) as (runner, _):
+        study.claim_folder(folder, identity, options.overwrite or batch.states[plan.output.stem] == "new")
+        shared = replace(compute, client=getattr(runner, "client", None), performance_report=None)
+        baseline = _finished(batch, shared)
+        files.make_folder(f"{folder}/models/planted")
+        for seed in (each for each in seeds if not files.exists(f"{folder}/models/{each}")):
+            absorbers, path = (
+                own_cube.absorbers_for(baseline, config, seed),
+                f"{folder}/models/planted/planted-{seed}.fits",
+            )
+            if not files.exists(path):
+                own_cube.write_planted(path, baseline, absorbers)
+            weight = own_cube.write_weight(f"{folder}/models/planted/weight.fits", baseline)
+            again = plan_batch(
+                [Request(path, weight)],
+                f"{folder}/models/planted",
+                replace(options, config=study.for_models(config)),
+            )
+            save_counts(
+                f"{folder}/models/{seed}",
+                _finished(again, shared).encoding["source"],
+                absorbers,
+                plan.output.store,
+            )
+            for spent in (path, f"{folder}/models/planted/{stem_of(path)}.zarr"):
+                files.remove(spent)
+        files.remove(f"{folder}/models/planted")
+        counts = [tables.Table(f"{folder}/models/{seed}").arrays() for seed in seeds]
+        return _drawn(
+            study.conclude(plan.output.stem, folder, counts, seeds, Grid.of_dataset(baseline).sampling(), config)
+        )
+
+
+def _finished(batch: Batch, compute: Compute) -> Any:
+    execute(batch, compute)
+    for failure in batch.failures.values():
+        raise failure
+    return open_result(batch.plans[0].output.store)
+
+
+def _drawn(evaluation: Evaluation) -> Evaluation:
+    if evaluation.histograms.n_in.any():
+        for draw in (figures.counts, figures.fractions, figures.drifts):
+            draw(evaluation.histograms).savefig(f"{evaluation.folder}/{draw.__name__}.png")
+    return evaluation

@@ -1,0 +1,56 @@
+"""``hisadask inspect``, ``status`` and ``config``: commands that change nothing."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from hisadask.cli import options as o
+from hisadask.cli.printing import say
+
+
+def inspect(
+    cube: Annotated[str, typer.Argument(help="A FITS cube or a Zarr store.")],
+    config: o.ConfigFile = None,
+    settings: o.Settings = None,
+    velocity_range: o.VelocityRange = None,
+    region: o.Region = None,
+    ignore_channels: o.IgnoreChannels = None,
+    weight: o.Weight = None,
+    continuum: o.Continuum = None,
+) -> None:
+    """Show what is understood of a cube, its noise, and what a run needs."""
+    chosen = o.chosen_config(config, settings, None, velocity_range, region, ignore_channels)
+    from hisadask.pipeline import inspection
+    from hisadask.pipeline.plan import Options, Request
+
+    say(str(inspection.inspect(Request(cube, weight, continuum), Options(chosen))))
+
+
+def status(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="An output folder.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Show how far the runs in a folder have got."""
+    from rich.console import Console
+
+    from hisadask.cluster.progress import status_table
+    from hisadask.pipeline.board import read_status
+
+    snapshot = read_status(folder)
+    if as_json:
+        say(json.dumps(snapshot))
+        return
+    say(f"{snapshot['folder']}: {snapshot['state']}")
+    console = Console()
+    console.width = console.width if console.is_terminal else 160
+    console.print(status_table(snapshot))
+    for mosaic in (each for each in snapshot["mosaics"] if each["error"]):
+        say(f"{mosaic['stem']} failed: {mosaic['error']}")
+    if snapshot["state"] == "interrupted":
+        say("Give the same command again to resume.")
+
+
+def config(config: o.ConfigFile = None, settings: o.Settings = None) -> None:
+    """Print every parameter as commented TOML."""
+    say(o.chosen_config(config, settings).to_toml().rstrip())

@@ -1,0 +1,74 @@
+"""The ``hisadask`` command: its subcommands, and how errors reach the user."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from hisadask.cli import evaluating, looking, modelling, publishing, running
+from hisadask.cli.printing import say
+from hisadask.errors import HisaError
+from hisadask.version import __version__
+
+INTERRUPTED = 130
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    modelling.demo,
+    running.run,
+    running.survey,
+    looking.inspect,
+    looking.status,
+    looking.config,
+    modelling.model,
+    evaluating.evaluate,
+    publishing.export,
+    publishing.report,
+):
+    app.command()(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"hisadask {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+    debug: Annotated[bool, typer.Option("--debug", help="Show tracebacks; it may stand anywhere.")] = False,
+) -> None:
+    """Find HI self-absorption in 21 cm cubes, by the method of Gibson et al. 2005."""
+
+
+def main() -> None:
+    """Run the command line."""
+    debug = "--debug" in sys.argv
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores belong to the workers
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's warning is a Ctrl-C
+    try:
+        app([each for each in sys.argv[1:] if each != "--debug"], "hisadask")
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            say("hisadask: interrupted; give the same command again to resume", error=True)
+        raise
+    except Exception as error:
+        if debug:
+            raise
+        if isinstance(error, OSError) and error.filename:
+            say(f"hisadask: error: {error.filename}: {error.strerror}", error=True)
+        elif isinstance(error, HisaError):
+            say(f"hisadask: error: {error}", error=True)
+        else:
+            say(f"hisadask: error: {type(error).__name__}: {error} (--debug shows where)", error=True)
+        sys.exit(1)

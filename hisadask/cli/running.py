@@ -1,0 +1,139 @@
+"""``hisadask run`` and ``hisadask survey``."""
+
+import sys
+import time
+from typing import Annotated, Any
+
+import typer
+
+from hisadask.cli import options as o
+from hisadask.cli.printing import aligned, say
+from hisadask.errors import HisaError
+
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Check everything, list the plan, and stop.")]
+
+
+def _command(is_survey: bool) -> Any:
+    """The two commands differ only in what they take for input, and in the merging."""
+    source = (
+        typer.Argument(metavar="FOLDER|FILE.toml", help="The mosaics.")
+        if is_survey
+        else typer.Argument(metavar="CUBE...", help="FITS cubes or Zarr stores.")
+    )
+
+    def command(
+        sources: Annotated[list[str], source],
+        output: o.Folder,
+        workers: o.Workers = None,
+        scheduler: o.Scheduler = None,
+        cluster: o.Cluster = None,
+        config: o.ConfigFile = None,
+        settings: o.Settings = None,
+        passes: o.Passes = None,
+        velocity_range: o.VelocityRange = None,
+        region: o.Region = None,
+        ignore_channels: o.IgnoreChannels = None,
+        tile: o.Tile = None,
+        slab: o.Slab = None,
+        in_flight: o.InFlight = None,
+        performance_report: o.Performance = None,
+        weight: o.Weight = None,
+        continuum: o.Continuum = None,
+        reliability: o.Reliability = None,
+        overwrite: o.Overwrite = False,
+        dry_run: DryRun = False,
+    ) -> None:
+        start, chosen = (
+            time.perf_counter(),
+            o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels),
+        )
+        from hisadask.api.execution import Compute, execute
+        from hisadask.pipeline.batch import plan_batch
+        from hisadask.pipeline.plan import Options, Request
+        from hisadask.pipeline.survey import check_survey
+        from hisadask.pipeline.survey_list import list_mosaics
+
+        compute = Compute.of(workers, scheduler, cluster, in_flight=in_flight, performance_report=performance_report)
+        listed = (
+            [each for name in sources for each in list_mosaics(name)]
+            if is_survey
+            else [Request(name) for name in sources]
+        )
+        requests = [Request(each.source, each.weight or weight, each.continuum or continuum) for each in listed]
+        batch = plan_batch(requests, output, Options(chosen, tile, slab, overwrite, reliability), survey=is_survey)
+        if is_survey:
+            check_survey(batch)
+        if dry_run:
+            _print_plan(batch, compute)
+        else:
+            merged = execute(batch, compute, survey=is_survey)
+            print_summary(batch, merged)
+            say(f"Done in {time.perf_counter() - start:.0f} s.")
+        _exit_on_failures(batch)
+
+    return command
+
+
+run, survey = _command(False), _command(True)
+run.__name__, run.__doc__ = "run", "Find the HISA in cubes. The same command resumes an unfinished run."
+survey.__name__, survey.__doc__ = "survey", "Run every mosaic of a survey, and merge them into one catalogue."
+
+
+def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
+    """What was found, what to beware of, and where it lies."""
+    from hisadask.pipeline.summary import headline
+
+    say("\nSummary")
+    for plan in (each for each in batch.plans if each.output.stem in batch.summaries):
+        summary = batch.summaries[plan.output.stem]
+        say(f"{plan.output.stem}: {headline(summary)}")
+        for line in summary["remarks"] * (merged is None) + [f"Warning: {each}" for each in summary["warnings"]]:
+            say(f"  {line}")
+        if merged is None:
+            say(f"  {plan.output.store}\n  {plan.output.catalog} ({summary['catalog_rows']:,} rows)")
+    if merged:
+        say(
+            f"Survey: {merged['hisa_voxels']:,} HISA voxels in {merged['features']:,} features; {merged['across_seams']:,} cross a seam"
+        )
+        for line in merged["warnings"]:
+            say(f"  Warning: {line}")
+        say(f"  {batch.folder}/survey_catalog.ecsv ({merged['catalog_rows']:,} rows)")
+
+
+def _print_plan(batch: Any, compute: Any) -> None:
+    from hisadask.io.files import free_bytes, is_url, readable_size
+    from hisadask.pipeline.layout import disk_bytes
+
+    rows = [["Cube", "Size", "State", "Maps", "Result", "Scratch", "Worker memory"]]
+    for plan in batch.plans:
+        shape = plan.cube.grid.shape
+        sizes = map(readable_size, (*disk_bytes(shape), plan.worker_bytes(plan.layout())))
+        rows.append(
+            [
+                plan.output.stem,
+                " x ".join(map(str, shape[::-1])),
+                batch.states[plan.output.stem],
+                ", ".join(plan.companions) or "none",
+                *sizes,
+            ]
+        )
+    say(aligned(rows))
+    for plan in batch.plans:
+        for line in plan.cube.notes.warnings:
+            say(f"{plan.output.stem}: Warning: {line}")
+    threads = compute.definition.most_threads()
+    flying = batch.in_flight(threads, compute.in_flight)
+    free = "" if is_url(batch.folder) else f"; {readable_size(free_bytes(batch.folder))} is free"
+    say(
+        f"With {threads} workers, {flying} in flight need about {readable_size(batch.disk_needed(flying))} of disk{free}."
+    )
+
+
+def _exit_on_failures(batch: Any) -> None:
+    for stem, error in batch.failures.items():
+        if "--debug" in sys.argv:
+            raise error
+        cause = str(error) if isinstance(error, HisaError) else f"{type(error).__name__}: {error} (--debug shows where)"
+        say(f"hisadask: error: {cause if stem in cause else f'{stem}: {cause}'}", error=True)
+    if batch.failures:
+        raise HisaError(f"{len(batch.failures)} of {len(set(batch.states) | set(batch.failures))} cubes failed")

@@ -1,0 +1,40 @@
+"""One task of an evaluation: make a model, search it with each parameter set, and keep only the counts."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hisadask.config import Config
+from hisadask.evaluation import histograms, truth
+from hisadask.evaluation.absorbers import Absorber
+from hisadask.evaluation.model_files import write_model
+from hisadask.evaluation.sky import Model
+from hisadask.io.store import open_store, summary_of
+from hisadask.io.tables import write_table
+from hisadask.pipeline.board import Board
+from hisadask.pipeline.mosaic import run_mosaic
+from hisadask.pipeline.plan import Options, Request, make_plan
+from hisadask.pipeline.runner import Runner
+
+
+def evaluate_model(model: Model, configs: Mapping[str, Config], reliability: str | None) -> None:
+    """``configs`` gives the parameters for each file of counts. The cubes lie in the worker's temporary folder."""
+    with tempfile.TemporaryDirectory(prefix="hisadask-") as folder:
+        path = write_model(f"{folder}/MODEL_HI_line_image.fits", model)
+        for counts, config in configs.items():
+            plan = make_plan(Request(path), folder, Options(config, overwrite=True, reliability=reliability))
+            board = Board(folder, "model")
+            board.add(plan.output.stem)
+            run_mosaic(plan, "new", Runner(), board)
+            save_counts(counts, plan.output.store, truth.read_absorbers(path))
+
+
+def save_counts(path: str, store: str, absorbers: Sequence[Absorber], baseline: str | None = None) -> None:
+    """Write the histograms and tallies of one result."""
+    result = open_store(store)
+    matched = truth.match(result, absorbers, open_store(baseline) if baseline else None)
+    sums = {f"tally_{name}": np.atleast_1d(value) for name, value in truth.tally(matched).items()}
+    summary = summary_of(result)
+    noise = np.array([summary["noise"]["quiet_k"], summary["noise"]["bright_k"]], float)
+    write_table(path, **histograms.count(matched), **sums, noise=noise, by_pass=np.array(summary["voxels_by_pass"]))

@@ -1,0 +1,181 @@
+"""Setting a result beside the absorption that was put in, voxel by voxel (section 3.3)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from hisadask.errors import HisaError
+from hisadask.evaluation.absorbers import Absorber, Absorption
+from hisadask.evaluation.model_files import absorbers_path
+from hisadask.features.widths import angular_widths, line_widths
+from hisadask.io import files
+from hisadask.io.grid import Grid
+from hisadask.io.reliability import OBSERVABLES
+from hisadask.io.selection import config_of, slabs_of
+
+Columns = dict[str, np.ndarray]
+DEEP_K, BRIGHT_K, WIDE_ARCMIN, NARROW_KMS = -20.0, 80.0, 5.0, 3.5
+"""The corner of parameter space in which the paper expects nearly everything to be found."""
+PLAIN_TRUTH_K = -1.0
+RATING_BINS = 10
+
+
+@dataclass(frozen=True)
+class Matched:
+    """``put_in`` has the true observables, and ``out_<name>`` for those recovered; ``found`` has ``true_delta_t``."""
+
+    put_in: Columns
+    found: Columns
+    bright_voxels: int
+
+
+def match(result: Any, absorbers: Sequence[Absorber], baseline: Any = None) -> Matched:
+    """Pair true and found voxels. Those that are HISA in a ``baseline`` result count on neither side."""
+    sampling, (_, ny, nx) = Grid.of_dataset(result).sampling(), result.t_obs.shape
+    cut = config_of(result).extraction
+    absorption = Absorption(list(absorbers), (ny, nx), sampling)
+    suits = np.array(
+        [False] + [each.diameter_arcmin >= WIDE_ARCMIN and each.fwhm_kms <= NARROW_KMS for each in absorbers]
+    )
+    usable = (result.weight.values >= cut.min_weight).ravel() if "weight" in result else np.ones(ny * nx, bool)
+    put_in, found, bright = [], [], 0
+    for k, maps in _channels(result, baseline):
+        true, number = absorption.channel(k)
+        widths, true, number = angular_widths(true < 0, sampling).ravel(), true.ravel(), number.ravel()
+        counted = usable & np.isfinite(maps["t_obs"]) & (maps.get("held", 0) == 0)
+        bright += int(np.count_nonzero(counted & (maps["t_obs"] - true >= cut.t_crit_k)))
+        at = np.flatnonzero(true < 0)
+        put_in.append(
+            {
+                "channel": np.full(len(at), k, np.int32),
+                "pixel": at.astype(np.int32),
+                "counted": counted[at],
+                "suits": suits[number[at]],
+            }
+            | {"delta_t": true[at], "t_u": maps["t_obs"][at] - true[at], "delta_theta": widths[at]}
+            | {f"out_{name}": maps[name][at] for name in ("delta_t", "delta_theta", "delta_v")}
+        )
+        at = np.flatnonzero((maps["delta_t"] < 0) & counted)
+        found.append(
+            {name: maps[name][at] for name in ("delta_t", "delta_theta", "delta_v", "f_true")}
+            | {"t_u": maps["t_obs"][at] - maps["delta_t"][at], "true_delta_t": true[at]}
+        )
+    inputs, outputs = (
+        {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} for parts in (put_in, found)
+    )
+    inputs["delta_v"] = line_widths(inputs.pop("channel"), inputs.pop("pixel"), inputs["delta_t"], sampling)
+    counted = inputs.pop("counted")
+    return Matched({name: column[counted] for name, column in inputs.items()}, outputs, bright)
+
+
+def tally(matched: Matched) -> dict[str, np.ndarray]:
+    """Counts and sums that add up over models, and from which ``scores`` follow."""
+    put_in, found = matched.put_in, matched.found
+    detected, true, deep = put_in["out_delta_t"] < 0, found["true_delta_t"] < 0, found["delta_t"] <= DEEP_K
+    visible = (put_in["delta_t"] <= DEEP_K) & (put_in["t_u"] >= BRIGHT_K)
+    strong = visible & put_in["suits"]
+    corner = visible & (put_in["delta_theta"] >= WIDE_ARCMIN) & (put_in["delta_v"] <= NARROW_KMS)
+    masks = {
+        "strong": strong,
+        "strong_found": strong & detected,
+        "corner": corner,
+        "corner_found": corner & detected,
+    }
+    masks |= {
+        "visible": visible,
+        "visible_found": visible & detected,
+        "true": true,
+        "deep": deep,
+        "deep_true": deep & true,
+    }
+    masks["deep_plainly_true"] = deep & (found["true_delta_t"] <= PLAIN_TRUTH_K)
+    sums = {name: np.count_nonzero(mask) for name, mask in masks.items()} | {
+        "found": len(true),
+        "bright": matched.bright_voxels,
+    }
+    sums["t_u_error"] = (put_in["delta_t"] - put_in["out_delta_t"])[strong & detected].sum(dtype=float)
+    rated = np.isfinite(found["f_true"])
+    bins = np.minimum(found["f_true"][rated] * RATING_BINS, RATING_BINS - 1).astype(int)
+    for name, weights in (
+        ("rated", None),
+        ("rated_sum", found["f_true"][rated]),
+        ("rated_true", true[rated]),
+    ):
+        sums[name] = np.bincount(bins, weights, RATING_BINS)
+    return {name: np.asarray(value, float) for name, value in sums.items()}
+
+
+SCORES = {
+    "f_det": "Found share of voxels with delta_t <= -20 K and T_U >= 80 K in absorbers of >= 5' and <= 3.5 km/s",
+    "f_det_corner": "The same, choosing by each voxel's own delta_theta and delta_v, as the paper does",
+    "f_det_visible": "Found share of all voxels with delta_t <= -20 K and T_U >= 80 K",
+    "t_u_error_k": "Mean error of T_U in the voxels that f_det counts as found",
+    "f_true": "True share of all found voxels",
+    "f_true_deep": "True share of found voxels with delta_t <= -20 K",
+    "f_true_deep_1k": "The same, counting only true absorption of at least 1 K",
+    "false_rate": "False voxels over voxels with T_U >= 70 K",
+    "false_rate_deep": "False voxels with delta_t <= -20 K over voxels with T_U >= 70 K",
+    "n_found": "Number of found voxels",
+    "n_strong": "Number of voxels that f_det counts",
+}
+
+
+def scores(sums: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """The ``SCORES``; NaN where nothing was counted."""
+
+    def ratio(part: Any, whole: str) -> float:
+        return float(part / sums[whole]) if sums[whole] else float("nan")
+
+    return {
+        "f_det": ratio(sums["strong_found"], "strong"),
+        "f_det_corner": ratio(sums["corner_found"], "corner"),
+        "f_det_visible": ratio(sums["visible_found"], "visible"),
+        "t_u_error_k": ratio(sums["t_u_error"], "strong_found"),
+        "f_true": ratio(sums["true"], "found"),
+        "f_true_deep": ratio(sums["deep_true"], "deep"),
+        "f_true_deep_1k": ratio(sums["deep_plainly_true"], "deep"),
+        "false_rate": ratio(sums["found"] - sums["true"], "bright"),
+        "false_rate_deep": ratio(sums["deep"] - sums["deep_true"], "bright"),
+        "n_found": int(sums["found"]),
+        "n_strong": int(sums["strong"]),
+    }
+
+
+def calibration(sums: Mapping[str, np.ndarray]) -> Table:
+    """For each tenth of f_true that holds voxels: their number, mean rating, and true share."""
+    held = sums["rated"] > 0
+    count = sums["rated"][held]
+    return Table(
+        {
+            "n_voxels": count.astype(int),
+            "rated": sums["rated_sum"][held] / count,
+            "true": sums["rated_true"][held] / count,
+        }
+    )
+
+
+def read_absorbers(model_file: files.Location) -> list[Absorber]:
+    """The absorbers that ``write_model`` listed beside a model."""
+    if not absorbers_path(model_file).exists():
+        raise HisaError(f"{absorbers_path(model_file)}: no such file, so the truth of {model_file} is not known")
+    return [Absorber(*row) for row in Table.read(absorbers_path(model_file)).iterrows()]
+
+
+def score(result: Any, model_file: files.Location) -> dict[str, float]:
+    """The ``SCORES`` of a result against the truth of the whole model file that it was made from."""
+    chosen = config_of(result).input
+    if chosen.region_deg or chosen.velocity_range_kms or list(result.t_obs.shape) != result.attrs["grid_shape"]:
+        raise HisaError(f"{model_file}: only the result of a whole model can be scored")
+    return scores(tally(match(result, read_absorbers(model_file))))
+
+
+def _channels(result: Any, baseline: Any) -> Iterator[tuple[int, Columns]]:
+    wanted = result[["t_obs", "f_true", *(name for name in OBSERVABLES if name != "t_u")]]
+    if baseline is not None:
+        wanted["held"] = baseline.label.variable
+    for channels, slab in slabs_of(wanted):
+        for k in range(channels.start, channels.stop):
+            yield k, {name: cube[k - channels.start].ravel() for name, cube in slab.items()}

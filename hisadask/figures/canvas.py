@@ -1,0 +1,96 @@
+"""What every figure shares: a canvas that needs no screen, and maps on WCS axes."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+from astropy.wcs import WCS
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from hisadask.io.grid import Grid
+
+VELOCITY = "velocity (km/s)"
+BLANK_COLOUR = "#d9d2c5"
+MOST_PIXELS = 2048
+
+
+class Canvas(Figure):
+    """A Figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def canvas(width: float, height: float, title: str = "") -> Canvas:
+    """An empty figure, in inches. The title is plain text, whatever signs it holds."""
+    figure = Canvas((width, height), dpi=100, layout="constrained")
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def label_of(variable: Any) -> str:
+    """A variable's meaning and unit."""
+    unit = variable.attrs.get("units")
+    return f"{variable.attrs.get('long_name', variable.name)}{f' ({unit})' if unit else ''}"
+
+
+def limits_of(values: np.ndarray, low: float = 0.5, high: float = 99.5) -> tuple[float, float]:
+    """Percentiles of the finite values, never equal."""
+    finite = values[np.isfinite(values)]
+    bottom, top = np.percentile(finite, [low, high]) if finite.size else (0.0, 1.0)
+    return float(bottom), float(top if top > bottom else bottom + 1)
+
+
+def depth_limits(values: np.ndarray) -> tuple[float, float]:
+    """Limits for absorption, which is 0 in most pixels."""
+    absorbed = values[values < 0]
+    return float(np.percentile(absorbed, 1)) if absorbed.size else -1.0, 0.0
+
+
+def thinned(variable: Any) -> tuple[np.ndarray, int]:
+    """A map with at most ``MOST_PIXELS`` a side, by block means, and the side of a block."""
+    step = -(-max(variable.shape) // MOST_PIXELS)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.asarray(variable.coarsen(y=step, x=step, boundary="pad").mean() if step > 1 else variable), step
+
+
+def sky_map(
+    figure: Figure,
+    cell: Any,
+    data: Any,
+    variable: Any,
+    colours: str,
+    limits: Any = limits_of,
+    label: str = "",
+    bar: str = "bottom",
+) -> Any:
+    """Draw a map of ``data``'s grid, with its colour bar. ``limits`` are two numbers, or a function that finds them."""
+    sky, (values, step) = Grid.of_dataset(data).sky, thinned(variable)
+    axes = figure.add_subplot(cell, projection=WCS(Grid.of_dataset(data).header(2), fix=False))
+    low, high = limits(values) if callable(limits) else limits
+    extent = (-0.5, values.shape[1] * step - 0.5, -0.5, values.shape[0] * step - 0.5)
+    palette, aspect = colormaps[colours].with_extremes(bad=BLANK_COLOUR), np.divide(*sky.pixel_arcmin())
+    image = axes.imshow(
+        values,
+        origin="lower",
+        cmap=palette,
+        vmin=low,
+        vmax=high,
+        extent=extent,
+        aspect=aspect,
+        interpolation_stage="rgba",
+    )
+    names = ("Galactic longitude", "Galactic latitude") if sky.is_galactic else ("Right ascension", "Declination")
+    for coordinate, name in zip(axes.coords, names, strict=True):
+        coordinate.set_axislabel(name)
+        coordinate.set_ticks(number=4)
+        coordinate.set_ticklabel(exclude_overlapping=True)
+        if sky.is_galactic:
+            coordinate.set_format_unit("deg", decimal=True)
+    figure.colorbar(image, ax=axes, location=bar, label=label or label_of(variable), shrink=0.85, aspect=25)
+    return axes

@@ -1,0 +1,106 @@
+"""Figures of an evaluation: the counterparts of the paper's count, fraction and drift figures."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
+from matplotlib.figure import Figure
+
+from hisadask.figures.canvas import BLANK_COLOUR, canvas
+
+LABELS = {"delta_t": "ΔT (K)", "t_u": "T_U (K)", "delta_theta": "Δθ (arcmin)", "delta_v": "Δv (km/s)"}
+PAIRS = (("delta_t", "t_u"), ("delta_t", "delta_theta"), ("delta_t", "delta_v"), ("delta_v", "delta_theta"))
+WELL_FOUND = {"delta_t": -26.0, "t_u": 91.0, "delta_theta": 8.2, "delta_v": 2.2}
+FLECK = {"delta_t": -11.0, "t_u": 91.0, "delta_theta": 1.2, "delta_v": 1.7}
+
+
+def counts(histograms: Any, observed: Any = None) -> Figure:
+    """Projections of the input and the found voxels, and of ``observed`` ones from ``ds.hisa.histogram``."""
+    rows = {"put in": histograms.n_in, "found": histograms.n_out} | (
+        {} if observed is None else {"observed": observed.n_out}
+    )
+    figure = canvas(13, 3 * len(rows) + 0.4, f"Voxel counts: {histograms.attrs['name']}")
+    norm = LogNorm(1, max(10, int(histograms.n_in.sum()) / 30))
+    for axes, (title, cube) in zip(
+        figure.subplots(len(rows), 4, sharex="col", sharey="col"), rows.items(), strict=True
+    ):
+        for panel, pair in zip(axes, PAIRS, strict=True):
+            projected = cube.sum([name for name in LABELS if name not in pair])
+            image = _plane(panel, projected.where(projected > 0), pair, "Greys", norm, [1e3, 1e4, 1e5, 1e6], "white")
+        figure.colorbar(image, ax=axes, label=f"voxels {title}")
+    return figure
+
+
+def fractions(histograms: Any) -> Figure:
+    """Slices of f_det and f_true, through the crosses."""
+    style = "viridis", Normalize(0, 1), [0.1, 0.3, 0.5, 0.7, 0.9]
+    return _slices(
+        histograms,
+        "Completeness and reliability",
+        [("f_det", "f_det", WELL_FOUND, *style), ("f_true", "f_true", FLECK, *style)],
+    )
+
+
+def drifts(histograms: Any) -> Figure:
+    """Slices of the drifts, out minus in. That of T_U is minus that of delta_t."""
+    rows = [
+        (
+            f"drift_{name}",
+            f"drift of {LABELS[name]}",
+            WELL_FOUND,
+            "RdBu_r",
+            TwoSlopeNorm(0, low, high),
+            np.arange(low, high + 1, step),
+        )
+        for name, low, high, step in (
+            ("delta_t", -10, 10, 5),
+            ("delta_theta", -50, 10, 10),
+            ("delta_v", -12, 2, 2),
+        )
+    ]
+    return _slices(histograms, "Drifts", rows)
+
+
+def comparison(table: Any) -> Figure:
+    """Completeness against reliability, for each parameter set."""
+    figure = canvas(11, 4.6 + 0.1 * len(table), "Parameter sets on the same models")
+    panels = (
+        ("f_det", "f_true_deep", "f_det: deep, bright, wide and narrow-lined", "f_true: found below -20 K"),
+        ("f_det_visible", "f_true", "f_det: all below -20 K on 80 K or more", "f_true: all that was found"),
+    )
+    for axes, (x, y, x_label, y_label) in zip(figure.subplots(1, 2), panels, strict=True):
+        marks = [
+            axes.plot(row[x], row[y], "osD^v<>PX*"[i // 10 % 10], color=f"C{i % 10}")[0] for i, row in enumerate(table)
+        ]
+        axes.set(xlabel=x_label, ylabel=y_label)
+        axes.grid(alpha=0.3)
+    legend = figure.legend(
+        marks, [f" {name}" for name in table["set"]], loc="outside lower center", ncols=min(3, len(table))
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def _slices(histograms: Any, title: str, rows: list[Any]) -> Figure:
+    figure = canvas(13, 3 * len(rows) + 0.4, f"{title}: {histograms.attrs['name']} (beige is empty)")
+    for axes, (name, label, through, colours, norm, levels) in zip(figure.subplots(len(rows), 4), rows, strict=True):
+        for panel, pair in zip(axes, PAIRS, strict=True):
+            plane = histograms[name].sel(
+                {key: value for key, value in through.items() if key not in pair}, method="nearest"
+            )
+            image = _plane(panel, plane, pair, colours, norm, levels, BLANK_COLOUR)
+            panel.plot(through[pair[0]], through[pair[1]], "+", color="C1", markersize=10)
+        figure.colorbar(image, ax=axes, label=label)
+    return figure
+
+
+def _plane(axes: Any, plane: Any, pair: tuple[str, str], colours: str, norm: Normalize, levels: Any, empty: str) -> Any:
+    x, y, values = plane[pair[0]].values, plane[pair[1]].values, plane.transpose(*pair[::-1]).values
+    image = axes.pcolormesh(x, y, values, cmap=colormaps[colours].with_extremes(bad=empty), norm=norm)
+    crossed = [level for level in levels if (values < level).any() and (values > level).any()]
+    if crossed and min(values.shape) > 1:
+        axes.contour(x, y, values, crossed, colors="k", linewidths=0.5)
+    axes.set(xlabel=LABELS[pair[0]], ylabel=LABELS[pair[1]])
+    return image

@@ -1,0 +1,103 @@
+"""What hisadask makes of a cube, from its header and a sample of its channels."""
+
+import warnings
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hisadask.io.files import readable_size
+from hisadask.io.hdus import FitsImage
+from hisadask.io.spectral_axis import CONVENTIONS
+from hisadask.pipeline import rating
+from hisadask.pipeline.ingest import channel_facts
+from hisadask.pipeline.layout import Layout, disk_bytes
+from hisadask.pipeline.plan import Options, Request, understand
+from hisadask.pipeline.scales import scales
+from hisadask.sampling import Sampling
+from hisadask.search import spectral
+
+SAMPLED_VOXELS, LEAST_SAMPLED = 50_000_000, 12
+EMPTY_SHARE = 0.1
+"""A third of the band is empty if its median brightness is under this share of the brightest third's."""
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """Printing it gives the report of ``hisadask inspect``."""
+
+    name: str
+    sampling: Sampling
+    noise: dict[str, float | None]
+    bright_share: float
+    has_empty_third: bool
+    sections: dict[str, dict[str, str]]
+    assumptions: list[str]
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        lines = [self.name]
+        for title, rows in self.sections.items():
+            width = max(map(len, rows))
+            lines += ["", title, *(f"  {key:<{width}}  {value}" for key, value in rows.items())]
+        for title, sentences in (("Assumptions", self.assumptions), ("Warnings", self.warnings)):
+            lines += ["", title, *(f"  {each}" for each in sentences or ["None."])]
+        return "\n".join(lines)
+
+
+def inspect(request: Request, options: Options) -> Inspection:
+    """Read a header, and measure evenly spaced channels."""
+    config = options.config
+    cube, _, _ = understand(request, config)
+    grid, sampling, planes, (nv, ny, nx) = cube.grid, cube.grid.sampling(), cube.planes, cube.grid.shape
+    picked = np.unique(
+        np.linspace(0, nv - 1, min(nv, max(LEAST_SAMPLED, SAMPLED_VOXELS // (ny * nx)))).round().astype(int)
+    )
+    facts, means = [], []
+    with ExitStack() as stack:
+        if isinstance(planes.image, FitsImage) and planes.image.gzipped:
+            planes = replace(planes, image=stack.enter_context(planes.image.unpacked(None)))
+        for k in picked.tolist():
+            image = planes.read(k, k + 1)[0]
+            facts.append(channel_facts(image, config, sampling))
+            means += [float(np.nanmean(image))] if facts[-1][0] else []
+    finite, bright = (sum(each[column] for each in facts) for column in (0, 1))
+    noise, share = rating.noise_levels(facts), bright / max(1, finite)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        thirds = [np.median(third) for third in np.array_split(means, 3)]
+    table, unrated = rating.choose_table(None, rating.conditions(config, sampling, noise))
+    layout, (result, scratch) = Layout.choose(grid.shape, options.tile, options.slab), disk_bytes(grid.shape)
+    axis, beam, cards = grid.spectral, grid.beam, dict(grid.sky.cards)
+    peak = max((each[2] for each in facts if each[2] is not None), default=None)
+
+    def kelvin(value: float | None) -> str:
+        return "not measurable" if value is None else f"{value:.3g} K"
+
+    understood = {
+        "Size": f"{nx} x {ny} pixels, {nv} channels ({np.isnan(planes.kelvin).sum()} left out)",
+        "Sky": "{} / {}, centred on l = {:.3f}, b = {:.3f} deg".format(
+            cards["CTYPE1"], cards["CTYPE2"], *grid.sky.galactic((ny - 1) / 2, (nx - 1) / 2)
+        ),
+        "Pixels": f"{sampling.pixel_x_arcmin:.4g}' x {sampling.pixel_y_arcmin:.4g}' on the sky",
+        "Velocity": f"{grid.velocity[0]:.2f} to {grid.velocity[-1]:.2f} km/s in steps of {axis.step_kms:.4g} km/s",
+        "Frame": f"{axis.frame or 'unknown'}, {CONVENTIONS[axis.ctype]} velocity",
+        "Beam": f"{beam.major * 60:.3g}' x {beam.minor * 60:.3g}'" if beam else "unknown",
+    }
+    measured = {
+        "Noise, quietest third of the band": kelvin(noise["quiet_k"]),
+        "Noise, bright channels": kelvin(noise["bright_k"]) if bright else "none is bright",
+        "Peak": kelvin(peak),
+        f"Brighter than {config.extraction.t_crit_k:g} K": f"{share:.1%} of the finite voxels",
+        "Blank": f"{1 - finite / (len(picked) * ny * nx):.1%}",
+    }
+    needs = {
+        "Disk": f"about {readable_size(result)} for the result, and {readable_size(scratch)} more while it runs",
+        "Memory": f"up to {readable_size(layout.worker_bytes(spectral.halo(config.spectral, sampling)))} a worker",
+        "Tasks a stage": f"{len(layout.columns)} of {layout.tile} x {layout.tile} pixels, {len(layout.slabs)} of {layout.slab} channels",
+        "Reliability table": table.name if table else "none suits",
+    }
+    sections = {"Understood": understood, f"Measured on {len(picked)} of {nv} channels": measured}
+    sections |= {"Scales": scales(config, sampling), "A run needs": needs}
+    doubts = cube.notes.warnings + [unrated] * bool(unrated and bright)
+    empty = bool(min(thirds) < EMPTY_SHARE * max(thirds))
+    return Inspection(cube.notes.name, sampling, noise, share, empty, sections, cube.notes.assumptions, doubts)
