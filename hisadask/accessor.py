@@ -71,9 +71,7 @@ class Hisa:
         from hisadask.pipeline.explanation import explain
 
         return explain(
-            self._cube,
-            selection.channel_at(self._cube, velocity),
-            *selection.pixel_at(self._cube, glon, glat),
+            self._cube, selection.channel_at(self._cube, velocity), *selection.pixel_at(self._cube, glon, glat)
         )
 
     def histogram(self) -> xr.Dataset:

@@ -75,6 +75,7 @@ class SpectralConfig(Section):
         1.6, "FWHM over which noise is correlated; 0 for independent channels", "channels", ge=0, le=50
     )
     noise_scale: float = _parameter(1.0, "Factor on sigma_obs where it stops the CLEAN", gt=0)
+    filled_band_scale: float = _parameter(0.85, "A further factor where no third of the band is empty", gt=0)
     clean_fwhm_kms: float = _parameter(8.0, "W_char, the FWHM of the CLEAN kernel", "km/s", "2.2", gt=0)
     clip: float = _parameter(0.8, "Share of R_max above which R is corrected", "", "2.2", gt=0, lt=1)
     gain: float = _parameter(0.25, "CLEAN loop gain", "", "2.2", gt=0, le=1)
@@ -105,6 +106,7 @@ class SpatialConfig(Section):
 
     box_arcmin: float = _parameter(4.5, "Side of the box that averages O into S", "arcmin", "2.3", gt=0)
     noise_cell_arcmin: float = _parameter(20.0, "Scale on which the noise varies", "arcmin", "2.3", gt=0)
+    noise_scale: float = _parameter(1.0, "Factor on sigma_sm, at which the CLEAN stops", gt=0)
     clean_fwhm_arcmin: float = _parameter(20.0, "G_char, the CLEAN kernel's FWHM", "arcmin", "2.3", gt=0)
     clean_samples_per_box: int = _parameter(
         7, "The CLEAN samples S this often across the box; a large value takes every pixel", ge=2
@@ -180,11 +182,7 @@ class Config(Section):
 
     def to_toml(self) -> str:
         """The parameters as commented TOML."""
-        lines, values, current = (
-            ["# hisadask parameters. Sections are those of Gibson et al. 2005."],
-            self.flat(),
-            "",
-        )
+        lines, values, current = (["# hisadask parameters. Sections are those of Gibson et al. 2005."], self.flat(), "")
         for key, field in parameters():
             section, _, name = key.rpartition(".")
             if section != current:

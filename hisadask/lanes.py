@@ -118,8 +118,7 @@ def root(typing: Any, a: Any) -> Any:
 def if_greater(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """``where(a > b, then, otherwise)``; a NaN is not greater."""
     return _lanewise(
-        (a, b, then, otherwise),
-        lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered(">", a, b), x, y),
+        (a, b, then, otherwise), lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered(">", a, b), x, y)
     )
 
 

@@ -53,13 +53,7 @@ def evaluate(
 
 
 def evaluate_like(
-    cube: Any,
-    output: files.Location,
-    *,
-    models: int = 16,
-    seed: int = 0,
-    config: ConfigLike = None,
-    **options: Any,
+    cube: Any, output: files.Location, *, models: int = 16, seed: int = 0, config: ConfigLike = None, **options: Any
 ) -> list[Evaluation]:
     """``evaluate`` on models with a cube's pixels, beam, channels and noise, for a table that suits it."""
     chosen = as_config(config)
@@ -117,12 +111,7 @@ def plan_study(
     if reliability:
         read_reliability(reliability)
     return Study(
-        files.resolve(output),
-        name,
-        model,
-        count,
-        configs,
-        files.resolve(reliability) if reliability else None,
+        files.resolve(output), name, model, count, configs, files.resolve(reliability) if reliability else None
     )
 
 
@@ -167,16 +156,10 @@ def run_injection(
                 own_cube.write_planted(path, baseline, absorbers)
             weight = own_cube.write_weight(f"{folder}/models/planted/weight.fits", baseline)
             again = plan_batch(
-                [Request(path, weight)],
-                f"{folder}/models/planted",
-                replace(options, config=study.for_models(config)),
+                [Request(path, weight)], f"{folder}/models/planted", replace(options, config=study.for_models(config))
             )
-            save_counts(
-                f"{folder}/models/{seed}",
-                _finished(again, shared).encoding["source"],
-                absorbers,
-                plan.output.store,
-            )
+            result = _finished(again, shared)
+            save_counts(f"{folder}/models/{seed}", result, truth.match(result, absorbers, baseline=baseline))
             for spent in (path, f"{folder}/models/planted/{stem_of(path)}.zarr"):
                 files.remove(spent)
         files.remove(f"{folder}/models/planted")

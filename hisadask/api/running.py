@@ -45,9 +45,7 @@ def run(
         folder, stem = Output.of_store(folder).folder, Output.of_store(folder).stem
     compute = Compute.in_python(client, workers, cluster, progress)
     batch = plan_batch(
-        [Request(cube, weight, continuum, stem)],
-        folder,
-        Options(as_config(config), tile, slab, overwrite, reliability),
+        [Request(cube, weight, continuum, stem)], folder, Options(as_config(config), tile, slab, overwrite, reliability)
     )
     execute(batch, compute)
     _report(batch)

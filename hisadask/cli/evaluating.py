@@ -18,8 +18,7 @@ if TYPE_CHECKING:
 def evaluate(
     output: o.Folder = "evaluation",
     models: Annotated[
-        int | None,
-        typer.Option(min=1, help="Number of models: 64, or 16 with --like, or 1 round of --inject."),
+        int | None, typer.Option(min=1, help="Number of models: 64, or 16 with --like, or 1 round of --inject.")
     ] = None,
     kind: o.Kind = "paper",
     seed: o.Seed = 0,
@@ -29,12 +28,10 @@ def evaluate(
     ] = None,
     inject: Annotated[str | None, typer.Option(metavar="CUBE", help="Plant absorbers in this cube instead.")] = None,
     compare: Annotated[
-        list[str] | None,
-        typer.Option(metavar="FILE.toml", help="Also try these parameters.", rich_help_panel=o.METHOD),
+        list[str] | None, typer.Option(metavar="FILE.toml", help="Also try these parameters.", rich_help_panel=o.METHOD)
     ] = None,
     sweep: Annotated[
-        list[str] | None,
-        typer.Option(metavar="SECTION.KEY=A,B,C", help="Try each value.", rich_help_panel=o.METHOD),
+        list[str] | None, typer.Option(metavar="SECTION.KEY=A,B,C", help="Try each value.", rich_help_panel=o.METHOD)
     ] = None,
     config: o.ConfigFile = None,
     settings: o.Settings = None,
@@ -85,10 +82,7 @@ def evaluate(
             like
         )
         results = evaluating.run_study(
-            evaluating.plan_study(output, name, model, count, configs, reliability),
-            compute,
-            overwrite,
-            command,
+            evaluating.plan_study(output, name, model, count, configs, reliability), compute, overwrite, command
         )
     _print_scores(results, output)
 

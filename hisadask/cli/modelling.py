@@ -75,8 +75,8 @@ def demo(output: o.Folder = "hisadask-demo", workers: o.Workers = None, seed: o.
         raise failure
     print_summary(batch)
 
-    result, absorbers = open_result(batch.plans[0].output.store), truth.read_absorbers(path)
-    sums = truth.tally(truth.match(result, absorbers))
+    result, absorbers = open_result(batch.plans[0].output.store), model_files.read_truth(path)[1]
+    sums = truth.tally(truth.match_model(result, path))
     scores = truth.scores(sums)
     say("\nRecovered against true")
     rows = [

@@ -18,32 +18,27 @@ Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Join a running Dask scheduler.", rich_help_panel=CLUSTER)
 ]
 Cluster = Annotated[
-    str | None,
-    Option(metavar="FILE", help="Use the cluster that a TOML file defines.", rich_help_panel=CLUSTER),
+    str | None, Option(metavar="FILE", help="Use the cluster that a TOML file defines.", rich_help_panel=CLUSTER)
 ]
 Tile = Annotated[int | None, Option(min=1, metavar="PIXELS", help="Side of a spatial tile.", rich_help_panel=CLUSTER)]
 Slab = Annotated[
     int | None, Option(min=1, metavar="CHANNELS", help="Depth of a slab of maps.", rich_help_panel=CLUSTER)
 ]
 InFlight = Annotated[
-    int | None,
-    Option(min=1, metavar="N", help="Cubes in work at once; bounds scratch disk.", rich_help_panel=CLUSTER),
+    int | None, Option(min=1, metavar="N", help="Cubes in work at once; bounds scratch disk.", rich_help_panel=CLUSTER)
 ]
 Performance = Annotated[
     str | None, Option(metavar="FILE.html", help="Write Dask's performance report.", rich_help_panel=CLUSTER)
 ]
 ConfigFile = Annotated[
-    str | None,
-    Option("--config", metavar="FILE.toml", help="Parameters; see hisadask config.", rich_help_panel=METHOD),
+    str | None, Option("--config", metavar="FILE.toml", help="Parameters; see hisadask config.", rich_help_panel=METHOD)
 ]
 Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="SECTION.KEY=VALUE", help="Change one parameter.", rich_help_panel=METHOD),
+    list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Change one parameter.", rich_help_panel=METHOD)
 ]
 Passes = Annotated[int | None, Option(metavar="N", help="Number of passes; by default 3.", rich_help_panel=METHOD)]
 VelocityRange = Annotated[
-    tuple[float, float] | None,
-    Option(metavar="LOW HIGH", help="Read only these km/s.", rich_help_panel=METHOD),
+    tuple[float, float] | None, Option(metavar="LOW HIGH", help="Read only these km/s.", rich_help_panel=METHOD)
 ]
 Region = Annotated[
     tuple[float, float, float, float] | None,
@@ -57,10 +52,9 @@ Continuum = Annotated[str | None, Option(metavar="FITS", help="Continuum map.")]
 Reliability = Annotated[str | None, Option(metavar="FILE", help="A reliability table from hisadask evaluate.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 Seed = Annotated[int, Option(min=0, help="Seed of the (first) model.")]
-Kind = Annotated[str, Option(help="paper, cgps, turbulent, filaments or null; join them with +.")]
+Kind = Annotated[str, Option(help="paper, cgps, weighted, turbulent, filaments or null; join them with +.")]
 Size = Annotated[
-    tuple[int, int, int] | None,
-    Option(metavar="NX NY NV", help="Pixels and channels; by default 512 512 128."),
+    tuple[int, int, int] | None, Option(metavar="NX NY NV", help="Pixels and channels; by default 512 512 128.")
 ]
 
 

@@ -47,13 +47,7 @@ def export(
     gas = {key: value for key, value in given.items() if value is not None}
     products = [each.strip() for each in only.split(",")] if only else None
     paths = publishing.export(
-        store,
-        output,
-        products=products,
-        features=feature or (),
-        min_voxels=min_voxels,
-        gas=gas,
-        overwrite=overwrite,
+        store, output, products=products, features=feature or (), min_voxels=min_voxels, gas=gas, overwrite=overwrite
     )
     say("\n".join(map(str, paths)))
 

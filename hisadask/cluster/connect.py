@@ -180,12 +180,7 @@ def _start_batch(definition: Definition, security: Security | None, protocol: st
 
 def _start_ssh_workers(definition: Definition, client: Client, stack: ExitStack) -> None:
     """Start workers with the system's ssh, so that its configuration and keys apply. They end with the scheduler."""
-    command = [
-        definition.python or sys.executable,
-        "-m",
-        "distributed.cli.dask_worker",
-        client.scheduler.address,
-    ]
+    command = [definition.python or sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address]
     command += ["--nworkers", str(definition.workers or 1), "--nthreads", "1", "--death-timeout", "60"]
     command += ["--memory-limit", definition.memory or "auto", *_worker_flags(definition)]
     if definition.tls:

@@ -25,8 +25,7 @@ def sky_picture(mosaics: list[dict[str, Any]]) -> dict[str, Any] | None:
         return None
     longitudes = sorted(lon for mosaic in placed for lon, _ in mosaic["outline"])
     start = max(
-        zip(longitudes, longitudes[-1:] + longitudes, strict=False),
-        key=lambda pair: (pair[0] - pair[1]) % 360,
+        zip(longitudes, longitudes[-1:] + longitudes, strict=False), key=lambda pair: (pair[0] - pair[1]) % 360
     )[0]
     span = max((lon - start) % 360 for lon in longitudes)
     low, high = (pick(lat for mosaic in placed for _, lat in mosaic["outline"]) for pick in (min, max))

@@ -66,10 +66,7 @@ class Relay:
             with contextlib.suppress(OSError):  # a lost scheduler is reported by the runner
                 message = self.client.scheduler.set_metadata
                 self.client.sync(
-                    message,
-                    keys=[METADATA_KEY, self._key],
-                    value=snapshot | {"events": []},
-                    callback_timeout=2,
+                    message, keys=[METADATA_KEY, self._key], value=snapshot | {"events": []}, callback_timeout=2
                 )
 
 

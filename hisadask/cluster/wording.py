@@ -39,10 +39,7 @@ def overview(snapshot: dict[str, Any]) -> str:
     """The whole run in a line."""
     counts = Counter(mosaic["state"] for mosaic in snapshot["mosaics"])
     parts = [", ".join(f"{count} {state}" for state, count in sorted(counts.items()))]
-    parts += [
-        f"{duration(snapshot['seconds'])} elapsed",
-        f"{snapshot['voxels_per_second'] / 1e6:.1f} million voxels/s",
-    ]
+    parts += [f"{duration(snapshot['seconds'])} elapsed", f"{snapshot['voxels_per_second'] / 1e6:.1f} million voxels/s"]
     if snapshot["state"] == "running":
         parts += [f"{snapshot['threads']} worker threads", f"time left: {duration(snapshot['seconds_left'])}"]
     return "; ".join(parts)

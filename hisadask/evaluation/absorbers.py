@@ -54,11 +54,7 @@ class Absorber:
         sine, cosine, radius = np.sin(self.angle_rad), np.cos(self.angle_rad), self.radius_arcmin(sampling)
         box, offsets = [], []
         for centre, length, size, slope in zip(
-            (self.y, self.x),
-            shape,
-            (sampling.pixel_y_arcmin, sampling.pixel_x_arcmin),
-            (sine, cosine),
-            strict=True,
+            (self.y, self.x), shape, (sampling.pixel_y_arcmin, sampling.pixel_x_arcmin), (sine, cosine), strict=True
         ):
             reach = (radius + abs(slope) * self.length_arcmin / 2) / size
             low, high = np.clip([np.floor(centre - reach), np.ceil(centre + reach) + 1], 0, length).astype(int)

@@ -20,16 +20,9 @@ def draw_components(rng: np.random.Generator, count: int) -> tuple[np.ndarray, n
     The printed upper limit of the peak, 20 K x V / V_max, is below the lower one for most components.
     Here the peak is drawn between 1 K and the larger of 1 K and that limit.
     """
-    size, width = (
-        power_law(rng, COMPONENT_FWHM_ARCMIN, -2, count),
-        power_law(rng, COMPONENT_FWHM_KMS, -1, count),
-    )
+    size, width = (power_law(rng, COMPONENT_FWHM_ARCMIN, -2, count), power_law(rng, COMPONENT_FWHM_KMS, -1, count))
     volume = (size / COMPONENT_FWHM_ARCMIN[1]) ** 2 * width / COMPONENT_FWHM_KMS[1]
-    return (
-        size,
-        width,
-        np.maximum(COMPONENT_PEAK_K[0], COMPONENT_PEAK_K[1] * volume) ** rng.uniform(size=count),
-    )
+    return (size, width, np.maximum(COMPONENT_PEAK_K[0], COMPONENT_PEAK_K[1] * volume) ** rng.uniform(size=count))
 
 
 class Emission:
@@ -84,8 +77,7 @@ class RandomField:
         """``amplitude`` maps spatial frequency, in cycles per arcmin, to Fourier amplitude."""
         self._seed, self._shape = seed, shape
         frequency = np.hypot(
-            fft.fftfreq(shape[0], sampling.pixel_y_arcmin)[:, None],
-            fft.fftfreq(shape[1], sampling.pixel_x_arcmin),
+            fft.fftfreq(shape[0], sampling.pixel_y_arcmin)[:, None], fft.fftfreq(shape[1], sampling.pixel_x_arcmin)
         )
         transfer = amplitude(frequency)
         transfer = transfer[:, : shape[1] // 2 + 1] / np.sqrt(np.mean(transfer**2))
@@ -118,10 +110,7 @@ def turbulent_amplitude(beam_arcmin: float) -> Callable[[np.ndarray], np.ndarray
 
 def mosaic_weight(shape: tuple[int, ...], sampling: Sampling) -> np.ndarray:
     """Weights of a hexagonal mosaic: 1 at field centres, down to 0.39 between them."""
-    y, x = (
-        np.arange(shape[0])[:, None] * sampling.pixel_y_arcmin,
-        np.arange(shape[1]) * sampling.pixel_x_arcmin,
-    )
+    y, x = (np.arange(shape[0])[:, None] * sampling.pixel_y_arcmin, np.arange(shape[1]) * sampling.pixel_x_arcmin)
     wavenumber = 4 * np.pi / (np.sqrt(3) * FIELD_SPACING_ARCMIN)
     waves = sum(np.cos(wavenumber * (y * np.cos(turn) + x * np.sin(turn))) for turn in np.arange(3) * 2 * np.pi / 3)
     return (0.39 + 0.61 * (waves + 1.5) / 4.5).astype(np.float32)

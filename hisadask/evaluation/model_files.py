@@ -17,18 +17,13 @@ from hisadask.io import files
 from hisadask.io.cube import stem_of
 from hisadask.io.fits_writer import image_writer, write_image
 from hisadask.io.spectral_axis import HI_HZ
+from hisadask.sampling import Sampling
 from hisadask.version import __version__
 
 ORIGIN = "hisadask model"
 CENTRE = (120.75, 0.0, -40.0)
 """Longitude, latitude and velocity of the middle of a model."""
-UNITS = {
-    "diameter_arcmin": "arcmin",
-    "fwhm_kms": "km/s",
-    "depth_k": "K",
-    "length_arcmin": "arcmin",
-    "angle_rad": "rad",
-}
+UNITS = {"diameter_arcmin": "arcmin", "fwhm_kms": "km/s", "depth_k": "K", "length_arcmin": "arcmin", "angle_rad": "rad"}
 
 
 def model_header(model: Model, centre: tuple[float, float, float] = CENTRE) -> fits.Header:
@@ -39,12 +34,7 @@ def model_header(model: Model, centre: tuple[float, float, float] = CENTRE) -> f
     for axis, cards in enumerate(
         (
             ("GLON-CAR", centre[0], nx // 2 + 1, -step_l),
-            (
-                "GLAT-CAR",
-                0.0,
-                ny // 2 + 1 - centre[1] * 60 / sampling.pixel_y_arcmin,
-                sampling.pixel_y_arcmin / 60,
-            ),
+            ("GLAT-CAR", 0.0, ny // 2 + 1 - centre[1] * 60 / sampling.pixel_y_arcmin, sampling.pixel_y_arcmin / 60),
             ("VELO-LSR", centre[2] * 1e3, nv // 2 + 1, -sampling.channel_kms * 1e3),
             ("STOKES", 1, 1, 1),
         ),
@@ -57,7 +47,7 @@ def model_header(model: Model, centre: tuple[float, float, float] = CENTRE) -> f
     header.update(CUNIT3="m/s", RESTFRQ=HI_HZ, BMAJ=sampling.beam_arcmin / 60, BMIN=sampling.beam_arcmin / 60, BPA=0.0)
     header.update(BSCALE=0.01, BZERO=100.0, BLANK=-32767)
     header["HISTORY"] = f"A model, not an observation. Made by hisadask {__version__} from:"
-    header["HISTORY"] = json.dumps({key: value for key, value in asdict(model).items() if key != "planted"})
+    header["HISTORY"] = _recipe(model)
     return header
 
 
@@ -93,8 +83,7 @@ def write_model(
     if path.suffix.lower() not in (".fits", ".fit", ".fts"):
         raise HisaError(f"{path}: the name of a model must end in .fits")
     _make_room(
-        [path, *([truth_path(path), absorbers_path(path)] * truth), *([weight_path(path)] * model.weighted)],
-        overwrite,
+        [path, *([truth_path(path), absorbers_path(path)] * truth), *([weight_path(path)] * model.weighted)], overwrite
     )
     sky, header = Sky(model), header or model_header(model)
     with ExitStack() as stack:
@@ -113,7 +102,9 @@ def write_model(
     if truth:
         names = list(Absorber.__dataclass_fields__)
         columns = [np.array([getattr(each, name) for each in sky.absorbers], float) for name in names]
-        Table(columns, names=names, units=UNITS).write(absorbers_path(path), overwrite=True)
+        Table(columns, names=names, units=UNITS, meta={"model": _recipe(model)}).write(
+            absorbers_path(path), overwrite=True
+        )
     return path
 
 
@@ -159,6 +150,20 @@ def write_model_survey(
             for path, cut in cuts.items():
                 writers[path].add(channel.t_obs[cut])
     return paths
+
+
+def read_truth(path: files.Location) -> tuple[Model, list[Absorber]]:
+    """The recipe of a model file, apart from planted absorbers, and all its absorbers."""
+    if not absorbers_path(path).exists():
+        raise HisaError(f"{absorbers_path(path)}: no such file, so the truth of {path} is not known")
+    table = Table.read(absorbers_path(path))
+    recipe = json.loads(table.meta["model"])
+    recipe |= {"shape": tuple(recipe["shape"]), "sampling": Sampling(**recipe["sampling"])}
+    return Model(**recipe), [Absorber(*row) for row in table.iterrows()]
+
+
+def _recipe(model: Model) -> str:
+    return json.dumps({key: value for key, value in asdict(model).items() if key != "planted"})
 
 
 def _make_room(paths: list[Path], overwrite: bool) -> None:

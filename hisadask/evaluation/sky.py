@@ -9,13 +9,7 @@ import numpy as np
 from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.evaluation.absorbers import Absorber, Absorption, draw_absorbers
-from hisadask.evaluation.backgrounds import (
-    Emission,
-    RandomField,
-    beam_amplitude,
-    mosaic_weight,
-    turbulent_amplitude,
-)
+from hisadask.evaluation.backgrounds import Emission, RandomField, beam_amplitude, mosaic_weight, turbulent_amplitude
 from hisadask.sampling import Sampling
 
 PAPER_SHAPE = (128, 512, 512)
@@ -65,7 +59,8 @@ class Model:
 
 KINDS: dict[str, dict] = {
     "paper": {},
-    "cgps": {"noise_k": 3.0, "noise_growth": 1.0, "empty_ends": True, "weighted": True},
+    "cgps": {"noise_k": 3.0, "noise_growth": 1.0, "empty_ends": True},
+    "weighted": {"weighted": True},
     "turbulent": {"turbulence_k": 8.0},
     "filaments": {"filaments": None},
     "null": {"pucks": 0, "filaments": 0},
@@ -103,20 +98,25 @@ class Sky:
         self.absorbers = draw_absorbers(streams[0], (pucks, filaments), bounds, sampling, model.planted)
         components = max(64, round(PAPER_COMPONENTS * paper_volumes(model.shape, sampling)))
         self._emission = Emission(streams[1], components, model.shape, sampling, self._envelope, model.median_k)
+        amplitude, correlated = turbulent_amplitude(sampling.beam_arcmin), sampling.channels(model.turbulence_fwhm_kms)
+        self._turbulence = RandomField((model.seed, 3), (ny, nx), amplitude, correlated, sampling)
         self.weight = mosaic_weight((ny, nx), sampling) if model.weighted else None
+
+    def background(self, k: int) -> np.ndarray:
+        """One channel of the emission, without noise or absorption."""
+        t_u = self._emission.channel(k)
+        if self.model.turbulence_k:
+            t_u += np.float32(self.model.turbulence_k * self._envelope[k]) * self._turbulence.channel(k)
+        return t_u
 
     def channels(self) -> Iterator[Channel]:
         """Each channel in turn; only a few maps are in memory."""
         model, shape, sampling = self.model, self.model.shape[1:], self.model.sampling
         absorption, beam = Absorption(self.absorbers, shape, sampling), sampling.beam_arcmin
         noise = RandomField((model.seed, 2), shape, beam_amplitude(beam), model.noise_fwhm_channels, sampling)
-        correlated = sampling.channels(model.turbulence_fwhm_kms)
-        turbulence = RandomField((model.seed, 3), shape, turbulent_amplitude(beam), correlated, sampling)
         sigma = np.float32(model.noise_k) / np.sqrt(np.float32(1) if self.weight is None else self.weight)
         for k in range(model.shape[0]):
-            t_u = self._emission.channel(k)
-            if model.turbulence_k:
-                t_u += np.float32(model.turbulence_k * self._envelope[k]) * turbulence.channel(k)
+            t_u = self.background(k)
             t_u += sigma * (1 + model.noise_growth / 100 * t_u) * noise.channel(k)
             delta_t, number = absorption.channel(k)
             yield Channel(t_u + delta_t, delta_t, number)
@@ -151,4 +151,4 @@ def demo_model(seed: int = 0, shape: tuple[int, int, int] = (96, 384, 384)) -> M
                 rng.uniform(0, np.pi),
             )
         )
-    return replace(Model(seed, shape, planted=tuple(clouds), median_k=90.0).of_kind("cgps"), weighted=False)
+    return Model(seed, shape, planted=tuple(clouds), median_k=90.0).of_kind("cgps")

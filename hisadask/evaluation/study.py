@@ -68,10 +68,7 @@ class Study:
     def identity(self) -> dict[str, Any]:
         """What the counts of a seed depend on."""
         identity = {f"model.{key}": value for key, value in asdict(self.model).items() if key != "seed"}
-        identity |= {
-            "hisadask": __version__,
-            "reliability": self.reliability and file_digest(self.reliability),
-        }
+        identity |= {"hisadask": __version__, "reliability": self.reliability and file_digest(self.reliability)}
         for number, config in enumerate(self.configs.values(), 1):
             identity |= {f"set {number}: {key}": value for key, value in config.flat().items()}
         return json.loads(json.dumps(identity))
@@ -111,10 +108,7 @@ class Study:
         levels = {
             key: float(value) if value > 0 else None for key, value in zip(("quiet_k", "bright_k"), noise, strict=True)
         }
-        provenance = rating.conditions(config, sampling, levels) | {
-            "model": asdict(self.model),
-            "models": self.count,
-        }
+        provenance = rating.conditions(config, sampling, levels) | {"model": asdict(self.model), "models": self.count}
         provenance |= {
             "hisadask_version": __version__,
             "command": command,

@@ -1,13 +1,13 @@
 """One task of an evaluation: make a model, search it with each parameter set, and keep only the counts."""
 
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from hisadask.config import Config
 from hisadask.evaluation import histograms, truth
-from hisadask.evaluation.absorbers import Absorber
 from hisadask.evaluation.model_files import write_model
 from hisadask.evaluation.sky import Model
 from hisadask.io.store import open_store, summary_of
@@ -27,13 +27,12 @@ def evaluate_model(model: Model, configs: Mapping[str, Config], reliability: str
             board = Board(folder, "model")
             board.add(plan.output.stem)
             run_mosaic(plan, "new", Runner(), board)
-            save_counts(counts, plan.output.store, truth.read_absorbers(path))
+            result = open_store(plan.output.store)
+            save_counts(counts, result, truth.match_model(result, path))
 
 
-def save_counts(path: str, store: str, absorbers: Sequence[Absorber], baseline: str | None = None) -> None:
+def save_counts(path: str, result: Any, matched: truth.Matched) -> None:
     """Write the histograms and tallies of one result."""
-    result = open_store(store)
-    matched = truth.match(result, absorbers, open_store(baseline) if baseline else None)
     sums = {f"tally_{name}": np.atleast_1d(value) for name, value in truth.tally(matched).items()}
     summary = summary_of(result)
     noise = np.array([summary["noise"]["quiet_k"], summary["noise"]["bright_k"]], float)

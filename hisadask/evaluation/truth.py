@@ -1,7 +1,7 @@
 """Setting a result beside the absorption that was put in, voxel by voxel (section 3.3)."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ from astropy.table import Table
 
 from hisadask.errors import HisaError
 from hisadask.evaluation.absorbers import Absorber, Absorption
-from hisadask.evaluation.model_files import absorbers_path
+from hisadask.evaluation.model_files import read_truth
+from hisadask.evaluation.sky import Sky
 from hisadask.features.widths import angular_widths, line_widths
 from hisadask.io import files
 from hisadask.io.grid import Grid
@@ -32,8 +33,18 @@ class Matched:
     bright_voxels: int
 
 
-def match(result: Any, absorbers: Sequence[Absorber], baseline: Any = None) -> Matched:
-    """Pair true and found voxels. Those that are HISA in a ``baseline`` result count on neither side."""
+def match(
+    result: Any,
+    absorbers: Sequence[Absorber],
+    *,
+    background: Callable[[int], np.ndarray] | None = None,
+    baseline: Any = None,
+) -> Matched:
+    """Pair true and found voxels.
+
+    ``background`` gives a channel's emission without noise, where that is known. Voxels that are HISA
+    in a ``baseline`` result count on neither side.
+    """
     sampling, (_, ny, nx) = Grid.of_dataset(result).sampling(), result.t_obs.shape
     cut = config_of(result).extraction
     absorption = Absorption(list(absorbers), (ny, nx), sampling)
@@ -48,6 +59,7 @@ def match(result: Any, absorbers: Sequence[Absorber], baseline: Any = None) -> M
         counted = usable & np.isfinite(maps["t_obs"]) & (maps.get("held", 0) == 0)
         bright += int(np.count_nonzero(counted & (maps["t_obs"] - true >= cut.t_crit_k)))
         at = np.flatnonzero(true < 0)
+        smooth = background(k).ravel()[at] if background else np.full(len(at), np.nan, np.float32)
         put_in.append(
             {
                 "channel": np.full(len(at), k, np.int32),
@@ -55,7 +67,12 @@ def match(result: Any, absorbers: Sequence[Absorber], baseline: Any = None) -> M
                 "counted": counted[at],
                 "suits": suits[number[at]],
             }
-            | {"delta_t": true[at], "t_u": maps["t_obs"][at] - true[at], "delta_theta": widths[at]}
+            | {
+                "delta_t": true[at],
+                "t_u": maps["t_obs"][at] - true[at],
+                "delta_theta": widths[at],
+                "smooth_t_u": smooth,
+            }
             | {f"out_{name}": maps[name][at] for name in ("delta_t", "delta_theta", "delta_v")}
         )
         at = np.flatnonzero((maps["delta_t"] < 0) & counted)
@@ -78,32 +95,22 @@ def tally(matched: Matched) -> dict[str, np.ndarray]:
     visible = (put_in["delta_t"] <= DEEP_K) & (put_in["t_u"] >= BRIGHT_K)
     strong = visible & put_in["suits"]
     corner = visible & (put_in["delta_theta"] >= WIDE_ARCMIN) & (put_in["delta_v"] <= NARROW_KMS)
-    masks = {
-        "strong": strong,
-        "strong_found": strong & detected,
-        "corner": corner,
-        "corner_found": corner & detected,
-    }
-    masks |= {
-        "visible": visible,
-        "visible_found": visible & detected,
-        "true": true,
-        "deep": deep,
-        "deep_true": deep & true,
-    }
+    smooth = (put_in["delta_t"] <= DEEP_K) & (put_in["smooth_t_u"] >= BRIGHT_K) & put_in["suits"] & detected
+    masks = {"strong": strong, "corner": corner, "visible": visible}
+    masks |= {f"{name}_found": mask & detected for name, mask in masks.items()}
+    masks |= {"smooth_found": smooth, "true": true, "deep": deep, "deep_true": deep & true}
     masks["deep_plainly_true"] = deep & (found["true_delta_t"] <= PLAIN_TRUTH_K)
-    sums = {name: np.count_nonzero(mask) for name, mask in masks.items()} | {
+    sums: dict[str, Any] = {name: np.count_nonzero(mask) for name, mask in masks.items()}
+    error = put_in["delta_t"] - put_in["out_delta_t"]
+    sums |= {
         "found": len(true),
         "bright": matched.bright_voxels,
+        "t_u_error": error[strong & detected].sum(dtype=float),
     }
-    sums["t_u_error"] = (put_in["delta_t"] - put_in["out_delta_t"])[strong & detected].sum(dtype=float)
+    sums["smooth_t_u_error"] = (error + put_in["t_u"] - put_in["smooth_t_u"])[smooth].sum(dtype=float)
     rated = np.isfinite(found["f_true"])
     bins = np.minimum(found["f_true"][rated] * RATING_BINS, RATING_BINS - 1).astype(int)
-    for name, weights in (
-        ("rated", None),
-        ("rated_sum", found["f_true"][rated]),
-        ("rated_true", true[rated]),
-    ):
+    for name, weights in (("rated", None), ("rated_sum", found["f_true"][rated]), ("rated_true", true[rated])):
         sums[name] = np.bincount(bins, weights, RATING_BINS)
     return {name: np.asarray(value, float) for name, value in sums.items()}
 
@@ -112,7 +119,8 @@ SCORES = {
     "f_det": "Found share of voxels with delta_t <= -20 K and T_U >= 80 K in absorbers of >= 5' and <= 3.5 km/s",
     "f_det_corner": "The same, choosing by each voxel's own delta_theta and delta_v, as the paper does",
     "f_det_visible": "Found share of all voxels with delta_t <= -20 K and T_U >= 80 K",
-    "t_u_error_k": "Mean error of T_U in the voxels that f_det counts as found",
+    "t_u_error_k": "Mean error of T_U in such found voxels, choosing by and comparing with the emission without noise",
+    "t_u_drift_k": "The same with the noisy emission, as in the paper; the cut at 80 K then favours high noise",
     "f_true": "True share of all found voxels",
     "f_true_deep": "True share of found voxels with delta_t <= -20 K",
     "f_true_deep_1k": "The same, counting only true absorption of at least 1 K",
@@ -133,7 +141,8 @@ def scores(sums: Mapping[str, np.ndarray]) -> dict[str, float]:
         "f_det": ratio(sums["strong_found"], "strong"),
         "f_det_corner": ratio(sums["corner_found"], "corner"),
         "f_det_visible": ratio(sums["visible_found"], "visible"),
-        "t_u_error_k": ratio(sums["t_u_error"], "strong_found"),
+        "t_u_error_k": ratio(sums["smooth_t_u_error"], "smooth_found"),
+        "t_u_drift_k": ratio(sums["t_u_error"], "strong_found"),
         "f_true": ratio(sums["true"], "found"),
         "f_true_deep": ratio(sums["deep_true"], "deep"),
         "f_true_deep_1k": ratio(sums["deep_plainly_true"], "deep"),
@@ -157,19 +166,17 @@ def calibration(sums: Mapping[str, np.ndarray]) -> Table:
     )
 
 
-def read_absorbers(model_file: files.Location) -> list[Absorber]:
-    """The absorbers that ``write_model`` listed beside a model."""
-    if not absorbers_path(model_file).exists():
-        raise HisaError(f"{absorbers_path(model_file)}: no such file, so the truth of {model_file} is not known")
-    return [Absorber(*row) for row in Table.read(absorbers_path(model_file)).iterrows()]
+def match_model(result: Any, model_file: files.Location) -> Matched:
+    """``match`` against the truth that ``write_model`` left beside a model."""
+    model, absorbers = read_truth(model_file)
+    if tuple(result.t_obs.shape) != model.shape:
+        raise HisaError(f"{model_file}: only the result of the whole model can be scored")
+    return match(result, absorbers, background=Sky(replace(model, pucks=0, filaments=0)).background)
 
 
 def score(result: Any, model_file: files.Location) -> dict[str, float]:
     """The ``SCORES`` of a result against the truth of the whole model file that it was made from."""
-    chosen = config_of(result).input
-    if chosen.region_deg or chosen.velocity_range_kms or list(result.t_obs.shape) != result.attrs["grid_shape"]:
-        raise HisaError(f"{model_file}: only the result of a whole model can be scored")
-    return scores(tally(match(result, read_absorbers(model_file))))
+    return scores(tally(match_model(result, model_file)))
 
 
 def _channels(result: Any, baseline: Any) -> Iterator[tuple[int, Columns]]:

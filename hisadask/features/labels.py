@@ -82,12 +82,7 @@ def _find_runs(mask: np.ndarray, runs: np.ndarray, row_start: np.ndarray) -> int
                 before = mask[k, y, x]
             edges[found] = nx
             for edge in range(0, np.int64(found), 2):
-                runs[count, 0], runs[count, 1], runs[count, 2], runs[count, 3] = (
-                    k,
-                    y,
-                    edges[edge],
-                    edges[edge + 1],
-                )
+                runs[count, 0], runs[count, 1], runs[count, 2], runs[count, 3] = (k, y, edges[edge], edges[edge + 1])
                 count += 1
             row_start[k * ny + y + 1] = count
     return count
@@ -140,10 +135,7 @@ def _measure(runs: np.ndarray, run_piece: np.ndarray, counters: np.ndarray, long
                 row + 1,
             )
             along_v, along_y = max(along_v, length_v), max(along_y, length_y)
-        longest[piece, 0], longest[piece, 1] = (
-            max(longest[piece, 0], along_v),
-            max(longest[piece, 1], along_y),
-        )
+        longest[piece, 0], longest[piece, 1] = (max(longest[piece, 0], along_v), max(longest[piece, 1], along_y))
         longest[piece, 2] = max(longest[piece, 2], runs[run, 3] - runs[run, 2])
 
 

@@ -105,10 +105,7 @@ def absorption_maps(
     voxels: Voxels, origin: tuple[int, int], shape: tuple[int, ...], channel_kms: float
 ) -> dict[str, np.ndarray]:
     """Integrated absorption, peak, mean velocity and mean line width on a block's sight lines."""
-    pixel, size = (
-        (voxels.y.astype(np.int64) - origin[0]) * shape[1] + voxels.x - origin[1],
-        shape[0] * shape[1],
-    )
+    pixel, size = ((voxels.y.astype(np.int64) - origin[0]) * shape[1] + voxels.x - origin[1], shape[0] * shape[1])
     depth, peak = np.bincount(pixel, voxels.depth, size), np.zeros(size, np.float32)
     np.minimum.at(peak, pixel, voxels.delta_t)
     with np.errstate(invalid="ignore"):

@@ -116,10 +116,7 @@ def _add_shells(
             k, stop = np.int64(targets[start, 0]), start
             while stop < starts[f + 1] and targets[stop, 0] == k:
                 stop += 1
-            y_low, y_high = (
-                max(targets[start, 1], target_box[1, 0]),
-                min(targets[stop - 1, 1], target_box[1, 1]),
-            )
+            y_low, y_high = (max(targets[start, 1], target_box[1, 0]), min(targets[stop - 1, 1], target_box[1, 1]))
             if target_box[0, 0] <= k <= target_box[0, 1] and y_low <= y_high:
                 low, high = first[0, y_low] * 2 * width, (first[0, y_high] + NODES) * 2 * width
                 for at in range(low, high, NODES):

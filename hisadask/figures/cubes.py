@@ -78,13 +78,7 @@ def draw_longitude_velocity(figure: Figure, cell: Any, data: Any) -> None:
         along, name = data.x.values, "x (pixels; longitude is not along the rows)"
     edges = [edge for each in (along, data.velocity.values) for edge in each[[0, -1]] + np.diff(each[:2]) * [-0.5, 0.5]]
     image = axes.imshow(
-        values,
-        origin="lower",
-        aspect="auto",
-        extent=tuple(edges),
-        cmap="magma",
-        vmin=depth_limits(values)[0],
-        vmax=0,
+        values, origin="lower", aspect="auto", extent=tuple(edges), cmap="magma", vmin=depth_limits(values)[0], vmax=0
     )
     axes.set(xlabel=name, ylabel=VELOCITY, ylim=sorted(edges[2:]))
     figure.colorbar(image, ax=axes, label="summed ΔT (K arcmin)", shrink=0.85, aspect=25)
@@ -132,9 +126,7 @@ def feature(data: Any, row: Any) -> Figure:
     )
     cells = figure.add_gridspec(2, 3)
     draw_channel(
-        figure,
-        [cells[0, i] for i in range(3)],
-        part.isel(velocity=selection.channel_at(part, row["velocity"])),
+        figure, [cells[0, i] for i in range(3)], part.isel(velocity=selection.channel_at(part, row["velocity"]))
     )
     images = selection.maps_of(part)
     sky_map(figure, cells[1, 0], images, images.integrated_absorption, *MAP_STYLES["integrated_absorption"])

@@ -53,11 +53,7 @@ def drifts(histograms: Any) -> Figure:
             TwoSlopeNorm(0, low, high),
             np.arange(low, high + 1, step),
         )
-        for name, low, high, step in (
-            ("delta_t", -10, 10, 5),
-            ("delta_theta", -50, 10, 10),
-            ("delta_v", -12, 2, 2),
-        )
+        for name, low, high, step in (("delta_t", -10, 10, 5), ("delta_theta", -50, 10, 10), ("delta_v", -12, 2, 2))
     ]
     return _slices(histograms, "Drifts", rows)
 

@@ -121,10 +121,7 @@ def _column(catalog: Table, name: str) -> dict[str, Any]:
 def _reliability(catalog: Table) -> Figure:
     figure, rated = canvas(5.5, 3.4), catalog[np.isfinite(catalog["reliability"])]
     axes = figure.subplots()
-    for weights, label in (
-        (np.ones(len(rated)), "features"),
-        (np.asarray(rated["n_voxels"]), "their voxels"),
-    ):
+    for weights, label in ((np.ones(len(rated)), "features"), (np.asarray(rated["n_voxels"]), "their voxels")):
         axes.hist(
             rated["reliability"],
             np.linspace(0, 1, 21).tolist(),

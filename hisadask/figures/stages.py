@@ -43,12 +43,7 @@ def why(data: Any, explanation: Any) -> Figure:
 def _spectral(axes: Any, velocity: np.ndarray, shown: np.ndarray, explanation: Any) -> None:
     trace, rules, v = explanation.spectral, explanation.config.spectral, velocity[shown]
     _brightness(
-        axes[0],
-        v,
-        explanation.spectrum[shown],
-        trace.smoothed[shown],
-        trace.unabsorbed[shown],
-        trace.iterations,
+        axes[0], v, explanation.spectrum[shown], trace.smoothed[shown], trace.unabsorbed[shown], trace.iterations
     )
     axes[1].plot(v, (trace.smoothed - trace.unabsorbed)[shown], "k", label="R = S - U")
     axes[1].axhline(rules.threshold * trace.sigma_pos, color="k", linestyle="--", label="F sigma_pos")
@@ -57,11 +52,7 @@ def _spectral(axes: Any, velocity: np.ndarray, shown: np.ndarray, explanation: A
     for number, segment in enumerate((each for each in trace.segments if shown[each.k_min]), 1):
         low, high = sorted(velocity[[segment.first, segment.last]])
         axes[1].axvspan(
-            low - half,
-            high + half,
-            color="C2" if "accepted" in segment.verdicts else "C3",
-            alpha=0.2,
-            linewidth=0,
+            low - half, high + half, color="C2" if "accepted" in segment.verdicts else "C3", alpha=0.2, linewidth=0
         )
         axes[1].text(velocity[segment.k_min], 0.02, str(number), transform=axes[1].get_xaxis_transform(), ha="center")
         notes.append(f"{number}: {' / '.join(dict.fromkeys(segment.verdicts))}")

@@ -77,16 +77,9 @@ class Grid:
         glon, glat = self.sky.coordinates()
         if self.sky.is_separable:
             glon, glat = glon[0], glat[:, 0]
-        described = {
-            "frame": self.spectral.frame or "unknown",
-            "convention": CONVENTIONS[self.spectral.ctype],
-        }
+        described = {"frame": self.spectral.frame or "unknown", "convention": CONVENTIONS[self.spectral.ctype]}
         return {
-            "velocity": (
-                ("velocity",),
-                self.velocity,
-                {"units": "km/s", "long_name": "velocity", **described},
-            ),
+            "velocity": (("velocity",), self.velocity, {"units": "km/s", "long_name": "velocity", **described}),
             "y": (("y",), np.arange(self.shape[1]), {"long_name": "pixel row"}),
             "x": (("x",), np.arange(self.shape[2]), {"long_name": "pixel column"}),
             "glon": (("y", "x")[-glon.ndim :], glon, {"units": "deg", "long_name": "Galactic longitude"}),
@@ -98,10 +91,7 @@ class Grid:
         """The grid of one of our xarray objects, which may have been sliced since."""
         if "wcs_header" not in data.attrs:
             raise HisaError("this object has no wcs_header attribute; open it with open_result or open_cube")
-        header, (nv, ny, nx) = (
-            fits.Header.fromstring(data.attrs["wcs_header"], "\n"),
-            data.attrs["grid_shape"],
-        )
+        header, (nv, ny, nx) = (fits.Header.fromstring(data.attrs["wcs_header"], "\n"), data.attrs["grid_shape"])
         axis = (header[f"{card}3"] for card in ("CTYPE", "CRVAL", "CRPIX", "CDELT"))
         spectral = SpectralAxis(*axis, frame=header.get("SPECSYS", ""), rest_hz=header["RESTFRQ"])  # type: ignore[misc]
         beam = Beam(header["BMAJ"], header["BMIN"], header["BPA"]) if "BMAJ" in header else None

@@ -51,10 +51,7 @@ class FitsImage:
     def read(self, index: Any) -> np.ndarray:
         """Scaled values as float32, NaN where blank. ``index`` holds a slice for each axis."""
         if self.tiled:
-            with (
-                warnings.catch_warnings(action="ignore"),
-                fits.open(self.path, do_not_scale_image_data=True) as hdus,
-            ):
+            with warnings.catch_warnings(action="ignore"), fits.open(self.path, do_not_scale_image_data=True) as hdus:
                 return self._scaled(hdus[self.hdu].section[index])
         out = np.empty([each.stop - each.start for each in index], np.float32)
         axis = next((axis for axis, length in enumerate(out.shape) if length > 1), 0)
@@ -151,10 +148,7 @@ def open_image(path: str, notes: Notes, hdu: int | None, axes: int) -> tuple[Fit
         if magic.startswith((b"BZh", b"\xfd7zXZ", b"PK\x03\x04", b"\x1f\x9d")):
             raise notes.refuse("this archive format is not read; unpack it, or use gzip")
         gzipped = magic.startswith(b"\x1f\x8b")
-        with (
-            gzip.open(path) if gzipped else open(path, "rb") as stream,
-            warnings.catch_warnings(action="ignore"),
-        ):
+        with gzip.open(path) if gzipped else open(path, "rb") as stream, warnings.catch_warnings(action="ignore"):
             return _choose(path, stream, gzipped, notes, hdu, axes)
     except FileNotFoundError:
         raise notes.refuse("no such file") from None

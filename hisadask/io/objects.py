@@ -90,8 +90,7 @@ def _header_from_coordinates(cube: Any, notes: Notes) -> fits.Header:
     for axis, dimension in enumerate(cube.dims[::-1], 1):
         along = {str(name).lower(): each for name, each in cube.coords.items() if each.dims == (dimension,)}
         found = next(
-            ((kind, along[name]) for kind, names in AXIS_NAMES.items() for name in names if name in along),
-            None,
+            ((kind, along[name]) for kind, names in AXIS_NAMES.items() for name in names if name in along), None
         )
         if cube.sizes[dimension] == 1:
             continue

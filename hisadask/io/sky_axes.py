@@ -105,10 +105,7 @@ class SkyGrid:
 
     def sliced(self, rows: slice, columns: slice) -> "SkyGrid":
         """The grid of ``map[rows, columns]``."""
-        cards, kept = (
-            dict(self.cards),
-            [range(n)[each] for n, each in zip(self.shape, (rows, columns), strict=True)],
-        )
+        cards, kept = (dict(self.cards), [range(n)[each] for n, each in zip(self.shape, (rows, columns), strict=True)])
         return SkyGrid.of(fits.Header(_resampled(cards, kept[1], kept[0])), (len(kept[0]), len(kept[1])))
 
 
@@ -158,12 +155,7 @@ def read_sky_axes(header: fits.Header, axes: Axes, shape: tuple[int, int], car_r
 
     clean, scale = fits.Header(), np.copysign(np.hypot(*matrix.T), np.diag(matrix))
     for i, name in enumerate(("GLON-", "GLAT-") if galactic[0] else ("RA---", "DEC--")):
-        for card, each in (
-            ("CTYPE", name + code),
-            ("CRVAL", value[i]),
-            ("CRPIX", pixel[i]),
-            ("CDELT", scale[i]),
-        ):
+        for card, each in (("CTYPE", name + code), ("CRVAL", value[i]), ("CRPIX", pixel[i]), ("CDELT", scale[i])):
             clean[f"{card}{i + 1}"] = each
         clean.update({f"PC{i + 1}_{j + 1}": matrix[i, j] / scale[i] for j in range(2)})
         for key in header:
@@ -195,13 +187,7 @@ def _equatorial_frame(header: fits.Header, notes: Notes) -> dict[str, Any]:
         text(header, "RADESYS") or text(header, "RADECSYS"),
         text(header, "EQUINOX") or text(header, "EPOCH"),
     )
-    if not re.fullmatch(r"[BJ]?\d{4}(\.\d*)?|", year) or system.upper() not in (
-        "",
-        "ICRS",
-        "FK5",
-        "FK4",
-        "FK4-NO-E",
-    ):
+    if not re.fullmatch(r"[BJ]?\d{4}(\.\d*)?|", year) or system.upper() not in ("", "ICRS", "FK5", "FK4", "FK4-NO-E"):
         raise notes.refuse(f"RADESYS = {system!r} with EQUINOX = {year!r} is not a known equatorial frame")
     if not system and not year:
         notes.assumptions.append("There is no RADESYS or EQUINOX; RA and DEC are taken as ICRS.")

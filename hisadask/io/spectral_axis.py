@@ -58,10 +58,7 @@ def read_spectral_axis(header: fits.Header, axis: int, config: InputConfig, note
     if change == 0:
         raise notes.refuse(f"CDELT{axis} is 0")
     velref = int(number(header, "VELREF", notes, 0))
-    rest_hz, unit = (
-        _rest_frequency(header, config, notes),
-        config.spectral_unit or text(header, f"CUNIT{axis}"),
-    )
+    rest_hz, unit = (_rest_frequency(header, config, notes), config.spectral_unit or text(header, f"CUNIT{axis}"))
     if name.startswith("FREQ"):
         hz = _frequency_unit(unit, value, axis, notes)
         kind, value, change = "VRAD", C_KMS * (1 - value * hz / rest_hz), -C_KMS * change * hz / rest_hz

@@ -83,12 +83,7 @@ def seal(store: str, kind: str, attributes: Mapping[str, Any], staging: str | No
     root = {
         "zarr_format": 3,
         "node_type": "group",
-        "attributes": {
-            FORMAT_KEY: FORMAT_VERSION,
-            "hisadask_version": __version__,
-            "kind": kind,
-            **attributes,
-        },
+        "attributes": {FORMAT_KEY: FORMAT_VERSION, "hisadask_version": __version__, "kind": kind, **attributes},
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
     }
     files.write_json(f"{store}/zarr.json", root, staging)

@@ -69,8 +69,7 @@ def read_status(path: files.Location) -> Snapshot:
     folder = files.resolve(path)
     names = [name for name in files.names_in(state_folder(folder)) if name.endswith(".status")]
     runs = sorted(
-        (files.read_json(f"{state_folder(folder)}/{name}") for name in names),
-        key=lambda run: run["process"]["time"],
+        (files.read_json(f"{state_folder(folder)}/{name}") for name in names), key=lambda run: run["process"]["time"]
     )
     if not runs:
         raise HisaError(f"{path}: {'no run has written here' if files.exists(folder) else 'no such folder'}")

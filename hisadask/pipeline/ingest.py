@@ -23,12 +23,7 @@ def channel_facts(image: np.ndarray, config: Config, sampling: Sampling) -> Chan
         return 0, 0, None, None
     noise = float(np.median(map_noise(image[sampling.turn[1:]], config.spatial, sampling)))
     bright = np.count_nonzero(image >= config.extraction.t_crit_k)
-    return (
-        int(finite),
-        int(bright),
-        float(np.fmax.reduce(image, axis=None)),
-        noise if np.isfinite(noise) else None,
-    )
+    return (int(finite), int(bright), float(np.fmax.reduce(image, axis=None)), noise if np.isfinite(noise) else None)
 
 
 def ingest(job: Job, planes: Planes, slabs: list[int]) -> list[ChannelFacts]:

@@ -20,13 +20,7 @@ class Journal:
     """Runs each stage once, and remembers what its tasks returned. Tasks may safely run twice."""
 
     def __init__(self, job: Job, record: dict[str, Any], runner: Runner, board: Board, priority: int) -> None:
-        self.record, self._job, self._runner, self._board, self._priority = (
-            record,
-            job,
-            runner,
-            board,
-            priority,
-        )
+        self.record, self._job, self._runner, self._board, self._priority = (record, job, runner, board, priority)
         self._whole = sum(cost * (job.config.passes if name in EACH_PASS else 1) for name, cost in COSTS.items())
         self._spent = 0.0
 
@@ -56,10 +50,7 @@ class Journal:
                 cost = costs.setdefault(
                     tasks[position].function.__name__, dict.fromkeys(("tasks", *outcome._fields[1:]), 0)
                 )
-                cost["tasks"], cost["peak_bytes"] = (
-                    cost["tasks"] + 1,
-                    max(cost["peak_bytes"], outcome.peak_bytes),
-                )
+                cost["tasks"], cost["peak_bytes"] = (cost["tasks"] + 1, max(cost["peak_bytes"], outcome.peak_bytes))
                 for field in ("seconds", "bytes_read", "bytes_written"):
                     cost[field] += getattr(outcome, field)
                 fraction = (self._spent + COSTS[name] * done / len(tasks)) / self._whole

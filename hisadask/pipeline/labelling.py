@@ -88,7 +88,5 @@ def _faces(job: Job, column: int, mask: np.ndarray, pieces: Pieces) -> dict[str,
 
 def _join(job: Job, number: int, kind: str) -> seams.Joined:
     return seams.join(
-        job.layout.tiles,
-        job.layout.tile,
-        lambda column, *side: job.table(number, kind, column)[face_name(*side)],
+        job.layout.tiles, job.layout.tile, lambda column, *side: job.table(number, kind, column)[face_name(*side)]
     )

@@ -32,11 +32,7 @@ class Layout:
 
     @classmethod
     def choose(
-        cls,
-        shape: tuple[int, int, int],
-        tile: int | None = None,
-        slab: int | None = None,
-        memory: float = math.inf,
+        cls, shape: tuple[int, int, int], tile: int | None = None, slab: int | None = None, memory: float = math.inf
     ) -> "Layout":
         """Even tiles and slabs that suit a worker thread with ``memory`` bytes, unless they are given."""
         for name, value in (("tile", tile), ("slab", slab)):
@@ -84,11 +80,7 @@ class Layout:
     def channels(self, number: int) -> Region:
         """A slab's voxels."""
         start = number * self.slab
-        return (
-            slice(start, min(self.shape[0], start + self.slab)),
-            slice(0, self.shape[1]),
-            slice(0, self.shape[2]),
-        )
+        return (slice(start, min(self.shape[0], start + self.slab)), slice(0, self.shape[1]), slice(0, self.shape[2]))
 
     def columns_in(self, region: Region) -> list[int]:
         """The columns that overlap a region."""

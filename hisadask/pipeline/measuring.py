@@ -33,18 +33,8 @@ def placed(job: Job, region: Region, where: np.ndarray, **measured: np.ndarray) 
     (channel, y, x), sky = np.ascontiguousarray(where.T), job.grid.sky
     pixel = (y - region[1].start).astype(np.int64) * shape_of(region)[2] + (x - region[2].start)
     glon, glat = (each.ravel()[pixel] for each in sky.galactic(*np.mgrid[region[1:]]))
-    area, is_bright = (
-        sky.pixel_areas(*region[1:]).ravel()[pixel],
-        measured["t_u"] > job.config.catalog.bright_t_u_k,
-    )
-    place = {
-        "channel": channel,
-        "y": y,
-        "x": x,
-        "velocity": job.grid.velocity[channel],
-        "glon": glon,
-        "glat": glat,
-    }
+    area, is_bright = (sky.pixel_areas(*region[1:]).ravel()[pixel], measured["t_u"] > job.config.catalog.bright_t_u_k)
+    place = {"channel": channel, "y": y, "x": x, "velocity": job.grid.velocity[channel], "glon": glon, "glat": glat}
     return Voxels(**place, pixel_arcmin2=area, is_bright=is_bright, **measured)
 
 

@@ -114,10 +114,7 @@ class Mosaic:
         for slab in layout.slabs:
             channels = range(layout.shape[0])[layout.channels(slab)[0]]
             tasks.append(
-                Task(
-                    spatial_search,
-                    (job, number, slab, [i for i, k in enumerate(channels) if anywhere >> k & 1]),
-                )
+                Task(spatial_search, (job, number, slab, [i for i, k in enumerate(channels) if anywhere >> k & 1]))
             )
 
         def prepare() -> None:
@@ -160,11 +157,7 @@ class Mosaic:
         columns = stage("measure", 0, self._by_column(measure, number, path))
         findings.by_pass = np.sum([each["by_pass"] for each in columns], axis=0).tolist()
         findings.unrated = sum(each["unrated"] for each in columns)
-        meta = {
-            ECSV_MARK: __version__,
-            "cube": job.output.stem,
-            "velocity_frame": job.grid.spectral.frame or "unknown",
-        }
+        meta = {ECSV_MARK: __version__, "cube": job.output.stem, "velocity_frame": job.grid.spectral.frame or "unknown"}
         (findings.rows,) = stage("catalog", 0, [Task(write_catalog, (job, number, meta))])
 
     def _seal(self, findings: Findings) -> None:
@@ -174,15 +167,8 @@ class Mosaic:
             f"{job.output.store}/noise", declared.dimensions, noise, declared.attributes, job.layout.chunk_sizes
         )
         summary = summarise(findings, cube.notes, job.config) | {"timings": self._journal.timings()}
-        summary |= {
-            "sampling": asdict(job.sampling),
-            "finished": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
-        }
-        attributes = {
-            "name": job.output.stem,
-            "config": job.config.model_dump_json(),
-            "fits_header": cube.header_text,
-        }
+        summary |= {"sampling": asdict(job.sampling), "finished": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())}
+        attributes = {"name": job.output.stem, "config": job.config.model_dump_json(), "fits_header": cube.header_text}
         attributes |= {"input_fingerprint": identity["input"]["sha256"], "identity": json.dumps(identity)}
         chunking = {"tile": job.layout.tile, "slab": job.layout.slab}
         seal(

@@ -45,10 +45,7 @@ def caps(skies: Sequence[SkyGrid]) -> np.ndarray:
     """For each grid, a circle round it: a unit vector to its middle, and a radius in radians."""
     rows = []
     for sky in skies:
-        middle, edge = (
-            _unit_vectors(*sky.galactic(*(np.array(sky.shape) - 1) / 2)),
-            _unit_vectors(*sky.outline()),
-        )
+        middle, edge = (_unit_vectors(*sky.galactic(*(np.array(sky.shape) - 1) / 2)), _unit_vectors(*sky.outline()))
         radius = np.nanmax(np.arccos(np.clip(edge @ middle, -1, 1))) + 3 * np.radians(max(sky.pixel_arcmin()) / 60)
         rows.append([*middle, 1.02 * radius])
     return np.array(rows)

@@ -66,10 +66,7 @@ def choose_table(given: ReliabilityTable | None, cube: dict[str, Any]) -> tuple[
     if not far:
         return table, ""
     if given:
-        return (
-            given,
-            f"The given reliability table was made for other conditions ({far}), so f_true may mislead.",
-        )
+        return (given, f"The given reliability table was made for other conditions ({far}), so f_true may mislead.")
     return None, (
         f"f_true is NaN: no shipped reliability table suits this cube ({far}). "
         "hisadask evaluate --like CUBE makes one for --reliability."

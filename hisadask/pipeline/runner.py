@@ -54,11 +54,7 @@ def perform(task: Task, version: str = __version__, visible: tuple[str, ...] = (
     start, read, written = time.perf_counter(), files.TRAFFIC.read, files.TRAFFIC.written
     value = task.function(*task.arguments)
     return Outcome(
-        value,
-        time.perf_counter() - start,
-        files.TRAFFIC.read - read,
-        files.TRAFFIC.written - written,
-        peak_bytes(),
+        value, time.perf_counter() - start, files.TRAFFIC.read - read, files.TRAFFIC.written - written, peak_bytes()
     )
 
 
@@ -131,8 +127,7 @@ class DaskRunner(Runner):
     def memory(self) -> float:
         workers = self.client.scheduler_info()["workers"].values()
         return min(
-            (each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]),
-            default=float("inf"),
+            (each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]), default=float("inf")
         )
 
     def run(

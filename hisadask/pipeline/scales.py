@@ -21,12 +21,7 @@ def scales(config: Config, sampling: Sampling) -> dict[str, str]:
 
 def scale_warnings(config: Config, sampling: Sampling, shape: tuple[int, int, int]) -> list[str]:
     """One sentence for each scale that the beam, the channels or the cube's size defeats."""
-    spectral, spatial, beam, channel = (
-        config.spectral,
-        config.spatial,
-        sampling.beam_arcmin,
-        sampling.channel_kms,
-    )
+    spectral, spatial, beam, channel = (config.spectral, config.spatial, sampling.beam_arcmin, sampling.channel_kms)
     side = min(shape[1] * sampling.pixel_y_arcmin, shape[2] * sampling.pixel_x_arcmin)
     checks = (
         (

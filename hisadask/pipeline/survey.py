@@ -51,27 +51,15 @@ def merge_survey(batch: Batch, runner: Runner, board: Board) -> dict[str, Any]:
         board.log(f"{SURVEY_STEM}: merging {len(jobs)} mosaics in {len(tasks) + 1} tasks")
         busy = sum(outcome.seconds for _, outcome in runner.run(tasks, (marker,)))
         names, missing = [job.output.stem for job in jobs], sorted(batch.failures)
-        meta = {
-            ECSV_MARK: __version__,
-            "velocity_frame": grid.spectral.frame or "unknown",
-            "missing_mosaics": missing,
-        }
+        meta = {ECSV_MARK: __version__, "velocity_frame": grid.spectral.frame or "unknown", "missing_mosaics": missing}
         ((_, outcome),) = runner.run([Task(survey_catalog, (jobs, grid, output, meta))], (marker,))
         warnings = [f"The survey lacks {name}, which failed." for name in missing]
         if astray := [job.output.stem for job in jobs if not lines_up(job.grid, grid)]:
             warnings.append(
                 f"The grids of {', '.join(astray)} do not line up with the survey's; seams and maps use the nearest voxel."
             )
-        summary = outcome.value | {
-            "mosaics": names,
-            "warnings": warnings,
-            "task_seconds": busy + outcome.seconds,
-        }
-        attributes = {
-            "name": files.name_of(batch.folder),
-            "identity": _identity(batch),
-            "summary": json.dumps(summary),
-        }
+        summary = outcome.value | {"mosaics": names, "warnings": warnings, "task_seconds": busy + outcome.seconds}
+        attributes = {"name": files.name_of(batch.folder), "identity": _identity(batch), "summary": json.dumps(summary)}
         seal(
             output.store,
             "survey",

@@ -55,10 +55,7 @@ def survey_share(jobs: dict[int, Job], key: int, column: int, grid: Grid, output
     voxels = placed(job, region, where, t_u=t_u, touches=(at_edge * EDGE).astype(np.uint8), **values)
     sums = statistics.summarise(catalogued(job, region, voxels), job.sampling.channel_kms)
     write_table(
-        f"{output.work}/{key}-{column}",
-        links=np.concatenate(links),
-        **_longitude_velocity(voxels, job, grid),
-        **sums,
+        f"{output.work}/{key}-{column}", links=np.concatenate(links), **_longitude_velocity(voxels, job, grid), **sums
     )
 
 
@@ -98,10 +95,7 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
     table = finalise(statistics.combine(parts))
     table.remove_columns(PIXEL_COLUMNS)
 
-    sizes, names = (
-        np.concatenate([part["n_voxels"] for part in parts]),
-        np.array([job.output.stem for job in jobs]),
-    )
+    sizes, names = (np.concatenate([part["n_voxels"] for part in parts]), np.array([job.output.stem for job in jobs]))
     members = Catalog(meta=meta)
     members["label"] = Column(label, description="The feature's number in the survey")
     members["mosaic"] = Column(names[member >> 32], description="The mosaic that holds this part")

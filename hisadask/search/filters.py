@@ -66,12 +66,7 @@ def box_mean(image: np.ndarray, box_y: int, box_x: int, out: np.ndarray) -> None
 
 @kernel
 def smooth_and_cull(
-    amplitude: np.ndarray,
-    image: np.ndarray,
-    taps_y: np.ndarray,
-    taps_x: np.ndarray,
-    cull: float,
-    out: np.ndarray,
+    amplitude: np.ndarray, image: np.ndarray, taps_y: np.ndarray, taps_x: np.ndarray, cull: float, out: np.ndarray
 ) -> None:
     """Flag the finite pixels of ``image`` where the smoothed amplitude reaches ``cull``.
 

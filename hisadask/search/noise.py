@@ -18,6 +18,9 @@ from hisadask.search.filters import WIDE, widened
 LEAST_NOISE_K = 1e-4
 """Stands in for the zero noise of an ideal model, which could not be divided by."""
 
+EMPTY_SIGMAS = 3.0
+"""A third whose mean is under this many sigma is empty."""
+
 LEAST_STRIP_SAMPLES = 8
 
 
@@ -45,12 +48,18 @@ def box_noise_ratio(config: SpatialConfig, sampling: Sampling) -> float:
 
 
 def spectral_noise(cube: np.ndarray, config: SpectralConfig, sampling: Sampling) -> np.ndarray:
-    """sigma_obs (y, x) of each spectrum of a (velocity, y, x) cube; NaN where none can be measured."""
+    """sigma_obs (y, x) of each spectrum of a (velocity, y, x) cube; NaN where none can be measured.
+
+    The paper's rule finds the noise of an empty third. Where emission fills every third, which raises
+    the noise, the estimate is lowered by ``filled_band_scale``.
+    """
     lag, variance = difference_lag(config.noise_fwhm_channels)
     wide = widened(cube[sampling.turn[0]])
-    sums, counts = np.zeros((2, 3, *wide.shape[1:]), np.float32)
-    _add_spectral_differences(wide, lag, sums, counts)
-    return _lowest_third(sums / variance, counts, 1)[:, : cube.shape[2]]
+    sums, counts, brightness = np.zeros((3, 3, *wide.shape[1:]), np.float32)
+    _add_spectral_differences(wide, lag, sums, counts, brightness)
+    sigma = _lowest_third(sums / variance, counts, 1)
+    has_empty_third = (brightness < EMPTY_SIGMAS * sigma * counts).any(axis=0)
+    return np.where(has_empty_third, sigma, np.float32(config.filled_band_scale) * sigma)[:, : cube.shape[2]]
 
 
 def noise_cell_edges(length: int, cell_pixels: float) -> np.ndarray:
@@ -81,7 +90,9 @@ def _lowest_third(sums: np.ndarray, counts: np.ndarray, least: int) -> np.ndarra
 
 
 @kernel
-def _add_spectral_differences(cube: np.ndarray, lag: int, sums: np.ndarray, counts: np.ndarray) -> None:
+def _add_spectral_differences(
+    cube: np.ndarray, lag: int, sums: np.ndarray, counts: np.ndarray, brightness: np.ndarray
+) -> None:
     nv, area = cube.shape[0], cube.shape[1] * cube.shape[2]
     for start in range(0, area, 1024):  # few enough pixels for the sums and 2 lags of channels to stay in cache
         for k in range(lag, nv - lag):
@@ -90,6 +101,7 @@ def _add_spectral_differences(cube: np.ndarray, lag: int, sums: np.ndarray, coun
                 sides = load(cube, at - lag * area, WIDE) + load(cube, at + lag * area, WIDE)
                 difference = fma(sides, -0.5, load(cube, at, WIDE))
                 store(sums, third, load(sums, third, WIDE) + if_number(difference, difference * difference, 0))
+                store(brightness, third, load(brightness, third, WIDE) + if_number(difference, load(cube, at, WIDE), 0))
                 store(counts, third, load(counts, third, WIDE) + if_number(difference, 1, 0))
 
 

@@ -9,15 +9,7 @@ from hisadask.jit import kernel
 from hisadask.lanes import if_greater, load, store
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 from hisadask.search.bands import Resampler, gaussian_band, gaussian_nodes, linear_band, resample
-from hisadask.search.filters import (
-    WIDE,
-    aligned,
-    box_mean,
-    gaussian_taps,
-    smooth_and_cull,
-    whole_vectors,
-    widened,
-)
+from hisadask.search.filters import WIDE, aligned, box_mean, gaussian_taps, smooth_and_cull, whole_vectors, widened
 from hisadask.search.noise import box_noise_ratio, map_noise, noise_cell_edges
 from hisadask.search.spatial_clean import MapRules, clean_map
 
@@ -64,7 +56,7 @@ class MapSearch:
         self._noise = Resampler.of(noise_x, noise_y, len(cells[0]))
 
         rank = max(1, round(config.peak_rank / (steps[0] * steps[1])))
-        stops = config.stop_fraction, config.max_iterations, box_noise_ratio(config, sampling)
+        stops = config.stop_fraction, config.max_iterations, config.noise_scale * box_noise_ratio(config, sampling)
         self._rules = MapRules(rank, config.clip, config.gain, *stops)
         self._maps = aligned((4, shape[0], whole_vectors(shape[1])))
         self._flags = np.empty(self._maps.shape[1:], bool)

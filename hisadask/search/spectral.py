@@ -26,12 +26,7 @@ def continuum_absorbed(cube: np.ndarray, sigma_obs: np.ndarray, config: Spectral
 
 
 def flag_spectra(
-    cube: np.ndarray,
-    sigma_obs: np.ndarray,
-    config: SpectralConfig,
-    sampling: Sampling,
-    *,
-    has_halo: bool = False,
+    cube: np.ndarray, sigma_obs: np.ndarray, config: SpectralConfig, sampling: Sampling, *, has_halo: bool = False
 ) -> np.ndarray:
     """Spectral flags of a (velocity, y, x) cube in K, given the noise (y, x) of its spectra.
 
@@ -128,12 +123,7 @@ def _detect_all(
 ) -> None:
     """Replace each spectrum of S in ``cube`` by its detected HISA spectrum."""
     nv, area = len(cube), sigma_obs.size
-    lanes_o, lanes_s, residual, detected = (
-        spectra.observed,
-        spectra.smoothed,
-        spectra.residual,
-        spectra.detected,
-    )
+    lanes_o, lanes_s, residual, detected = (spectra.observed, spectra.smoothed, spectra.residual, spectra.detected)
     sigma_pos = spectra.sigma_pos
     for pixel in range(0, area, LANES):
         store(spectra.sigma_obs, 0, load(sigma_obs, pixel, LANES))

@@ -61,12 +61,7 @@ class Spectra(NamedTuple):
 @kernel
 def clean_spectra(spectra: Spectra, rules: CleanRules) -> None:
     """From S and sigma_obs, find R = S - U, sigma_pos and the number of loops of each lane."""
-    residual, scale, correction, clipped = (
-        spectra.residual,
-        spectra.scale,
-        spectra.correction,
-        spectra.clipped,
-    )
+    residual, scale, correction, clipped = (spectra.residual, spectra.scale, spectra.correction, spectra.clipped)
     smoothed, blocks, sums, taps = spectra.smoothed, spectra.blocks, spectra.sums, rules.taps
     rows = len(residual)
     none, stale, fresh = np.int64(0), np.bool_(True), np.bool_(False)  # literals would each compile a copy

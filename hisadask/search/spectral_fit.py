@@ -39,13 +39,7 @@ class FitRules(NamedTuple):
         sigma = fwhm[:, None] / FWHM_PER_SIGMA
         wing = int(sigma.max() * np.sqrt(-2 * np.log(config.wing_fraction)))
         profiles = np.exp(-0.5 * (np.arange(max(windows.max(), wing) + 1) / sigma) ** 2)
-        cuts = (
-            config.threshold,
-            config.t_crit_k,
-            config.significance,
-            config.dip_threshold,
-            config.wing_fraction,
-        )
+        cuts = (config.threshold, config.t_crit_k, config.significance, config.dip_threshold, config.wing_fraction)
         return cls(profiles, windows, *cuts)
 
 
@@ -104,13 +98,7 @@ def detect_lines(
 
 @kernel
 def _fit_gaussian(
-    smoothed: np.ndarray,
-    residual: np.ndarray,
-    lane: int,
-    k_min: int,
-    profiles: np.ndarray,
-    fit: int,
-    window: int,
+    smoothed: np.ndarray, residual: np.ndarray, lane: int, k_min: int, profiles: np.ndarray, fit: int, window: int
 ) -> tuple[float, float]:
     """A and sigma_fit of the least-squares fit ``-R(k) = A g(k - k_min) + a + b k``."""
     n = sx = sg = sy = xx = xg = xy = gg = gy = yy = 0.0
@@ -125,11 +113,7 @@ def _fit_gaussian(
     # Project out the constant, then the slope.
     mean_x, mean_g, mean_y = sx / n, sg / n, sy / n
     xx, xg, xy = xx - sx * mean_x, xg - sx * mean_g, xy - sx * mean_y
-    gg, gy, yy = (
-        gg - sg * mean_g - xg * xg / xx,
-        gy - sg * mean_y - xg * xy / xx,
-        yy - sy * mean_y - xy * xy / xx,
-    )
+    gg, gy, yy = (gg - sg * mean_g - xg * xg / xx, gy - sg * mean_y - xg * xy / xx, yy - sy * mean_y - xy * xy / xx)
     amplitude = gy / gg
     return amplitude, np.sqrt(max(0.0, yy - amplitude * gy) / (n - 3))
 

@@ -46,7 +46,7 @@ def clean(s, sigma_obs, config, sampling):
     gaussian = np.outer(*profiles)
     support = signal.fftconvolve(finite.astype(float), gaussian, "same")
     weight = sigma_obs.mean() / sigma_obs
-    sigma_sm = smoothed_noise_ratio(config, sampling) * sigma_obs.mean()
+    sigma_sm = config.noise_scale * smoothed_noise_ratio(config, sampling) * sigma_obs.mean()
     s = np.where(finite, s, 0)
     u, r, sigma_pos, loops = np.zeros(s.shape), s, np.nan, 0
     while loops < config.max_iterations:

@@ -32,7 +32,9 @@ def lowest_rms(thirds, least=1):
 def noise(spectrum, config):
     difference = second_difference(spectrum, config.noise_fwhm_channels)
     third = 3 * np.arange(len(spectrum)) // len(spectrum)
-    return lowest_rms([difference[third == each] for each in range(3)])
+    sigma = lowest_rms([difference[third == each] for each in range(3)])
+    thirds = [spectrum[(third == each) & np.isfinite(difference)] for each in range(3)]
+    return sigma if any(len(each) and each.mean() < 3 * sigma for each in thirds) else config.filled_band_scale * sigma
 
 
 def clean(s, sigma_obs, config, sampling):
