@@ -75,7 +75,8 @@ class SpectralConfig(Section):
         1.6, "FWHM over which noise is correlated; 0 for independent channels", "channels", ge=0, le=50
     )
     noise_scale: float = _parameter(1.0, "Factor on sigma_obs where it stops the CLEAN", gt=0)
-    filled_band_scale: float = _parameter(0.85, "A further factor where no third of the band is empty", gt=0)
+    empty_band_scale: float = _parameter(1.4, "A further factor where a third of the band is empty", gt=0)
+    filled_band_scale: float = _parameter(0.85, "A further factor where emission fills every third", gt=0)
     clean_fwhm_kms: float = _parameter(8.0, "W_char, the FWHM of the CLEAN kernel", "km/s", "2.2", gt=0)
     clip: float = _parameter(0.8, "Share of R_max above which R is corrected", "", "2.2", gt=0, lt=1)
     gain: float = _parameter(0.25, "CLEAN loop gain", "", "2.2", gt=0, le=1)

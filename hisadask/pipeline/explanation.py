@@ -59,18 +59,15 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation:
     number, at = max(1, int(plane.found_in_pass[y, x])), (y - rows.start, x - columns.start)
     cube, image = ((each.t_obs - each.delta_t * (each.found_in_pass < number)).values for each in (near, plane))
 
-    sigma_obs = spectral_noise(near.t_obs.values, config.spectral, sampling)
-    absorbed = spectral.continuum_absorbed(near.t_obs.values, sigma_obs, config.spectral)
-    by_spectrum = bool(
-        spectral.flag_spectra(cube, np.where(absorbed, np.nan, sigma_obs), config.spectral, sampling)[k, *at]
-    )
-    along = spectral.trace_spectrum(cube, *at, sigma_obs[at], config.spectral, sampling)
+    noise = spectral_noise(near.t_obs.values, config.spectral, sampling)
+    by_spectrum = bool(spectral.flag_spectra(cube, noise.stop, config.spectral, sampling)[k, *at])
+    along = spectral.trace_spectrum(cube, *at, noise.stop[at], config.spectral, sampling)
     search = MapSearch(image.shape, config.spatial, sampling)
     across = search.trace(image, search.noise(plane.t_obs.values))
     by_map, t_obs = bool(across.flags[y, x]), float(plane.t_obs[y, x])
     spectral_rule = (
-        "rejected: O(k) < -6 sigma_obs marks continuum absorption"
-        if absorbed[at]
+        f"rejected: O(k) < -{config.spectral.continuum_sigmas:g} sigma_obs marks continuum absorption"
+        if noise.absorbs_continuum[at]
         else _spectral_rule(along, k, by_spectrum, config, sampling)
     )
     spatial_rule = _spatial_rule(across, image, (y, x), config)
@@ -97,7 +94,7 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation:
             else f"not HISA, by the filter T_U >= {cut.t_crit_k:g} K"
         )
     place = "l = {:.3f}, b = {:.3f}, v = {:.2f} km/s".format(*grid.sky.galactic(y, x), grid.velocity[k])
-    stages = cube[:, *at], float(sigma_obs[at]), along, image, across
+    stages = cube[:, *at], float(noise.sigma_obs[at]), along, image, across
     return Explanation(
         (k, y, x), place, config, number, *stages, by_spectrum, by_map, spectral_rule, spatial_rule, verdict
     )

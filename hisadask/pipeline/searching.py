@@ -23,13 +23,11 @@ def spectral_search(job: Job, number: int, column: int, changed: bool) -> int:
         region = channels, rows, slice(columns.start, columns.start + whole_vectors(width))
         inner = tuple(slice(reach, reach + length) for reach, length in zip(halo, flags.shape[1:], strict=True))
         cube = job.variable("t_obs").read(region)
-        sigma_obs = spectral_noise(cube, config, job.sampling)
-        absorbed = spectral.continuum_absorbed(cube, sigma_obs, config)
-        sigma_obs[absorbed], dropped = np.nan, int(absorbed[inner].sum())
-        sigma_obs[:, width:] = np.nan
+        noise = spectral_noise(cube, config, job.sampling)
+        noise.stop[:, width:], dropped = np.nan, int(noise.absorbs_continuum[inner].sum())
         if number > 1:
             restore_unabsorbed(job, number - 1, region, cube)
-        flags |= spectral.flag_spectra(cube, sigma_obs, config, job.sampling, has_halo=True)[:, *inner]
+        flags |= spectral.flag_spectra(cube, noise.stop, config, job.sampling, has_halo=True)[:, *inner]
     job.flags(number, "spectral").write(core, flags)
     return dropped
 

@@ -6,6 +6,7 @@ what correlation remains is divided out.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,19 +48,32 @@ def box_noise_ratio(config: SpatialConfig, sampling: Sampling) -> float:
     return math.sqrt(variance)
 
 
-def spectral_noise(cube: np.ndarray, config: SpectralConfig, sampling: Sampling) -> np.ndarray:
-    """sigma_obs (y, x) of each spectrum of a (velocity, y, x) cube; NaN where none can be measured.
+class SpectralNoise(NamedTuple):
+    """Maps (y, x) that describe the spectra of a cube."""
 
-    The paper's rule finds the noise of an empty third. Where emission fills every third, which raises
-    the noise, the estimate is lowered by ``filled_band_scale``.
+    sigma_obs: np.ndarray
+    """NaN where none can be measured."""
+    stop: np.ndarray
+    """The sigma_pos at which the CLEAN stops; NaN for a sight line that is dropped."""
+    absorbs_continuum: np.ndarray
+
+
+def spectral_noise(cube: np.ndarray, config: SpectralConfig, sampling: Sampling) -> SpectralNoise:
+    """Measure each spectrum of a (velocity, y, x) cube.
+
+    Emission raises the noise, so an empty third is quieter than the channels that can hold HISA, and a
+    filled one is not. Each case has its own factor on the level at which the CLEAN stops.
     """
     lag, variance = difference_lag(config.noise_fwhm_channels)
     wide = widened(cube[sampling.turn[0]])
-    sums, counts, brightness = np.zeros((3, 3, *wide.shape[1:]), np.float32)
-    _add_spectral_differences(wide, lag, sums, counts, brightness)
+    totals = np.zeros((3, 3, *wide.shape[1:]), np.float32)
+    _add_spectral_differences(wide, lag, *totals)
+    sums, counts, brightness = totals[..., : cube.shape[2]]
     sigma = _lowest_third(sums / variance, counts, 1)
     has_empty_third = (brightness < EMPTY_SIGMAS * sigma * counts).any(axis=0)
-    return np.where(has_empty_third, sigma, np.float32(config.filled_band_scale) * sigma)[:, : cube.shape[2]]
+    stop = sigma * config.noise_scale * np.where(has_empty_third, config.empty_band_scale, config.filled_band_scale)
+    absorbs = np.fmin.reduce(cube, axis=0) < -np.maximum(config.continuum_sigmas * sigma, config.continuum_floor_k)
+    return SpectralNoise(sigma, np.where(absorbs, np.nan, stop).astype(np.float32), absorbs)
 
 
 def noise_cell_edges(length: int, cell_pixels: float) -> np.ndarray:

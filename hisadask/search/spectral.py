@@ -20,21 +20,16 @@ def halo(config: SpectralConfig, sampling: Sampling) -> tuple[int, int]:
     return box_y // 2 + len(taps_y) // 2, box_x // 2 + len(taps_x) // 2
 
 
-def continuum_absorbed(cube: np.ndarray, sigma_obs: np.ndarray, config: SpectralConfig) -> np.ndarray:
-    """The sight lines (y, x) that go so far below zero that they must absorb a continuum source."""
-    return np.fmin.reduce(cube, axis=0) < -np.maximum(config.continuum_sigmas * sigma_obs, config.continuum_floor_k)
-
-
 def flag_spectra(
-    cube: np.ndarray, sigma_obs: np.ndarray, config: SpectralConfig, sampling: Sampling, *, has_halo: bool = False
+    cube: np.ndarray, stop: np.ndarray, config: SpectralConfig, sampling: Sampling, *, has_halo: bool = False
 ) -> np.ndarray:
-    """Spectral flags of a (velocity, y, x) cube in K, given the noise (y, x) of its spectra.
+    """Spectral flags of a (velocity, y, x) cube in K, given the ``stop`` of its ``spectral_noise``.
 
-    Sight lines whose ``sigma_obs`` is NaN are dropped. With ``has_halo``, the outer pixels serve only
+    Sight lines whose ``stop`` is NaN are dropped. With ``has_halo``, the outer pixels serve only
     to average S and are not searched.
     """
     turn = sampling.turn
-    observed, sigma = widened(cube[turn]), widened(sigma_obs[turn[1:]] * np.float32(config.noise_scale))
+    observed, sigma = widened(cube[turn]), widened(stop[turn[1:]])
     box_y, box_x = sampling.box(config.box_arcmin)
     amplitude = _box_means(observed, box_y, box_x)
     rim_y, rim_x = (box_y // 2, box_x // 2) if has_halo else (0, 0)
@@ -76,7 +71,7 @@ class SpectralTrace:
 
 
 def trace_spectrum(
-    cube: np.ndarray, y: int, x: int, sigma_obs: float, config: SpectralConfig, sampling: Sampling
+    cube: np.ndarray, y: int, x: int, stop: float, config: SpectralConfig, sampling: Sampling
 ) -> SpectralTrace:
     """Run the kernels of ``flag_spectra`` on one sight line, and keep every stage."""
     nv, turn = len(cube), sampling.turn
@@ -84,7 +79,7 @@ def trace_spectrum(
     observed, spectra = widened(cube[turn]), Spectra.empty(nv)
     spectra.observed[:nv, 0] = observed[:, y, x]
     spectra.smoothed[:nv, 0] = _box_means(observed, *sampling.box(config.box_arcmin))[:, y, x]
-    spectra.sigma_obs[0] = np.float32(sigma_obs) * np.float32(config.noise_scale)
+    spectra.sigma_obs[0] = stop
     clean_spectra(spectra, CleanRules.of(config, sampling))
     rows, detected = np.empty((nv, len(SEGMENT_COLUMNS))), np.zeros_like(spectra.residual)
     count = detect_lines(*spectra[:3], 0, spectra.sigma_pos[0], FitRules.of(config, sampling), rows, detected)

@@ -30,11 +30,13 @@ def lowest_rms(thirds, least=1):
 
 
 def noise(spectrum, config):
+    """sigma_obs, and the level at which the CLEAN stops."""
     difference = second_difference(spectrum, config.noise_fwhm_channels)
     third = 3 * np.arange(len(spectrum)) // len(spectrum)
     sigma = lowest_rms([difference[third == each] for each in range(3)])
     thirds = [spectrum[(third == each) & np.isfinite(difference)] for each in range(3)]
-    return sigma if any(len(each) and each.mean() < 3 * sigma for each in thirds) else config.filled_band_scale * sigma
+    empty = any(len(each) and each.mean() < 3 * sigma for each in thirds)
+    return sigma, sigma * config.noise_scale * (config.empty_band_scale if empty else config.filled_band_scale)
 
 
 def clean(s, sigma_obs, config, sampling):
@@ -104,12 +106,12 @@ def search(cube, original, config, sampling):
     smoothed = np.array([box_mean(image, sampling.box(config.box_arcmin)) for image in cube])
     amplitude, searched = np.zeros(cube.shape), np.zeros(cube.shape[1:], bool)
     for y, x in np.ndindex(cube.shape[1:]):
-        sigma_obs = noise(original[:, y, x], config)
+        sigma_obs, stop = noise(original[:, y, x], config)
         limit = max(config.continuum_sigmas * sigma_obs, config.continuum_floor_k)
         if np.isnan(sigma_obs) or (original[:, y, x] < -limit).any():
             continue
         searched[y, x] = True
-        u, sigma_pos, _ = clean(smoothed[:, y, x], config.noise_scale * sigma_obs, config, sampling)
+        u, sigma_pos, _ = clean(smoothed[:, y, x], stop, config, sampling)
         amplitude[:, y, x] = detect(cube[:, y, x], smoothed[:, y, x], u, sigma_pos, config, sampling)
     flags = np.array([smooth_and_cull(image, config, sampling) for image in amplitude])
     return flags & searched & np.isfinite(cube)

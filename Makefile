@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SLURM := build/slurm
+
+.PHONY: demo test lint notebooks docs slurm slurm-stop test-slurm
+
+demo: .venv/installed  ## Find the HISA in a model cube
+	$(BIN)/hisadask demo
+
+test: .venv/installed-test
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+notebooks: .venv/installed-test  ## Execute them all; copies with output go to build/notebooks
+	$(BIN)/python -m workflows.run_notebooks build/notebooks
+
+docs: .venv/installed
+	$(BIN)/python -m workflows.parameter_docs
+
+slurm:  ## Install and start a Slurm of one node; needs root on Debian
+	bash deploy/one-machine-slurm.sh start $(SLURM)
+
+slurm-stop:
+	bash deploy/one-machine-slurm.sh stop $(SLURM)
+
+test-slurm: .venv/installed-test slurm
+	SLURM_CONF=$(abspath $(SLURM))/slurm.conf HISADASK_TEST_SLURM=1 $(BIN)/pytest -q -k real_slurm tests/cluster; \
+	status=$$?; $(MAKE) slurm-stop; exit $$status
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q --no-compile -e .
+	touch $@
+
+.venv/installed-test: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q --no-compile -e ".[test]"
+	touch $@ .venv/installed

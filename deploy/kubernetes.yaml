@@ -1,0 +1,45 @@
+# A cluster for the Dask operator. It needs the image of deploy/Dockerfile, a ReadWriteMany claim named
+# hisadask-data, and a secret named hisadask-tls with cert.pem and key.pem. See docs/cluster.md.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskCluster
+metadata:
+  name: hisadask
+spec:
+  worker:
+    replicas: 16
+    spec:
+      volumes: &volumes
+        - {name: data, persistentVolumeClaim: {claimName: hisadask-data}}
+        - {name: tls, secret: {secretName: hisadask-tls}}
+      containers:
+        - name: worker
+          image: hisadask:0.1.0
+          args: [dask, worker, "tls://hisadask-scheduler:8786", --name, $(DASK_WORKER_NAME), --nthreads, "1",
+                 --memory-limit, 2GB, --no-dashboard,
+                 --tls-ca-file, /tls/cert.pem, --tls-cert, /tls/cert.pem, --tls-key, /tls/key.pem]
+          resources:
+            requests: {cpu: "1", memory: 2Gi}
+            limits: {memory: 2Gi}
+          volumeMounts: &mounts
+            - {name: data, mountPath: /data}
+            - {name: tls, mountPath: /tls, readOnly: true}
+  scheduler:
+    spec:
+      volumes: *volumes
+      containers:
+        - name: scheduler
+          image: hisadask:0.1.0
+          args: [dask, scheduler, --dashboard-address, "127.0.0.1:8787", --preload, hisadask.cluster.page,
+                 --tls-ca-file, /tls/cert.pem, --tls-cert, /tls/cert.pem, --tls-key, /tls/key.pem]
+          ports:
+            - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+          readinessProbe:
+            tcpSocket: {port: tcp-comm}
+          volumeMounts: *mounts
+    service:
+      type: ClusterIP
+      selector:
+        dask.org/cluster-name: hisadask
+        dask.org/component: scheduler
+      ports:
+        - {name: tcp-comm, protocol: TCP, port: 8786, targetPort: tcp-comm}

@@ -1,0 +1,234 @@
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import psutil
+import pytest
+
+import hisadask
+from hisadask import HisaError
+from hisadask.cluster import page as hisa_page
+from hisadask.cluster.connect import connect
+from hisadask.cluster.definition import Definition
+from hisadask.pipeline.board import Board, read_status
+from hisadask.pipeline.runner import DaskRunner, Task, perform
+from tests.skies import COMMAND, ROOT, SMALL, assert_same_result, command
+from workflows import kill_test
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.time() + seconds
+    while not (value := condition()):
+        assert time.time() < deadline
+        time.sleep(0.05)
+    return value
+
+
+@contextmanager
+def hand_started(*scheduler_flags, worker_flags=(), protocol="tcp"):
+    port, dask = free_port(), [sys.executable, "-m", "dask"]
+    address, quiet = f"{protocol}://127.0.0.1:{port}", {"stderr": subprocess.DEVNULL}
+    scheduler = subprocess.Popen(
+        [
+            *dask,
+            "scheduler",
+            "--host",
+            "127.0.0.1",
+            "--port",
+            str(port),
+            "--dashboard-address",
+            "127.0.0.1:0",
+            *scheduler_flags,
+        ],
+        **quiet,
+    )
+    worker = subprocess.Popen(
+        [
+            *dask,
+            "worker",
+            address,
+            "--host",
+            "127.0.0.1",
+            "--no-nanny",
+            "--no-dashboard",
+            "--nthreads",
+            "1",
+            *worker_flags,
+        ],
+        **quiet,
+    )
+    try:
+        yield address, scheduler
+    finally:
+        for process in (worker, scheduler):
+            process.kill()
+            process.wait()
+
+
+def test_the_page_is_live_during_a_run_and_everything_binds_loopback(page, tmp_path):
+    hisadask.write_model_survey(tmp_path / "in", SMALL, (1, 3), 20)
+    (tmp_path / "in" / "<b>bad.fits").write_text("no")
+    arguments = [
+        "survey",
+        tmp_path / "in",
+        "-o",
+        tmp_path / "out",
+        "--workers",
+        "1",
+        "--tile",
+        "24",
+        "--performance-report",
+        tmp_path / "p.html",
+    ]
+    with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as run:
+        page.goto(next(line for line in run.stdout if line.startswith("HISA page: ")).split()[-1])
+        page.wait_for_selector("polygon.running", state="attached")
+        family = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]
+        listening = {
+            each.laddr.ip for process in family for each in process.net_connections() if each.status == "LISTEN"
+        }
+        assert "running" in command("status", tmp_path / "out").stdout
+        page.wait_for_selector("polygon.finished", state="attached", timeout=120_000)
+        assert (
+            page.locator("polygon").count() == 3
+            and "<b>bad failed" in page.inner_text("p.error >> nth=0")
+            and not page.errors
+        )
+        _, errors = run.communicate()
+    assert listening == {"127.0.0.1"} and run.returncode == 1 and "1 of 4 cubes failed" in errors
+    assert (
+        "spectral_search" in (tmp_path / "p.html").read_text()
+        and "pass 3 search" in (tmp_path / "out/hisadask.log").read_text()
+    )
+    states = [each["state"] for each in json.loads(command("status", tmp_path / "out", "--json").stdout)["mosaics"]]
+    assert states == ["finished"] * 3 + ["failed"]
+
+
+def test_a_dead_run_shows_as_interrupted(tmp_path):
+    (tmp_path / ".hisadask").mkdir()
+    snapshots = []
+    board = Board(str(tmp_path), "a", [snapshots.append])
+    board.add("a", 10, [[359.5, 0], [0.5, 0], [0.5, 1]], 3)
+    board.update("a", worked=True, state="running", stage="search", fraction=0.5)
+    board.publish()
+    assert read_status(tmp_path)["state"] == "running" and "0.5°" in hisa_page.render(snapshots)
+    (tmp_path / ".hisadask/a.status").write_text(
+        json.dumps(snapshots[0] | {"process": snapshots[0]["process"] | {"born": 0}})
+    )
+    assert read_status(tmp_path)["mosaics"][0]["state"] == "interrupted"
+
+
+def test_a_lost_scheduler_stops_the_run_and_another_resumes_it(result, model_file, tmp_path):
+    arguments = ["run", model_file, "-o", tmp_path, "--tile", "24", "--scheduler"]
+    with (
+        hand_started() as (address, scheduler),
+        subprocess.Popen(
+            [*COMMAND, *arguments, address], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        ) as run,
+    ):
+        assert next(line for line in run.stdout if "HISA page" in line).startswith("No HISA page")
+        wait_for((tmp_path / "small.work/pass-2").exists)
+        scheduler.kill()
+        _, errors = run.communicate(timeout=120)
+    assert run.returncode == 1 and "scheduler was lost" in errors and "Traceback" not in errors
+    with hand_started("--preload", "hisadask.cluster.page") as (address, _):
+        again = command(*arguments, address)
+    assert "/hisa\n" in again.stdout and "pass 1 search" not in again.stdout
+    assert_same_result(hisadask.open_result(tmp_path / "small.zarr"), result)
+
+
+def test_kills_at_random_moments_lose_nothing(tmp_path):
+    assert kill_test.survive(tmp_path, kills=3, seed=1, shape=(48, 96, 96), mosaics=(1, 2)) == [
+        "worker",
+        "everything",
+        "Ctrl-C",
+    ]
+
+
+def test_workers_without_the_paths_or_the_version_are_refused(client, tmp_path):
+    with pytest.raises(HisaError, match=r"cannot see .*elsewhere"):
+        DaskRunner(client).check_workers((str(tmp_path / "elsewhere"),))
+    with pytest.raises(HisaError, match=r"and the client has 0\.0\.1"):
+        perform(Task(os.getpid, ()), "0.0.1")
+
+
+def test_tls_runs_and_keeps_strangers_out(result, model_file, tmp_path):
+    from distributed import Client, Security
+
+    keys = Security.temporary()
+    for name, text in (("cert", keys.tls_client_cert), ("key", keys.tls_client_key)):
+        (tmp_path / name).write_text(text)
+    tls = {"ca_file": str(tmp_path / "cert"), "cert": str(tmp_path / "cert"), "key": str(tmp_path / "key")}
+    with connect(Definition(workers=1, tls=tls, dashboard="127.0.0.1:0"), processes=False) as client:
+        assert client.scheduler.address.startswith("tls://127.0.0.1:")
+        with pytest.raises(OSError):
+            Client(client.scheduler.address, security=Security.temporary(), timeout=1, set_as_default=False)
+        (tmp_path / "c.toml").write_text(
+            f'kind = "scheduler"\naddress = "{client.scheduler.address}"\n[tls]\n'
+            + "".join(f'{k} = "{v}"\n' for k, v in tls.items())
+        )
+        assert_same_result(hisadask.run(model_file, tmp_path, cluster=tmp_path / "c.toml", progress=False), result)
+
+
+def test_a_store_on_s3(result, model_file, tmp_path):
+    import s3fs
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", free_port(), verbose=False)
+    server.start()
+    endpoint = "http://{}:{}".format(*server.get_host_and_port())
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("AWS_")}
+    environment |= {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_DEFAULT_REGION": "us-east-1"}
+    environment |= {"AWS_ENDPOINT_URL": endpoint, "AWS_EC2_METADATA_DISABLED": "true"}
+    try:
+        s3 = s3fs.S3FileSystem(key="test", secret="test", endpoint_url=endpoint, use_listings_cache=False)
+        s3.call_s3("create_bucket", Bucket="sky")
+        done = command(
+            "survey",
+            model_file.parent,
+            "-o",
+            "s3://sky/out",
+            "--workers",
+            "1",
+            "--tile",
+            "64",
+            "--slab",
+            "56",
+            env=environment,
+        )
+        assert done.returncode == 0, done.stderr
+        assert not s3.exists("sky/out/small.work") and s3.exists("sky/out/survey_catalog.ecsv")
+        assert (
+            command(
+                "export", "s3://sky/out/small.zarr", "-o", tmp_path, "--only", "regions", env=environment
+            ).returncode
+            == 0
+        )
+        s3.get("sky/out/small.zarr", str(tmp_path / "small.zarr"), recursive=True)
+    finally:
+        server.stop()
+    assert_same_result(hisadask.open_result(tmp_path / "small.zarr"), result)
+
+
+@pytest.mark.skipif(not os.environ.get("HISADASK_TEST_SLURM"), reason="make test-slurm starts a Slurm and runs this")
+def test_a_real_slurm(result, model_file, tmp_path):
+    definition = shutil.copy(ROOT / "deploy/slurm-one-machine.toml", tmp_path)
+    done = command("run", model_file, "-o", tmp_path, "--cluster", definition, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert_same_result(hisadask.open_result(tmp_path / "small.zarr"), result)
+    wait_for(lambda: not subprocess.check_output(["squeue", "-h"]))
+    (tmp_path / "bad.toml").write_text('kind = "slurm"\nqueue = "nowhere"')
+    refused = command("run", model_file, "-o", tmp_path / "bad", "--cluster", tmp_path / "bad.toml", cwd=tmp_path)
+    assert (
+        refused.returncode == 1 and "invalid partition" in refused.stderr.lower() and "Traceback" not in refused.stderr
+    )

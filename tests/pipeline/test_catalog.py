@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from astropy.table import Table
+from scipy import ndimage
+
+import hisadask
+from hisadask import Sampling
+from hisadask.features.catalog import COLUMNS
+from tests.reference import widths
+from tests.skies import PUCKS, ROOT, run_here, write_fits
+
+
+def test_rows_are_sums_over_the_cube(result):
+    catalog, data = result.hisa.catalog(), result.compute()
+    label, index, depth = data.label.values, np.asarray(catalog["label"]), -data.delta_t.values.astype(float)
+    assert index.tolist() == list(range(1, label.max() + 1)) and len(set(catalog["name"])) == len(catalog)
+
+    def weighted(values):
+        return ndimage.sum(
+            depth * values.broadcast_like(data.label).transpose(*data.label.dims).values, label, index
+        ) / ndimage.sum(depth, label, index)
+
+    expected = {name: weighted(data[name]) for name in ("glon", "glat", "velocity", "delta_v", "delta_theta")}
+    expected |= {
+        "n_voxels": np.bincount(label.ravel())[1:],
+        "area": [0.09 * (label == each).any(axis=0).sum() for each in index],
+        "peak_delta_t": -ndimage.maximum(depth, label, index),
+        "mean_delta_t": -ndimage.mean(depth, label, index),
+        "integrated_absorption": -ndimage.sum(depth, label, index) * 0.09 * 0.82446,
+        "mean_t_u": ndimage.mean(data.t_u.values, label, index),
+        "bright_fraction": ndimage.mean(data.t_u.values > 80, label, index),
+        "max_delta_theta": ndimage.maximum(data.delta_theta.values, label, index),
+        "first_pass": ndimage.minimum(data.found_in_pass.values, label, index),
+    }
+    for axis, name in enumerate(("channel", "y", "x")):
+        expected[f"{name}_min"], expected[f"{name}_max"] = np.array(
+            [(box[axis].start, box[axis].stop - 1) for box in ndimage.find_objects(label)]
+        ).T
+    rim = np.ones(label.shape, bool)
+    rim[1:-1, 1:-1, 1:-1] = False
+    expected["touches_edge"] = np.isin(index, label[rim])
+    for name, values in expected.items():
+        np.testing.assert_allclose(catalog[name].data, values, rtol=2e-5, atol=1e-7, err_msg=name)
+    rated = np.isfinite(data.f_true.values)
+    big = catalog[np.argmax(catalog["n_voxels"])]
+    assert big["reliability"] == pytest.approx(data.f_true.values[rated & (label == big["label"])].mean(), rel=1e-5)
+
+
+def test_stored_widths_are_the_literal_ones(result):
+    delta_t = result.delta_t.values
+    np.testing.assert_allclose(result.delta_v[:, 40:52], widths.line_widths(delta_t[:, 40:52], Sampling()), rtol=1e-5)
+    np.testing.assert_allclose(result.delta_theta[30], widths.angular_widths(delta_t[30] < 0, Sampling()), rtol=1e-5)
+
+
+def test_the_ecsv_file_is_the_catalogue(result):
+    stored, read = result.hisa.catalog(), Table.read(result.encoding["source"].replace(".zarr", "_catalog.ecsv"))
+    assert read.colnames == list(COLUMNS) and read["name"].tolist() == stored["name"].tolist()
+    for name in read.colnames[2:]:
+        assert (
+            read[name].unit == stored[name].unit and read[name].description and read[name].dtype == stored[name].dtype
+        )
+        np.testing.assert_allclose(read[name].data, stored[name].data, rtol=1e-12)
+
+
+@pytest.mark.parametrize("centre", [120.75, 0.0])
+def test_pucks_are_placed_within_a_pixel_and_a_channel(result, tmp_path, centre):
+    catalog = run_here(write_fits(tmp_path / "a.fits", result.t_obs.values, CRVAL1=centre), tmp_path).hisa.catalog(300)
+    for puck in PUCKS:
+        row = catalog[np.argmin(abs(catalog["glat"] - (puck.y - 40) * 0.005))]
+        assert abs((row["glon"] - centre + (puck.x - 48) * 0.005 + 180) % 360 - 180) < 0.005
+        assert (
+            abs(row["glat"] - (puck.y - 40) * 0.005) < 0.005
+            and abs(row["velocity"] + 40 + (puck.channel - 28) * 0.82446) < 0.82
+        )
+        assert (row["glon_max"] - row["glon_min"]) % 360 == pytest.approx((row["x_max"] - row["x_min"]) * 0.005)
+
+
+def test_bright_continuum_and_flecks_leave_the_catalogue_only(result, model_file, tmp_path):
+    continuum = np.full((80, 96), 6, np.float32)
+    continuum[:, 47:] = 21
+    other = run_here(
+        model_file, tmp_path, {"catalog.min_voxels": 20}, continuum=write_fits(tmp_path / "c.fits", continuum)
+    )
+    assert np.array_equal(other.label, result.label)
+    assert (
+        other.hisa.catalog(1)["n_voxels"].sum()
+        == np.count_nonzero(result.label[:, :, :47])
+        == other.hisa.histogram().n_out.sum()
+    )
+    assert Table.read(tmp_path / "small_catalog.ecsv")["n_voxels"].min() >= 20 > other.hisa.catalog(1)["n_voxels"].min()
+
+
+def test_a_feature_cut_by_t_crit_is_flagged(result, model_file, tmp_path):
+    biggest = result.hisa.catalog(300)[np.argmax(result.hisa.catalog(300)["n_voxels"])]
+    other = run_here(model_file, tmp_path, {"extraction.t_crit_k": float(biggest["mean_t_u"])})
+    assert not biggest["touches_t_crit"] and other.hisa.row(int(other.label[30, 40:53, 41:54].max()))["touches_t_crit"]
+
+
+def test_no_hisa_gives_an_empty_table_with_all_columns(model_file, tmp_path):
+    empty = run_here(model_file, tmp_path, {"extraction.t_crit_k": 900})
+    assert Table.read(tmp_path / "small_catalog.ecsv").colnames == empty.hisa.catalog().colnames == list(COLUMNS)
+    assert (
+        len(hisadask.export(empty, tmp_path / "x")) > 10
+        and "No HISA was found" in hisadask.report(empty, tmp_path / "r.html").read_text()
+    )
+
+
+def test_the_manual_defines_every_variable_and_column():
+    from hisadask.features import gas
+    from hisadask.io.variables import VARIABLES
+
+    manual = (ROOT / "docs" / "results.md").read_text()
+    assert [name for name in (*VARIABLES, *COLUMNS, *gas.COLUMNS) if f"`{name}`" not in manual] == []

@@ -1,0 +1,57 @@
+"""Section 3 of the paper, harder skies, the shipped reliability tables, and their calibration.
+
+Every step resumes. Further options, such as --cluster FILE, go on to hisadask evaluate.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+TABLES = {"paper": 64, "cgps": 32, "cgps+weighted": 24}
+"""The kinds that a shipped table is made from, and their numbers of models."""
+HARDER = ("null", "turbulent", "turbulent+null", "filaments", "cgps+null", "cgps+turbulent", "cgps+turbulent+null")
+FRESH_SEED, HARDER_MODELS, CALIBRATION_MODELS = 1000, 4, 8
+
+
+def main() -> None:
+    """Run the chosen steps."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--steps", default="tables,harder,calibration")
+    parser.add_argument(
+        "--install", action="store_true", help="copy the tables into the package and the figures into docs/"
+    )
+    given, rest = parser.parse_known_args()
+
+    def evaluate(name: str, kind: str, models: int, *more: str | Path | int) -> None:
+        print(f"\n== {name}", flush=True)
+        options = ["-o", given.folder / name, "--kind", kind, "--models", models, *more, *rest]
+        subprocess.run([sys.executable, "-m", "hisadask", "evaluate", *map(str, options)], check=True)
+
+    for kind, models in TABLES.items() if "tables" in given.steps else ():
+        evaluate(kind, kind, models)
+    for kind in HARDER if "harder" in given.steps else ():
+        evaluate(
+            kind,
+            kind,
+            HARDER_MODELS,
+            "--reliability",
+            given.folder / ("cgps" if "cgps" in kind else "paper") / "reliability.npz",
+        )
+    for kind in TABLES if "calibration" in given.steps else ():
+        table = given.folder / kind / "reliability.npz"
+        evaluate(f"fresh-{kind}", kind, CALIBRATION_MODELS, "--seed", FRESH_SEED, "--reliability", table)
+    if given.install:
+        for kind in TABLES:
+            shutil.copy(
+                given.folder / kind / "reliability.npz", ROOT / "hisadask/io/reliability_tables" / f"{kind}.npz"
+            )
+        for name in ("counts", "fractions", "drifts"):
+            shutil.copy(given.folder / "paper" / f"{name}.png", ROOT / "docs/figures")
+
+
+if __name__ == "__main__":
+    main()

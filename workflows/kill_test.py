@@ -1,0 +1,104 @@
+"""Kill a survey at random moments, and check that it always ends in the undisturbed result."""
+
+import argparse
+import hashlib
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+import hisadask
+
+VICTIMS = ("worker", "everything", "Ctrl-C")
+
+
+def digest(folder: Path) -> dict[str, str]:
+    """A hash of every chunk and catalogue in an output folder; scratch data would show too."""
+    paths = [path for path in folder.rglob("*") if path.is_file() and path.parent.name != ".hisadask"]
+    kept = [path for path in paths if path.name not in ("zarr.json", "hisadask.log")]
+    return {str(path.relative_to(folder)): hashlib.sha256(path.read_bytes()).hexdigest() for path in kept}
+
+
+def start(folder: Path, name: str) -> subprocess.Popen[str]:
+    """Start the survey, and return once its workers are up or it has ended."""
+    command = [
+        sys.executable,
+        "-m",
+        "hisadask",
+        "survey",
+        str(folder / "in"),
+        "-o",
+        str(folder / name),
+        "--workers",
+        "2",
+        "--tile",
+        "48",
+    ]
+    run = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True)
+    next((line for line in run.stdout or () if line.startswith("HISA page")), None)
+    return run
+
+
+def finish(run: subprocess.Popen[str], status: int = 0) -> None:
+    """Wait for a run, which must end with this status."""
+    output, _ = run.communicate(timeout=300)
+    if run.returncode != status:
+        raise RuntimeError(f"the run ended with status {run.returncode}, not {status}:\n{output}")
+
+
+def survive(folder: Path, kills: int, seed: int, shape: tuple[int, int, int], mosaics: tuple[int, int]) -> list[str]:
+    """Each kill hits a run of its own. Returns what was killed each time."""
+    hisadask.write_model_survey(
+        folder / "in", hisadask.Model(seed, shape, median_k=95).of_kind("cgps+turbulent"), mosaics, 24
+    )
+    run, began = start(folder, "undisturbed"), time.perf_counter()
+    finish(run)
+    span, expected, rng, done = (
+        time.perf_counter() - began,
+        digest(folder / "undisturbed"),
+        random.Random(seed),
+        list[str](),
+    )
+    for attempt in range(4 * kills):
+        name, victim, moment = f"killed-{attempt}", VICTIMS[len(done) % 3], rng.uniform(0, span)
+        run = start(folder, name)
+        time.sleep(moment)
+        workers = [
+            each
+            for each in psutil.Process(run.pid).children()
+            if each.status() != "zombie" and "spawn_main" in " ".join(each.cmdline())
+        ]
+        if not workers or (folder / name / "survey.zarr" / "zarr.json").exists():  # too late to be a test
+            finish(run)
+            span = moment
+            continue
+        if victim == "worker":
+            rng.choice(workers).kill()
+        else:
+            os.killpg(run.pid, signal.SIGKILL if victim == "everything" else signal.SIGINT)
+            finish(run, -signal.SIGKILL if victim == "everything" else 130)
+            run = start(folder, name)
+        finish(run)
+        if (found := digest(folder / name)) != expected:
+            raise RuntimeError(
+                f"after killing {victim}, these differ: {sorted(set(found.items()) ^ set(expected.items()))[:6]}"
+            )
+        done.append(victim)
+        print(f"{len(done)}: {victim} at {moment:.1f} s: identical", flush=True)
+        if len(done) == kills:
+            break
+    return done
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="a new scratch folder")
+    parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+    sys.exit(len(survive(given.folder, given.kills, given.seed, (64, 128, 128), (1, 3))) != given.kills)
