@@ -93,7 +93,7 @@ class SpectralConfig(Section):
     smooth_fwhm_arcmin: float = _parameter(1.5, "Beam that joins flecks", "arcmin", "2.2", ge=0)
     cull_k: float = _parameter(2.0, "Least smoothed amplitude", "K", "2.2", gt=0)
     continuum_sigmas: float = _parameter(6.0, "Drop sight lines with O this many sigma_obs below zero", "", "2.2", gt=0)
-    continuum_floor_k: float = _parameter(2.0, "Never drop a sight line for less than this", "K", ge=0)
+    continuum_floor_k: float = _parameter(5.0, "Never drop a sight line for less than this", "K", ge=0)
 
     @model_validator(mode="after")
     def _narrow_is_narrower(self) -> Self:

@@ -25,7 +25,7 @@ def test_selections_stay_lazy(result):
         ]
         parts += [parts[0].hisa.maps(), result.isel(velocity=slice(9)).hisa.maps()]
         assert result.hisa.wcs.naxis == 3 and parts[2].hisa.wcs.naxis == 2
-    assert all(variable.chunks for part in parts for variable in part.data_vars.values())
+    assert all(variable.chunks is not None for part in parts for variable in part.data_vars.values())
 
 
 def test_a_feature_by_label_or_name_holds_all_its_voxels(result):

@@ -68,7 +68,7 @@ def sky_matrix(header: fits.Header, axes: Axes, notes: Notes) -> np.ndarray:
         raise notes.refuse("the PC or CD matrix mixes the sky with the spectral axis; regrid the cube")
     if not any(re.fullmatch(r"(PC|CD)(\d+_\d+|\d{6})", key) for key in header):
         angle = np.radians(number(header, f"CROTA{axes.latitude}", notes, 0.0))
-        matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) @ matrix
+        matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]).round(15) @ matrix
     if np.linalg.det(matrix) == 0:
         raise notes.refuse(f"CDELT{sky[0]} and CDELT{sky[1]}, or the CD or PC matrix, give pixels of no size")
     return matrix

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 LEAST_PATCH = 8
+STANDS_OUT = 5.0
 
 
 def contaminated_channels(history: str) -> list[tuple[int, int]]:
@@ -21,24 +22,24 @@ def contaminated_channels(history: str) -> list[tuple[int, int]]:
 def blank_zeros(image: np.ndarray, quantum: float) -> None:
     """Set to NaN the zeros of a map that stand for missing data.
 
-    They come in patches. In floats a lone zero beside a blank or the edge counts too. In integers with
-    steps of ``quantum`` lone zeros are common, and are data.
+    Those come in patches, or stand out from the pixels beside them. Other zeros are data: they are
+    common where values are rounded, as integers are to steps of ``quantum``.
     """
     zero = abs(image) <= quantum / 2 if quantum else image == 0
     y, x = np.divmod(np.flatnonzero(zero), image.shape[1])
     if not len(y):
         return
-    around = [
-        ((y + dy).clip(0, len(image) - 1), (x + dx).clip(0, image.shape[1] - 1))
-        for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0))
-    ]
-    if quantum and (sum(zero[each].astype(np.uint8) for each in around) < 2).all():
-        return
-    from scipy import ndimage
+    around = tuple(
+        (place + np.array(steps)[:, None]).clip(0, length - 1)
+        for place, steps, length in zip((y, x), ((0, 0, 1, -1), (1, -1, 0, 0)), image.shape, strict=True)
+    )
+    steps = abs(np.diff(image[:: -(-len(image) // 32)], axis=1))
+    usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
+    beside = np.where(zero[around] | np.isnan(image[around]), np.inf, abs(image[around])).min(axis=0)
+    blank = beside > STANDS_OUT * usual
+    if zero[around].sum(axis=0).max() > 1:  # some zero has two more beside it, so there may be a patch
+        from scipy import ndimage
 
-    patch = ndimage.label(zero)[0][y, x]
-    blank = np.bincount(patch) >= LEAST_PATCH
-    if not quantum:
-        for near_y, near_x in around:
-            blank[patch[np.isnan(image[near_y, near_x]) | ((near_y == y) & (near_x == x))]] = True
-    image[y[blank[patch]], x[blank[patch]]] = np.nan
+        patch = ndimage.label(zero)[0][y, x]
+        blank |= np.bincount(patch)[patch] >= LEAST_PATCH
+    image[y[blank], x[blank]] = np.nan

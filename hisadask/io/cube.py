@@ -14,7 +14,7 @@ from hisadask.io.axes import Axes, identify
 from hisadask.io.blanks import blank_zeros, contaminated_channels
 from hisadask.io.brightness import Beam, history, kelvin_per_unit, read_beam, read_beam_table
 from hisadask.io.grid import ASSUMED_BEAM_PIXELS, Grid
-from hisadask.io.hdus import FitsImage, check_size, open_image, text, value_of
+from hisadask.io.hdus import FitsImage, check_size, open_image, text
 from hisadask.io.notes import Notes
 from hisadask.io.objects import ArrayImage, adapt, open_zarr_cube
 from hisadask.io.sky_axes import read_sky_axes
@@ -123,17 +123,16 @@ def read_cube(source: Any, config: InputConfig) -> Cube:
     sky = read_sky_axes(header, axes, (ny, nx), config.car_reading, notes)
     spectral = read_spectral_axis(header, axes.spectral, config, notes)
 
+    unit = config.brightness_unit or text(header, "BUNIT")
     if config.beam_arcmin:
         beams = np.array([[config.beam_arcmin / 60, config.beam_arcmin / 60, 0]])
     elif not len(beams):
         single = read_beam(header, sky, notes)
-        # Looking for a table means unpacking a gzipped file, so only do it where one is likely.
-        if isinstance(image, FitsImage) and (not image.gzipped or not single or value_of(header, "CASAMBM")):
+        if isinstance(image, FitsImage) and (not single or "j" in unit.lower()):
             beams = read_beam_table(path, nv, notes)
         beams = np.array([single]) if single and not len(beams) else beams
     usable = beams[beams[:, 1] > 0]
     beam = Beam(*np.median(usable, axis=0).tolist()) if len(usable) else None
-    unit = config.brightness_unit or text(header, "BUNIT")
     kelvin = kelvin_per_unit(unit, beams, spectral.frequencies(nv), notes)
     if beam is None:
         notes.warnings.append(

@@ -13,6 +13,9 @@ from hisadask.search.filters import WIDE, aligned, box_mean, gaussian_taps, smoo
 from hisadask.search.noise import box_noise_ratio, map_noise, noise_cell_edges
 from hisadask.search.spatial_clean import MapRules, clean_map
 
+LEAST_SAMPLES = 192
+"""Along each axis. With fewer, their scatter moves the loop at which the CLEAN stops."""
+
 
 @dataclass(frozen=True)
 class SpatialTrace:
@@ -37,7 +40,7 @@ class MapSearch:
         pixels = [np.arange(length) for length in shape]
         sigmas = [fwhm / FWHM_PER_SIGMA for fwhm in sampling.pixels(config.clean_fwhm_arcmin)]
         steps = [
-            max(1, min(box // config.clean_samples_per_box, int(sigma / 2), length // 16))
+            max(1, min(box // config.clean_samples_per_box, int(sigma / 2), length // LEAST_SAMPLES))
             for box, sigma, length in zip(self._box, sigmas, shape, strict=True)
         ]
         self._sampled = tuple(slice((n - 1) % step // 2, n, step) for n, step in zip(shape, steps, strict=True))
@@ -55,7 +58,7 @@ class MapSearch:
         noise_y, noise_x = map(linear_band, pixels, cells)
         self._noise = Resampler.of(noise_x, noise_y, len(cells[0]))
 
-        rank = max(1, round(config.peak_rank / (steps[0] * steps[1])))
+        rank = -(-config.peak_rank // (steps[0] * steps[1]))
         stops = config.stop_fraction, config.max_iterations, config.noise_scale * box_noise_ratio(config, sampling)
         self._rules = MapRules(rank, config.clip, config.gain, *stops)
         self._maps = aligned((4, shape[0], whole_vectors(shape[1])))

@@ -177,13 +177,21 @@ def test_jansky_per_beam(tmp_path, table):
     assert_clean(tmp_path / "a.fits", atol=0.02)
 
 
-def test_zeros_and_infinities_are_blank_but_a_lone_zero_is_data(tmp_path):
-    data, (k, y, x) = CUBE.copy(), np.indices(SHAPE)
-    blank = (x < (y + k) % 4) | (k == 7)
-    data[blank], data[2, 9, 9], data[3, 9, 9], data[4, 9, 9] = 0, np.inf, -np.inf, 0
+@pytest.mark.parametrize("dtype", [np.float32, np.int16])
+def test_zeros_are_blank_in_patches_and_on_bright_sky_but_data_in_noise(tmp_path, dtype):
+    (k, y, x), noise = np.indices(SHAPE), np.random.default_rng(1).choice([-2, -1, 1, 2], SHAPE)
+    data, blank = (noise + 100 * (k > 3)).astype(dtype), (k > 3) & (x < (y + k) % 4) | (k == 1) | (k == 2) & (y < 2)
+    blank[8, 9, 9] = True
+    data[blank], data[0, 9, 9], data[0, 0, 5] = 0, 0, 0
     path = write_fits(tmp_path / "a.fits", data)
-    assert_clean(path, np.where(blank | np.isinf(data), np.nan, data))
-    assert_clean(path, np.where(np.isinf(data), np.nan, data), zeros="data")
+    assert_clean(path, np.where(blank, np.nan, data))
+    assert_clean(path, data, zeros="data")
+
+
+def test_infinities_are_blank(tmp_path):
+    data = CUBE.copy()
+    data[2, 9, 9], data[3, 9, 9] = np.inf, -np.inf
+    assert_clean(write_fits(tmp_path / "a.fits", data), np.where(np.isinf(data), np.nan, data))
 
 
 def test_objects_and_stores(tmp_path):

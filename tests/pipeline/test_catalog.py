@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -5,9 +7,10 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Sampling
+from hisadask.evaluation.sky import Sky
 from hisadask.features.catalog import COLUMNS
 from tests.reference import widths
-from tests.skies import PUCKS, ROOT, run_here, write_fits
+from tests.skies import PUCKS, ROOT, SMALL, run_here, write_fits
 
 
 def test_rows_are_sums_over_the_cube(result):
@@ -62,9 +65,10 @@ def test_the_ecsv_file_is_the_catalogue(result):
         np.testing.assert_allclose(read[name].data, stored[name].data, rtol=1e-12)
 
 
-@pytest.mark.parametrize("centre", [120.75, 0.0])
-def test_pucks_are_placed_within_a_pixel_and_a_channel(result, tmp_path, centre):
-    catalog = run_here(write_fits(tmp_path / "a.fits", result.t_obs.values, CRVAL1=centre), tmp_path).hisa.catalog(300)
+@pytest.mark.parametrize(("centre", "seed"), [(120.75, 1), (120.75, 2), (0.0, 3), (0.0, 4)])
+def test_isolated_pucks_are_placed_within_a_pixel_and_a_channel(tmp_path, centre, seed):
+    cube = Sky(replace(SMALL, seed=seed, pucks=0)).cubes().t_obs
+    catalog = run_here(write_fits(tmp_path / "a.fits", cube, CRVAL1=centre), tmp_path).hisa.catalog(300)
     for puck in PUCKS:
         row = catalog[np.argmin(abs(catalog["glat"] - (puck.y - 40) * 0.005))]
         assert abs((row["glon"] - centre + (puck.x - 48) * 0.005 + 180) % 360 - 180) < 0.005

@@ -26,14 +26,17 @@ def traces(maps, config=CONFIG, sampling=SAMPLING):
     return [search.trace(image, search.noise(image)) for image in maps]
 
 
-def test_flags_agree_with_the_literal_steps(maps):
+@pytest.mark.parametrize("kind", ["weighted", "cgps+turbulent"])
+def test_flags_from_every_second_pixel_agree_with_the_literal_steps(kind):
+    maps = Sky(Model(3, (32, 400, 430)).of_kind(kind)).cubes().t_obs[14:26:2]
+    maps[::2, :60, :90] = np.nan
     literal = np.array([reference.search(image, image, CONFIG, SAMPLING) for image in maps])
     assert overlap(np.array([each.flags for each in traces(maps)]), literal) >= 0.98
 
 
 @pytest.mark.parametrize("changes", [{}, {"max_iterations": 9}, {"noise_scale": 1e-3, "stop_fraction": 0.2}])
 def test_on_every_pixel_the_clean_is_the_literal_one(maps, changes):
-    config, sampling = CONFIG.model_copy(update={"clean_samples_per_box": 99, **changes}), Sampling(0.3, 0.4)
+    config, sampling = CONFIG.model_copy(update=changes), Sampling(0.3, 0.4)
     for image, trace in zip(maps[:2], traces(maps[:2], config, sampling), strict=True):
         sigma = reference.noise(image, config, sampling)
         u, sigma_pos, loops = reference.clean(box_mean(image, sampling.box(4.5)), sigma, config, sampling)
