@@ -15,6 +15,7 @@ _HOMES = {
     "HisaWarning": "errors",
     "Model": "evaluation.sky",
     "Sampling": "sampling",
+    "demo_model": "evaluation.sky",
     "evaluate": "api.evaluating",
     "evaluate_like": "api.evaluating",
     "gas_properties": "features.gas",

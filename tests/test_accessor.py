@@ -63,7 +63,10 @@ def test_what_is_not_there_is_an_error(result):
 
 
 def test_explanations_agree_with_the_run(model_file, tmp_path):
-    result, rng = run_here(model_file, tmp_path, {"passes": 1}).compute(), np.random.default_rng(0)
+    result, rng = (
+        run_here(model_file, tmp_path, {"passes": 1, "extraction.t_crit_k": 115}).compute(),
+        np.random.default_rng(0),
+    )
     hisa, rules = result.label.values > 0, set()
     near = np.argwhere(~hisa & np.roll(hisa, 2, 0))
     for index in (*rng.choice(np.argwhere(hisa), 12), *rng.choice(near, 25), (3, 0, 0)):

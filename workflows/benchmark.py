@@ -28,7 +28,8 @@ def mosaic(folder: Path) -> None:
     summary = hisadask.open_result(output / "mosaic.zarr").hisa.summary
     print(f"yardstick {before:.1f} and {after:.1f} s; run {run.seconds:.1f} s = {run.seconds / stick:.2f} yardsticks")
     print(
-        f"{spectra / run.seconds:,.0f} spectra/s; worker {run.worker_bytes / 1e9:.2f} GB, client {run.client_bytes / 1e9:.2f} GB"
+        f"{spectra / run.seconds:,.0f} spectra/s; worker {run.worker_bytes / 1e9:.2f} GB, "
+        f"client {run.client_bytes / 1e9:.2f} GB"
     )
     print(f"disk {run.disk_bytes / 1e9:.2f} GB at its peak, {folder_bytes(output) / 1e9:.2f} GB at the end")
     print({key: summary[key] for key in ("bright_voxels", "union_voxels", "hisa_voxels", "features", "voxels_by_pass")})
@@ -36,7 +37,8 @@ def mosaic(folder: Path) -> None:
     for name, cost in by_task.items():
         speed = f"{cost['seconds']:.1f} | {cost['seconds'] / 2 / stick:.2f} | {spectra / cost['seconds']:,.0f}"
         print(
-            f"| `{name}` | {cost['tasks']} | {speed} | {cost['bytes_read'] / 1e6:,.0f} | {cost['bytes_written'] / 1e6:,.0f} |"
+            f"| `{name}` | {cost['tasks']} | {speed} | {cost['bytes_read'] / 1e6:,.0f} | "
+            f"{cost['bytes_written'] / 1e6:,.0f} |"
         )
     late = sum(stage["seconds"] for stage in summary["timings"] if set(stage["costs"]) <= set(CATALOGUE_TASKS))
     print(f"outside stages {run.seconds - sum(stage['seconds'] for stage in summary['timings']):.1f} s")
@@ -58,11 +60,13 @@ def reference(folder: Path) -> None:
     warm, both = time.perf_counter() - start, (literal < 0) & (delta_t < 0)
     work = sum(each["seconds"] for each in costs(folder / "reference").values())
     print(
-        f"literal {slow:.0f} s; tasks {work:.2f} s ({slow / work:.0f} times); hisadask.run {warm:.2f} s ({slow / warm:.0f} times)"
+        f"literal {slow:.0f} s; tasks {work:.2f} s ({slow / work:.0f} times); "
+        f"hisadask.run {warm:.2f} s ({slow / warm:.0f} times)"
     )
     print(f"command line with start-up {run.seconds:.1f} s ({slow / run.seconds:.0f} times)")
     print(
-        f"overlap {both.sum() / ((literal < 0) | (delta_t < 0)).sum():.4f}; T_U {np.sqrt(np.mean((literal - delta_t)[both] ** 2)):.3f} K rms"
+        f"overlap {both.sum() / ((literal < 0) | (delta_t < 0)).sum():.4f}; "
+        f"T_U {np.sqrt(np.mean((literal - delta_t)[both] ** 2)):.3f} K rms"
     )
 
 
@@ -124,7 +128,8 @@ def survey(folder: Path) -> None:
         run, merged = watched("survey", folder / source, output, "--workers", workers), hisadask.open_survey(output)
         work = sum(each["seconds"] for each in costs(output).values()) + merged.hisa.summary["task_seconds"]
         print(
-            f"{source}, {workers} workers: {run.seconds:.1f} s, busy {work / workers / run.seconds:.1%}, client and scheduler {run.client_bytes / 1e9:.3f} GB",
+            f"{source}, {workers} workers: {run.seconds:.1f} s, busy {work / workers / run.seconds:.1%}, "
+            f"client and scheduler {run.client_bytes / 1e9:.3f} GB",
             flush=True,
         )
     watched("run", folder / "uncut.fits", folder / "uncut", "--workers", 2)

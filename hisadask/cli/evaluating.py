@@ -46,7 +46,8 @@ def evaluate(
     """Measure completeness and reliability on models, or on your own cube. It resumes."""
     if inject and (like or compare or sweep or size or kind != "paper"):
         raise HisaError(
-            "--inject uses the cube itself and one set of parameters; leave out --like, --compare, --sweep, --size and --kind"
+            "--inject uses the cube itself and one set of parameters; leave out --like, --compare, --sweep, "
+            "--size and --kind"
         )
     if weight and not inject:
         raise HisaError("--weight goes with --inject")
@@ -118,5 +119,6 @@ def _print_scores(results: list[Any], output: str) -> None:
         ]
         say(f"\n{aligned(rows)}")
     say(
-        f"\nIn {output}: {', '.join(sorted(each.name for each in Path(output).iterdir() if not each.name.startswith('.')))}"
+        f"\nIn {output}: "
+        f"{', '.join(sorted(each.name for each in Path(output).iterdir() if not each.name.startswith('.')))}"
     )

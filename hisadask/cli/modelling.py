@@ -42,7 +42,8 @@ def model(
     recipe = recipe if pucks is None else replace(recipe, pucks=pucks)
     if mosaics:
         say(
-            f"{output}: {len(model_files.write_model_survey(output, recipe, mosaics, overlap, overwrite=overwrite))} model mosaics"
+            f"{output}: "
+            f"{len(model_files.write_model_survey(output, recipe, mosaics, overlap, overwrite=overwrite))} model mosaics"
         )
         return
     path = model_files.write_model(output, recipe, overwrite=overwrite)

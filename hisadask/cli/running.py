@@ -93,7 +93,8 @@ def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
             say(f"  {plan.output.store}\n  {plan.output.catalog} ({summary['catalog_rows']:,} rows)")
     if merged:
         say(
-            f"Survey: {merged['hisa_voxels']:,} HISA voxels in {merged['features']:,} features; {merged['across_seams']:,} cross a seam"
+            f"Survey: {merged['hisa_voxels']:,} HISA voxels in {merged['features']:,} features; "
+            f"{merged['across_seams']:,} cross a seam"
         )
         for line in merged["warnings"]:
             say(f"  Warning: {line}")
@@ -125,7 +126,8 @@ def _print_plan(batch: Any, compute: Any) -> None:
     flying = batch.in_flight(threads, compute.in_flight)
     free = "" if is_url(batch.folder) else f"; {readable_size(free_bytes(batch.folder))} is free"
     say(
-        f"With {threads} workers, {flying} in flight need about {readable_size(batch.disk_needed(flying))} of disk{free}."
+        f"With {threads} workers, "
+        f"{flying} in flight need about {readable_size(batch.disk_needed(flying))} of disk{free}."
     )
 
 

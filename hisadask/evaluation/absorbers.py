@@ -77,7 +77,7 @@ class Absorber:
 def power_law(rng: np.random.Generator, limits: tuple[float, float], index: int, count: int) -> np.ndarray:
     """Draws with P(x) proportional to x ** index, for an index of -1 or -2."""
     if index == -1:
-        return np.exp(rng.uniform(*np.log(limits), count))
+        return np.exp(rng.uniform(np.log(limits[0]), np.log(limits[1]), count))
     return 1 / rng.uniform(1 / limits[1], 1 / limits[0], count)
 
 

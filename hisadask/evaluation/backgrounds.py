@@ -113,4 +113,4 @@ def mosaic_weight(shape: tuple[int, ...], sampling: Sampling) -> np.ndarray:
     y, x = (np.arange(shape[0])[:, None] * sampling.pixel_y_arcmin, np.arange(shape[1]) * sampling.pixel_x_arcmin)
     wavenumber = 4 * np.pi / (np.sqrt(3) * FIELD_SPACING_ARCMIN)
     waves = sum(np.cos(wavenumber * (y * np.cos(turn) + x * np.sin(turn))) for turn in np.arange(3) * 2 * np.pi / 3)
-    return (0.39 + 0.61 * (waves + 1.5) / 4.5).astype(np.float32)
+    return np.asarray(0.39 + 0.61 * (waves + 1.5) / 4.5, np.float32)

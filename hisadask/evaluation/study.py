@@ -143,7 +143,8 @@ def check_folder(folder: str, identity: dict[str, Any], overwrite: bool) -> bool
     if changed and not overwrite:
         key = changed[0]
         raise HisaError(
-            f"{folder} holds an evaluation with {key} = {stored.get(key)}, not {identity.get(key)}. Choose another folder, or replace it with --overwrite"
+            f"{folder} holds an evaluation with {key} = {stored.get(key)}, not {identity.get(key)}. "
+            "Choose another folder, or replace it with --overwrite"
         )
     return overwrite
 

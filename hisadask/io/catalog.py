@@ -17,7 +17,7 @@ ECSV_MARK = "hisadask_version"
 def write_table_group(path: str, table: Table) -> None:
     """Store a table as a Zarr group with an array for each column. Text is stored as UTF-8 bytes."""
     for name, column in table.columns.items():
-        values, dimensions = np.asarray(column), ("row",)
+        values = np.asarray(column)
         attributes = {"units": str(column.unit or ""), "long_name": column.description or ""}
         if values.dtype.kind in "US":  # Zarr 3 has no settled type for fixed-width text
             encoded = values if values.dtype.kind == "S" else np.array([each.encode() for each in values.tolist()], "S")

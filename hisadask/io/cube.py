@@ -136,7 +136,8 @@ def read_cube(source: Any, config: InputConfig) -> Cube:
     kelvin = kelvin_per_unit(unit, beams, spectral.frequencies(nv), notes)
     if beam is None:
         notes.warnings.append(
-            f"There is no BMAJ; noise is taken as correlated over {ASSUMED_BEAM_PIXELS:.1f} pixels (see input.beam_arcmin)."
+            "There is no BMAJ; "
+            f"noise is taken as correlated over {ASSUMED_BEAM_PIXELS:.1f} pixels (see input.beam_arcmin)."
         )
     _leave_out_channels(kelvin, header, config, notes)
 

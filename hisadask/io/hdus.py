@@ -172,7 +172,8 @@ def _choose(
             check_size(shape, notes)
         if (chosen or not gzipped) and (held := _length(path, stream, gzipped, offset + size)) < offset + size:
             raise notes.refuse(
-                f"the file is truncated: the header claims {size:,} bytes of data, and {max(0, held - offset):,} are there"
+                f"the file is truncated: the header claims {size:,} bytes of data, "
+                f"and {max(0, held - offset):,} are there"
             )
         if not chosen:
             seen += [" x ".join(map(str, shape[::-1]))] if shape and wanted in (None, index) else []

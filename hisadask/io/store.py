@@ -97,7 +97,8 @@ def sealed_attributes(store: str) -> dict[str, Any] | None:
         return None
     if attributes[FORMAT_KEY] > FORMAT_VERSION:
         raise HisaError(
-            f"{store}: format {attributes[FORMAT_KEY]} is newer than this hisadask reads ({FORMAT_VERSION}); upgrade hisadask"
+            f"{store}: format {attributes[FORMAT_KEY]} is newer than this hisadask reads ({FORMAT_VERSION}); "
+            "upgrade hisadask"
         )
     return attributes
 

@@ -75,7 +75,8 @@ class Plan:
         if changes := self._changes(stored):
             what = "was made" if sealed else "is unfinished, and was begun"
             raise HisaError(
-                f"{output.store} {what} with {'; '.join(changes)}. Choose another folder, or replace it with --overwrite"
+                f"{output.store} {what} with {'; '.join(changes)}. Choose another folder, "
+                "or replace it with --overwrite"
             )
         return "finished" if sealed else "resume"
 
@@ -110,7 +111,8 @@ def check_ours(output: Output, kind: str, begun: bool) -> None:
     }
     for path in (path for path, found in foreign.items() if found):
         raise HisaError(
-            f"{path} is in the way, and is not a hisadask {kind}'s; move it or choose another folder (--overwrite replaces only results)"
+            f"{path} is in the way, and is not a hisadask {kind}'s; "
+            "move it or choose another folder (--overwrite replaces only results)"
         )
 
 
@@ -159,7 +161,8 @@ def check_stems(plans: Sequence[Plan], reserved: str = "") -> None:
     for plan in plans:
         if (stem := plan.output.stem.casefold()) in seen:
             raise HisaError(
-                f"{seen[stem]} and {plan.cube.notes.name} have the same stem, {plan.output.stem!r}, so their results would collide; rename one"
+                f"{seen[stem]} and {plan.cube.notes.name} have the same stem, {plan.output.stem!r}, "
+                "so their results would collide; rename one"
             )
         seen[stem] = plan.cube.notes.name
 
@@ -179,7 +182,8 @@ def check_disk(plans: Sequence[Plan], states: Sequence[str], folder: str) -> Non
     """Refuse a run that would not fit, even one cube at a time."""
     if (needed := disk_needed(plans, states)) > (free := files.free_bytes(folder)):
         raise HisaError(
-            f"{folder}: too little disk: the run needs about {files.readable_size(needed)}, and {files.readable_size(free)} is free"
+            f"{folder}: too little disk: the run needs about {files.readable_size(needed)}, "
+            f"and {files.readable_size(free)} is free"
         )
 
 

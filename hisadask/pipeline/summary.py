@@ -44,7 +44,8 @@ def summarise(found: Findings, notes: Notes, config: Config) -> dict[str, Any]:
     if found.dropped[0]:
         many = found.dropped[0] > MANY_DROPPED * max(each[0] for each in found.channels)
         (warnings if many else remarks).append(
-            f"{found.dropped[0]:,} sight lines go far below zero and were dropped as continuum absorption (spectral.continuum_sigmas)."
+            f"{found.dropped[0]:,} sight lines go far below zero and were dropped as continuum absorption "
+            "(spectral.continuum_sigmas)."
         )
     if found.no_shell:
         warnings.append(f"{found.no_shell:,} voxels were dropped: their features border no usable voxel to give T_U.")

@@ -56,7 +56,8 @@ def merge_survey(batch: Batch, runner: Runner, board: Board) -> dict[str, Any]:
         warnings = [f"The survey lacks {name}, which failed." for name in missing]
         if astray := [job.output.stem for job in jobs if not lines_up(job.grid, grid)]:
             warnings.append(
-                f"The grids of {', '.join(astray)} do not line up with the survey's; seams and maps use the nearest voxel."
+                f"The grids of {', '.join(astray)} do not line up with the survey's; "
+                "seams and maps use the nearest voxel."
             )
         summary = outcome.value | {"mosaics": names, "warnings": warnings, "task_seconds": busy + outcome.seconds}
         attributes = {"name": files.name_of(batch.folder), "identity": _identity(batch), "summary": json.dumps(summary)}

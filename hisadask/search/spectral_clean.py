@@ -106,13 +106,13 @@ def clean_spectra(spectra: Spectra, rules: CleanRules) -> None:
 def _correct(
     values: np.ndarray,
     channels: np.ndarray,
-    count: int,
+    count: int | np.int64,
     taps: np.ndarray,
     scale: np.ndarray,
     sums: np.ndarray,
     residual: np.ndarray,
     blocks: np.ndarray,
-    stale: bool,
+    stale: np.bool_,
 ) -> tuple[Any, Any]:
     """Add to R ``scale`` times the convolution of ``values``, which lie in ``channels[:count]``.
 

@@ -67,7 +67,9 @@ def test_the_ecsv_file_is_the_catalogue(result):
 
 @pytest.mark.parametrize(("centre", "seed"), [(120.75, 1), (120.75, 2), (0.0, 3), (0.0, 4)])
 def test_isolated_pucks_are_placed_within_a_pixel_and_a_channel(tmp_path, centre, seed):
-    cube = Sky(replace(SMALL, seed=seed, pucks=0)).cubes().t_obs
+    sky = Sky(replace(SMALL, seed=seed, pucks=0, noise_k=1.0))
+    emission = np.array([sky.background(k) for k in range(56)])
+    cube = sky.cubes().t_obs - emission + emission.mean(axis=(1, 2), keepdims=True)  # level, so each is found whole
     catalog = run_here(write_fits(tmp_path / "a.fits", cube, CRVAL1=centre), tmp_path).hisa.catalog(300)
     for puck in PUCKS:
         row = catalog[np.argmin(abs(catalog["glat"] - (puck.y - 40) * 0.005))]
