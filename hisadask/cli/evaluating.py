@@ -118,7 +118,5 @@ def _print_scores(results: list[Any], output: str) -> None:
             [f"{rated:.3f}", f"{true:.3f}", f"{count:,}"] for count, rated, true in results[0].calibration.iterrows()
         ]
         say(f"\n{aligned(rows)}")
-    say(
-        f"\nIn {output}: "
-        f"{', '.join(sorted(each.name for each in Path(output).iterdir() if not each.name.startswith('.')))}"
-    )
+    written = sorted(each.name for each in Path(output).iterdir() if not each.name.startswith("."))
+    say(f"\nIn {output}: {', '.join(written)}")

@@ -41,10 +41,8 @@ def model(
     recipe = chosen_model(kind, seed, size)
     recipe = recipe if pucks is None else replace(recipe, pucks=pucks)
     if mosaics:
-        say(
-            f"{output}: "
-            f"{len(model_files.write_model_survey(output, recipe, mosaics, overlap, overwrite=overwrite))} model mosaics"
-        )
+        paths = model_files.write_model_survey(output, recipe, mosaics, overlap, overwrite=overwrite)
+        say(f"{output}: {len(paths)} model mosaics")
         return
     path = model_files.write_model(output, recipe, overwrite=overwrite)
     written = [

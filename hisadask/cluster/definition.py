@@ -42,7 +42,7 @@ class Definition(Section):
     """A cluster to start or join. Each worker has one thread."""
 
     kind: Literal["local", "scheduler", "ssh", "slurm", "pbs", "sge"] = "local"
-    workers: int | None = Field(None, ge=1)
+    workers: int | None = Field(default=None, ge=1)
     """local: all workers. ssh: those on each host. Batch systems: those in each job."""
     memory: str | None = None
     """For each worker."""
@@ -55,9 +55,9 @@ class Definition(Section):
     hosts: list[str] = []  # noqa: RUF012 (pydantic copies it)
     ssh_options: list[str] = []  # noqa: RUF012
     python: str | None = None
-    min_jobs: int = Field(0, ge=0)
-    max_jobs: int = Field(4, ge=1)
-    walltime: str = Field("02:00:00", pattern=r"^(\d+-)?\d+:\d\d:\d\d$")
+    min_jobs: int = Field(default=0, ge=0)
+    max_jobs: int = Field(default=4, ge=1)
+    walltime: str = Field(default="02:00:00", pattern=r"^(\d+-)?\d+:\d\d:\d\d$")
     queue: str | None = None
     account: str | None = None
     log_directory: str | None = None

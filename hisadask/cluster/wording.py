@@ -26,7 +26,7 @@ def stage_of(mosaic: dict[str, Any]) -> str:
     """The pass and stage that a mosaic is in, or was stopped in."""
     if not mosaic["stage"]:
         return ""
-    number = f"pass {mosaic['pass']}/{mosaic['passes']} " if mosaic["pass"] else ""
+    number = f"pass {mosaic['pass_number']}/{mosaic['passes']} " if mosaic["pass_number"] else ""
     return f"{number}{mosaic['stage']} {mosaic['done']}/{mosaic['tasks']}"
 
 

@@ -52,7 +52,7 @@ def match(
         [False] + [each.diameter_arcmin >= WIDE_ARCMIN and each.fwhm_kms <= NARROW_KMS for each in absorbers]
     )
     usable = (result.weight.values >= cut.min_weight).ravel() if "weight" in result else np.ones(ny * nx, bool)
-    put_in, found, bright = [], [], 0
+    put_in, found, bright = list[Columns](), list[Columns](), 0
     for k, maps in _channels(result, baseline):
         true, number = absorption.channel(k)
         widths, true, number = angular_widths(true < 0, sampling).ravel(), true.ravel(), number.ravel()
@@ -84,8 +84,8 @@ def match(
         {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} for parts in (put_in, found)
     )
     inputs["delta_v"] = line_widths(inputs.pop("channel"), inputs.pop("pixel"), inputs["delta_t"], sampling)
-    counted = inputs.pop("counted")
-    return Matched({name: column[counted] for name, column in inputs.items()}, outputs, bright)
+    kept = inputs.pop("counted")
+    return Matched({name: column[kept] for name, column in inputs.items()}, outputs, bright)
 
 
 def tally(matched: Matched) -> dict[str, np.ndarray]:

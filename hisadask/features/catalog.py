@@ -31,7 +31,7 @@ COLUMNS = {
     "area": ("float64", "arcmin2", "Area of the sight lines that hold the feature"),
     "peak_delta_t": ("float32", "K", "Deepest delta_t"),
     "mean_delta_t": ("float64", "K", "Mean delta_t of the voxels"),
-    "integrated_absorption": ("float64", "K km/s arcmin2", "delta_t summed over velocity and area; negative"),
+    "integrated_absorption": ("float64", "K km s-1 arcmin2", "delta_t summed over velocity and area; negative"),
     "mean_t_u": ("float64", "K", "Mean unabsorbed brightness of the voxels"),
     "bright_fraction": ("float32", "", "Share of voxels with T_U above catalog.bright_t_u_k (80 K)"),
     "delta_v": ("float32", "km/s", "Line FWHM, weighted by absorption"),

@@ -225,7 +225,7 @@ def _gather(
 ) -> None:
     """Read one channel's targets off its nodes."""
     y0, y1, x0, x1 = box[1, 0], box[1, 1], box[2, 0], box[2, 1]
-    held_y, held_node, along_x = -1, -1, weights.shape[1] * NODES
+    held_y, held_node, along_x = np.int64(-1), -1, weights.shape[1] * NODES
     values = counts = zeros(plane, NODES)
     for entry in range(np.uint64(start), np.uint64(stop)):
         y, x = targets[entry, 1], targets[entry, 2]

@@ -33,6 +33,12 @@ def canvas(width: float, height: float, title: str = "") -> Canvas:
     return figure
 
 
+def cells_of(figure: Figure, rows: int, columns: int) -> list[Any]:
+    """The cells of a grid of panels, row by row."""
+    grid = figure.add_gridspec(rows, columns)
+    return [grid[index] for index in range(rows * columns)]
+
+
 def label_of(variable: Any) -> str:
     """A variable's meaning and unit."""
     unit = variable.attrs.get("units")

@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hisadask.figures.canvas import VELOCITY, canvas, depth_limits, limits_of, sky_map
+from hisadask.figures.canvas import VELOCITY, canvas, cells_of, depth_limits, limits_of, sky_map
 from hisadask.io import selection
 from hisadask.io.grid import Grid
 
 F_TRUE_LEVELS = {0.683: "#e4572e", 0.954: "#f2b705", 0.997: "#17bebb"}
 """One, two and three sigma, as in the paper's last figure."""
-MAP_STYLES = {
+MAP_STYLES: dict[str, tuple[str, Any]] = {
     "integrated_absorption": ("magma", depth_limits),
     "peak_delta_t": ("magma", depth_limits),
     "mean_velocity": ("coolwarm", limits_of),
@@ -24,7 +24,7 @@ def draw_channel(figure: Figure, cells: Any, plane: Any) -> list[Any]:
     """T_obs, delta_t with f_true contours, and T_U, in three cells."""
     plane = plane[["t_obs", "delta_t", "t_u", "f_true"]].compute()
     limits = limits_of(plane.t_obs.values, 0.2, 99.8)
-    panels = ("t_obs", "gray", limits), ("delta_t", "gray", depth_limits), ("t_u", "gray", limits)
+    panels: Any = ("t_obs", "gray", limits), ("delta_t", "gray", depth_limits), ("t_u", "gray", limits)
     axes = [
         sky_map(figure, cell, plane, plane[name], *style) for cell, (name, *style) in zip(cells, panels, strict=True)
     ]
@@ -40,7 +40,7 @@ def draw_channel(figure: Figure, cells: Any, plane: Any) -> list[Any]:
 def channel(plane: Any) -> Figure:
     """One channel."""
     figure = canvas(13, 5.2, f"{plane.attrs['name']} at {float(plane.velocity):.2f} km/s")
-    draw_channel(figure, list(figure.add_gridspec(1, 3)), plane)
+    draw_channel(figure, cells_of(figure, 1, 3), plane)
     return figure
 
 
@@ -61,7 +61,7 @@ def spectrum(line: Any) -> Figure:
 def maps(data: Any) -> Figure:
     """The four maps of the absorption."""
     images, figure = selection.maps_of(data).compute(), canvas(11.5, 9, data.attrs["name"])
-    for cell, (name, style) in zip(figure.add_gridspec(2, 2), MAP_STYLES.items(), strict=True):
+    for cell, (name, style) in zip(cells_of(figure, 2, 2), MAP_STYLES.items(), strict=True):
         sky_map(figure, cell, images, images[name], *style, bar="right")
     return figure
 
@@ -124,20 +124,18 @@ def feature(data: Any, row: Any) -> Figure:
         surroundings(data, row),
         canvas(12.5, 9.5, f"{row['name']} (label {row['label']} of {data.attrs['name']})"),
     )
-    cells = figure.add_gridspec(2, 3)
-    draw_channel(
-        figure, [cells[0, i] for i in range(3)], part.isel(velocity=selection.channel_at(part, row["velocity"]))
-    )
+    cells = cells_of(figure, 2, 3)
+    draw_channel(figure, cells[:3], part.isel(velocity=selection.channel_at(part, row["velocity"])))
     images = selection.maps_of(part)
-    sky_map(figure, cells[1, 0], images, images.integrated_absorption, *MAP_STYLES["integrated_absorption"])
-    draw_on_off(figure.add_subplot(cells[1, 1]), part)
+    sky_map(figure, cells[3], images, images.integrated_absorption, *MAP_STYLES["integrated_absorption"])
+    draw_on_off(figure.add_subplot(cells[4]), part)
     lines = []
     for name in (each for each in row.colnames[2:] if not each.endswith(("_min", "_max"))):
         value = (
             f"{row[name]:.{3 if name in ('glon', 'glat') else 2}f}" if row.table[name].dtype.kind == "f" else row[name]
         )
         lines.append(f"{name:<22}{value} {row.table[name].unit or ''}")
-    text = figure.add_subplot(cells[1, 2])
+    text = figure.add_subplot(cells[5])
     text.text(0, 1, "\n".join(lines), family="monospace", fontsize=8.5, va="top", linespacing=1.7)
     text.set_axis_off()
     return figure

@@ -103,7 +103,7 @@ class Explorer:
             .compute(scheduler="synchronous")
         )
         (y0, y1), (x0, x1) = (self._edges(axis, view) for axis, view in enumerate(self._view))
-        place = {
+        place: dict[str, Any] = {
             "x": [x0],
             "y": [y0],
             "dw": [abs(x1 - x0)],

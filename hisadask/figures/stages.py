@@ -36,7 +36,7 @@ def why(data: Any, explanation: Any) -> Figure:
         for panel, label in zip(column, ("brightness (K)", "residual (K)", "amplitude (K)"), strict=True):
             panel.axvline(here, color="0.5", linewidth=0.6)
             panel.set_ylabel(label)
-            panel.legend(fontsize=8, loc="upper right")
+            panel.legend(fontsize=8, loc="best")
     return figure
 
 
@@ -76,7 +76,7 @@ def _spectral(axes: Any, velocity: np.ndarray, shown: np.ndarray, explanation: A
                 )
                 labelled.add(label)
     axes[2].text(0.01, 0.97, "\n".join(notes[:9]), transform=axes[2].transAxes, va="top", fontsize=8)
-    axes[2].set_xlabel(VELOCITY)
+    axes[2].set(xlabel=VELOCITY, ylim=(0, max(5, 1.2 * axes[2].get_ylim()[1])))
 
 
 def _spatial(axes: Any, offset: np.ndarray, shown: np.ndarray, explanation: Any) -> None:

@@ -21,11 +21,8 @@ def write_table_group(path: str, table: Table) -> None:
         attributes = {"units": str(column.unit or ""), "long_name": column.description or ""}
         if values.dtype.kind in "US":  # Zarr 3 has no settled type for fixed-width text
             encoded = values if values.dtype.kind == "S" else np.array([each.encode() for each in values.tolist()], "S")
-            values, dimensions = (
-                encoded.view(np.uint8).reshape(len(values), encoded.itemsize),
-                ("row", f"{name}_byte"),
-            )
-        write_array(f"{path}/{name}", dimensions, values, attributes)
+            values = encoded.view(np.uint8).reshape(len(values), encoded.itemsize)
+        write_array(f"{path}/{name}", ("row", f"{name}_byte")[: values.ndim], values, attributes)
     attributes = {"columns": table.colnames, "meta": dict(table.meta)}
     files.write_json(f"{path}/zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes})
 

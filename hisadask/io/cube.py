@@ -84,7 +84,7 @@ class Cube:
             dask.array.from_delayed(read(k, min(nv, k + depth)), (min(nv, k + depth) - k, ny, nx), np.float32)
             for k in range(0, nv, depth)
         ]
-        attributes = {
+        attributes: dict[str, Any] = {
             "units": "K",
             "long_name": "observed brightness",
             "stem": self.stem,

@@ -63,7 +63,7 @@ def cut_out(data: Any, row: Any, pixels: int = 0, channels: int = 0) -> Any:
 
 
 def on_off_spectra(part: Any) -> Table:
-    """Mean spectra of a ``cut_out``: on the feature's sight lines, and on those round it with no HISA in its channels."""
+    """Mean spectra of a ``cut_out``: on its feature's sight lines, and on those with no HISA in the same channels."""
     on, lit = part.in_feature.any("velocity"), part.in_feature.any(("y", "x"))
     off = ~((part.label > 0) & lit).any("velocity")
     means = part[[]].assign(t_on=part.t_obs.where(on), t_off=part.t_obs.where(off), t_u=part.t_u.where(on))

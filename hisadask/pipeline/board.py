@@ -29,7 +29,7 @@ class Board:
 
     def add(self, stem: str, voxels: int = 0, outline: Sequence[Sequence[float]] = (), passes: int = 0) -> None:
         """Announce a mosaic, with the (l, b) of its outline."""
-        self._mosaics[stem] = {"stem": stem, "state": "waiting", "stage": "", "pass": 0, "passes": passes}
+        self._mosaics[stem] = {"stem": stem, "state": "waiting", "stage": "", "pass_number": 0, "passes": passes}
         self._mosaics[stem] |= {"done": 0, "tasks": 0, "fraction": 0.0, "found": [], "error": ""}
         self._mosaics[stem] |= {"voxels": voxels, "outline": outline}
 

@@ -1,6 +1,7 @@
 """The first stage: the input becomes ``t_obs`` in the store."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,18 +13,25 @@ from hisadask.pipeline.job import Job
 from hisadask.sampling import Sampling
 from hisadask.search.noise import map_noise
 
-ChannelFacts = tuple[int, int, float | None, float | None]
-"""A channel's finite voxels, those at least as bright as the final cut, its peak, and its median noise."""
+
+class ChannelFacts(NamedTuple):
+    """A channel's finite voxels, those at least as bright as the final cut, its peak, and its median noise."""
+
+    finite: int
+    bright: int
+    peak_k: float | None
+    noise_k: float | None
 
 
 def channel_facts(image: np.ndarray, config: Config, sampling: Sampling) -> ChannelFacts:
     """Measure one map."""
     finite = image.size - np.count_nonzero(np.isnan(image))
     if not finite:
-        return 0, 0, None, None
+        return ChannelFacts(0, 0, None, None)
     noise = float(np.median(map_noise(image[sampling.turn[1:]], config.spatial, sampling)))
     bright = np.count_nonzero(image >= config.extraction.t_crit_k)
-    return (int(finite), int(bright), float(np.fmax.reduce(image, axis=None)), noise if np.isfinite(noise) else None)
+    peak = float(np.fmax.reduce(image, axis=None))
+    return ChannelFacts(int(finite), int(bright), peak, noise if np.isfinite(noise) else None)
 
 
 def ingest(job: Job, planes: Planes, slabs: list[int]) -> list[ChannelFacts]:

@@ -60,15 +60,15 @@ def inspect(request: Request, options: Options) -> Inspection:
         for k in picked.tolist():
             image = planes.read(k, k + 1)[0]
             facts.append(channel_facts(image, config, sampling))
-            means += [float(np.nanmean(image))] if facts[-1][0] else []
-    finite, bright = (sum(each[column] for each in facts) for column in (0, 1))
+            means += [float(np.nanmean(image))] if facts[-1].finite else []
+    finite, bright = sum(each.finite for each in facts), sum(each.bright for each in facts)
     noise, share = rating.noise_levels(facts), bright / max(1, finite)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         thirds = [np.median(third) for third in np.array_split(means, 3)]
     table, unrated = rating.choose_table(None, rating.conditions(config, sampling, noise))
     layout, (result, scratch) = Layout.choose(grid.shape, options.tile, options.slab), disk_bytes(grid.shape)
     axis, beam, cards = grid.spectral, grid.beam, dict(grid.sky.cards)
-    peak = max((each[2] for each in facts if each[2] is not None), default=None)
+    peak = max((each.peak_k for each in facts if each.peak_k is not None), default=None)
 
     def kelvin(value: float | None) -> str:
         return "not measurable" if value is None else f"{value:.3g} K"
@@ -93,7 +93,8 @@ def inspect(request: Request, options: Options) -> Inspection:
     needs = {
         "Disk": f"about {readable_size(result)} for the result, and {readable_size(scratch)} more while it runs",
         "Memory": f"up to {readable_size(layout.worker_bytes(spectral.halo(config.spectral, sampling)))} a worker",
-        "Tasks a stage": f"{len(layout.columns)} of {layout.tile} x {layout.tile} pixels, {len(layout.slabs)} of {layout.slab} channels",
+        "Tiles": f"{len(layout.columns)} of {layout.tile} x {layout.tile} pixels",
+        "Slabs": f"{len(layout.slabs)} of {layout.slab} channels",
         "Reliability table": table.name if table else "none suits",
     }
     sections = {"Understood": understood, f"Measured on {len(picked)} of {nv} channels": measured}

@@ -39,7 +39,7 @@ class Journal:
         """What the tasks return, in order. ``number`` is the pass, or 0. ``here`` keeps them off the cluster."""
         key, stem = f"pass {number} {name}" if number else name, self._job.output.stem
         if key not in self.record["stages"]:
-            self._board.update(stem, state="running", stage=name, done=0, tasks=len(tasks), **{"pass": number})
+            self._board.update(stem, state="running", stage=name, done=0, tasks=len(tasks), pass_number=number)
             start, values, costs = time.perf_counter(), [None] * len(tasks), dict[str, dict[str, float]]()
             prepare()
             visible = (f"{self._job.output.work}/{JOURNAL}",)

@@ -102,7 +102,7 @@ class Mosaic:
         values = self._journal.stage("ingest", 0, tasks, here=not is_file)
         if is_file:
             self._journal.record["identity"]["input"]["sha256"] = values[0]
-        return [facts for value in values[is_file:] for facts in value]
+        return [ChannelFacts(*facts) for value in values[is_file:] for facts in value]
 
     def _search(self, number: int, changed: list[int]) -> int:
         job, layout = self._job, self._job.layout
@@ -162,7 +162,7 @@ class Mosaic:
 
     def _seal(self, findings: Findings) -> None:
         job, cube, identity = self._job, self._plan.cube, self._journal.record["identity"]
-        noise, declared = np.array([each[3] for each in findings.channels], np.float32), VARIABLES["noise"]
+        noise, declared = np.array([each.noise_k for each in findings.channels], np.float32), VARIABLES["noise"]
         write_array(
             f"{job.output.store}/noise", declared.dimensions, noise, declared.attributes, job.layout.chunk_sizes
         )

@@ -100,20 +100,20 @@ class Plan:
 def check_ours(output: Output, kind: str, begun: bool) -> None:
     """Refuse to touch what hisadask did not write, even with --overwrite."""
     sealed = sealed_attributes(output.store)
-    foreign = {
-        output.store: sealed["kind"] != kind
-        if sealed
-        else not begun and (files.names_in(output.store) or os.path.isfile(output.store)),
-        output.work: not begun
-        and not sealed
-        and (os.path.isfile(output.work) or any(not name.endswith(".partial") for name in files.names_in(output.work))),
-        output.catalog: files.exists(output.catalog) and not is_our_ecsv(output.catalog),
-    }
-    for path in (path for path, found in foreign.items() if found):
+    foreign = [output.store] if sealed and sealed["kind"] != kind else []
+    if not sealed and not begun:
+        foreign += [path for path in (output.store, output.work) if _holds_something(path)]
+    if files.exists(output.catalog) and not is_our_ecsv(output.catalog):
+        foreign.append(output.catalog)
+    if foreign:
         raise HisaError(
-            f"{path} is in the way, and is not a hisadask {kind}'s; "
+            f"{foreign[0]} is in the way, and is not a hisadask {kind}'s; "
             "move it or choose another folder (--overwrite replaces only results)"
         )
+
+
+def _holds_something(path: str) -> bool:
+    return files.is_file(path) or any(not name.endswith(".partial") for name in files.names_in(path))
 
 
 def understand(request: Request, config: Config) -> tuple[Cube, dict[str, str], dict[str, str]]:

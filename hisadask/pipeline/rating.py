@@ -21,9 +21,9 @@ UNRATED = ("input.", "catalog.", "extraction.min_weight")
 
 def noise_levels(facts: Sequence[ChannelFacts]) -> dict[str, float | None]:
     """The noise in the quietest third of the band, and where the sky is bright enough for HISA."""
-    noise = np.array([each[3] for each in facts], float)
+    noise = np.array([each.noise_k for each in facts], float)
     known = np.isfinite(noise)
-    bright = np.array([each[1] for each in facts])[known]
+    bright = np.array([each.bright for each in facts])[known]
     thirds = [float(np.median(third)) for third in np.array_split(noise[known], 3) if len(third)]
     return {
         "quiet_k": min(thirds, default=None),

@@ -31,9 +31,9 @@ class Findings:
 
 def summarise(found: Findings, notes: Notes, config: Config) -> dict[str, Any]:
     """The ``summary`` attribute of a result."""
-    finite, bright = (sum(each[column] for each in found.channels) for column in (0, 1))
-    peak = max((each[2] for each in found.channels if each[2] is not None), default=None)
-    voxels, warnings, remarks = sum(found.by_pass), list(notes.warnings), []
+    finite, bright = sum(each.finite for each in found.channels), sum(each.bright for each in found.channels)
+    peak = max((each.peak_k for each in found.channels if each.peak_k is not None), default=None)
+    voxels, warnings, remarks = sum(found.by_pass), list(notes.warnings), list[str]()
     if peak is None:
         warnings.append("Every voxel of the cube is blank.")
     elif not bright:
@@ -42,7 +42,7 @@ def summarise(found: Findings, notes: Notes, config: Config) -> dict[str, Any]:
             "so it can hold no HISA by extraction.t_crit_k."
         )
     if found.dropped[0]:
-        many = found.dropped[0] > MANY_DROPPED * max(each[0] for each in found.channels)
+        many = found.dropped[0] > MANY_DROPPED * max(each.finite for each in found.channels)
         (warnings if many else remarks).append(
             f"{found.dropped[0]:,} sight lines go far below zero and were dropped as continuum absorption "
             "(spectral.continuum_sigmas)."

@@ -9,7 +9,7 @@ from hisadask.io import files
 from hisadask.pipeline.plan import Request
 
 FITS_NAME = re.compile(r"[^.].*\.(fits?|fts)(\.gz|\.fz)?", re.IGNORECASE)
-NOT_A_CUBE = re.compile(r".*(_HI_line_(wght|rescb)|_\d+_(MHz|um)_.*|_CO_line_.*|_truth)\.f.*", re.IGNORECASE)
+NOT_A_CUBE = re.compile(r".*(_wght|_HI_line_rescb|_\d+_(MHz|um)_.*|_CO_line_.*|_truth)\.f.*", re.IGNORECASE)
 """The other files of a CGPS mosaic, and the truth beside a model."""
 
 

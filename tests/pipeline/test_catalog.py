@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy import units as u
 from astropy.table import Table
 from scipy import ndimage
 
@@ -58,6 +59,7 @@ def test_stored_widths_are_the_literal_ones(result):
 def test_the_ecsv_file_is_the_catalogue(result):
     stored, read = result.hisa.catalog(), Table.read(result.encoding["source"].replace(".zarr", "_catalog.ecsv"))
     assert read.colnames == list(COLUMNS) and read["name"].tolist() == stored["name"].tolist()
+    assert read["integrated_absorption"].unit == u.K * u.km / u.s * u.arcmin**2
     for name in read.colnames[2:]:
         assert (
             read[name].unit == stored[name].unit and read[name].description and read[name].dtype == stored[name].dtype
