@@ -38,7 +38,7 @@ def run_here(source, folder, config=None, weight=None, continuum=None, runner=No
 
 
 def command(*arguments, **options):
-    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options)
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options)
 
 
 def assert_same_result(a, b):

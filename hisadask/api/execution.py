@@ -102,7 +102,7 @@ def working(
             board.log(f"Stopped: {explained(error)}")
             raise explained(error) from error
         except BaseException as error:
-            board.log(f"Stopped: {error or 'interrupted'}")
+            board.log(f"Stopped: {error if isinstance(error, Exception) else 'interrupted'}")
             raise
         finally:
             board.publish(state)

@@ -1,5 +1,6 @@
 """The ``hisadask`` command: its subcommands, and how errors reach the user."""
 
+import logging
 import os
 import signal
 import sys
@@ -55,6 +56,8 @@ def main() -> None:
     """Run the command line."""
     debug = "--debug" in sys.argv
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores belong to the workers
+    if not debug:
+        logging.disable()  # Dask logs tracebacks for faults that we report in a line
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's warning is a Ctrl-C
     try:
         app([each for each in sys.argv[1:] if each != "--debug"], "hisadask")

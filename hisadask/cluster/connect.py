@@ -9,11 +9,11 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, Status
 from distributed.system import MEMORY_LIMIT
 
 from hisadask.cluster import page
@@ -164,16 +164,27 @@ def _start_batch(definition: Definition, security: Security | None, protocol: st
             tempfile.TemporaryDirectory(prefix=".hisadask-tls-", dir=".")
         )
     scheduler = {"host": definition.host, "dashboard_address": definition.dashboard}
-    cluster = stack.enter_context(kind(**options, protocol=protocol, security=security, scheduler_options=scheduler))
-    # dask-jobqueue only logs a refused job, and the run would wait for ever. So one is submitted here.
-    try:
-        cluster.scale(jobs=1)
+    refusals = []
+
+    class Job(kind.job_cls):  # type: ignore[name-defined]
+        """dask-jobqueue only logs a refused job, and the run would wait for ever."""
+
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except RuntimeError as error:
+                self.status = Status.failed
+                refusals.append(str(error).partition("stderr:")[2].strip() or str(error))
+                raise
+
+    cluster = stack.enter_context(
+        kind(**options, job_cls=Job, protocol=protocol, security=security, scheduler_options=scheduler)
+    )
+    cluster.scale(jobs=1)
+    with suppress(RuntimeError):
         cluster.sync(cluster._correct_state)
-    except RuntimeError as error:
-        cluster.worker_spec.clear()
-        raise HisaError(
-            f"{definition.kind} refused the job: {str(error).partition('stderr:')[2].strip() or error}"
-        ) from None
+    if refusals:
+        raise HisaError(f"{definition.kind} refused the job: {refusals[0]}")
     cluster.adapt(minimum_jobs=max(1, definition.min_jobs), maximum_jobs=definition.max_jobs, wait_count=30)
     return cluster
 

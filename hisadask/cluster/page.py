@@ -1,15 +1,13 @@
 """The HISA page of the Dask dashboard.
 
-Name this module in ``distributed.scheduler.http.routes``, or start a scheduler with
-``--preload hisadask.cluster.page``. The page is then at ``/hisa``.
+A scheduler that is started with ``--preload hisadask.cluster.page`` serves it at ``/hisa``.
 """
 
 import contextlib
 from typing import Any
 
 import jinja2
-from distributed.http.utils import RequestHandler
-from tornado.web import Application
+from tornado.web import Application, RequestHandler
 
 from hisadask.cluster import wording
 from hisadask.cluster.progress import METADATA_KEY
@@ -64,18 +62,16 @@ def render(runs: list[dict[str, Any]], *, whole: bool = True) -> str:
 class Page(RequestHandler):
     """Serves the page from the snapshots that clients leave with the scheduler."""
 
+    def initialize(self, server: Any) -> None:
+        self.server = server
+
     def get(self, part: str | None) -> None:
         self.write(render(list(self.server.get_metadata([METADATA_KEY], {}).values()), whole=not part))
 
 
-routes: list[tuple[str, type, dict[str, Any]]] = [(r"/hisa(/part)?", Page, {})]
-
-
 def dask_setup(scheduler: Any) -> None:
     """Add the page to a running scheduler, and a link to it in the dashboard's menu."""
-    scheduler.http_application.add_application(
-        Application([(path, page, {"server": scheduler}) for path, page, _ in routes])
-    )
+    scheduler.http_application.add_application(Application([(r"/hisa(/part)?", Page, {"server": scheduler})]))
     with contextlib.suppress(ImportError, TypeError):  # the menu is not public, and older releases keep it otherwise
         from distributed.dashboard.scheduler import template_variables
 

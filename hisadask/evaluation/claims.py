@@ -5,7 +5,7 @@ import xarray as xr
 from astropy.table import Table
 
 WELL_SAMPLED = 100
-"""Extremes are taken over bins that hold at least this many voxels before smoothing."""
+"""Extreme fractions are taken over bins that hold at least this many voxels before smoothing."""
 
 
 def claims(h: xr.Dataset) -> Table:
@@ -26,7 +26,8 @@ def claims(h: xr.Dataset) -> Table:
         return share(f"sum_drift_{name}", "n_in_det", where)
 
     def extreme(name: str, counts: str, quantile: float, where: xr.DataArray | bool = True) -> float:
-        values = h[name].values[((h[counts] >= WELL_SAMPLED) & where).transpose(*h[name].dims).values]
+        least = 1 if name.startswith("drift") else WELL_SAMPLED  # the largest drifts are of the rarest detections
+        values = h[name].values[((h[counts] >= least) & where).transpose(*h[name].dims).values]
         return float(np.nanquantile(values, quantile)) if np.isfinite(values).any() else np.nan
 
     def peak(counts: str, name: str) -> float:

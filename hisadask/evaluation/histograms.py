@@ -85,16 +85,18 @@ def observed_counts(result: Any, chosen: np.ndarray) -> dict[str, np.ndarray]:
     return {"cells_out": occupied, "n_out": voxels}
 
 
-def smooth(histogram: xr.DataArray, least: Sequence[float], at: Sequence[np.ndarray] | None = None) -> np.ndarray:
+def smooth(
+    histogram: xr.DataArray, least: Sequence[float], at: Sequence[np.ndarray] | None = None, share: float = 0.5
+) -> np.ndarray:
     """Gaussian sums, of peak 1, at the bins or ``at`` other places.
 
-    The FWHM are the paper's: half of |delta_t|, |T_U - 70 K|, delta_theta and delta_v, but at least ``least``.
+    The FWHM are a ``share`` (the paper's is half) of |delta_t|, |T_U - 70 K|, delta_theta and delta_v, but at least ``least``.
     """
     values = histogram.values.astype(np.float32)
     for axis, name in enumerate(OBSERVABLES):
         centres = histogram[name].values
         places = centres if at is None else at[axis]
-        sigma = np.maximum(0.5 * abs(places - 70 * (name == "t_u")), least[axis]) / FWHM_PER_SIGMA
+        sigma = np.maximum(share * abs(places - 70 * (name == "t_u")), least[axis]) / FWHM_PER_SIGMA
         offset = (centres - places[:, None]) / sigma[:, None]
         values = np.tensordot(values, (np.exp(-0.5 * offset**2) * (abs(offset) < 4)).astype(np.float32), (0, 1))
     return values
@@ -118,6 +120,7 @@ def reliability_table(
     depth, above, angle, line = (_nodes(top, each) for top, each in zip((150, 180, 80, 24), least, strict=True))
     axes = -depth[::-1], 70 + np.concatenate([-above[above < 90][:0:-1], above]), angle, line
     f_true = _ratio(smooth(histograms.n_out_true, least, axes), smooth(histograms.n_out, least, axes))
+    f_true[smooth(histograms.n_out, least, axes, share=0.25) < 1] = np.nan  # wide smoothing reaches far past the data
     f_true[:, axes[1] < provenance["config"]["extraction.t_crit_k"] - least[1]] = np.nan
     return ReliabilityTable(name, axes, np.clip(f_true, 0, 1).round(4), provenance)
 

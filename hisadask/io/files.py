@@ -91,7 +91,7 @@ def read(path: str, start: int = 0, stop: int | None = None) -> bytes:
     """The bytes ``start:stop`` of a file."""
     if is_url(path):
         system, inner = _remote(path)
-        data = b"" if stop == start else system.cat_file(inner, start, stop)
+        data = b"" if stop == start else system.cat_file(inner, start=start, end=stop)
     else:
         with open(path, "rb") as file:
             file.seek(start)

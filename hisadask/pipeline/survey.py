@@ -67,6 +67,7 @@ def merge_survey(batch: Batch, runner: Runner, board: Board) -> dict[str, Any]:
             attributes | {"config": jobs[0].config.model_dump_json()} | grid.attributes(),
             output.work,
         )
+        board.log(f"{SURVEY_STEM}: finished")
     files.remove(output.work)
     return json.loads((sealed_attributes(output.store) or {})["summary"])
 
