@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 TABLES = {"paper": 64, "cgps": 32, "cgps+weighted": 24}
 """The kinds that a shipped table is made from, and their numbers of models."""
 HARDER = ("null", "turbulent", "turbulent+null", "filaments", "cgps+null", "cgps+turbulent", "cgps+turbulent+null")
-FRESH_SEED, HARDER_MODELS, CALIBRATION_MODELS = 1000, 4, 8
+FRESH_SEED, HARDER_MODELS, CALIBRATION_MODELS = 2000, 4, 8
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """Showing a run's snapshots in the terminal, and passing them to the scheduler."""
 
 import contextlib
+import sys
 import urllib.request
 import uuid
 from typing import Any, Self
@@ -34,9 +35,7 @@ class Display:
 
     def __init__(self) -> None:
         self._console = Console(highlight=False, soft_wrap=False, force_jupyter=False)
-        self._live = (
-            Live(console=self._console, auto_refresh=False, transient=True) if self._console.is_terminal else None
-        )
+        self._live = Live(console=self._console, auto_refresh=False, transient=True) if sys.stdout.isatty() else None
 
     def __enter__(self) -> Self:
         if self._live:

@@ -1,6 +1,7 @@
 """Model absorption: the paper's hockey pucks (section 3.2.1), and filaments."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chndtr, erf
@@ -11,9 +12,17 @@ from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 FAINTEST_K = 0.005
 """Absorbers end at this depth, the threshold at which the paper keeps them apart."""
 
-DIAMETER_ARCMIN, FWHM_KMS, DEPTH_K = (0.1, 60.0), (0.355, 16.0), (1.0, 40.0)
+DEPTH_K = (1.0, 40.0)
 FILAMENT_WIDTH_ARCMIN, FILAMENT_LENGTH_ARCMIN = (1.0, 8.0), (10.0, 60.0)
 PLACEMENT_TRIES = 2000
+
+
+class Sizes(NamedTuple):
+    """The ranges of pucks' diameters and line widths; by default the paper's."""
+
+    diameter_arcmin: tuple[float, float] = (0.1, 60.0)
+    diameter_index: int = -2
+    fwhm_kms: tuple[float, float] = (0.355, 16.0)
 
 
 @dataclass(frozen=True)
@@ -87,6 +96,7 @@ def draw_absorbers(
     bounds: np.ndarray,
     sampling: Sampling,
     fixed: tuple[Absorber, ...] = (),
+    sizes: Sizes = Sizes(),
 ) -> list[Absorber]:
     """``fixed``, then (pucks, filaments) placed at random within ``bounds[axis]``, no two touching.
 
@@ -95,10 +105,11 @@ def draw_absorbers(
     pucks, filaments = counts
     total = pucks + filaments
     diameter = np.append(
-        power_law(rng, DIAMETER_ARCMIN, -2, pucks), power_law(rng, FILAMENT_WIDTH_ARCMIN, -1, filaments)
+        power_law(rng, sizes.diameter_arcmin, sizes.diameter_index, pucks),
+        power_law(rng, FILAMENT_WIDTH_ARCMIN, -1, filaments),
     )
     length = np.append(np.zeros(pucks), power_law(rng, FILAMENT_LENGTH_ARCMIN, -1, filaments))
-    fwhm, depth = power_law(rng, FWHM_KMS, -1, total), rng.uniform(*DEPTH_K, total)
+    fwhm, depth = power_law(rng, sizes.fwhm_kms, -1, total), rng.uniform(*DEPTH_K, total)
     taken, placed = _Occupied(sampling), list(fixed)
     for absorber in fixed:
         taken.claim(absorber, absorber.radius_arcmin(sampling), force=True)

@@ -17,6 +17,7 @@ UNITS = ("K", "K", "arcmin", "km/s")
 DRIFTS = ("delta_t", "delta_theta", "delta_v")
 LEAST_VOXELS = 10.0
 """A smoothed bin with less weight than this is empty."""
+FINE_FWHM, FINE_SHARE, PRIOR_VOXELS = (4.0, 10.0, 0.5, 0.5), 0.12, 20.0
 MEANINGS = {
     "n_in": "input voxels",
     "n_in_det": "input voxels that were found",
@@ -90,7 +91,8 @@ def smooth(
 ) -> np.ndarray:
     """Gaussian sums, of peak 1, at the bins or ``at`` other places.
 
-    The FWHM are a ``share`` (the paper's is half) of |delta_t|, |T_U - 70 K|, delta_theta and delta_v, but at least ``least``.
+    The FWHM are a ``share`` (the paper's is half) of |delta_t|, |T_U - 70 K|, delta_theta and delta_v,
+    but at least ``least``.
     """
     values = histogram.values.astype(np.float32)
     for axis, name in enumerate(OBSERVABLES):
@@ -116,19 +118,28 @@ def with_measures(histograms: xr.Dataset, least: Sequence[float]) -> xr.Dataset:
 def reliability_table(
     histograms: xr.Dataset, least: Sequence[float], name: str, provenance: dict[str, Any]
 ) -> ReliabilityTable:
-    """The smoothed f_true, on nodes a third of the smoothing's width apart."""
-    depth, above, angle, line = (_nodes(top, each) for top, each in zip((150, 180, 80, 24), least, strict=True))
+    """f_true for rating voxels.
+
+    The paper's smoothing blurs the steep rise of f_true with width, and rates middling voxels up to
+    0.2 too low. So each node takes a much narrower smoothing, and falls back on the paper's only as far
+    as that holds few voxels.
+    """
+    fine = [max(width, each / 3) for width, each in zip(FINE_FWHM, least, strict=True)]
+    depth, above, angle, line = map(_nodes, (150, 180, 80, 24), (2.5, 5.0, *WIDTHS[2:]))
     axes = -depth[::-1], 70 + np.concatenate([-above[above < 90][:0:-1], above]), angle, line
-    f_true = _ratio(smooth(histograms.n_out_true, least, axes), smooth(histograms.n_out, least, axes))
+    broad = _ratio(smooth(histograms.n_out_true, least, axes), smooth(histograms.n_out, least, axes))
+    true, found = (smooth(histograms[each], fine, axes, FINE_SHARE) for each in ("n_out_true", "n_out"))
+    f_true = (true + PRIOR_VOXELS * broad) / (found + PRIOR_VOXELS)
     f_true[smooth(histograms.n_out, least, axes, share=0.25) < 1] = np.nan  # wide smoothing reaches far past the data
     f_true[:, axes[1] < provenance["config"]["extraction.t_crit_k"] - least[1]] = np.nan
     return ReliabilityTable(name, axes, np.clip(f_true, 0, 1).round(4), provenance)
 
 
-def _nodes(top: float, least: float) -> np.ndarray:
-    nodes = [0.0]
+def _nodes(top: float, step: float) -> np.ndarray:
+    """0, the middles of the first bins, and then steps of a sixth."""
+    nodes = [0.0, step / 2]
     while nodes[-1] < top:
-        nodes.append(nodes[-1] + max(least, 0.5 * nodes[-1]) / 3)
+        nodes.append(nodes[-1] + max(step, nodes[-1] / 6))
     return np.array(nodes)
 
 

@@ -9,7 +9,7 @@ from astropy.io import fits
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.evaluation.absorbers import Absorber, Absorption, draw_absorbers
+from hisadask.evaluation.absorbers import Absorber, Absorption, Sizes, draw_absorbers
 from hisadask.evaluation.sky import PAPER_PUCKS, PAPER_SHAPE, Model, paper_volumes
 from hisadask.io.export_images import write_variable
 from hisadask.io.fits_writer import write_image
@@ -22,6 +22,8 @@ NOISE_ESTIMATE_SHARE = 0.95
 """The lowest of three rms values is about this share of the true noise."""
 TYPICAL_BRIGHT_K = 90.0
 MOST_PUCKS = 20_000
+PLANTED_SIZES, PLANTED_PUCKS = Sizes((1.0, 15.0), -1, (0.8, 6.0)), 300
+"""Nearly all the paper's pucks are far below the beam, which tells little of one cube."""
 PLANTING_MARGIN_K = 15.0
 """Absorbers are planted where the cube is at most this much fainter than the final cut."""
 
@@ -48,11 +50,11 @@ def model_like(cube: Inspection, config: Config, seed: int, shape: tuple[int, in
 
 
 def absorbers_for(baseline: Any, config: Config, seed: int) -> list[Absorber]:
-    """The paper's pucks, at its density, wherever a result's cube is bright enough to show them."""
+    """Pucks, wherever a result's cube is bright enough to show them."""
     sampling, shape = Grid.of_dataset(baseline).sampling(), baseline.t_obs.shape
-    count = min(10 * MOST_PUCKS, max(16, round(PAPER_PUCKS * paper_volumes(shape, sampling))))
+    count = min(10 * MOST_PUCKS, max(16, round(PLANTED_PUCKS * paper_volumes(shape, sampling))))
     bounds = np.array([[0, length - 1.0] for length in shape])
-    drawn = draw_absorbers(np.random.default_rng(seed), (count, 0), bounds, sampling)
+    drawn = draw_absorbers(np.random.default_rng(seed), (count, 0), bounds, sampling, sizes=PLANTED_SIZES)
     k, y, x = np.rint([[each.channel, each.y, each.x] for each in drawn]).astype(int).T
     brightness = np.empty(len(drawn))
     for channels, slab in slabs_of(baseline[["t_obs"]]):

@@ -15,7 +15,7 @@ F_TRUE_LEVELS = {0.683: "#e4572e", 0.954: "#f2b705", 0.997: "#17bebb"}
 MAP_STYLES: dict[str, tuple[str, Any]] = {
     "integrated_absorption": ("magma", depth_limits),
     "peak_delta_t": ("magma", depth_limits),
-    "mean_velocity": ("coolwarm", limits_of),
+    "mean_velocity": ("turbo", limits_of),
     "line_width": ("viridis", limits_of),
 }
 

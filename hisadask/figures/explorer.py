@@ -103,13 +103,9 @@ class Explorer:
             .compute(scheduler="synchronous")
         )
         (y0, y1), (x0, x1) = (self._edges(axis, view) for axis, view in enumerate(self._view))
-        place: dict[str, Any] = {
-            "x": [x0],
-            "y": [y0],
-            "dw": [abs(x1 - x0)],
-            "dh": [abs(y1 - y0)],
-        }  # Bokeh draws along the screen's axes
-        self.images.data = {name: [plane[name].values] for name in ("t_obs", "delta_t")} | place
+        rising = slice(None, None, 1 if y1 > y0 else -1), slice(None, None, 1 if x1 > x0 else -1)  # as Bokeh wants
+        place: dict[str, Any] = {"x": [min(x0, x1)], "y": [min(y0, y1)], "dw": [abs(x1 - x0)], "dh": [abs(y1 - y0)]}
+        self.images.data = {name: [plane[name].values[rising]] for name in ("t_obs", "delta_t")} | place
         self._brightness.low, self._brightness.high = limits_of(plane.t_obs.values)
         self._cursor.location, self._title.text = (
             float(plane.velocity),

@@ -22,6 +22,6 @@ def overview(survey: Any) -> Figure:
     seam[1:] = owner[1:] != owner[:-1]
     seam[:, 1:] |= owner[:, 1:] != owner[:, :-1]
     y, x = np.nonzero(seam)
-    axes.plot(x * step, y * step, ",", color="#3d8fe0", alpha=0.6, scalex=False, scaley=False)
+    axes.plot(x * step, y * step, ".", markersize=1, markeredgewidth=0, color="#1565c0", scalex=False, scaley=False)
     draw_longitude_velocity(figure, cells[1], survey)
     return figure

@@ -75,7 +75,8 @@ def test_the_explorer_reads_only_the_chunks_in_view(result, monkeypatch):
     explorer._zoom(SimpleNamespace(x0=120.95, x1=120.85, y0=-0.15, y1=-0.05))
     explorer.channel.value = 45
     assert {key.split("/")[-1] for key in keys} <= {"c.1.0.0", "c.2.0.0"} and "t_obs/c.2.0.0" in keys
-    np.testing.assert_array_equal(explorer.images.data["t_obs"][0], result.t_obs[45, 10:31, 8:29])
+    np.testing.assert_array_equal(explorer.images.data["t_obs"][0], result.t_obs[45, 10:31, 28:7:-1])
+    assert explorer.images.data["x"][0] == pytest.approx(120.8475)
 
 
 def test_the_explorer_slides_and_clicks_in_a_browser(result, page):

@@ -71,7 +71,9 @@ def test_the_ecsv_file_is_the_catalogue(result):
 def test_isolated_pucks_are_placed_within_a_pixel_and_a_channel(tmp_path, centre, seed):
     sky = Sky(replace(SMALL, seed=seed, pucks=0, noise_k=1.0))
     emission = np.array([sky.background(k) for k in range(56)])
-    cube = sky.cubes().t_obs - emission + emission.mean(axis=(1, 2), keepdims=True)  # level, so each is found whole
+    cube = (
+        sky.cubes().t_obs - emission + 115 * 0.5 ** ((np.arange(56)[:, None, None] - 31) / 20) ** 2
+    )  # level and bright, so each is found whole
     catalog = run_here(write_fits(tmp_path / "a.fits", cube, CRVAL1=centre), tmp_path).hisa.catalog(300)
     for puck in PUCKS:
         row = catalog[np.argmin(abs(catalog["glat"] - (puck.y - 40) * 0.005))]
