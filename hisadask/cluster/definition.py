@@ -16,6 +16,8 @@ WORKER_ENVIRONMENT = {
     "MALLOC_MMAP_MAX_": "0",
     "MALLOC_ARENA_MAX": "1",
 }
+WORKER_EXPORTS = [f"{key}={value}" for key, value in WORKER_ENVIRONMENT.items()]
+WORKER_EXPORTS += [f"DASK_DISTRIBUTED__WORKER__MEMORY__{step}=False" for step in ("TARGET", "SPILL", "PAUSE")]
 LEAST_WORKER_BYTES = 1.5e9
 BATCH_SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
 
@@ -93,8 +95,8 @@ class Definition(Section):
     def _complete(self) -> Self:
         if self.kind == "scheduler" and (not self.address or (self.tls and not self.tls.cert)):
             raise ValueError('kind = "scheduler" needs an address, and certificate files if it uses TLS')
-        if self.kind == "ssh" and (not self.hosts or (self.tls and not self.tls.cert)):
-            raise ValueError('kind = "ssh" needs hosts, and certificate files if it uses TLS')
+        if self.kind == "ssh" and not self.hosts:
+            raise ValueError('kind = "ssh" needs hosts')
         if self.min_jobs > self.max_jobs:
             raise ValueError("min_jobs must not exceed max_jobs")
         return self
@@ -107,6 +109,12 @@ class Definition(Section):
         if self.kind in ("local", "scheduler"):
             return self.workers or max(1, min(CPU_COUNT, int(MEMORY_LIMIT // LEAST_WORKER_BYTES)))
         return (self.workers or 1) * (len(self.hosts) if self.kind == "ssh" else self.max_jobs)
+
+    @property
+    def worker_flags(self) -> list[str]:
+        """Options that keep a worker's servers on loopback, as far as the scheduler's address allows."""
+        alone = ["--host", "127.0.0.1"] if self.host in ("127.0.0.1", "localhost") else []
+        return ["--no-dashboard", "--dashboard-address", "127.0.0.1:0", *alone]
 
     @property
     def walltime_seconds(self) -> int:

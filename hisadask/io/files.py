@@ -82,6 +82,7 @@ def remove(path: str) -> None:
             system, inner = _remote(path)
             system.rm(inner, recursive=True)
         elif os.path.isdir(path) and not os.path.islink(path):
+            shutil.rmtree(path, ignore_errors=True)  # a retired worker may still be writing its last file
             shutil.rmtree(path)
         else:
             os.remove(path)

@@ -6,7 +6,8 @@ import pytest
 import yaml
 
 from hisadask import HisaError
-from hisadask.cluster.connect import batch_options, connect
+from hisadask.cluster.batch_jobs import batch_options
+from hisadask.cluster.connect import connect
 from hisadask.cluster.definition import Definition, read_definition
 from tests.skies import ROOT
 

@@ -56,7 +56,7 @@ def test_strong_clouds_are_recovered_on_fresh_models(tmp_path, kind):
     for seed in (11, 12):
         clouds = demo_model(seed, (64, 192, 192)).planted
         path = hisadask.write_model(
-            tmp_path / f"{seed}.fits", hisadask.Model(seed, (64, 192, 192), planted=clouds, median_k=95).of_kind(kind)
+            tmp_path / f"{seed}.fits", hisadask.Model(seed, (64, 192, 192), planted=clouds, median_k=80).of_kind(kind)
         )
         sums.append(truth.tally(truth.match_model(run_here(path, tmp_path), path)))
     scores = truth.scores({key: sums[0][key] + sums[1][key] for key in sums[0]})
