@@ -13,7 +13,8 @@ ROOT = Path(__file__).parents[1]
 TABLES = {"paper": 64, "cgps": 32, "cgps+weighted": 24}
 """The kinds that a shipped table is made from, and their numbers of models."""
 HARDER = ("null", "turbulent", "turbulent+null", "filaments", "cgps+null", "cgps+turbulent", "cgps+turbulent+null")
-FRESH_SEED, HARDER_MODELS, CALIBRATION_MODELS = 2000, 4, 8
+FRESH_MODELS = {"paper": 32, "cgps": 24, "cgps+weighted": 24}
+FRESH_SEED, HARDER_MODELS = 2000, 4
 
 
 def main() -> None:
@@ -41,9 +42,9 @@ def main() -> None:
             "--reliability",
             given.folder / ("cgps" if "cgps" in kind else "paper") / "reliability.npz",
         )
-    for kind in TABLES if "calibration" in given.steps else ():
+    for kind, models in FRESH_MODELS.items() if "calibration" in given.steps else ():
         table = given.folder / kind / "reliability.npz"
-        evaluate(f"fresh-{kind}", kind, CALIBRATION_MODELS, "--seed", FRESH_SEED, "--reliability", table)
+        evaluate(f"fresh-{kind}", kind, models, "--seed", FRESH_SEED, "--reliability", table)
     if given.install:
         for kind in TABLES:
             shutil.copy(

@@ -46,7 +46,7 @@ def start(folder: Path, name: str) -> subprocess.Popen[str]:
 
 def finish(run: subprocess.Popen[str], status: int = 0) -> None:
     """Wait for a run, which must end with this status."""
-    output, _ = run.communicate(timeout=300)
+    output, _ = run.communicate(timeout=120)
     if run.returncode != status:
         raise RuntimeError(f"the run ended with status {run.returncode}, not {status}:\n{output}")
 

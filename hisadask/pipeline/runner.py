@@ -140,7 +140,7 @@ class DaskRunner(Runner):
             for position, task in enumerate(tasks):
                 self._check()
                 key = f"{task.function.__name__}-{uuid.uuid4().hex}"
-                # The task goes inside a partial call, or Dask would search its tuples for other tasks.
+                # The task goes inside an object, or Dask would search its tuples for other tasks.
                 future = self.client.submit(_Call(task, __version__, visible), key=key, priority=priority)
                 future.add_done_callback(finished.put)
                 waiting[key] = position, future
@@ -148,7 +148,7 @@ class DaskRunner(Runner):
                 self._check()
                 with contextlib.suppress(queue.Empty):
                     position, future = waiting.pop(finished.get(timeout=0.25).key)
-                    outcome = future.result()
+                    outcome = self._result(future)
                     future.release()
                     yield position, outcome
         except KilledWorker as error:
@@ -169,6 +169,16 @@ class DaskRunner(Runner):
         finally:
             for _, future in waiting.values():
                 future.release()
+
+    def _result(self, future: Any) -> Outcome:
+        """A worker may die between finishing a task and handing over its value, so this too must be able to stop."""
+        while True:
+            try:
+                return future.result(timeout=2)
+            except TimeoutError:
+                if future.status == "error":
+                    raise
+                self._check()
 
     def _check(self) -> None:
         if self.halt.is_set():
