@@ -53,6 +53,7 @@ def finish(run: subprocess.Popen[str], status: int = 0) -> None:
 
 def survive(folder: Path, kills: int, seed: int, shape: tuple[int, int, int], mosaics: tuple[int, int]) -> list[str]:
     """Each kill hits a run of its own. Returns what was killed each time."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would the runs
     hisadask.write_model_survey(
         folder / "in", hisadask.Model(seed, shape, median_k=95).of_kind("cgps+turbulent"), mosaics, 24
     )

@@ -14,7 +14,7 @@ ROWS_AT_ONCE = 20_000
 ECSV_MARK = "hisadask_version"
 
 
-def write_table_group(path: str, table: Table) -> None:
+def write_table_group(path: str, table: Table, staging: str) -> None:
     """Store a table as a Zarr group with an array for each column. Text is stored as UTF-8 bytes."""
     for name, column in table.columns.items():
         values = np.asarray(column)
@@ -22,9 +22,9 @@ def write_table_group(path: str, table: Table) -> None:
         if values.dtype.kind in "US":  # Zarr 3 has no settled type for fixed-width text
             encoded = values if values.dtype.kind == "S" else np.array([each.encode() for each in values.tolist()], "S")
             values = encoded.view(np.uint8).reshape(len(values), encoded.itemsize)
-        write_array(f"{path}/{name}", ("row", f"{name}_byte")[: values.ndim], values, attributes)
+        write_array(f"{path}/{name}", ("row", f"{name}_byte")[: values.ndim], values, attributes, staging)
     attributes = {"columns": table.colnames, "meta": dict(table.meta)}
-    files.write_json(f"{path}/zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes})
+    files.write_json(f"{path}/zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes}, staging)
 
 
 def read_table_group(path: str, columns: tuple[str, ...] = ()) -> Table:

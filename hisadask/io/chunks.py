@@ -1,12 +1,13 @@
 """Zarr arrays as the tasks use them.
 
-zarr-python writes the metadata, and any Zarr reader opens the result. Chunks are read and written
-here, for three reasons: a halo takes a sliver of a mapped chunk instead of decoding all of it; a
-chunk appears whole or not at all; and every chunk is written, so a missing one is an error, not zeros.
+Any Zarr 3 reader opens them. They are read and written here, for four reasons: a halo takes a sliver
+of a mapped chunk instead of decoding all of it; a chunk appears whole or not at all; every chunk is
+written, so a missing one is an error, not zeros; and a small array costs next to nothing.
 """
 
 import itertools
 import mmap
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -18,6 +19,7 @@ from hisadask.errors import HisaError
 from hisadask.io import files
 
 Region = tuple[slice, ...]
+LEVEL = 5
 blosc.use_threads = False
 
 
@@ -33,21 +35,25 @@ class ChunkedArray:
     staging: str | None = None
 
     def create(self, dimensions: tuple[str, ...], attributes: Mapping[str, Any] | None = None) -> None:
-        """Write the metadata, and remove any chunks."""
-        import zarr
-        from zarr.codecs import BloscCodec
-
-        zarr.create_array(
-            self.path,
-            shape=self.shape,
-            chunks=self.chunks,
-            dtype=self.dtype,
-            compressors=None if self.packing == "none" else BloscCodec(cname="lz4", shuffle=self.packing),
-            chunk_key_encoding={"name": "default", "separator": "."},
-            dimension_names=dimensions,
-            attributes=dict(attributes or {}),
-            overwrite=True,
-        )
+        """Write the metadata."""
+        dtype = np.dtype(self.dtype)
+        codecs: list[dict[str, Any]] = [{"name": "bytes", "configuration": {"endian": sys.byteorder}}]
+        if self.packing != "none":
+            settings = {"cname": "lz4", "clevel": LEVEL, "shuffle": self.packing, "typesize": dtype.itemsize}
+            codecs.append({"name": "blosc", "configuration": settings | {"blocksize": 0}})
+        metadata = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "data_type": dtype.name,
+            "codecs": codecs,
+        }
+        metadata["chunk_grid"] = {"name": "regular", "configuration": {"chunk_shape": self.chunks}}
+        metadata["chunk_key_encoding"] = {"name": "default", "configuration": {"separator": "."}}
+        metadata["fill_value"] = {"f": "NaN", "b": False}.get(dtype.kind, 0)
+        metadata |= {"dimension_names": dimensions, "attributes": dict(attributes or {})}
+        files.make_folder(self.path)
+        files.write_json(f"{self.path}/zarr.json", metadata, self.staging)
 
     def read(self, region: Region) -> np.ndarray:
         """A region. What lies beyond the array is NaN, or 0 if the type has no NaN."""
@@ -73,9 +79,9 @@ class ChunkedArray:
             if self.packing == "none":
                 data = chunk.reshape(-1).view(np.uint8).data
             else:
-                data = Blosc("lz4", 5, Blosc.BITSHUFFLE if self.packing == "bitshuffle" else Blosc.NOSHUFFLE).encode(
-                    chunk
-                )
+                data = Blosc(
+                    "lz4", LEVEL, Blosc.BITSHUFFLE if self.packing == "bitshuffle" else Blosc.NOSHUFFLE
+                ).encode(chunk)
             files.write(key, [data], self.staging)
 
     def _chunk(self, key: str) -> np.ndarray:

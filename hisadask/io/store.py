@@ -13,6 +13,7 @@ import numpy as np
 
 from hisadask.errors import HisaError
 from hisadask.io import files
+from hisadask.io.chunks import ChunkedArray
 from hisadask.io.variables import VARIABLES
 from hisadask.version import __version__
 
@@ -59,16 +60,15 @@ def write_array(
     dimensions: tuple[str, ...],
     values: np.ndarray,
     attributes: Mapping[str, Any],
+    staging: str,
     chunks: Mapping[str, int] | None = None,
 ) -> None:
     """Write a small array whole. xarray wants all arrays of a store cut alike, by ``chunks`` for each dimension."""
-    import zarr
-
     sizes = {} if chunks is None or dimensions == (files.name_of(path),) else chunks  # an index is read whole
     cut = tuple(sizes.get(name, max(1, length)) for name, length in zip(dimensions, values.shape, strict=True))
-    zarr.create_array(
-        path, data=values, chunks=cut, dimension_names=dimensions, attributes=dict(attributes), overwrite=True
-    )
+    array = ChunkedArray(path, values.shape, cut, values.dtype.name, "noshuffle", staging)
+    array.create(dimensions, attributes)
+    array.write(tuple(slice(0, length) for length in values.shape), values)
 
 
 def seal(store: str, kind: str, attributes: Mapping[str, Any], staging: str | None = None) -> None:

@@ -87,7 +87,7 @@ def write_catalog(job: Job, number: int, meta: dict[str, Any]) -> int:
     """Combine the columns' rows. The store keeps them all. Returns the number in the ECSV file."""
     table = finalise(statistics.combine(job.table(number, "rows", column).arrays() for column in job.layout.columns))
     table.meta.update(meta)
-    write_table_group(f"{job.output.store}/catalog", table)
+    write_table_group(f"{job.output.store}/catalog", table, job.output.work)
     table = table[table["n_voxels"] >= job.config.catalog.min_voxels]
     write_ecsv(job.output.catalog, table, job.output.work)
     return len(table)

@@ -86,7 +86,7 @@ class Mosaic:
                 VARIABLES[name].dimensions, VARIABLES[name].attributes | {"coordinates": "glon glat"}
             )
         for name, coordinate in job.grid.coordinates().items():
-            write_array(f"{output.store}/{name}", *coordinate, job.layout.chunk_sizes)
+            write_array(f"{output.store}/{name}", *coordinate, output.work, job.layout.chunk_sizes)
         for kind, path in plan.companions.items():
             job.variable(kind).write(
                 job.layout.channels(0)[1:], read_companion(path, kind, plan.cube, job.config.input)[0]
@@ -164,7 +164,12 @@ class Mosaic:
         job, cube, identity = self._job, self._plan.cube, self._journal.record["identity"]
         noise, declared = np.array([each.noise_k for each in findings.channels], np.float32), VARIABLES["noise"]
         write_array(
-            f"{job.output.store}/noise", declared.dimensions, noise, declared.attributes, job.layout.chunk_sizes
+            f"{job.output.store}/noise",
+            declared.dimensions,
+            noise,
+            declared.attributes,
+            job.output.work,
+            job.layout.chunk_sizes,
         )
         summary = summarise(findings, cube.notes, job.config) | {"timings": self._journal.timings()}
         summary |= {"sampling": asdict(job.sampling), "finished": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())}

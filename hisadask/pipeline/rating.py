@@ -58,8 +58,9 @@ def differences(table: ReliabilityTable, cube: dict[str, Any]) -> list[str]:
 def choose_table(given: ReliabilityTable | None, cube: dict[str, Any]) -> tuple[ReliabilityTable | None, str]:
     """The user's table, or the nearest shipped one if it is near enough; and a warning or nothing."""
 
-    def remoteness(table: ReliabilityTable) -> float:
-        return sum(_distance(value, table.provenance["noise"][key]) for key, value in cube["noise"].items() if value)
+    def remoteness(table: ReliabilityTable) -> tuple[int, float]:
+        noises = ((value, table.provenance["noise"][key]) for key, value in cube["noise"].items() if value)
+        return len(differences(table, cube)), sum(_distance(*pair) for pair in noises)
 
     table = given or min(shipped_tables(), key=remoteness, default=None)
     far = "; ".join(differences(table, cube)) if table else "none is installed"

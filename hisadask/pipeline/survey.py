@@ -95,7 +95,7 @@ def _tasks(jobs: list[Job], grid: Grid, output: Output) -> list[Task]:
         )
         arrays[name].create(MAP, attributes | {"coordinates": "glon glat"})
     for name, coordinate in grid.coordinates().items():
-        write_array(f"{output.store}/{name}", *coordinate, layout.chunk_sizes)
+        write_array(f"{output.store}/{name}", *coordinate, output.work, layout.chunk_sizes)
     circles, tasks = caps([job.grid.sky for job in jobs]), []
     for key, job in enumerate(jobs):
         around = {other: jobs[other] for other in near(circles[key], circles)}

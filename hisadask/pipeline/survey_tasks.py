@@ -116,10 +116,11 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
         ("velocity", "x"),
         longitude_velocity.astype(np.float32),
         attributes,
+        output.work,
         {"x": min(MAP_TILE, grid.shape[2])},
     )
-    write_table_group(f"{output.store}/catalog", table)
-    write_table_group(f"{output.store}/members", members)
+    write_table_group(f"{output.store}/catalog", table, output.work)
+    write_table_group(f"{output.store}/members", members, output.work)
     listed = table[table["n_voxels"] >= jobs[0].config.catalog.min_voxels]
     write_ecsv(f"{output.folder}/{output.stem}_members.ecsv", members, output.work)
     write_ecsv(output.catalog, listed, output.work)

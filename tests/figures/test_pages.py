@@ -53,7 +53,7 @@ def test_100000_features_sort_and_filter_with_one_page_of_rows(result, page, tmp
     store, catalog = shutil.copytree(result.encoding["source"], tmp_path / "a.zarr"), result.hisa.catalog()
     many = catalog[np.arange(100_000) % len(catalog)]
     many["n_voxels"] = np.random.default_rng(0).permutation(100_000) + 1
-    write_table_group(str(store / "catalog"), many)
+    write_table_group(str(store / "catalog"), many, str(tmp_path))
     page.goto(hisadask.report(store, tmp_path / "r.html").as_uri())
     assert page.locator("#catalog tbody tr").count() == 25 and page.inner_text("#count").endswith("of 100000")
     for expected in ("1", "100000"):
