@@ -20,18 +20,8 @@ from hisadask.version import __version__
 
 GENERATOR = "hisadask report"
 STRONGEST, MOST_MAPS = 8, 4
-SHOWN = {
-    "label": 0,
-    "name": 0,
-    "mosaic": 0,
-    "glon": 3,
-    "glat": 3,
-    "velocity": 1,
-    "n_voxels": 0,
-    "area": 1,
-    "peak_delta_t": 1,
-}
-SHOWN |= {"integrated_absorption": 1, "mean_t_u": 1, "delta_v": 1, "delta_theta": 1, "reliability": 3}
+SHOWN = {"label": 0, "name": 0, "glon": 3, "glat": 3, "velocity": 1, "n_voxels": 0, "reliability": 3, "area": 1}
+SHOWN |= {"peak_delta_t": 1, "integrated_absorption": 1, "mean_t_u": 1, "delta_v": 1, "delta_theta": 1, "mosaic": 0}
 """Columns of the page's catalogue, and their decimals."""
 TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader("hisadask.figures", "."), autoescape=True)
 TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
@@ -130,7 +120,7 @@ def _reliability(catalog: Table) -> Figure:
             label=label,
         )
     axes.set(xlabel="reliability of the feature (mean f_true)", ylabel="share (%)")
-    axes.legend(loc="upper left")
+    axes.legend(loc="upper center")
     return figure
 
 

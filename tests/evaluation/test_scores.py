@@ -55,9 +55,9 @@ def test_strong_clouds_are_recovered_on_fresh_models(tmp_path, kind):
     sums = []
     for seed in (11, 12):
         clouds = demo_model(seed, (64, 192, 192)).planted
-        path = hisadask.write_model(
-            tmp_path / f"{seed}.fits", hisadask.Model(seed, (64, 192, 192), planted=clouds, median_k=80).of_kind(kind)
-        )
+        model = hisadask.Model(seed, (64, 192, 192), planted=clouds, median_k=95).of_kind(kind)
+        model = replace(model, noise_growth=model.noise_growth * 70 / 95)  # a brighter sky with the same noise
+        path = hisadask.write_model(tmp_path / f"{seed}.fits", model)
         sums.append(truth.tally(truth.match_model(run_here(path, tmp_path), path)))
     scores = truth.scores({key: sums[0][key] + sums[1][key] for key in sums[0]})
     assert scores["f_det"] >= 0.9 and scores["f_true_deep"] >= 0.97 and abs(scores["t_u_error_k"]) < 3
@@ -105,12 +105,12 @@ def test_a_far_cube_gets_no_f_true_until_it_has_its_own_table(client, tmp_path):
 def test_injection_discounts_what_the_cube_held(result, model_file, client, tmp_path):
     weight = write_fits(tmp_path / "w.fits", np.ones((80, 96), np.float32))
     found = hisadask.inject(model_file, tmp_path / "out", rounds=2, weight=weight, client=client, progress=False)
-    assert found.histograms.n_in.sum() > 1000 and found.scores["n_found"] < result.hisa.summary["hisa_voxels"]
+    assert found.histograms.n_in.sum() > 1000 and found.scores["f_det_visible"] > 0.5
     same = truth.match(result, SMALL.planted, baseline=result)
     assert len(same.found["delta_t"]) == 0 and not same.put_in["out_delta_t"].any()
 
 
-def test_shipped_tables_are_small_traceable_and_chosen_by_noise(result, tmp_path):
+def test_shipped_tables_are_small_traceable_and_chosen_by_noise(tmp_path):
     tables = {table.name: table for table in shipped_tables()}
     assert (
         set(tables) == {"paper", "cgps", "cgps+weighted"}
@@ -120,8 +120,10 @@ def test_shipped_tables_are_small_traceable_and_chosen_by_noise(result, tmp_path
     for table in tables.values():
         assert table.provenance["command"].startswith("hisadask evaluate")
         assert table.provenance["config"].items() <= hisadask.Config().flat().items()
-    assert result.hisa.summary["reliability_table"] == "cgps"
-    paper = run_here(hisadask.write_model(tmp_path / "a.fits", hisadask.Model(1, (32, 80, 80))), tmp_path)
-    assert paper.hisa.summary["reliability_table"] == "paper"
+    for kind in tables:
+        path = hisadask.write_model(
+            tmp_path / "a.fits", hisadask.Model(1, (48, 200, 200)).of_kind(kind), overwrite=True
+        )
+        assert run_here(path, tmp_path / kind).hisa.summary["reliability_table"] == kind
     with pytest.raises(HisaError, match="not a reliability table"):
         read_reliability(tmp_path / "a.fits")

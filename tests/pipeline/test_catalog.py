@@ -46,8 +46,12 @@ def test_rows_are_sums_over_the_cube(result):
     for name, values in expected.items():
         np.testing.assert_allclose(catalog[name].data, values, rtol=2e-5, atol=1e-7, err_msg=name)
     rated = np.isfinite(data.f_true.values)
-    big = catalog[np.argmax(catalog["n_voxels"])]
-    assert big["reliability"] == pytest.approx(data.f_true.values[rated & (label == big["label"])].mean(), rel=1e-5)
+    counts = ndimage.sum(rated, label, index)
+    means = ndimage.sum(np.nan_to_num(data.f_true.values), label, index) / np.maximum(1, counts)
+    assert (counts > 0).any()
+    np.testing.assert_allclose(
+        catalog["reliability"], np.where(2 * counts >= catalog["n_voxels"], means, np.nan), rtol=1e-5
+    )
 
 
 def test_stored_widths_are_the_literal_ones(result):
