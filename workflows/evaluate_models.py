@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[1]
 TABLES = {"paper": 64, "cgps": 32, "cgps+weighted": 24}
 """The kinds that a shipped table is made from, and their numbers of models."""
 HARDER = ("null", "turbulent", "turbulent+null", "filaments", "cgps+null", "cgps+turbulent", "cgps+turbulent+null")
-FRESH_MODELS = {"paper": 32, "cgps": 24, "cgps+weighted": 24}
-FRESH_SEED, HARDER_MODELS = 2000, 4
+FRESH_MODELS = {"paper": 32, "cgps": 16, "cgps+weighted": 16}
+FRESH_SEED, HARDER_MODELS = 3000, 4
 
 
 def main() -> None:

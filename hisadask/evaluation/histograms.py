@@ -17,7 +17,7 @@ UNITS = ("K", "K", "arcmin", "km/s")
 DRIFTS = ("delta_t", "delta_theta", "delta_v")
 LEAST_VOXELS = 10.0
 """A smoothed bin with less weight than this is empty."""
-FINE_FWHM, FINE_SHARE, PRIOR_VOXELS = (4.0, 10.0, 0.5, 0.5), 0.12, 20.0
+FINE_FWHM, FINE_SHARE, PRIOR_VOXELS = (4.0, 10.0, 0.2, 0.2), 0.06, 20.0
 MEANINGS = {
     "n_in": "input voxels",
     "n_in_det": "input voxels that were found",
@@ -124,7 +124,7 @@ def reliability_table(
     0.2 too low. So each node takes a much narrower smoothing, and falls back on the paper's only as far
     as that holds few voxels.
     """
-    fine = [max(width, each / 3) for width, each in zip(FINE_FWHM, least, strict=True)]
+    fine = [max(width, each / 6) for width, each in zip(FINE_FWHM, least, strict=True)]
     depth, above, angle, line = map(_nodes, (150, 180, 80, 24), (2.5, 5.0, *WIDTHS[2:]))
     axes = -depth[::-1], 70 + np.concatenate([-above[above < 90][:0:-1], above]), angle, line
     broad = _ratio(smooth(histograms.n_out_true, least, axes), smooth(histograms.n_out, least, axes))

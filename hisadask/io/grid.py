@@ -35,6 +35,12 @@ class Grid:
         """The velocity of each channel in km/s."""
         return self.spectral.velocities(self.channels)
 
+    def channel_of(self, velocity: np.ndarray) -> np.ndarray:
+        """The fractional channel at each velocity; NaN from one channel beyond the band."""
+        band = replace(self.spectral, reference_pixel=self.spectral.reference_pixel + 1).velocities(self.channels + 2)
+        order = np.argsort(band)
+        return np.interp(velocity, band[order], order - 1, np.nan, np.nan)
+
     def sampling(self) -> Sampling:
         """Sizes to five digits, so that the way a header spells its grid does not show in a result."""
         pixels, cards = self.sky.pixel_arcmin(), dict(self.sky.cards)
@@ -98,14 +104,18 @@ class Grid:
         whole = cls(SkyGrid.of(header, (ny, nx)), spectral, nv, beam)
         kept = {name: np.atleast_1d(data[name]) for name in CUBE if name in data.coords}
         if "velocity" in kept:
-            order = np.argsort(whole.velocity)
-            kept["velocity"] = np.interp(kept["velocity"], whole.velocity[order], order, np.nan, np.nan)
+            kept["velocity"] = whole.channel_of(kept["velocity"])
         return whole.sliced(*(_as_slice(name, kept[name]) if name in kept else slice(None) for name in CUBE))
 
 
 def _as_slice(name: str, indices: np.ndarray) -> slice:
     whole = np.round(indices)
     step = whole[1] - whole[0] if len(whole) > 1 else 1
-    if not len(whole) or not step or not np.allclose(indices, whole[0] + step * np.arange(len(whole)), 0, 1e-4):
+    if (
+        not len(whole)
+        or not step
+        or not np.allclose(indices, whole[0] + step * np.arange(len(whole)), 0, 1e-4)
+        or whole.min() < 0
+    ):
         raise HisaError(f"the {name} coordinate is no longer an even slice of the stored grid, so it has no WCS")
     return slice(int(whole[0]), int(whole[-1] + step) if whole[-1] + step >= 0 else None, int(step))

@@ -140,10 +140,9 @@ def _values_at(array: ChunkedArray, *index: np.ndarray) -> np.ndarray:
 
 def _labels_at(job: Job, velocity: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Labels in the nearest channels; 0 beyond the band."""
-    own = job.grid.velocity
-    order = np.argsort(own)
-    channel = np.rint(np.interp(velocity, own[order], order)).astype(np.int64)
-    within = abs(own[channel] - velocity) <= 0.51 * job.sampling.channel_kms
+    nearest = np.rint(job.grid.channel_of(velocity))
+    within = (nearest >= 0) & (nearest < job.grid.channels)
+    channel = np.where(within, nearest, 0).astype(np.int64)
     return _values_at(job.variable("label"), channel, y, x) * within
 
 

@@ -37,6 +37,14 @@ def test_every_figure_draws_with_labelled_axes(request, which):
         assert label in {text for axes in figure.axes for text in (axes.get_xlabel(), axes.get_ylabel())}
 
 
+def test_observed_voxels_are_drawn_beside_a_models(result, model_file):
+    from hisadask.evaluation import histograms, truth
+    from hisadask.figures.evaluation import counts
+
+    model = histograms.merge([histograms.count(truth.match_model(result, model_file))]).assign_attrs(name="model")
+    assert counts(model, result.hisa.histogram()).axes[-1].get_ylabel() == "voxels observed"
+
+
 def test_the_report_is_self_contained_and_text_stays_text(hostile, page, tmp_path):
     requests, dialogs = [], []
     page.on("request", lambda request: requests.append(request.url))
