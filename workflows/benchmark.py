@@ -45,6 +45,15 @@ def mosaic(folder: Path) -> None:
     print(f"labels, widths, maps and catalogue add {late / (run.seconds - late):.1%}")
 
 
+def workers(folder: Path) -> None:
+    """A full mosaic on one worker and on two."""
+    one, two = (
+        watched("run", model_file(folder / "mosaic.fits", MOSAIC), folder / "mosaic", "--workers", count).seconds
+        for count in (1, 2)
+    )
+    print(f"1 worker {one:.1f} s, 2 workers {two:.1f} s: {one / two:.2f} times as fast")
+
+
 def reference(folder: Path) -> None:
     """One core against the literal steps of tests/reference, on the same cube."""
     from tests.reference import extraction
@@ -123,12 +132,12 @@ def survey(folder: Path) -> None:
         hisadask.write_model_survey(folder / "36", model, (2, 18), 56, uncut=folder / "uncut.fits")
     cubes = [str(each) for each in sorted((folder / "36").resolve().glob("*_image.fits"))]
     (folder / "4.toml").write_text(f"cubes = {cubes[:4]}")
-    for source, workers in (("4.toml", 2), ("36", 1), ("36", 2)):
+    for source, count in (("4.toml", 2), ("36", 1), ("36", 2)):
         shutil.rmtree(output := folder / "survey", ignore_errors=True)
-        run, merged = watched("survey", folder / source, output, "--workers", workers), hisadask.open_survey(output)
+        run, merged = watched("survey", folder / source, output, "--workers", count), hisadask.open_survey(output)
         work = sum(each["seconds"] for each in costs(output).values()) + merged.hisa.summary["task_seconds"]
         print(
-            f"{source}, {workers} workers: {run.seconds:.1f} s, busy {work / workers / run.seconds:.1%}, "
+            f"{source}, {count} workers: {run.seconds:.1f} s, busy {work / count / run.seconds:.1%}, "
             f"client and scheduler {run.client_bytes / 1e9:.3f} GB",
             flush=True,
         )
@@ -151,7 +160,7 @@ def _row(name: str, voxels: int, run: Watched, output: Path) -> None:
     shutil.rmtree(output)
 
 
-BENCHMARKS = {each.__name__: each for each in (mosaic, reference, scaling, ingest, survey)}
+BENCHMARKS = {each.__name__: each for each in (mosaic, workers, reference, scaling, ingest, survey)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
