@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 SLURM := build/slurm
 
+# Installing skips byte-compiling to save time, so Python must be free to cache what it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint notebooks docs slurm slurm-stop test-slurm
 
 demo: .venv/installed  ## Find the HISA in a model cube
