@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 import uuid
+from asyncio import CancelledError
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from hisadask.io import files
 from hisadask.version import __version__
 
 RESUME = "give the same command again to resume"
+LOST = f"the scheduler was lost; {RESUME}"
 
 
 class Task(NamedTuple):
@@ -122,10 +124,10 @@ class DaskRunner(Runner):
         list(self.run([trial], visible))
 
     def threads(self) -> int:
-        return sum(self.client.nthreads().values()) if self.client.status == "running" else 0
+        return sum(self._ask(self.client.nthreads).values())
 
     def memory(self) -> float:
-        workers = self.client.scheduler_info()["workers"].values()
+        workers = self._ask(self.client.scheduler_info)["workers"].values()
         return min(
             (each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]), default=float("inf")
         )
@@ -164,11 +166,18 @@ class DaskRunner(Runner):
                 "CommClosedError",
                 "ClosedClientError",
             ):
-                raise Halted(f"the scheduler was lost; {RESUME}") from None
+                raise Halted(LOST) from None
             raise
         finally:
             for _, future in waiting.values():
                 future.release()
+
+    def _ask(self, question: Callable[[], Any]) -> Any:
+        self._check()
+        try:
+            return question()
+        except (OSError, CancelledError):
+            raise Halted(LOST) from None
 
     def _result(self, future: Any) -> Outcome:
         """A worker may die between finishing a task and handing over its value, so this too must be able to stop."""
@@ -184,7 +193,7 @@ class DaskRunner(Runner):
         if self.halt.is_set():
             raise Halted("stopped")
         if self.client.status != "running":
-            raise Halted(f"the scheduler was lost; {RESUME}")
+            raise Halted(LOST)
 
 
 class _Call:

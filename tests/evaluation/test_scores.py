@@ -54,8 +54,8 @@ def test_smoothing_has_the_papers_widths(name, place, fwhm):
 def test_strong_clouds_are_recovered_on_fresh_models(tmp_path, kind):
     sums = []
     for seed in (11, 12):
-        clouds = demo_model(seed, (64, 192, 192)).planted
-        model = hisadask.Model(seed, (64, 192, 192), planted=clouds, median_k=95).of_kind(kind)
+        clouds = demo_model(seed, (128, 192, 192)).planted
+        model = hisadask.Model(seed, (128, 192, 192), planted=clouds, median_k=95).of_kind(kind)
         model = replace(model, noise_growth=model.noise_growth * 70 / 95)  # a brighter sky with the same noise
         path = hisadask.write_model(tmp_path / f"{seed}.fits", model)
         sums.append(truth.tally(truth.match_model(run_here(path, tmp_path), path)))
