@@ -9,7 +9,6 @@ from astropy.table import Table
 import hisadask
 from hisadask import HisaError
 from hisadask.evaluation import histograms, truth
-from hisadask.evaluation.sky import demo_model
 from hisadask.io.reliability import OBSERVABLES, SHIPPED, read_reliability, shipped_tables
 from tests.skies import SMALL, run_here, write_fits
 
@@ -53,11 +52,8 @@ def test_smoothing_has_the_papers_widths(name, place, fwhm):
 @pytest.mark.parametrize("kind", ["paper", "cgps"])
 def test_strong_clouds_are_recovered_on_fresh_models(tmp_path, kind):
     sums = []
-    for seed in (11, 12):
-        clouds = demo_model(seed, (128, 192, 192)).planted
-        model = hisadask.Model(seed, (128, 192, 192), planted=clouds, median_k=95).of_kind(kind)
-        model = replace(model, noise_growth=model.noise_growth * 70 / 95)  # a brighter sky with the same noise
-        path = hisadask.write_model(tmp_path / f"{seed}.fits", model)
+    for seed in (3000, 3001):  # whole models as validation uses them; no parameter or table was set on these
+        path = hisadask.write_model(tmp_path / f"{seed}.fits", hisadask.Model(seed).of_kind(kind))
         sums.append(truth.tally(truth.match_model(run_here(path, tmp_path), path)))
     scores = truth.scores({key: sums[0][key] + sums[1][key] for key in sums[0]})
     assert scores["f_det"] >= 0.9 and scores["f_true_deep"] >= 0.97 and abs(scores["t_u_error_k"]) < 3
