@@ -1,48 +1,39 @@
 """Find HI self-absorption in 21 cm survey cubes, by the method of Gibson et al. 2005.
 
-Names are imported when they are first used, so that the command line starts at once.
+Names are imported when they are first used, so that the command line starts at once. ``__init__.pyi`` lists them,
+for this module and for editors alike.
 """
 
+import re
+import sys
 from importlib import import_module
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from hisadask.version import __version__
+from hisadask.version import __version__ as __version__
 
-_HOMES = {
-    "Absorber": "evaluation.absorbers",
-    "Config": "config",
-    "HisaError": "errors",
-    "HisaWarning": "errors",
-    "Model": "evaluation.sky",
-    "Sampling": "sampling",
-    "demo_model": "evaluation.sky",
-    "evaluate": "api.evaluating",
-    "evaluate_like": "api.evaluating",
-    "gas_properties": "features.gas",
-    "inject": "api.evaluating",
-    "inspect_cube": "api.opening",
-    "load_config": "config",
-    "open_cube": "api.opening",
-    "open_evaluation": "api.evaluating",
-    "open_result": "api.opening",
-    "open_survey": "api.opening",
-    "report": "api.publishing",
-    "export": "api.publishing",
-    "run": "api.running",
-    "score": "evaluation.truth",
-    "solve_gas": "features.gas",
-    "survey": "api.running",
-    "write_model": "evaluation.model_files",
-    "write_model_survey": "evaluation.model_files",
-}
-__all__ = ["__version__", *sorted(_HOMES)]
+_STUB = Path(__file__).with_suffix(".pyi").read_text()
+_HOMES = {name: home for home, name in re.findall(r"^from (\S+) import (\w+) as", _STUB, re.MULTILINE)}
+__all__ = sorted(_HOMES)
+
+
+class _Package(ModuleType):
+    """``survey`` and ``export`` are both functions and folders. Importing the folder must not hide the function."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'hisadask' has no attribute {name!r}")
-    return getattr(import_module(f"hisadask.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+sys.modules[__name__].__class__ = _Package

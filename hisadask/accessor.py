@@ -2,18 +2,30 @@
 
 import os
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
-from astropy.table import Table
+from astropy.coordinates import SkyCoord
+from astropy.table import Row, Table
+from astropy.units import Quantity
 from astropy.wcs import WCS
 
 from hisadask.config import Config, suggest
 from hisadask.errors import HisaError
-from hisadask.io import selection
-from hisadask.io.grid import Grid
-from hisadask.io.store import FORMAT_KEY, open_store, summary_of, with_unabsorbed
+from hisadask.reading.grid import Grid
+from hisadask.science import selection
+from hisadask.store.results import FORMAT_KEY, open_store, summary_of, with_unabsorbed
+
+if TYPE_CHECKING:
+    from hisadask.figures.explorer import Explorer
+    from hisadask.figures.plots import Plots
+    from hisadask.pipeline.explanation import Explanation
+
+Angle: TypeAlias = float | Quantity
+"""In degrees, if it is a plain number."""
+Speed: TypeAlias = float | Quantity
+"""In km/s, if it is a plain number."""
 
 
 @xr.register_dataset_accessor("hisa")
@@ -49,16 +61,16 @@ class Hisa:
         """The box round a feature, by label or name, with margins. ``in_feature`` marks its voxels."""
         return selection.cut_out(self._cube, self.row(key), pixels, channels)
 
-    def row(self, key: int | str) -> Any:
+    def row(self, key: int | str) -> Row:
         """A feature's row of the catalogue."""
         return selection.find_row(self._rows, key)
 
-    def spectrum(self, glon: Any, glat: Any = None) -> xr.Dataset:
+    def spectrum(self, glon: Angle | SkyCoord, glat: Angle | None = None) -> xr.Dataset:
         """The sight line nearest to (l, b) in degrees, or to a SkyCoord."""
         y, x = selection.pixel_at(self._cube, glon, glat)
         return self._cube.isel(y=y, x=x)
 
-    def channel(self, velocity: Any) -> xr.Dataset:
+    def channel(self, velocity: Speed) -> xr.Dataset:
         """The channel nearest to a velocity in km/s."""
         return self._cube.isel(velocity=selection.channel_at(self._cube, velocity))
 
@@ -66,7 +78,7 @@ class Hisa:
         """Integrated absorption, peak, mean velocity and line width."""
         return selection.maps_of(self._data)
 
-    def explain(self, glon: Any, glat: Any, velocity: Any) -> Any:
+    def explain(self, glon: Angle, glat: Angle, velocity: Speed) -> "Explanation":
         """Why the nearest voxel was flagged or not. ``plot.why`` draws it."""
         from hisadask.pipeline.explanation import explain
 
@@ -77,7 +89,7 @@ class Hisa:
     def histogram(self) -> xr.Dataset:
         """``n_out``: the catalogued voxels in the 4-D bins of an evaluation. A survey counts each once."""
         from hisadask.evaluation import histograms
-        from hisadask.pipeline.ownership import owned_sight_lines
+        from hisadask.survey.ownership import owned_sight_lines
 
         results = [self.mosaic(name) for name in self.summary["mosaics"]] if self._is_survey else [self._data]
         counts = []
@@ -98,14 +110,14 @@ class Hisa:
             raise HisaError(f"the survey has no mosaic {name!r}.{suggest(name, names)}")
         return open_store(f"{os.path.dirname(self._data.encoding['source'])}/{name}.zarr")
 
-    def explore(self) -> Any:
+    def explore(self) -> "Explorer":
         """An interactive explorer for a notebook or ``panel serve``; it needs hisadask[notebooks]."""
         from hisadask.figures.explorer import Explorer
 
         return Explorer(self._cube)
 
     @property
-    def plot(self) -> Any:
+    def plot(self) -> "Plots":
         """Figures; each method returns a matplotlib Figure."""
         from hisadask.figures.plots import Plots
 

@@ -267,7 +267,24 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
 
 
 def load_config(path: str | PathLike[str] | None = None, settings: Iterable[str] = ()) -> Config:
-    """The defaults, changed by a TOML file and then by ``section.key=value`` settings."""
+    """The default parameters, changed by a file and then by settings.
+
+    Parameters
+    ----------
+    path
+        A TOML file, such as ``hisadask config`` prints.
+    settings
+        Texts of the form ``section.key=value``.
+
+    Returns
+    -------
+    The checked Config.
+
+    Examples
+    --------
+    >>> load_config(settings=["passes=2"]).passes
+    2
+    """
     changes = {} if path is None else _flatten(read_toml(path))
     sources = [] if path is None else [str(path)]
     for setting in settings:

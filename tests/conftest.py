@@ -2,11 +2,13 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import tarfile
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 import hisadask
-from tests.skies import SMALL, run_here
+from tests.helpers import ROOT, SMALL, run_here
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
@@ -55,3 +57,12 @@ def page():
         page.on("pageerror", lambda error: page.errors.append(error))
         yield page
         browser.close()
+
+
+@pytest.fixture
+def released(tmp_path, monkeypatch):
+    """A working folder with what commit 8682725 read and wrote."""
+    with tarfile.open(ROOT / "tests/released/8682725.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -7,7 +7,7 @@ from astropy.coordinates import SkyCoord
 
 from hisadask import HisaError
 from hisadask.pipeline.explanation import explain
-from tests.skies import run_here
+from tests.helpers import run_here
 
 
 def never(*_, **__):

@@ -3,7 +3,7 @@ import tomllib
 import pytest
 
 from hisadask import Config, HisaError, load_config
-from tests.skies import ROOT
+from tests.helpers import ROOT
 from workflows.parameter_docs import page
 
 PAPER = {

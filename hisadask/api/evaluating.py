@@ -3,28 +3,42 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict, Unpack
 
 import xarray as xr
 from astropy.table import Table
+from distributed import Client
 
 from hisadask.api.execution import Compute, execute, working
 from hisadask.api.opening import inspect_cube, open_result
-from hisadask.api.options import ConfigLike, as_config
+from hisadask.api.options import ConfigLike, CubeLike, as_config
 from hisadask.config import Config
 from hisadask.errors import HisaError
 from hisadask.evaluation import own_cube, study, truth
-from hisadask.evaluation.sky import Model
 from hisadask.evaluation.study import Evaluation, Study
 from hisadask.evaluation.trials import save_counts
 from hisadask.figures import evaluation as figures
-from hisadask.io import files, tables
-from hisadask.io.cube import stem_of
-from hisadask.io.grid import Grid
-from hisadask.io.reliability import read_reliability
-from hisadask.io.store import sealed_attributes
-from hisadask.pipeline.batch import Batch, plan_batch, while_publishing
+from hisadask.pipeline.batch import Batch, plan_batch
 from hisadask.pipeline.plan import Options, Request
+from hisadask.reading.cube import stem_of
+from hisadask.reading.grid import Grid
+from hisadask.scheduling.batch import while_publishing
+from hisadask.skies.sky import Model
+from hisadask.store import files, tables
+from hisadask.store.reliability import read_reliability
+from hisadask.store.results import sealed_attributes
+
+
+class EvaluateOptions(TypedDict, total=False):
+    """The arguments that ``evaluate_like`` passes on."""
+
+    compare: Mapping[str, ConfigLike] | None
+    reliability: files.Location | None
+    overwrite: bool
+    client: Client | None
+    workers: int | None
+    cluster: files.Location | None
+    progress: bool
 
 
 def evaluate(
@@ -36,15 +50,45 @@ def evaluate(
     compare: Mapping[str, ConfigLike] | None = None,
     reliability: files.Location | None = None,
     overwrite: bool = False,
-    client: Any = None,
+    client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
     progress: bool = True,
 ) -> list[Evaluation]:
-    """Search ``models`` models, and return what ``config``, or each named set in ``compare``, gave.
+    """Measure completeness and reliability on models. The same call resumes, or adds models.
 
-    ``model`` is a recipe, whose seed is the first, or a kind such as ``"cgps+turbulent"``. The folder
-    gets histograms, scores, figures and ``reliability.npz``. The same call resumes, or adds models.
+    Parameters
+    ----------
+    output
+        A folder, which gets histograms, scores, figures and ``reliability.npz``.
+    model
+        A recipe, whose seed is the first, or a kind such as ``"cgps+turbulent"``.
+    models
+        How many to search.
+    config
+        The parameters: a Config, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``.
+    compare
+        Named sets of parameters to try on the same models, in place of ``config``.
+    reliability
+        A table whose ratings are to be checked.
+    overwrite
+        Whether to replace another evaluation.
+    client, workers, cluster
+        Where the work runs: on a Dask client, on that many threads of this process, or on the cluster that a TOML
+        file defines. Give at most one; by default the open client is used, or else a thread for each core.
+    progress
+        Whether to print the log as it grows.
+
+    Returns
+    -------
+    An Evaluation for each set of parameters.
+
+    Examples
+    --------
+    >>> model = hisadask.Model(shape=(32, 48, 48))
+    >>> (outcome,) = hisadask.evaluate("scores", model, models=1, progress=False)
+    >>> "f_true" in outcome.scores
+    True
     """
     name, recipe = (model, Model().of_kind(model)) if isinstance(model, str) else ("custom", model)
     configs = {key: as_config(each) for key, each in (compare or {name: config}).items()}
@@ -53,16 +97,42 @@ def evaluate(
 
 
 def evaluate_like(
-    cube: Any, output: files.Location, *, models: int = 16, seed: int = 0, config: ConfigLike = None, **options: Any
+    cube: CubeLike,
+    output: files.Location,
+    *,
+    models: int = 16,
+    seed: int = 0,
+    config: ConfigLike = None,
+    **options: Unpack[EvaluateOptions],
 ) -> list[Evaluation]:
-    """``evaluate`` on models with a cube's pixels, beam, channels and noise, for a table that suits it."""
+    """Evaluate on models with a cube's pixels, beam, channels and noise, for a table that suits it.
+
+    Parameters
+    ----------
+    cube
+        A FITS file, a Zarr store, an xarray object or a SpectralCube.
+    output, models, config
+        As for ``evaluate``.
+    seed
+        That of the first model.
+    **options
+        Any other argument of ``evaluate``.
+
+    Returns
+    -------
+    What ``evaluate`` does.
+
+    Examples
+    --------
+    >>> hisadask.evaluate_like("cube.fits", "like", models=2)  # doctest: +SKIP
+    """
     chosen = as_config(config)
     model = own_cube.model_like(inspect_cube(cube, config=chosen), chosen, seed)
     return evaluate(output, model, models=models, config=chosen, **options)
 
 
 def inject(
-    cube: Any,
+    cube: CubeLike,
     output: files.Location,
     *,
     seed: int = 0,
@@ -70,7 +140,7 @@ def inject(
     config: ConfigLike = None,
     weight: files.Location | None = None,
     overwrite: bool = False,
-    client: Any = None,
+    client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
     progress: bool = True,
@@ -78,6 +148,35 @@ def inject(
     """Plant pucks in a cube, search it again, and measure what is recovered of them.
 
     Voxels that are HISA in the cube as it is count on neither side.
+
+    Parameters
+    ----------
+    cube
+        A FITS file, a Zarr store, an xarray object or a SpectralCube.
+    output
+        A folder for the scores and figures.
+    seed, rounds
+        The first seed, and how many times to plant.
+    config
+        The parameters: a Config, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``.
+    weight
+        The cube's weight map.
+    overwrite
+        Whether to replace another evaluation.
+    client, workers, cluster
+        Where the work runs: on a Dask client, on that many threads of this process, or on the cluster that a TOML
+        file defines. Give at most one; by default the open client is used, or else a thread for each core.
+    progress
+        Whether to print the log as it grows.
+
+    Returns
+    -------
+    The Evaluation.
+
+    Examples
+    --------
+    >>> "f_det" in hisadask.inject("cube.fits", "planted", progress=False).scores
+    True
     """
     compute = Compute.in_python(client, workers, cluster, progress)
     return run_injection(
@@ -90,7 +189,22 @@ def inject(
 
 
 def open_evaluation(folder: files.Location) -> xr.Dataset:
-    """The histograms, f_det, f_true and drifts of an evaluation."""
+    """Open a finished evaluation.
+
+    Parameters
+    ----------
+    folder
+        The output folder of ``evaluate``.
+
+    Returns
+    -------
+    Its histograms, with f_det, f_true and the drifts.
+
+    Examples
+    --------
+    >>> hisadask.open_evaluation("evaluation").f_det.dims
+    ('delta_t', 't_u', 'delta_theta', 'delta_v')
+    """
     path = f"{files.resolve(folder)}/{study.HISTOGRAMS}"
     if (sealed_attributes(path) or {}).get("kind") != "evaluation":
         raise HisaError(f"{folder}: no finished evaluation is here")
@@ -169,7 +283,7 @@ def run_injection(
         )
 
 
-def _finished(batch: Batch, compute: Compute) -> Any:
+def _finished(batch: Batch, compute: Compute) -> xr.Dataset:
     execute(batch, compute)
     for failure in batch.failures.values():
         raise failure

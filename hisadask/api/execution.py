@@ -12,13 +12,14 @@ from hisadask.cluster.definition import Definition, read_definition
 from hisadask.cluster.progress import Display, Relay, dashboard_lines
 from hisadask.config import validated
 from hisadask.errors import HisaError
-from hisadask.io import files
-from hisadask.io.lock import Locks
-from hisadask.io.store import SURVEY_STEM, state_folder
-from hisadask.pipeline.batch import Batch, announce, run_batch, while_publishing
-from hisadask.pipeline.board import Board
-from hisadask.pipeline.runner import DaskRunner, Runner, explained
-from hisadask.pipeline.survey import check_survey, is_merged, merge_survey
+from hisadask.pipeline.batch import Batch, announce, run_batch
+from hisadask.scheduling.batch import while_publishing
+from hisadask.scheduling.board import Board
+from hisadask.scheduling.runner import DaskRunner, Runner, explained
+from hisadask.store import files
+from hisadask.store.lock import Locks
+from hisadask.store.results import SURVEY_STEM, state_folder
+from hisadask.survey.merging import check_survey, is_merged, merge_survey
 
 
 @dataclass(frozen=True)

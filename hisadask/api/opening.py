@@ -1,18 +1,38 @@
 """Opening inputs and results."""
 
 import warnings
-from typing import Any
+
+import xarray as xr
 
 import hisadask.accessor  # noqa: F401 (registers ds.hisa)
-from hisadask.api.options import ConfigLike, as_config
+from hisadask.api.options import ConfigLike, CubeLike, as_config
 from hisadask.errors import HisaWarning
-from hisadask.io import files
-from hisadask.io.cube import read_cube
-from hisadask.io.store import SURVEY_STEM, Output, open_store
+from hisadask.pipeline.inspection import Inspection, inspect
+from hisadask.pipeline.plan import Options, Request
+from hisadask.reading.cube import read_cube
+from hisadask.store import files
+from hisadask.store.results import SURVEY_STEM, Output, open_store
 
 
-def open_cube(path: Any, *, config: ConfigLike = None) -> Any:
-    """Any input that ``run`` takes, as a lazy DataArray in K on (velocity, y, x)."""
+def open_cube(path: CubeLike, *, config: ConfigLike = None) -> xr.DataArray:
+    """Read any input as a run would.
+
+    Parameters
+    ----------
+    path
+        A FITS file, a Zarr store, an xarray object or a SpectralCube.
+    config
+        Parameters, of which the ``input`` section says what to read.
+
+    Returns
+    -------
+    A lazy DataArray in K on (velocity, y, x), with NaN at blanks.
+
+    Examples
+    --------
+    >>> hisadask.open_cube("cube.fits").shape
+    (32, 36, 40)
+    """
     cube = read_cube(path, as_config(config).input)
     for line in cube.notes.warnings:
         warnings.warn(f"{cube.notes.name}: {line}", HisaWarning, stacklevel=2)
@@ -20,25 +40,71 @@ def open_cube(path: Any, *, config: ConfigLike = None) -> Any:
 
 
 def inspect_cube(
-    path: Any,
+    path: CubeLike,
     *,
     config: ConfigLike = None,
     weight: files.Location | None = None,
     continuum: files.Location | None = None,
-) -> Any:
-    """What would be understood of a cube, its noise, and what a run needs. Print the value to read it."""
-    from hisadask.pipeline.inspection import inspect
-    from hisadask.pipeline.plan import Options, Request
+) -> Inspection:
+    """Say what is understood of a cube, how noisy it is, and what a run needs.
 
+    Parameters
+    ----------
+    path
+        A FITS file, a Zarr store, an xarray object or a SpectralCube.
+    config
+        The parameters: a Config, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``.
+    weight, continuum
+        The maps that a run would be given.
+
+    Returns
+    -------
+    What ``hisadask inspect`` shows. Print it to read it.
+
+    Examples
+    --------
+    >>> hisadask.inspect_cube("cube.fits").sampling.beam_arcmin
+    1.0
+    """
     return inspect(Request(path, weight, continuum), Options(as_config(config)))
 
 
-def open_result(path: files.Location) -> Any:
-    """A finished ``<stem>.zarr`` as a lazy Dataset, with ``t_u`` and the ``hisa`` accessor."""
+def open_result(path: files.Location) -> xr.Dataset:
+    """Open a finished result.
+
+    Parameters
+    ----------
+    path
+        A ``<stem>.zarr`` store.
+
+    Returns
+    -------
+    A lazy Dataset with ``t_u`` and the ``hisa`` accessor.
+
+    Examples
+    --------
+    >>> hisadask.open_result("result/cube.zarr").delta_t.attrs["units"]
+    'K'
+    """
     return open_store(path)
 
 
-def open_survey(folder: files.Location) -> Any:
-    """A survey's maps as a lazy Dataset. ``ds.hisa`` gives its catalogue and its mosaics."""
+def open_survey(folder: files.Location) -> xr.Dataset:
+    """Open a merged survey.
+
+    Parameters
+    ----------
+    folder
+        The output folder of ``survey``.
+
+    Returns
+    -------
+    A lazy Dataset of its maps. ``ds.hisa`` gives its catalogue and its mosaics.
+
+    Examples
+    --------
+    >>> hisadask.open_survey("survey").integrated_absorption.dims
+    ('y', 'x')
+    """
     path = files.resolve(folder)
     return open_store(path if path.endswith(f"/{SURVEY_STEM}.zarr") else Output(path, SURVEY_STEM).store, "survey")

@@ -1,12 +1,28 @@
-"""The forms in which callers may give parameters."""
+"""The forms in which callers may give cubes, results and parameters."""
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any
+from typing import Any, Protocol
+
+import xarray as xr
 
 from hisadask.config import Config, load_config
+from hisadask.store.files import Location
+
+
+class SpectralCubeLike(Protocol):
+    """What is used of a ``spectral_cube.SpectralCube``."""
+
+    @property
+    def header(self) -> Any: ...
+
+    @property
+    def filled_data(self) -> Any: ...
+
 
 ConfigLike = Config | Mapping[str, Any] | str | PathLike[str] | None
+CubeLike = Location | xr.DataArray | xr.Dataset | SpectralCubeLike
+ResultLike = Location | xr.Dataset
 
 
 def as_config(config: ConfigLike) -> Config:

@@ -5,21 +5,27 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from hisadask.api.opening import open_result, open_survey
+from hisadask.api.options import ResultLike
 from hisadask.config import suggest
 from hisadask.errors import HisaError
-from hisadask.features.gas import gas_properties
-from hisadask.io import export_images, export_tables, files, selection
-from hisadask.io.catalog import write_ecsv
-from hisadask.io.store import SURVEY_STEM, Output, sealed_attributes, stores_in
-from hisadask.io.variables import HISA_CUBES, MAPS
+from hisadask.export import images as export_images
+from hisadask.export import tables as export_tables
+from hisadask.science import selection
+from hisadask.science.gas import gas_properties
+from hisadask.store import files
+from hisadask.store.catalog import write_ecsv
+from hisadask.store.results import SURVEY_STEM, Output, sealed_attributes, stores_in
+from hisadask.store.variables import HISA_CUBES, MAPS
 
 PRODUCTS = ("cubes", "maps", "catalog", "regions", "voxels")
 CUT_OUT_PIXELS, CUT_OUT_CHANNELS = 20, 15
 
 
 def export(
-    result: Any,
+    result: ResultLike,
     output: files.Location,
     *,
     products: Sequence[str] | None = None,
@@ -28,11 +34,33 @@ def export(
     gas: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write a result or a survey for other programs, and return the paths.
+    """Write a result or a survey for other programs.
 
-    ``products`` are some of cubes, maps, catalog, regions and voxels; by default all, unless
-    ``features`` are named, which get a cut-out and spectra each. ``gas`` holds the options of
-    ``gas_properties``, whose columns then join the catalogue.
+    Parameters
+    ----------
+    result
+        A Dataset, a store, or a survey's folder.
+    output
+        A folder on disk.
+    products
+        Some of cubes, maps, catalog, regions and voxels. By default all, unless ``features`` are named.
+    features
+        Labels or names, which get a cut-out and spectra each.
+    min_voxels
+        Leave out smaller features.
+    gas
+        Options of ``gas_properties``, whose columns then join the catalogue.
+    overwrite
+        Whether files may be replaced.
+
+    Returns
+    -------
+    The paths written.
+
+    Examples
+    --------
+    >>> [path.name for path in hisadask.export("result/cube.zarr", "files", products=["regions"])]
+    ['cube_features.reg']
     """
     results = _opened(result)
     if len(results) > 1 or files.is_url(str(output)):
@@ -79,10 +107,26 @@ def export(
     return list(paths)
 
 
-def report(result: Any, output: files.Location, *, overwrite: bool = False) -> Path:
-    """Write one self-contained HTML page for a result, a survey, or a folder of results.
+def report(result: ResultLike, output: files.Location, *, overwrite: bool = False) -> Path:
+    """Write one HTML page that needs no network.
 
-    An earlier report is replaced; any other file only with ``overwrite``.
+    Parameters
+    ----------
+    result
+        A Dataset, a store, a survey's folder, or a folder of results.
+    output
+        The page. An earlier report is replaced.
+    overwrite
+        Whether any other file may be replaced.
+
+    Returns
+    -------
+    The page's path.
+
+    Examples
+    --------
+    >>> hisadask.report("result", "report.html").name
+    'report.html'
     """
     from hisadask.figures.report import GENERATOR, render_report
 
@@ -101,9 +145,9 @@ def report(result: Any, output: files.Location, *, overwrite: bool = False) -> P
     return path
 
 
-def _opened(source: Any) -> list[Any]:
+def _opened(source: ResultLike) -> list[xr.Dataset]:
     """A Dataset, a store, the survey in a folder, or else the results in it."""
-    if hasattr(source, "attrs"):
+    if isinstance(source, xr.Dataset):
         return [source]
     path = files.resolve(source)
     if any((sealed_attributes(each) or {}).get("kind") == "survey" for each in (path, Output(path, SURVEY_STEM).store)):
@@ -111,5 +155,5 @@ def _opened(source: Any) -> list[Any]:
     return [open_result(each) for each in stores_in(path)] or [open_result(source)]
 
 
-def _write_spectra(path: Path, part: Any) -> None:
+def _write_spectra(path: Path, part: xr.Dataset) -> None:
     write_ecsv(str(path), selection.on_off_spectra(part))

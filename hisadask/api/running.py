@@ -3,25 +3,27 @@
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any
+
+import xarray as xr
+from distributed import Client
 
 from hisadask.api.execution import Compute, execute
 from hisadask.api.opening import open_result, open_survey
-from hisadask.api.options import ConfigLike, as_config
+from hisadask.api.options import ConfigLike, CubeLike, as_config
 from hisadask.errors import HisaError, HisaWarning
-from hisadask.io import files
-from hisadask.io.store import Output
 from hisadask.pipeline.batch import Batch, plan_batch
 from hisadask.pipeline.plan import Options, Request
-from hisadask.pipeline.survey_list import list_mosaics
+from hisadask.store import files
+from hisadask.store.results import Output
+from hisadask.survey.listing import list_mosaics
 
 
 def run(
-    cube: Any,
+    cube: CubeLike,
     output: files.Location,
     *,
     config: ConfigLike = None,
-    client: Any = None,
+    client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
     weight: files.Location | None = None,
@@ -31,14 +33,40 @@ def run(
     slab: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
-) -> Any:
-    """Find the HISA in a cube, and return the result as ``open_result`` does.
+) -> xr.Dataset:
+    """Find the HISA in a cube. The same call resumes an unfinished result, and returns a finished one at once.
 
-    ``cube`` is a FITS file, a Zarr store, an xarray object or a SpectralCube. ``output`` is a folder,
-    which gets ``<stem>.zarr`` and ``<stem>_catalog.ecsv``, or the path of the ``.zarr`` store itself.
-    ``config`` is a Config, a TOML file or a mapping. The work runs on ``client``, on the cluster in the
-    file ``cluster``, on the open Dask client, or else on ``workers`` local threads. The same call
-    resumes an unfinished result, and returns a finished one at once.
+    Parameters
+    ----------
+    cube
+        A FITS file, a Zarr store, an xarray object or a SpectralCube.
+    output
+        A folder, which gets ``<stem>.zarr`` and ``<stem>_catalog.ecsv``, or the path of the ``.zarr`` store itself.
+    config
+        The parameters: a Config, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``.
+    client, workers, cluster
+        Where the work runs: on a Dask client, on that many threads of this process, or on the cluster that a TOML
+        file defines. Give at most one; by default the open client is used, or else a thread for each core.
+    progress
+        Whether to print the log as it grows.
+    weight, continuum
+        FITS maps of the mosaic's weight and of the continuum. A CGPS cube's are found beside it.
+    reliability
+        A table from ``evaluate``, to rate the voxels with.
+    tile, slab
+        The side of a spatial tile in pixels, and the depth of a slab in channels. They never change a result.
+    overwrite
+        Whether to replace an earlier result, which is otherwise resumed or returned.
+
+    Returns
+    -------
+    The result, as ``open_result`` gives it.
+
+    Examples
+    --------
+    >>> ds = hisadask.run("cube.fits", "out", progress=False)
+    >>> len(ds.hisa.catalog(min_voxels=200))
+    1
     """
     folder, stem = files.resolve(output), None
     if folder.endswith(".zarr"):
@@ -53,11 +81,11 @@ def run(
 
 
 def survey(
-    mosaics: files.Location | Sequence[Any],
+    mosaics: files.Location | Sequence[CubeLike],
     output: files.Location,
     *,
     config: ConfigLike = None,
-    client: Any = None,
+    client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
     reliability: files.Location | None = None,
@@ -65,11 +93,39 @@ def survey(
     slab: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
-) -> Any:
-    """Run a folder, TOML list or sequence of mosaics, merge them, and return what ``open_survey`` does.
+) -> xr.Dataset:
+    """Run overlapping mosaics, and merge them into one catalogue.
 
-    The options are those of ``run``. If a mosaic fails, the rest are finished and merged, and then
-    HisaError is raised.
+    If a mosaic fails, the rest are finished and merged, and then HisaError is raised.
+
+    Parameters
+    ----------
+    mosaics
+        A folder of cubes, a TOML list of them, or a sequence of anything that ``run`` takes.
+    output
+        A folder, which gets each mosaic's result and the survey's.
+    config
+        The parameters: a Config, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``.
+    client, workers, cluster
+        Where the work runs: on a Dask client, on that many threads of this process, or on the cluster that a TOML
+        file defines. Give at most one; by default the open client is used, or else a thread for each core.
+    progress
+        Whether to print the log as it grows.
+    reliability
+        A table from ``evaluate``, to rate the voxels with.
+    tile, slab
+        The side of a spatial tile in pixels, and the depth of a slab in channels. They never change a result.
+    overwrite
+        Whether to replace an earlier result, which is otherwise resumed or returned.
+
+    Returns
+    -------
+    The survey, as ``open_survey`` gives it.
+
+    Examples
+    --------
+    >>> hisadask.survey("mosaics", "merged", progress=False).hisa.summary["mosaics"]
+    ['MODEL_01A_HI_line_image', 'MODEL_02A_HI_line_image']
     """
     requests = list_mosaics(mosaics) if isinstance(mosaics, str | os.PathLike) else [Request(each) for each in mosaics]
     compute = Compute.in_python(client, workers, cluster, progress)

@@ -35,7 +35,7 @@ def status(
     from rich.console import Console
 
     from hisadask.cluster.progress import status_table
-    from hisadask.pipeline.board import read_status
+    from hisadask.scheduling.board import read_status
 
     snapshot = read_status(folder)
     if as_json:

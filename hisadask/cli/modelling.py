@@ -11,12 +11,12 @@ from hisadask.cli.printing import aligned, say
 from hisadask.cli.running import print_summary
 
 if TYPE_CHECKING:
-    from hisadask.evaluation.sky import Model
+    from hisadask.skies.sky import Model
 
 
 def chosen_model(kind: str, seed: int, size: tuple[int, int, int] | None) -> "Model":
     """The recipe that the options ask for."""
-    from hisadask.evaluation.sky import PAPER_SHAPE, Model
+    from hisadask.skies.sky import PAPER_SHAPE, Model
 
     return Model(seed, size[::-1] if size else PAPER_SHAPE).of_kind(kind)
 
@@ -36,7 +36,7 @@ def model(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write a seeded model sky as CGPS-style FITS, with its truth."""
-    from hisadask.evaluation import model_files
+    from hisadask.skies import model_files
 
     recipe = chosen_model(kind, seed, size)
     recipe = recipe if pucks is None else replace(recipe, pucks=pucks)
@@ -58,12 +58,13 @@ def demo(output: o.Folder = "hisadask-demo", workers: o.Workers = None, seed: o.
     """Find the HISA in a model cube, and compare it with the truth."""
     from hisadask.api.execution import Compute, execute
     from hisadask.api.opening import open_result
-    from hisadask.evaluation import model_files, truth
-    from hisadask.evaluation.absorbers import Absorption
-    from hisadask.evaluation.sky import demo_model
+    from hisadask.evaluation import truth
     from hisadask.figures.cubes import against_truth
     from hisadask.pipeline.batch import plan_batch
     from hisadask.pipeline.plan import Options, Request
+    from hisadask.skies import model_files
+    from hisadask.skies.absorbers import Absorption
+    from hisadask.skies.sky import demo_model
 
     recipe, path = demo_model(seed), Path(output, "demo.fits")
     say(f"Making a model sky in {path}. A first run also compiles the kernels.")

@@ -50,8 +50,8 @@ def _command(is_survey: bool) -> Any:
         from hisadask.api.execution import Compute, execute
         from hisadask.pipeline.batch import plan_batch
         from hisadask.pipeline.plan import Options, Request
-        from hisadask.pipeline.survey import check_survey
-        from hisadask.pipeline.survey_list import list_mosaics
+        from hisadask.survey.listing import list_mosaics
+        from hisadask.survey.merging import check_survey
 
         compute = Compute.of(workers, scheduler, cluster, in_flight=in_flight, performance_report=performance_report)
         listed = (
@@ -102,8 +102,8 @@ def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
 
 
 def _print_plan(batch: Any, compute: Any) -> None:
-    from hisadask.io.files import free_bytes, is_url, readable_size
     from hisadask.pipeline.layout import disk_bytes
+    from hisadask.store.files import free_bytes, is_url, readable_size
 
     rows = [["Cube", "Size", "State", "Maps", "Result", "Scratch", "Worker memory"]]
     for plan in batch.plans:

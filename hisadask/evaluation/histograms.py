@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from hisadask.evaluation.truth import Columns, Matched
-from hisadask.io.reliability import OBSERVABLES, ReliabilityTable
-from hisadask.io.selection import slabs_of
 from hisadask.sampling import FWHM_PER_SIGMA
+from hisadask.science.selection import slabs_of
+from hisadask.store.reliability import OBSERVABLES, ReliabilityTable
 
 WIDTHS, LOWS, COUNTS = (2.5, 2.5, 0.5, 0.5), (-150.0, 0.0, 0.0, 0.0), (60, 100, 160, 48)
 """The paper's bins. A value beyond them goes into the last."""

@@ -9,14 +9,14 @@ from astropy.io import fits
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.evaluation.absorbers import Absorber, Absorption, Sizes, draw_absorbers
-from hisadask.evaluation.sky import PAPER_PUCKS, PAPER_SHAPE, Model, paper_volumes
-from hisadask.io.export_images import write_variable
-from hisadask.io.fits_writer import write_image
-from hisadask.io.grid import Grid
-from hisadask.io.selection import slabs_of
+from hisadask.export.fits_writer import write_image
+from hisadask.export.images import write_variable
 from hisadask.pipeline.inspection import Inspection
+from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
+from hisadask.science.selection import slabs_of
+from hisadask.skies.absorbers import Absorber, Absorption, Sizes, draw_absorbers
+from hisadask.skies.sky import PAPER_PUCKS, PAPER_SHAPE, Model, paper_volumes
 
 NOISE_ESTIMATE_SHARE = 0.95
 """The lowest of three rms values is about this share of the true noise."""

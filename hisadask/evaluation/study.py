@@ -14,16 +14,16 @@ from hisadask.config import Config, InputConfig
 from hisadask.errors import HisaError
 from hisadask.evaluation import histograms, truth
 from hisadask.evaluation.claims import claims
-from hisadask.evaluation.sky import Model
 from hisadask.evaluation.trials import evaluate_model
-from hisadask.io import files, tables
-from hisadask.io.fingerprint import file_digest
-from hisadask.io.reliability import write_reliability
-from hisadask.io.store import FORMAT_KEY, FORMAT_VERSION
 from hisadask.pipeline import rating
-from hisadask.pipeline.board import Board
-from hisadask.pipeline.runner import Runner, Task
+from hisadask.reading.fingerprint import file_digest
 from hisadask.sampling import Sampling
+from hisadask.scheduling.board import Board
+from hisadask.scheduling.runner import Runner, Task
+from hisadask.skies.sky import Model
+from hisadask.store import files, tables
+from hisadask.store.reliability import write_reliability
+from hisadask.store.results import FORMAT_KEY, FORMAT_VERSION
 from hisadask.version import __version__
 
 RECORD, HISTOGRAMS, STEM = "evaluation.json", "histograms.zarr", "evaluation"

@@ -8,14 +8,14 @@ import numpy as np
 
 from hisadask.config import Config
 from hisadask.evaluation import histograms, truth
-from hisadask.evaluation.model_files import write_model
-from hisadask.evaluation.sky import Model
-from hisadask.io.store import open_store, summary_of
-from hisadask.io.tables import write_table
-from hisadask.pipeline.board import Board
 from hisadask.pipeline.mosaic import run_mosaic
 from hisadask.pipeline.plan import Options, Request, make_plan
-from hisadask.pipeline.runner import Runner
+from hisadask.scheduling.board import Board
+from hisadask.scheduling.runner import Runner
+from hisadask.skies.model_files import write_model
+from hisadask.skies.sky import Model
+from hisadask.store.results import open_store, summary_of
+from hisadask.store.tables import write_table
 
 
 def evaluate_model(model: Model, configs: Mapping[str, Config], reliability: str | None) -> None:

@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from astropy.table import Table
 
 from hisadask.errors import HisaError
-from hisadask.evaluation.absorbers import Absorber, Absorption
-from hisadask.evaluation.model_files import read_truth
-from hisadask.evaluation.sky import Sky
 from hisadask.features.widths import angular_widths, line_widths
-from hisadask.io import files
-from hisadask.io.grid import Grid
-from hisadask.io.reliability import OBSERVABLES
-from hisadask.io.selection import config_of, slabs_of
+from hisadask.reading.grid import Grid
+from hisadask.science.selection import config_of, slabs_of
+from hisadask.skies.absorbers import Absorber, Absorption
+from hisadask.skies.model_files import read_truth
+from hisadask.skies.sky import Sky
+from hisadask.store import files
+from hisadask.store.reliability import OBSERVABLES
 
 Columns = dict[str, np.ndarray]
 DEEP_K, BRIGHT_K, WIDE_ARCMIN, NARROW_KMS = -20.0, 80.0, 5.0, 3.5
@@ -174,8 +175,25 @@ def match_model(result: Any, model_file: files.Location) -> Matched:
     return match(result, absorbers, background=Sky(replace(model, pucks=0, filaments=0)).background)
 
 
-def score(result: Any, model_file: files.Location) -> dict[str, float]:
-    """The ``SCORES`` of a result against the truth of the whole model file that it was made from."""
+def score(result: xr.Dataset, model_file: files.Location) -> dict[str, float]:
+    """Set a result beside the truth of its model.
+
+    Parameters
+    ----------
+    result
+        The result of a whole model.
+    model_file
+        The file from ``write_model`` that it was made from.
+
+    Returns
+    -------
+    The ``SCORES``, by name.
+
+    Examples
+    --------
+    >>> import hisadask
+    >>> hisadask.score(hisadask.run("model.fits", "out"), "model.fits")["f_det"]  # doctest: +SKIP
+    """
     return scores(tally(match_model(result, model_file)))
 
 

@@ -58,6 +58,7 @@ def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _counting_sort(keys: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
+    """keys[order] rises, and key k fills order[starts[k]:starts[k + 1]]."""
     for key in keys:
         if key >= 0:
             starts[key + 2] += 1
@@ -71,6 +72,7 @@ def _counting_sort(keys: np.ndarray, starts: np.ndarray, order: np.ndarray) -> N
 
 @kernel
 def _find_runs(mask: np.ndarray, runs: np.ndarray, row_start: np.ndarray) -> int:
+    """List the runs (run, 4) of a mask (velocity, y, x), and where each of its rows starts among them."""
     nv, ny, nx = mask.shape
     edges, count = np.empty(nx + 2, np.int32), 0
     for k in range(nv):
@@ -141,6 +143,7 @@ def _measure(runs: np.ndarray, run_piece: np.ndarray, counters: np.ndarray, long
 
 @kernel
 def _collect(runs: np.ndarray, run_piece: np.ndarray, chosen: np.ndarray, where: np.ndarray, piece: np.ndarray) -> None:
+    """List the voxels of the runs (run, 4) that are set in ``chosen`` (velocity, y, x), with their pieces."""
     count = np.uint64(0)
     for run in range(len(runs)):
         k, y = np.uint64(runs[run, 0]), np.uint64(runs[run, 1])

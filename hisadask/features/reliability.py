@@ -21,6 +21,7 @@ def rate(axes: tuple[np.ndarray, ...], f_true: np.ndarray, observables: tuple[np
 
 @kernel
 def _interpolate(table: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+    """Multilinear means of ``table`` (4 axes, then value and known) at fractional ``places`` (4, voxel)."""
     for voxel in range(len(out)):
         a, b, c, d = places[0, voxel], places[1, voxel], places[2, voxel], places[3, voxel]
         if np.isnan(a + b + c + d):

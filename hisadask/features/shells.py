@@ -42,6 +42,11 @@ def _find(
     where: np.ndarray,
     t_off: np.ndarray,
 ) -> None:
+    """shell = dilate(feature) - flagged - blank, feature by feature.
+
+    ``t_obs`` and ``state`` are (velocity, y, x), and ``starts`` (feature + 1) gives rows of ``runs`` (run, 4). It
+    fills ``shell_starts`` (feature + 1), ``where`` (shell voxel, 3) and ``t_off``.
+    """
     nv, ny, nx = state.shape
     count = np.uint64(0)
     for feature in range(len(starts) - 1):

@@ -67,6 +67,17 @@ def interpolate(
     return t_u
 
 
+def final_filters(
+    t_obs: np.ndarray, t_u: np.ndarray, weight: np.ndarray | None, config: ExtractionConfig
+) -> tuple[np.ndarray, np.ndarray]:
+    """delta_t of some voxels, 0 where a filter of section 2.4.2 fails; and which failed only the cut on T_U."""
+    absorbed = t_obs < t_u
+    if weight is not None:
+        absorbed &= weight >= np.float32(config.min_weight)
+    kept = absorbed & (t_u >= config.t_crit_k)
+    return np.where(kept, t_obs - t_u, np.float32(0)), absorbed & ~kept
+
+
 @kernel
 def _add_shells(
     sigmas: np.ndarray,
@@ -79,7 +90,12 @@ def _add_shells(
     nx: int,
     sums: np.ndarray,
 ) -> None:
-    """Add to the numerator and denominator of equation 1 at each target."""
+    """Add to the numerator and denominator of equation 1, T_U = sum(w T_OFF) / sum(w), at each target.
+
+    w = exp(-sum over the axes of (offset / sigma)^2 / 2). ``sigmas`` is (feature, 3), and ``bounds`` (feature, 2)
+    gives each feature's rows of ``where`` (shell voxel, 3) and ``t_off``. ``starts`` (feature + 1) gives its rows of
+    ``targets`` (voxel, 3) and of ``sums`` (voxel, 2).
+    """
     grid, plane = np.empty(0), np.empty(0)
     first = np.empty((2, max(ny, nx)), np.int64)
     spread, gather = np.empty((2, max(ny, nx), NODES)), np.empty((2, max(ny, nx), NODES))
@@ -185,7 +201,10 @@ def _spread(
     area: int,
     grid: np.ndarray,
 ) -> None:
-    """Add shell voxels to the nodes. Those in one row that share their nodes are summed in registers first."""
+    """Add shell voxels to the nodes: grid[channel, node] += w_y w_x (T_OFF, 1).
+
+    ``grid`` is flat (channel, node row, 2, width). Voxels of a row that share their nodes are summed in registers.
+    """
     k0, k1, y0, y1, x0, x1 = box[0, 0], box[0, 1], box[1, 0], box[1, 1], box[2, 0], box[2, 1]
     entry, end, along_x = np.uint64(start), np.uint64(stop), weights.shape[1] * NODES
     while entry < end:
@@ -223,7 +242,10 @@ def _gather(
     width: int,
     sums: np.ndarray,
 ) -> None:
-    """Read one channel's targets off its nodes."""
+    """sums[target] += sum over its 8 x 8 nodes of w_y w_x plane[node], for one channel's targets.
+
+    ``plane`` is flat (node row, 2, width), ``first`` (axis, pixel), and ``weights`` (axis, pixel, 8).
+    """
     y0, y1, x0, x1 = box[1, 0], box[1, 1], box[2, 0], box[2, 1]
     held_y, held_node, along_x = np.int64(-1), -1, weights.shape[1] * NODES
     values = counts = zeros(plane, NODES)

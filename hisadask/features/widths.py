@@ -44,6 +44,7 @@ def angular_widths(mask: np.ndarray, sampling: Sampling) -> np.ndarray:
 
 @kernel
 def _half_maximum_widths(key: np.ndarray, depth: np.ndarray, channel_kms: float, out: np.ndarray) -> None:
+    """delta_v = v(depth falls to half, above) - v(the same, below). All are (voxel); keys 1 apart are neighbours."""
     start = 0
     while start < len(key):
         stop, peak = start + 1, start

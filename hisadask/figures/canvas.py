@@ -5,11 +5,12 @@ import warnings
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from astropy.wcs import WCS
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from hisadask.io.grid import Grid
+from hisadask.reading.grid import Grid
 
 VELOCITY = "velocity (km/s)"
 BLANK_COLOUR = "#d9d2c5"
@@ -68,7 +69,7 @@ def thinned(variable: Any) -> tuple[np.ndarray, int]:
 def sky_map(
     figure: Figure,
     cell: Any,
-    data: Any,
+    data: xr.Dataset,
     variable: Any,
     colours: str,
     limits: Any = limits_of,

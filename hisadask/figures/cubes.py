@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from hisadask.figures.canvas import VELOCITY, canvas, cells_of, depth_limits, limits_of, sky_map
-from hisadask.io import selection
-from hisadask.io.grid import Grid
+from hisadask.reading.grid import Grid
+from hisadask.science import selection
 
 F_TRUE_LEVELS = {0.683: "#e4572e", 0.954: "#f2b705", 0.997: "#17bebb"}
 """One, two and three sigma, as in the paper's last figure."""
@@ -58,7 +59,7 @@ def spectrum(line: Any) -> Figure:
     return figure
 
 
-def maps(data: Any) -> Figure:
+def maps(data: xr.Dataset) -> Figure:
     """The four maps of the absorption."""
     images, figure = selection.maps_of(data).compute(), canvas(11.5, 9, data.attrs["name"])
     for cell, (name, style) in zip(cells_of(figure, 2, 2), MAP_STYLES.items(), strict=True):
@@ -66,7 +67,7 @@ def maps(data: Any) -> Figure:
     return figure
 
 
-def draw_longitude_velocity(figure: Figure, cell: Any, data: Any) -> None:
+def draw_longitude_velocity(figure: Figure, cell: Any, data: xr.Dataset) -> None:
     """The absorption summed across the map, against longitude and velocity."""
     sky = Grid.of_dataset(data).sky
     summed = data.longitude_velocity if "longitude_velocity" in data else data.delta_t.sum("y") * sky.pixel_arcmin()[0]
@@ -84,7 +85,7 @@ def draw_longitude_velocity(figure: Figure, cell: Any, data: Any) -> None:
     figure.colorbar(image, ax=axes, label="summed ΔT (K arcmin)", shrink=0.85, aspect=25)
 
 
-def longitude_velocity(data: Any) -> Figure:
+def longitude_velocity(data: xr.Dataset) -> Figure:
     """The (l, v) map."""
     figure = canvas(10, 4.5, data.attrs["name"])
     draw_longitude_velocity(figure, figure.add_gridspec()[0], data)
@@ -101,7 +102,7 @@ def passes(by_pass: list[int], name: str) -> Figure:
     return figure
 
 
-def draw_on_off(axes: Any, part: Any) -> None:
+def draw_on_off(axes: Any, part: xr.Dataset) -> None:
     """A feature's mean spectra."""
     spectra = selection.on_off_spectra(part)
     for name, label, style in (("t_off", "off", "C0:"), ("t_u", "unabsorbed", "C3-"), ("t_on", "on", "k-")):
@@ -110,7 +111,7 @@ def draw_on_off(axes: Any, part: Any) -> None:
     axes.legend(fontsize=8)
 
 
-def surroundings(data: Any, row: Any) -> Any:
+def surroundings(data: xr.Dataset, row: Any) -> Any:
     """A feature's box with room to see its background."""
     sampling = Grid.of_dataset(data).sampling()
     return selection.cut_out(
@@ -118,7 +119,7 @@ def surroundings(data: Any, row: Any) -> Any:
     )
 
 
-def feature(data: Any, row: Any) -> Figure:
+def feature(data: xr.Dataset, row: Any) -> Figure:
     """A one-page sheet: the feature's central channel, its maps, its spectra and its row."""
     part, figure = (
         surroundings(data, row),
@@ -141,7 +142,7 @@ def feature(data: Any, row: Any) -> Figure:
     return figure
 
 
-def feature_card(data: Any, row: Any) -> Figure:
+def feature_card(data: xr.Dataset, row: Any) -> Figure:
     """A feature's central channel and its spectra, small."""
     part, figure = surroundings(data, row), canvas(7.6, 3.1)
     cells, plane = figure.add_gridspec(1, 2), part.isel(velocity=selection.channel_at(part, row["velocity"]))
@@ -152,7 +153,7 @@ def feature_card(data: Any, row: Any) -> Figure:
     return figure
 
 
-def against_truth(data: Any, k: int, true_delta_t: np.ndarray) -> Figure:
+def against_truth(data: xr.Dataset, k: int, true_delta_t: np.ndarray) -> Figure:
     """A channel of a model: as observed, the absorption that was put in, and what was recovered."""
     plane = data[["t_obs", "delta_t"]].isel(velocity=k).compute()
     figure = canvas(13, 5.2, f"A model sky at {float(plane.velocity):.1f} km/s")

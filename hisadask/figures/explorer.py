@@ -10,7 +10,7 @@ from bokeh.plotting import figure
 
 from hisadask.errors import HisaError
 from hisadask.figures.canvas import VELOCITY, limits_of
-from hisadask.io.grid import Grid
+from hisadask.reading.grid import Grid
 
 SCREEN_PIXELS = 512
 

@@ -3,18 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+import xarray as xr
 from matplotlib.figure import Figure
 
 from hisadask.errors import HisaError
 from hisadask.figures import cubes, stages, survey
-from hisadask.io import selection
-from hisadask.io.store import summary_of
+from hisadask.science import selection
+from hisadask.store.results import summary_of
 
 
 class Plots:
     """Figures of a result or a survey. Positions are in degrees and km/s."""
 
-    def __init__(self, data: Any, row: Callable[..., Any], explain: Callable[..., Any]) -> None:
+    def __init__(self, data: xr.Dataset, row: Callable[..., Any], explain: Callable[..., Any]) -> None:
         self._data, self._row, self._explain = data, row, explain
 
     def channel(self, velocity: Any) -> Figure:

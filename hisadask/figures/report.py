@@ -14,8 +14,8 @@ from hisadask.config import Config, parameters, unit_and_section
 from hisadask.figures import cubes
 from hisadask.figures.canvas import canvas
 from hisadask.figures.survey import overview
-from hisadask.io import selection
-from hisadask.io.store import summary_of
+from hisadask.science import selection
+from hisadask.store.results import summary_of
 from hisadask.version import __version__
 
 GENERATOR = "hisadask report"

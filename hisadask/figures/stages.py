@@ -4,16 +4,17 @@ import textwrap
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
 from hisadask.figures.canvas import VELOCITY, canvas
-from hisadask.io.grid import Grid
+from hisadask.reading.grid import Grid
 from hisadask.sampling import FWHM_PER_SIGMA
 
 SHOWN_KMS, SHOWN_ARCMIN = 35.0, 35.0
 
 
-def why(data: Any, explanation: Any) -> Figure:
+def why(data: xr.Dataset, explanation: Any) -> Figure:
     """Draw what ``ds.hisa.explain`` returned."""
     figure = canvas(13, 9, textwrap.fill(f"{explanation.place}: {explanation.verdict}", 130))
     axes, (k, _, x) = figure.subplots(3, 2, sharex="col", height_ratios=(3, 2.4, 2)), explanation.index

@@ -2,25 +2,26 @@
 
 import math
 import traceback
-from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections.abc import Sequence
+from concurrent.futures import Future
+from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hisadask.errors import HisaError
-from hisadask.io import files
-from hisadask.io.cube import stem_of
-from hisadask.io.hdus import FitsImage
-from hisadask.io.store import SURVEY_STEM
-from hisadask.pipeline.board import Board
 from hisadask.pipeline.mosaic import run_mosaic
 from hisadask.pipeline.plan import Options, Plan, Request, check_disk, check_stems, disk_needed, make_plan
-from hisadask.pipeline.runner import Halted, Runner, explained
 from hisadask.pipeline.summary import headline
-
-PUBLISH_SECONDS = 0.5
+from hisadask.reading.cube import stem_of
+from hisadask.reading.hdus import FitsImage
+from hisadask.scheduling.batch import side_by_side
+from hisadask.scheduling.board import Board
+from hisadask.scheduling.runner import Halted, Runner, explained
+from hisadask.store import files
+from hisadask.store.results import SURVEY_STEM
 
 
 @dataclass
@@ -97,37 +98,13 @@ def announce(batch: Batch, board: Board) -> None:
 
 def run_batch(batch: Batch, runner: Runner, board: Board, most_in_flight: int | None = None) -> None:
     """Run every plan. One that fails is noted and the rest go on, unless the whole run has to halt."""
-    waiting, flying = list(enumerate(batch.plans)), dict[Future[dict[str, Any]], str]()
-    board.threads = runner.threads()
-    room = batch.in_flight(board.threads, most_in_flight)
-    with ThreadPoolExecutor(len(waiting), "mosaic") as pool:
-        try:
-            while waiting or flying:
-                if (threads := runner.threads()) != board.threads:  # an adaptive cluster grows with its backlog
-                    board.threads, room = threads, batch.in_flight(threads, most_in_flight)
-                while waiting and len(flying) < room:
-                    order, plan = waiting.pop(0)
-                    stem = plan.output.stem
-                    flying[pool.submit(run_mosaic, plan, batch.states[stem], runner, board, -order)] = stem
-                for future in wait(flying, PUBLISH_SECONDS, FIRST_COMPLETED).done:
-                    _collect(batch, board, flying.pop(future), future)
-                board.publish()
-        except BaseException:
-            runner.halt.set()
-            raise
-
-
-def while_publishing(work: Callable[[], Any], runner: Runner, board: Board) -> Any:
-    """Do ``work`` in a thread, keeping the board fresh and Ctrl-C prompt."""
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(work)
-        try:
-            while not wait([future], PUBLISH_SECONDS).done:
-                board.publish()
-        except BaseException:
-            runner.halt.set()
-            raise
-        return future.result()
+    works = {
+        plan.output.stem: partial(run_mosaic, plan, batch.states[plan.output.stem], runner, board, -order)
+        for order, plan in enumerate(batch.plans)
+    }
+    with closing(side_by_side(works, partial(batch.in_flight, most=most_in_flight), runner, board)) as ended:
+        for stem, future in ended:
+            _collect(batch, board, stem, future)
 
 
 def _collect(batch: Batch, board: Board, stem: str, future: Future[dict[str, Any]]) -> None:

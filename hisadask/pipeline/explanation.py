@@ -7,9 +7,9 @@ import numpy as np
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.io.grid import Grid
-from hisadask.io.selection import config_of
+from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
+from hisadask.science.selection import config_of
 from hisadask.search import spectral
 from hisadask.search.noise import spectral_noise
 from hisadask.search.spatial import MapSearch, SpatialTrace

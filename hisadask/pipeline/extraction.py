@@ -5,72 +5,68 @@ list and over those of its neighbours, one at a time. No task needs a halo of th
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from hisadask.features import seams
 from hisadask.features.labels import group
 from hisadask.features.shells import find_shells
-from hisadask.features.unabsorbed import ShellPart, interpolate, kernel_sigmas
+from hisadask.features.unabsorbed import ShellPart, final_filters, interpolate, kernel_sigmas
 from hisadask.pipeline.extracted import Extracted, load_extracted, save_extracted
 from hisadask.pipeline.job import Job
-from hisadask.pipeline.labelling import face_name
+from hisadask.pipeline.labelling import read_face
 from hisadask.pipeline.layout import corner_of
+from hisadask.pipeline.scratch import ColumnPieces, ColumnShells, SeamFeatures
 
 
-def collect_shells(job: Job, number: int, column: int) -> None:
+class ColumnOutcome(NamedTuple):
+    """What a pass left in one column."""
+
+    voxels: int
+    without_shell: int
+    changed_channels: list[int]
+
+
+def collect_shells(job: Job, pass_number: int, column: int) -> None:
     """List one column's shell voxels by feature, those of features on seams first."""
-    region, own, joined = (
-        job.layout.column(column),
-        job.table(number, "pieces", column),
-        job.table(number, "pieces", "joined"),
-    )
-    starts, needs_t_u = joined["starts"], joined["has_core"]
+    pieces, on_seams = job.load(ColumnPieces, pass_number, column), job.load(SeamFeatures, pass_number, 0)
+    seam_pieces, seam_features = _on_seams(job, pass_number, column)
+    outside_runs, outside_features = _just_outside(job, pass_number, column)
 
-    def on_seams(which: int) -> tuple[np.ndarray, np.ndarray]:
-        return joined.rows("piece", *starts[which : which + 2]), joined.rows("feature", *starts[which : which + 2])
-
-    runs, beyond = [own["runs"]], []
-    for axis, direction in seams.SIDES:
-        if (other := job.layout.neighbour(column, axis, direction)) is not None:
-            face, (pieces, features) = (
-                job.table(number, "pieces", other)[face_name(axis, -direction)],
-                on_seams(other),
-            )
-            runs.append(seams.runs_beyond(face, axis, -1 if direction < 0 else job.layout.tile))
-            beyond.append(features[np.searchsorted(pieces, face[:, seams.PIECE])])
-
-    pieces, features = on_seams(column)
-    shared = np.unique(np.concatenate([features, *beyond]))
+    # Each feature that needs T_U gets a slot, and the others -1.
+    needs_t_u = on_seams.has_core
+    shared = np.unique(np.concatenate([seam_features, *outside_features]))
     shared = shared[needs_t_u[shared]]
 
-    def place(feature: np.ndarray) -> np.ndarray:
+    def slot_of(feature: np.ndarray) -> np.ndarray:
         return np.where(needs_t_u[feature], np.searchsorted(shared, feature), -1)
 
-    inner = own["has_core"].copy()
-    inner[pieces] = False
-    slot = np.where(inner, len(shared) + np.cumsum(inner) - 1, -1).astype(np.int32)
-    slot[pieces] = place(features)
-    longest = np.concatenate([joined["longest"][shared], own["longest"][inner]])
-    order, run_starts = group(np.concatenate([slot[own["run_piece"]], *map(place, beyond)]), len(longest))
+    is_inner = pieces.has_core.copy()
+    is_inner[seam_pieces] = False
+    slot = np.where(is_inner, len(shared) + np.cumsum(is_inner) - 1, -1).astype(np.int32)
+    slot[seam_pieces] = slot_of(seam_features)
+    longest = np.concatenate([on_seams.longest[shared], pieces.longest[is_inner]])
+
+    order, run_starts = group(np.concatenate([slot[pieces.run_piece], *map(slot_of, outside_features)]), len(longest))
+    runs = np.concatenate([pieces.runs, *outside_runs]).take(order, axis=0)
+    region = job.layout.column(column)
     t_obs, corner = job.variable("t_obs").read(region), corner_of(region)
-    shells = find_shells(t_obs, np.concatenate(runs).take(order, axis=0), run_starts, (corner[1], corner[2]))
-    core = {
-        "core_slot": slot[own["core_piece"]],
-        "core_t_obs": t_obs[tuple((own["core"] - np.array(corner, np.uint16)).T)],
-    }
-    job.save(number, "shells", column, shared=shared, longest=longest, **core, **shells._asdict())
+    shells = find_shells(t_obs, runs, run_starts, (corner[1], corner[2]))
+
+    core_t_obs = t_obs[tuple((pieces.core - np.array(corner, np.uint16)).T)]
+    job.save(pass_number, column, ColumnShells(shared, longest, slot[pieces.core_piece], core_t_obs, *shells))
 
 
-def interpolate_unabsorbed(job: Job, number: int, column: int) -> dict[str, int | str]:
-    """Find T_U in one column and apply the filters. Returns counts, and the changed channels as hex bits."""
-    config, own = job.config.extraction, job.table(number, "shells", column)
-    where, shared, t_obs = job.table(number, "pieces", column)["core"], own["shared"], own["core_t_obs"]
-    sigmas = kernel_sigmas(own["longest"], config, job.sampling)
+def interpolate_unabsorbed(job: Job, pass_number: int, column: int) -> ColumnOutcome:
+    """Find T_U in one column, and apply the filters."""
+    config, shells = job.config.extraction, job.load(ColumnShells, pass_number, column)
+    where, shared = job.load(ColumnPieces, pass_number, column).core, shells.shared
+    sigmas = kernel_sigmas(shells.longest, config, job.sampling)
 
     def shell_within(reach_y: float, reach_x: float) -> Iterator[ShellPart]:
         for other in job.layout.columns_in(job.layout.column(column, (int(reach_y) + 1, int(reach_x) + 1))):
-            table, bounds = job.table(number, "shells", other), np.zeros((len(sigmas), 2), np.int64)
+            table, bounds = job.table(ColumnShells, pass_number, other), np.zeros((len(sigmas), 2), np.int64)
             if other == column:
                 here = there = np.arange(len(sigmas))
             else:
@@ -79,20 +75,43 @@ def interpolate_unabsorbed(job: Job, number: int, column: int) -> dict[str, int 
                 bounds[here] = table["starts"][there[:, None] + np.arange(2)]
                 yield ShellPart(bounds, table.rows("where", 0, bounds.max()), table.rows("t_off", 0, bounds.max()))
 
-    t_u = interpolate(where, own["core_slot"], sigmas, job.layout.shape, shell_within)
-    absorbed = t_obs < t_u
-    if job.has("weight"):
-        region = job.layout.column(column)[1:]
-        heavy = job.variable("weight").read(region) >= np.float32(config.min_weight)
-        absorbed &= heavy[where[:, 1] - region[0].start, where[:, 2] - region[1].start]
-    kept = absorbed & (t_u >= config.t_crit_k)
-    delta_t, before = np.where(kept, t_obs - t_u, np.float32(0)), np.zeros(len(where), np.float32)
-    found_in_pass = np.zeros(len(where), np.uint8)
-    if number > 1:  # flags only grow, so the last pass's voxels are all among these
-        last = load_extracted(job, number - 1, column)
-        at = np.searchsorted(*(np.ravel_multi_index(tuple(each.T), job.layout.shape) for each in (where, last.where)))
-        before[at], found_in_pass[at] = last.delta_t, last.found_in_pass
-    found_in_pass[kept & (found_in_pass == 0)] = number
-    save_extracted(job, number, column, Extracted(where, delta_t, found_in_pass, absorbed & ~kept))
-    changed = sum(1 << channel for channel in np.flatnonzero(np.bincount(where[delta_t != before, 0])).tolist())
-    return {"voxels": int(kept.sum()), "no_shell": int(np.isnan(t_u).sum()), "changed": f"{changed:x}"}
+    t_u = interpolate(where, shells.core_slot, sigmas, job.layout.shape, shell_within)
+    delta_t, too_faint = final_filters(shells.core_t_obs, t_u, _weights(job, column, where), config)
+
+    delta_t_before, found_in_pass = np.zeros(len(where), np.float32), np.zeros(len(where), np.uint8)
+    if pass_number > 1:  # flags only grow, so the last pass's voxels are all among these
+        last = load_extracted(job, pass_number - 1, column)
+        index_now, index_then = (np.ravel_multi_index(tuple(each.T), job.layout.shape) for each in (where, last.where))
+        at = np.searchsorted(index_now, index_then)
+        delta_t_before[at], found_in_pass[at] = last.delta_t, last.found_in_pass
+    found_in_pass[(delta_t < 0) & (found_in_pass == 0)] = pass_number
+
+    save_extracted(job, pass_number, column, Extracted(where, delta_t, found_in_pass, too_faint))
+    changed_channels = np.flatnonzero(np.bincount(where[delta_t != delta_t_before, 0]))
+    return ColumnOutcome(int(np.count_nonzero(delta_t)), int(np.isnan(t_u).sum()), changed_channels.tolist())
+
+
+def _weights(job: Job, column: int, where: np.ndarray) -> np.ndarray | None:
+    if not job.has("weight"):
+        return None
+    _, rows, columns = job.layout.column(column)
+    return job.variable("weight").read((rows, columns))[where[:, 1] - rows.start, where[:, 2] - columns.start]
+
+
+def _on_seams(job: Job, pass_number: int, column: int) -> tuple[np.ndarray, np.ndarray]:
+    """A column's pieces that lie on seams, and their features."""
+    table = job.table(SeamFeatures, pass_number, 0)
+    first, stop = table["starts"][column : column + 2]
+    return table.rows("piece", first, stop), table.rows("feature", first, stop)
+
+
+def _just_outside(job: Job, pass_number: int, column: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """For each neighbour, its flagged voxels that touch this column, as runs, and their features."""
+    runs, features = [], []
+    for axis, direction in seams.SIDES:
+        if (other := job.layout.neighbour(column, axis, direction)) is not None:
+            face = read_face(job, ColumnPieces, pass_number, other, axis, -direction)
+            their_pieces, their_features = _on_seams(job, pass_number, other)
+            runs.append(seams.runs_beyond(face, axis, -1 if direction < 0 else job.layout.tile))
+            features.append(their_features[np.searchsorted(their_pieces, face[:, seams.PIECE])])
+    return runs, features

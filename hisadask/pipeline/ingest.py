@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hisadask.config import Config
-from hisadask.io import files
-from hisadask.io.cube import Planes
-from hisadask.io.hdus import FitsImage
 from hisadask.pipeline.job import Job
+from hisadask.reading.cube import Planes
+from hisadask.reading.hdus import FitsImage
 from hisadask.sampling import Sampling
 from hisadask.search.noise import map_noise
+from hisadask.store import files
 
 
 class ChannelFacts(NamedTuple):

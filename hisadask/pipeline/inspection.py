@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hisadask.io.files import readable_size
-from hisadask.io.hdus import FitsImage
-from hisadask.io.spectral_axis import CONVENTIONS
 from hisadask.pipeline import rating
 from hisadask.pipeline.ingest import channel_facts
 from hisadask.pipeline.layout import Layout, disk_bytes
 from hisadask.pipeline.plan import Options, Request, understand
 from hisadask.pipeline.scales import scales
+from hisadask.reading.hdus import FitsImage
+from hisadask.reading.spectral_axis import CONVENTIONS
 from hisadask.sampling import Sampling
 from hisadask.search import spectral
+from hisadask.store.files import readable_size
 
 SAMPLED_VOXELS, LEAST_SAMPLED = 50_000_000, 12
 EMPTY_SHARE = 0.1

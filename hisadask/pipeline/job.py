@@ -1,19 +1,22 @@
 """What every task of one cube is told: where things lie, never the things themselves."""
 
 from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.io import files
-from hisadask.io.chunks import ChunkedArray
-from hisadask.io.grid import Grid
-from hisadask.io.store import Output
-from hisadask.io.tables import Table, write_table
-from hisadask.io.variables import VARIABLES
 from hisadask.pipeline.layout import Layout
+from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
+from hisadask.store import files
+from hisadask.store.chunks import ChunkedArray
+from hisadask.store.results import Output
+from hisadask.store.tables import Table, write_table
+from hisadask.store.variables import VARIABLES
+
+Record = TypeVar("Record")
 
 
 @dataclass(frozen=True)
@@ -38,24 +41,30 @@ class Job:
             self.output.work,
         )
 
-    def folder(self, number: int, kind: str) -> str:
+    def folder(self, pass_number: int, kind: str) -> str:
         """A scratch folder of one pass."""
-        return f"{self.output.work}/pass-{number}/{kind}"
+        return f"{self.output.work}/pass-{pass_number}/{kind}"
 
-    def flags(self, number: int, search: str) -> ChunkedArray:
-        """The flags of the ``spectral`` or ``spatial`` search, up to and including one pass."""
-        return ChunkedArray(self.folder(number, search), self.layout.shape, self.layout.chunks, "bool", "bitshuffle")
+    def flags(self, pass_number: int, search: Literal["spectral", "spatial"]) -> ChunkedArray:
+        """The flags of one search, up to and including one pass."""
+        return ChunkedArray(
+            self.folder(pass_number, search), self.layout.shape, self.layout.chunks, "bool", "bitshuffle"
+        )
 
-    def table(self, number: int, kind: str, part: int | str) -> Table:
-        """A scratch table."""
+    def save(self, pass_number: int, part: int, record: NamedTuple, **indices: np.ndarray) -> None:
+        """Write a record of arrays, and any ``indices`` that go with it."""
+        write_table(f"{self.folder(pass_number, type(record).__name__)}/{part}", **record._asdict(), **indices)
+
+    def load(self, kind: type[Record], pass_number: int, part: int) -> Record:
+        """A saved record. Each of its arrays is read when it is first used."""
+        return cast(Record, self.table(kind, pass_number, part))
+
+    def table(self, kind: type, pass_number: int, part: int) -> Table:
+        """The file of a saved record, for reading some of its rows."""
         try:
-            return Table(f"{self.folder(number, kind)}/{part}")
+            return Table(f"{self.folder(pass_number, kind.__name__)}/{part}")
         except FileNotFoundError as error:
             raise HisaError(f"{error.filename}: this scratch file is missing; start again with --overwrite") from None
-
-    def save(self, number: int, kind: str, part: int | str, /, **arrays: np.ndarray) -> None:
-        """Write a scratch table."""
-        write_table(f"{self.folder(number, kind)}/{part}", **arrays)
 
     def has(self, name: str) -> bool:
         """Whether the result has this optional map."""

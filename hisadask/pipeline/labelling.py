@@ -7,86 +7,87 @@ from hisadask.features.labels import Pieces, label_block, voxels_of
 from hisadask.pipeline.extracted import load_extracted
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import corner_of, shape_of
+from hisadask.pipeline.scratch import ColumnPieces, FinalPieces, Labels, SeamFeatures
 
 
-def face_name(axis: int, direction: int) -> str:
-    """The name of a face in a column's table."""
-    return f"face{axis}{direction:+d}"
-
-
-def label_union(job: Job, number: int, column: int) -> int:
+def label_union(job: Job, pass_number: int, column: int) -> int:
     """Label the union of the flags in one column. Returns its number of voxels."""
     region = job.layout.column(column)
-    union, spatial = job.flags(number, "spectral").read(region), job.flags(number, "spatial").read(region)
-    core = union & spatial
+    union = job.flags(pass_number, "spectral").read(region)
+    spatial = job.flags(pass_number, "spatial").read(region)
+    both = union & spatial
     union |= spatial
+
     pieces = label_block(union)
-    where, piece = voxels_of(pieces, core)
-    has_core = np.bincount(piece, minlength=len(pieces.longest)) > 0
+    core, core_piece = voxels_of(pieces, both)
+    has_core = np.bincount(core_piece, minlength=len(pieces.longest)) > 0
+
+    # Only a feature with a voxel in both searches needs T_U, and that voxel may lie across a seam.
     faces, needed = _faces(job, column, union, pieces), has_core.copy()
     for face in faces.values():
         needed[face[:, seams.PIECE]] = True
-    kept = np.flatnonzero(needed[pieces.run_piece])  # only features with a voxel in both searches need T_U
-    job.save(
-        number,
-        "pieces",
-        column,
-        runs=pieces.runs.take(kept, axis=0),
-        run_piece=pieces.run_piece[kept],
-        longest=pieces.longest,
-        has_core=has_core,
-        core=where + np.array(corner_of(region), np.uint16),
-        core_piece=piece,
-        **faces,
-    )
+    kept = np.flatnonzero(needed[pieces.run_piece])
+
+    core = core + np.array(corner_of(region), np.uint16)
+    runs, run_piece = pieces.runs.take(kept, axis=0), pieces.run_piece[kept]
+    job.save(pass_number, column, ColumnPieces(runs, run_piece, pieces.longest, has_core, core, core_piece), **faces)
     return int(np.count_nonzero(union))
 
 
-def join_seams(job: Job, number: int) -> None:
+def join_seams(job: Job, pass_number: int) -> None:
     """Make features of the pieces on seams, with their longest rows and whether they need T_U."""
-    joined = _join(job, number, "pieces")
+    joined = _join(job, pass_number, ColumnPieces)
     longest, has_core = joined.crossing.copy(), np.zeros(len(joined.crossing), bool)
     for column, pieces, features in zip(job.layout.columns, joined.pieces, joined.features, strict=True):
-        table = job.table(number, "pieces", column)
-        np.maximum.at(longest, features, table["longest"][pieces])
-        has_core[features[table["has_core"][pieces]]] = True
-    job.save(
-        number,
-        "pieces",
-        "joined",
-        starts=np.cumsum([0, *map(len, joined.pieces)]),
-        piece=np.concatenate(joined.pieces),
-        feature=np.concatenate(joined.features),
-        longest=longest,
-        has_core=has_core,
-    )
+        in_column = job.load(ColumnPieces, pass_number, column)
+        np.maximum.at(longest, features, in_column.longest[pieces])
+        has_core[features[in_column.has_core[pieces]]] = True
+
+    starts = np.cumsum([0, *map(len, joined.pieces)])
+    piece, feature = np.concatenate(joined.pieces), np.concatenate(joined.features)
+    job.save(pass_number, 0, SeamFeatures(starts, piece, feature, longest, has_core))
 
 
-def label_hisa(job: Job, number: int, column: int) -> None:
+def label_hisa(job: Job, pass_number: int, column: int) -> None:
     """Label the final mask in one column."""
-    region, voxels = job.layout.column(column), load_extracted(job, number, column)
+    region, voxels = job.layout.column(column), load_extracted(job, pass_number, column)
     mask, corner = np.zeros(shape_of(region), bool), np.array(corner_of(region))
     mask[tuple((voxels.where[voxels.delta_t < 0] - corner).T)] = True
+
     pieces = label_block(mask)
     first = np.ravel_multi_index(tuple((pieces.first + corner).T), job.layout.shape)
     piece = np.repeat(pieces.run_piece, pieces.runs[:, 3] - pieces.runs[:, 2])
-    job.save(number, "final", column, first=first, piece=piece, **_faces(job, column, mask, pieces))
+    job.save(pass_number, column, FinalPieces(np.asarray(first), piece), **_faces(job, column, mask, pieces))
 
 
-def number_features(job: Job, number: int) -> int:
+def number_features(job: Job, pass_number: int) -> int:
     """Give each piece of the final mask its label. Returns the number of features."""
-    firsts = [job.table(number, "final", column)["first"].copy() for column in job.layout.columns]
-    labels = seams.number_features(firsts, _join(job, number, "final"))
-    job.save(number, "final", "labels", starts=np.cumsum([0, *map(len, labels)]), label=np.concatenate(labels))
-    return max(int(each.max(initial=0)) for each in labels)
+    firsts = [job.load(FinalPieces, pass_number, column).first.copy() for column in job.layout.columns]
+    labels = seams.number_features(firsts, _join(job, pass_number, FinalPieces))
+    job.save(pass_number, 0, Labels(np.cumsum([0, *map(len, labels)]), np.concatenate(labels)))
+    return max(int(in_column.max(initial=0)) for in_column in labels)
+
+
+def labels_of(job: Job, pass_number: int, column: int) -> np.ndarray:
+    """The label of each HISA voxel of a column, in raster order."""
+    table = job.table(Labels, pass_number, 0)
+    by_piece = table.rows("label", *table["starts"][column : column + 2])
+    return by_piece[job.load(FinalPieces, pass_number, column).piece]
+
+
+def read_face(job: Job, kind: type, pass_number: int, column: int, axis: int, direction: int) -> np.ndarray:
+    """The flagged voxels on one face of a column. They lie in the file of its pieces, which are of ``kind``."""
+    return job.table(kind, pass_number, column)[_face_name(axis, direction)]
+
+
+def _face_name(axis: int, direction: int) -> str:
+    return f"face{axis}{direction:+d}"
 
 
 def _faces(job: Job, column: int, mask: np.ndarray, pieces: Pieces) -> dict[str, np.ndarray]:
     sides = (side for side in seams.SIDES if job.layout.neighbour(column, *side) is not None)
-    return {face_name(*side): seams.face_of(mask, pieces, *side) for side in sides}
+    return {_face_name(*side): seams.face_of(mask, pieces, *side) for side in sides}
 
 
-def _join(job: Job, number: int, kind: str) -> seams.Joined:
-    return seams.join(
-        job.layout.tiles, job.layout.tile, lambda column, *side: job.table(number, kind, column)[face_name(*side)]
-    )
+def _join(job: Job, pass_number: int, kind: type) -> seams.Joined:
+    return seams.join(job.layout.tiles, job.layout.tile, lambda *face: read_face(job, kind, pass_number, *face))

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from hisadask.errors import HisaError
-from hisadask.io.variables import CUBE
+from hisadask.store.variables import CUBE
 
 Region = tuple[slice, slice, slice]
 

@@ -1,6 +1,6 @@
 """The last stages: widths, reliability, the cubes and maps of the result, and the catalogue."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,19 +9,32 @@ from hisadask.features.catalog import finalise
 from hisadask.features.reliability import rate
 from hisadask.features.statistics import BLANK, CUT, EDGE, Voxels
 from hisadask.features.widths import angular_widths, line_widths
-from hisadask.io.catalog import write_ecsv, write_table_group
-from hisadask.io.reliability import read_reliability
-from hisadask.io.variables import HISA_CUBES
 from hisadask.pipeline.extracted import extracted_in, load_extracted
 from hisadask.pipeline.job import Job
+from hisadask.pipeline.labelling import labels_of
 from hisadask.pipeline.layout import Region, corner_of, shape_of
+from hisadask.store.catalog import ECSV_MARK, without_flecks, write_ecsv, write_table_group
+from hisadask.store.reliability import read_reliability
+from hisadask.store.variables import HISA_CUBES
+from hisadask.version import __version__
 
 
-def measure_angles(job: Job, number: int, slab: int) -> None:
+class ColumnCounts(NamedTuple):
+    """One column's HISA voxels by the pass that found them, and how many have no rating."""
+
+    by_pass: list[int]
+    unrated: int
+
+
+class ColumnRows(NamedTuple):
+    """One column's part of the catalogue. Its arrays are the ``statistics.STATISTICS``."""
+
+
+def measure_angles(job: Job, pass_number: int, slab: int) -> None:
     """Write ``delta_theta`` for one slab. A circle may span any number of tiles, so maps are whole."""
     region = job.layout.channels(slab)
     mask, widths = np.zeros(shape_of(region), bool), np.zeros(shape_of(region), np.float32)
-    for index, voxels in extracted_in(job, number, region):
+    for index, voxels in extracted_in(job, pass_number, region):
         mask.ravel()[index] = voxels.delta_t < 0
     for k in np.flatnonzero(mask.any(axis=(1, 2))):
         widths[k] = angular_widths(mask[k], job.sampling)
@@ -46,54 +59,71 @@ def catalogued(job: Job, region: Region, voxels: Voxels) -> Voxels:
     return voxels.take(~bright[voxels.y - region[1].start, voxels.x - region[2].start])
 
 
-def measure(job: Job, number: int, column: int, table_path: str | None) -> dict[str, Any]:
-    """Write one column of the result, and its part of the catalogue. Returns counts of voxels."""
-    region, extracted = job.layout.column(column), load_extracted(job, number, column)
+def measure(job: Job, pass_number: int, column: int, table_path: str | None) -> ColumnCounts:
+    """Write one column of the result, and its part of the catalogue."""
+    region, extracted = job.layout.column(column), load_extracted(job, pass_number, column)
     kept = np.flatnonzero(extracted.delta_t < 0)
     where, delta_t = extracted.where.take(kept, axis=0), extracted.delta_t[kept]
     index = np.ravel_multi_index(tuple((where - np.array(corner_of(region), np.uint16)).T), shape_of(region))
-    labels = job.table(number, "final", "labels")
-    label = labels.rows("label", *labels["starts"][column : column + 2])[job.table(number, "final", column)["piece"]]
-    t_obs, touches = _surroundings(job, number, column, where)
-    t_u, delta_theta = t_obs - delta_t, job.variable("delta_theta").read(region).ravel()[index]
-    area = shape_of(region)[1] * shape_of(region)[2]
-    delta_v, f_true = (
-        line_widths(where[:, 0], index % area, delta_t, job.sampling),
-        np.full(len(kept), np.nan, np.float32),
-    )
+
+    t_obs, touches = _surroundings(job, pass_number, column, where)
+    t_u = t_obs - delta_t
+    delta_theta = job.variable("delta_theta").read(region).ravel()[index]
+    sight_line = index % (shape_of(region)[1] * shape_of(region)[2])
+    delta_v = line_widths(where[:, 0], sight_line, delta_t, job.sampling)
+    f_true = np.full(len(kept), np.nan, np.float32)
     if table_path:
         table = read_reliability(table_path)
         f_true = rate(table.axes, table.f_true, (delta_t, t_u, delta_theta, delta_v))
-    values = {"label": label, "delta_t": delta_t, "delta_v": delta_v, "f_true": f_true}
-    values["found_in_pass"] = extracted.found_in_pass[kept]
 
-    for name in (each for each in HISA_CUBES if each in values):
-        array = job.variable(name)
-        for channels, _, _ in map(job.layout.channels, job.layout.slabs):
-            chunk = np.zeros((channels.stop - channels.start, *shape_of(region)[1:]), array.dtype)
-            part = slice(*np.searchsorted(index, [channels.start * area, channels.stop * area]))
-            chunk.ravel()[index[part] - channels.start * area] = values[name][part]
-            array.write((channels, *region[1:]), chunk)
-    voxels = placed(job, region, where, t_u=t_u, delta_theta=delta_theta, touches=touches, **values)
+    voxels = placed(
+        job,
+        region,
+        where,
+        label=labels_of(job, pass_number, column),
+        delta_t=delta_t,
+        t_u=t_u,
+        delta_v=delta_v,
+        delta_theta=delta_theta,
+        f_true=f_true,
+        found_in_pass=extracted.found_in_pass[kept],
+        touches=touches,
+    )
+    for name in set(HISA_CUBES) - {"delta_theta"}:
+        write_voxels(job, name, region, index, getattr(voxels, name))
     origin, channel_kms = (region[1].start, region[2].start), job.sampling.channel_kms
     for name, image in statistics.absorption_maps(voxels, origin, shape_of(region)[1:], channel_kms).items():
         job.variable(name).write(region[1:], image)
-    job.save(number, "rows", column, **statistics.summarise(catalogued(job, region, voxels), channel_kms))
-    by_pass = np.bincount(values["found_in_pass"], minlength=job.config.passes + 1)[1:]
-    return {"by_pass": by_pass.tolist(), "unrated": int(np.isnan(f_true).sum())}
+    job.save(pass_number, column, ColumnRows(), **statistics.summarise(catalogued(job, region, voxels), channel_kms))
+
+    by_pass = np.bincount(voxels.found_in_pass, minlength=job.config.passes + 1)[1:]
+    return ColumnCounts(by_pass.tolist(), int(np.isnan(f_true).sum()))
 
 
-def write_catalog(job: Job, number: int, meta: dict[str, Any]) -> int:
+def write_voxels(job: Job, name: str, region: Region, index: np.ndarray, values: np.ndarray) -> None:
+    """Write a column of a cube that is 0 but at the rising flat ``index``, a chunk at a time."""
+    array, (_, ny, nx) = job.variable(name), shape_of(region)
+    for channels, _, _ in map(job.layout.channels, job.layout.slabs):
+        chunk = np.zeros((channels.stop - channels.start, ny, nx), array.dtype)
+        part = slice(*np.searchsorted(index, [channels.start * ny * nx, channels.stop * ny * nx]))
+        chunk.ravel()[index[part] - channels.start * ny * nx] = values[part]
+        array.write((channels, *region[1:]), chunk)
+
+
+def write_catalog(job: Job, pass_number: int) -> int:
     """Combine the columns' rows. The store keeps them all. Returns the number in the ECSV file."""
-    table = finalise(statistics.combine(job.table(number, "rows", column).arrays() for column in job.layout.columns))
-    table.meta.update(meta)
+    parts = (job.table(ColumnRows, pass_number, column).arrays() for column in job.layout.columns)
+    table = finalise(statistics.combine(parts))
+    table.meta[ECSV_MARK] = __version__
+    table.meta.update(cube=job.output.stem, velocity_frame=job.grid.spectral.frame or "unknown")
     write_table_group(f"{job.output.store}/catalog", table, job.output.work)
-    table = table[table["n_voxels"] >= job.config.catalog.min_voxels]
-    write_ecsv(job.output.catalog, table, job.output.work)
-    return len(table)
+
+    listed = without_flecks(table, job.config.catalog.min_voxels)
+    write_ecsv(job.output.catalog, listed, job.output.work)
+    return len(listed)
 
 
-def _surroundings(job: Job, number: int, column: int, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _surroundings(job: Job, pass_number: int, column: int, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """T_obs at some voxels of a column, and the bits of what their six neighbours are."""
     channels, rows, columns = job.layout.column(column, (1, 1))
     region = slice(-1, channels.stop + 1), rows, columns
@@ -102,7 +132,7 @@ def _surroundings(job: Job, number: int, column: int, where: np.ndarray) -> tupl
     kind *= BLANK
     if job.has("weight"):
         kind[:, job.variable("weight").read(region[1:]) < np.float32(job.config.extraction.min_weight)] = BLANK
-    for index, voxels in extracted_in(job, number, (channels, rows, columns)):
+    for index, voxels in extracted_in(job, pass_number, (channels, rows, columns)):
         kind[1:].ravel()[index[voxels.too_faint]] = CUT
     for axis, (each, length) in enumerate(zip(region, job.layout.shape, strict=True)):
         for end in [0] * (each.start < 0) + [-1] * (each.stop > length):

@@ -9,18 +9,18 @@ from typing import Any, Literal
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.io import files, fingerprint
-from hisadask.io.catalog import is_our_ecsv
-from hisadask.io.companions import find_companion, read_companion
-from hisadask.io.cube import Cube, read_cube
-from hisadask.io.hdus import FitsImage
-from hisadask.io.reliability import ReliabilityTable, read_reliability
-from hisadask.io.store import Output, sealed_attributes
 from hisadask.pipeline.layout import Layout, disk_bytes
 from hisadask.pipeline.scales import scale_warnings
+from hisadask.reading import fingerprint
+from hisadask.reading.companions import find_companion, read_companion
+from hisadask.reading.cube import Cube, read_cube
+from hisadask.reading.hdus import FitsImage
+from hisadask.scheduling.journal import JOURNAL
 from hisadask.search import spectral
-
-JOURNAL = "journal.json"
+from hisadask.store import files
+from hisadask.store.catalog import is_our_ecsv
+from hisadask.store.reliability import ReliabilityTable, read_reliability
+from hisadask.store.results import Output, sealed_attributes
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from hisadask.config import Config
-from hisadask.io.reliability import ReliabilityTable, shipped_tables
 from hisadask.pipeline.ingest import ChannelFacts
 from hisadask.sampling import Sampling
+from hisadask.store.reliability import ReliabilityTable, shipped_tables
 
 SAMPLING_TOLERANCE, NOISE_TOLERANCE, PARAMETER_TOLERANCE = 1.35, 1.3, 1.1
 """The factors by which a cube may differ from a table's models."""

@@ -11,10 +11,10 @@ from hisadask.search.noise import spectral_noise
 from hisadask.search.spatial import MapSearch
 
 
-def spectral_search(job: Job, number: int, column: int, changed: bool) -> int:
+def spectral_search(job: Job, pass_number: int, column: int, changed: bool) -> int:
     """Flag one column, if its input has ``changed``. Returns how many sight lines absorb continuum."""
     config, core = job.config.spectral, job.layout.column(column)
-    flags = job.flags(number - 1, "spectral").read(core) if number > 1 else np.zeros(shape_of(core), bool)
+    flags = job.flags(pass_number - 1, "spectral").read(core) if pass_number > 1 else np.zeros(shape_of(core), bool)
     dropped = 0
     if changed:
         halo = spectral.halo(config, job.sampling)
@@ -25,25 +25,23 @@ def spectral_search(job: Job, number: int, column: int, changed: bool) -> int:
         cube = job.variable("t_obs").read(region)
         noise = spectral_noise(cube, config, job.sampling)
         noise.stop[:, width:], dropped = np.nan, int(noise.absorbs_continuum[inner].sum())
-        if number > 1:
-            restore_unabsorbed(job, number - 1, region, cube)
+        if pass_number > 1:
+            restore_unabsorbed(job, pass_number - 1, region, cube)
         flags |= spectral.flag_spectra(cube, noise.stop, config, job.sampling, has_halo=True)[:, *inner]
-    job.flags(number, "spectral").write(core, flags)
+    job.flags(pass_number, "spectral").write(core, flags)
     return dropped
 
 
-def spatial_search(job: Job, number: int, slab: int, changed: list[int]) -> None:
+def spatial_search(job: Job, pass_number: int, slab: int, changed: list[int]) -> None:
     """Flag the maps of one slab whose input has ``changed``; they are counted from the slab's first."""
     region = job.layout.channels(slab)
-    flags = job.flags(number - 1, "spatial").read(region) if number > 1 else np.zeros(shape_of(region), bool)
+    flags = job.flags(pass_number - 1, "spatial").read(region) if pass_number > 1 else np.zeros(shape_of(region), bool)
     if changed:
-        maps, search = (
-            job.variable("t_obs").read(region),
-            MapSearch(flags.shape[1:], job.config.spatial, job.sampling),
-        )
+        maps = job.variable("t_obs").read(region)
+        search = MapSearch(flags.shape[1:], job.config.spatial, job.sampling)
         noises = [search.noise(maps[k]) for k in changed]
-        if number > 1:
-            restore_unabsorbed(job, number - 1, region, maps)
+        if pass_number > 1:
+            restore_unabsorbed(job, pass_number - 1, region, maps)
         for k, noise in zip(changed, noises, strict=True):
             flags[k] |= search.flag(maps[k], noise)
-    job.flags(number, "spatial").write(region, flags)
+    job.flags(pass_number, "spatial").write(region, flags)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hisadask.config import Config
-from hisadask.io.notes import Notes
-from hisadask.io.reliability import ReliabilityTable
 from hisadask.pipeline.ingest import ChannelFacts
 from hisadask.pipeline.rating import noise_levels
+from hisadask.reading.notes import Notes
+from hisadask.store.reliability import ReliabilityTable
 
 MANY_DROPPED = 0.1
 

@@ -91,7 +91,7 @@ def transpose(image: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def combine_rows(image: np.ndarray, weights: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
-    """Apply a band down the rows."""
+    """out[row, x] = sum over t of weights[row, t] image[starts[row] + t, x]."""
     width = image.shape[1]
     paired = width - width % (2 * WIDE)
     for row in range(len(starts)):

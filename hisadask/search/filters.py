@@ -46,7 +46,7 @@ def gaussian_taps(fwhm: float) -> np.ndarray:
 
 @kernel
 def box_mean(image: np.ndarray, box_y: int, box_x: int, out: np.ndarray) -> None:
-    """S: the mean of the finite pixels in a box round each finite pixel; NaN elsewhere."""
+    """S: the mean of the finite pixels in a box round each finite pixel; NaN elsewhere. Both are (y, x)."""
     ny, nx = image.shape
     sums, counts = np.zeros(nx + box_x, np.float32), np.zeros(nx + box_x, np.float32)
     for y in range(ny):
@@ -68,9 +68,10 @@ def box_mean(image: np.ndarray, box_y: int, box_x: int, out: np.ndarray) -> None
 def smooth_and_cull(
     amplitude: np.ndarray, image: np.ndarray, taps_y: np.ndarray, taps_x: np.ndarray, cull: float, out: np.ndarray
 ) -> None:
-    """Flag the finite pixels of ``image`` where the smoothed amplitude reaches ``cull``.
+    """out = G * amplitude where that reaches ``cull`` and ``image`` is finite, else 0. All are maps (y, x).
 
-    Blanks and the world beyond the map count as no absorption. One row at a time stays in cache.
+    A boolean ``out`` gets the flags. Blanks and the world beyond the map count as no absorption.
+    One row at a time stays in cache.
     """
     ny, nx = amplitude.shape
     reach_y, reach_x = len(taps_y) // 2, len(taps_x) // 2
@@ -88,4 +89,4 @@ def smooth_and_cull(
                 value = fma(load(line, x + tap, WIDE), taps_x[tap], value)
             store(smoothed, x, if_number(load(image, y * nx + x, WIDE), value, 0))
         for x in range(nx):
-            out[y, x] = smoothed[x] >= least
+            out[y, x] = smoothed[x] if smoothed[x] >= least else np.float32(0)

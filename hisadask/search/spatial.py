@@ -31,9 +31,12 @@ class SpatialTrace:
 
 
 class MapSearch:
-    """Searches channel maps of one shape, in arrays that are made once."""
+    """Searches channel maps of one shape, in arrays that are made once.
 
-    def __init__(self, shape: tuple[int, ...], config: SpatialConfig, sampling: Sampling) -> None:
+    With a float ``dtype``, a flag is the smoothed amplitude.
+    """
+
+    def __init__(self, shape: tuple[int, ...], config: SpatialConfig, sampling: Sampling, dtype: type = bool) -> None:
         self._config, self._sampling, self._turn, self._nx = config, sampling, sampling.turn[1:], shape[1]
         self._box = sampling.box(config.box_arcmin)
         self._taps_y, self._taps_x = map(gaussian_taps, sampling.pixels(config.smooth_fwhm_arcmin))
@@ -62,7 +65,7 @@ class MapSearch:
         stops = config.stop_fraction, config.max_iterations, config.noise_scale * box_noise_ratio(config, sampling)
         self._rules = MapRules(rank, config.clip, config.gain, *stops)
         self._maps = aligned((4, shape[0], whole_vectors(shape[1])))
-        self._flags = np.empty(self._maps.shape[1:], bool)
+        self._flags: np.ndarray = np.empty(self._maps.shape[1:], dtype)
         self._samples = aligned((6, *self._up.output().shape), np.nan)
         self._nodes = aligned((3, *self._down.output().shape))
         self._known_support = np.full_like(self._nodes[1], np.nan)

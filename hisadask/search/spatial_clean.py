@@ -78,7 +78,7 @@ def clean_map(
 def _clip_to_nodes(
     residual: np.ndarray, level: float, weights: np.ndarray, starts: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add the values above ``level`` to the rows of nodes."""
+    """out[starts[y] + t, x] = sum over y of weights[y, t] R[y, x], for the R above ``level``."""
     width = residual.shape[1]
     for at in range(0, out.size, WIDE):
         store(out, at, zeros(out, WIDE))
@@ -102,7 +102,10 @@ def _subtract(
     residual: np.ndarray,
     top: np.ndarray,
 ) -> float:
-    """Take the correction off R, and list its highest values. Returns the weighted sigma_pos."""
+    """R[y, x] += scale[y, x] sum over t of weights[y, t] nodes[starts[y] + t, x], where ``scale`` is negative.
+
+    ``top`` gets R's highest values. Returns sigma_pos, the rms of ``weight`` R over the positive R.
+    """
     width, least = residual.shape[1], np.float32(0)
     for place in range(len(top)):
         top[place] = 0

@@ -21,12 +21,18 @@ def halo(config: SpectralConfig, sampling: Sampling) -> tuple[int, int]:
 
 
 def flag_spectra(
-    cube: np.ndarray, stop: np.ndarray, config: SpectralConfig, sampling: Sampling, *, has_halo: bool = False
+    cube: np.ndarray,
+    stop: np.ndarray,
+    config: SpectralConfig,
+    sampling: Sampling,
+    *,
+    has_halo: bool = False,
+    dtype: type = bool,
 ) -> np.ndarray:
     """Spectral flags of a (velocity, y, x) cube in K, given the ``stop`` of its ``spectral_noise``.
 
     Sight lines whose ``stop`` is NaN are dropped. With ``has_halo``, the outer pixels serve only
-    to average S and are not searched.
+    to average S and are not searched. With a float ``dtype``, a flag is the smoothed amplitude.
     """
     turn = sampling.turn
     observed, sigma = widened(cube[turn]), widened(stop[turn[1:]])
@@ -40,10 +46,11 @@ def flag_spectra(
     _detect_all(observed, np.where(searched, sigma, np.float32("nan")), *rules, spectra, segments, amplitude)
 
     taps_y, taps_x = map(gaussian_taps, sampling.pixels(config.smooth_fwhm_arcmin))
-    flags, kept = np.empty(observed.shape, bool), np.isfinite(sigma)
+    flags: np.ndarray = np.empty(observed.shape, dtype)
+    kept = np.isfinite(sigma)
     for k in range(len(cube)):
         smooth_and_cull(amplitude[k], observed[k], taps_y, taps_x, config.cull_k, flags[k])
-        flags[k] &= kept
+        flags[k] *= kept
     return flags[:, :, : cube.shape[2]][turn]
 
 

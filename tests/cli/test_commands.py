@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 import hisadask
 from hisadask.cli.main import app
-from tests.skies import command
+from tests.helpers import command
 
 
 def invoke(*arguments):

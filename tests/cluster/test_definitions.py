@@ -9,7 +9,7 @@ from hisadask import HisaError
 from hisadask.cluster.batch_jobs import batch_options
 from hisadask.cluster.connect import connect
 from hisadask.cluster.definition import Definition, read_definition
-from tests.skies import ROOT
+from tests.helpers import ROOT
 
 
 @pytest.mark.parametrize("name", ["local", "slurm", "slurm-one-machine", "ssh", "hand-started"])

@@ -9,8 +9,8 @@ from astropy.table import Table
 import hisadask
 from hisadask import HisaError
 from hisadask.evaluation import histograms, truth
-from hisadask.io.reliability import OBSERVABLES, SHIPPED, read_reliability, shipped_tables
-from tests.skies import SMALL, run_here, write_fits
+from hisadask.store.reliability import OBSERVABLES, SHIPPED, read_reliability, shipped_tables
+from tests.helpers import SMALL, run_here, write_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore::hisadask.HisaWarning")
 

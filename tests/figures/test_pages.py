@@ -6,8 +6,8 @@ import pytest
 
 import hisadask
 from hisadask import HisaError
-from hisadask.io.catalog import write_table_group
-from tests.skies import run_here, write_fits
+from hisadask.store.catalog import write_table_group
+from tests.helpers import run_here, write_fits
 
 HOSTILE = "<img src=x onerror=alert(1)> $\\x$ {{7}}"
 

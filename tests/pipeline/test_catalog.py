@@ -8,10 +8,10 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Sampling
-from hisadask.evaluation.sky import Sky
 from hisadask.features.catalog import COLUMNS
+from hisadask.skies.sky import Sky
+from tests.helpers import PUCKS, ROOT, SMALL, run_here, write_fits
 from tests.reference import widths
-from tests.skies import PUCKS, ROOT, SMALL, run_here, write_fits
 
 
 def test_rows_are_sums_over_the_cube(result):
@@ -120,8 +120,8 @@ def test_no_hisa_gives_an_empty_table_with_all_columns(model_file, tmp_path):
 
 
 def test_the_manual_defines_every_variable_and_column():
-    from hisadask.features import gas
-    from hisadask.io.variables import VARIABLES
+    from hisadask.science import gas
+    from hisadask.store.variables import VARIABLES
 
     manual = (ROOT / "docs" / "results.md").read_text()
     assert [name for name in (*VARIABLES, *COLUMNS, *gas.COLUMNS) if f"`{name}`" not in manual] == []

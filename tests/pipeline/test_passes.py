@@ -8,9 +8,8 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Absorber, Config, Model, Sampling
-from hisadask.io.variables import HISA_CUBES
-from tests.reference import extraction as reference
-from tests.skies import (
+from hisadask.store.variables import HISA_CUBES
+from tests.helpers import (
     DATA,
     PUCKS,
     SMALL,
@@ -21,6 +20,7 @@ from tests.skies import (
     run_here,
     write_fits,
 )
+from tests.reference import extraction as reference
 
 
 def test_three_passes_agree_with_the_literal_method(tmp_path):

@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from hisadask import Config, Sampling
-from hisadask.io import files
-from hisadask.io.store import Output
 from hisadask.pipeline import extraction, labelling
 from hisadask.pipeline.extracted import load_extracted
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import Layout
+from hisadask.pipeline.stages import RECORDS
+from hisadask.store import files
+from hisadask.store.results import Output
 from tests.reference import extraction as reference
 
 CONFIG = Config()
@@ -23,7 +24,7 @@ CONFIG = Config()
 def extract(t_obs, spectral, spatial, tile, slab, sampling=Sampling()):
     with tempfile.TemporaryDirectory() as folder:
         job = Job(Output(folder, "a"), Layout.choose(t_obs.shape, tile, slab), CONFIG, None, sampling)
-        for kind in ("spectral", "spatial", "pieces", "shells", "voxels", "final"):
+        for kind in ("spectral", "spatial", "Extracted", *(each.__name__ for each in RECORDS)):
             files.make_folder(job.folder(1, kind))
         files.make_folder(job.variable("t_obs").path)
         whole, columns = tuple(slice(0, n) for n in t_obs.shape), job.layout.columns
@@ -40,16 +41,11 @@ def extract(t_obs, spectral, spatial, tile, slab, sampling=Sampling()):
             for column in columns:
                 task(job, 1, column)
         labelling.number_features(job, 1)
-        delta_t, label, numbers = (
-            np.zeros(t_obs.shape, np.float32),
-            np.zeros(t_obs.shape, int),
-            job.table(1, "final", "labels"),
-        )
+        delta_t, label = np.zeros(t_obs.shape, np.float32), np.zeros(t_obs.shape, int)
         for column in columns:
             voxels = load_extracted(job, 1, column)
             delta_t[tuple(voxels.where.T)] = voxels.delta_t
-            pieces = numbers["starts"][column] + job.table(1, "final", column)["piece"]
-            label[tuple(voxels.where[voxels.delta_t < 0].T)] = numbers["label"][pieces]
+            label[tuple(voxels.where[voxels.delta_t < 0].T)] = labelling.labels_of(job, 1, column)
         return delta_t, label
 
 

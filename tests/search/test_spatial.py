@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 from hisadask import Config, Model, Sampling
-from hisadask.evaluation.sky import Sky
 from hisadask.search.noise import box_noise_ratio
 from hisadask.search.spatial import MapSearch
+from hisadask.skies.sky import Sky
+from tests.helpers import overlap
 from tests.reference import spatial as reference
 from tests.reference.spectral import box_mean
-from tests.skies import overlap
 
 CONFIG, SAMPLING = Config().spatial, Sampling()
 

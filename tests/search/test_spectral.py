@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from hisadask import Config, Model, Sampling
-from hisadask.evaluation.sky import Sky
 from hisadask.search import spectral
 from hisadask.search.noise import spectral_noise
 from hisadask.search.spectral_fit import dip_filter
+from hisadask.skies.sky import Sky
+from tests.helpers import DATA, SMALL, needs_real_data, overlap
 from tests.reference import spectral as reference
-from tests.skies import DATA, SMALL, needs_real_data, overlap
 
 CONFIG, SAMPLING = Config().spectral, Sampling()
 

@@ -1,0 +1,160 @@
+"""The paper's steps, one at a time, on an xarray cube. Together they give pass 1 of a run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import dask.array
+import numpy as np
+import xarray as xr
+
+from hisadask.api.options import ConfigLike, as_config
+from hisadask.config import Config
+from hisadask.errors import HisaError
+from hisadask.features.whole import extract_cube
+from hisadask.pipeline.layout import Layout
+from hisadask.reading.cube import read_cube
+from hisadask.reading.grid import Grid
+from hisadask.sampling import Sampling
+from hisadask.search import spectral
+from hisadask.search.noise import spectral_noise
+from hisadask.search.spatial import MapSearch
+from hisadask.store.variables import CUBE, VARIABLES
+
+
+def spectral_search(cube: xr.DataArray, *, config: ConfigLike = None) -> xr.DataArray:
+    """Search each spectrum for narrow dips (section 2.2 of the paper).
+
+    Parameters
+    ----------
+    cube
+        Brightness on (velocity, y, x), as ``open_cube`` gives it, or any xarray cube that ``run`` takes.
+    config
+        The parameters: a Config, a TOML file or a mapping.
+
+    Returns
+    -------
+    The amplitude of the fitted lines in K, smoothed and culled: positive where the search flags a voxel, and 0
+    elsewhere. It is lazy if ``cube`` is a Dask array.
+
+    Examples
+    --------
+    >>> amplitude = hisadask.spectral_search(hisadask.open_cube("cube.fits"))
+    >>> bool(amplitude.max() > 10)
+    True
+    """
+    chosen = as_config(config)
+    t_obs, sampling = _in_kelvin(cube, chosen)
+    tile = Layout.choose(t_obs.shape).tile  # type: ignore[arg-type]
+    reach = np.minimum(spectral.halo(chosen.spectral, sampling), t_obs.shape[1:]).tolist()
+    amplitude = t_obs.data.rechunk((-1, tile, tile)).map_overlap(
+        _search_spectra, (0, *reach), "none", meta=np.zeros(0, np.float32), config=chosen, sampling=sampling
+    )
+    return _described(t_obs, amplitude, "spectral_amplitude", "amplitude found by the spectral search", cube)
+
+
+def spatial_search(cube: xr.DataArray, *, config: ConfigLike = None) -> xr.DataArray:
+    """Search each channel map for dark patches (section 2.3 of the paper).
+
+    Parameters
+    ----------
+    cube, config
+        As for ``spectral_search``.
+
+    Returns
+    -------
+    U - O of the suspected pixels in K, smoothed and culled: positive where the search flags a voxel, and 0
+    elsewhere. It is lazy if ``cube`` is a Dask array.
+
+    Examples
+    --------
+    >>> amplitude = hisadask.spatial_search(hisadask.open_cube("cube.fits"))
+    >>> amplitude.dims, amplitude.attrs["units"]
+    (('velocity', 'y', 'x'), 'K')
+    """
+    chosen = as_config(config)
+    t_obs, sampling = _in_kelvin(cube, chosen)
+    slabs = t_obs.data.rechunk((Layout.choose(t_obs.shape).slab, -1, -1))  # type: ignore[arg-type]
+    amplitude = slabs.map_blocks(_search_maps, meta=np.zeros(0, np.float32), config=chosen, sampling=sampling)
+    return _described(t_obs, amplitude, "spatial_amplitude", "amplitude found by the spatial search", cube)
+
+
+def extract(
+    cube: xr.DataArray,
+    spectral: xr.DataArray | None = None,
+    spatial: xr.DataArray | None = None,
+    *,
+    weight: xr.DataArray | np.ndarray | None = None,
+    config: ConfigLike = None,
+) -> xr.Dataset:
+    """Join the two searches into features, and interpolate T_U across them (section 2.4 of the paper).
+
+    A feature may span the cube, so this is one task that holds it all. Use ``run`` for a whole mosaic.
+
+    Parameters
+    ----------
+    cube, config
+        As for ``spectral_search``.
+    spectral, spatial
+        What the two searches gave; by default they are made here. A voxel is flagged where one is above 0.
+    weight
+        A map (y, x) from 0 to 1. Sight lines under ``extraction.min_weight`` get no HISA.
+
+    Returns
+    -------
+    ``spectral_amplitude`` and ``spatial_amplitude``; ``amplitude``, which is T_U - T_obs where both searches found
+    HISA; and ``t_obs``, ``delta_t``, ``t_u`` and ``label`` as in a result. They are lazy if ``cube`` is.
+
+    Examples
+    --------
+    >>> found = hisadask.extract(hisadask.open_cube("cube.fits")).compute()
+    >>> bool((found.spectral_amplitude.where(found.amplitude > 0, 1) > 0).all())
+    True
+    """
+    chosen = as_config(config)
+    t_obs, sampling = _in_kelvin(cube, chosen)
+    searches: dict[str, tuple[xr.DataArray | None, Callable[..., xr.DataArray]]] = {
+        "spectral_amplitude": (spectral, spectral_search),
+        "spatial_amplitude": (spatial, spatial_search),
+    }
+    found = t_obs.to_dataset(promote_attrs=True)
+    for name, (given, search) in searches.items():
+        amplitude = search(cube, config=chosen) if given is None else given
+        if dict(amplitude.sizes) != dict(t_obs.sizes):
+            raise HisaError(f"the {name} has the sizes {dict(amplitude.sizes)}, and the cube {dict(t_obs.sizes)}")
+        found[name] = amplitude.variable.transpose(*CUBE)
+    if weight is not None and np.shape(weight) != t_obs.shape[1:]:
+        raise HisaError(f"the weight has the shape {np.shape(weight)}, and the cube's maps {t_obs.shape[1:]}")
+
+    flags = (found[name].data > 0 for name in searches)
+    weights = None if weight is None else np.asarray(weight, np.float32)
+    extracted = dask.delayed(extract_cube, nout=2)(t_obs.data, *flags, weights, chosen.extraction, sampling)
+    for name, part in zip(("delta_t", "label"), extracted, strict=True):
+        values = dask.array.from_delayed(part, t_obs.shape, VARIABLES[name].dtype)
+        found[name] = CUBE, values, VARIABLES[name].attributes
+    found["t_u"] = CUBE, found.t_obs.data - found.delta_t.data, VARIABLES["t_u"].attributes
+    found["amplitude"] = CUBE, 0 - found.delta_t.data, {"units": "K", "long_name": "amplitude found by both searches"}
+    return found if cube.chunks else found.compute()
+
+
+def _in_kelvin(cube: xr.DataArray, config: Config) -> tuple[xr.DataArray, Sampling]:
+    """The cube as a run would read it, lazily."""
+    if not isinstance(cube, xr.DataArray):
+        raise HisaError(f"a step takes an xarray DataArray, such as open_cube gives, not a {type(cube).__name__}")
+    t_obs = read_cube(cube, config.input).to_xarray()
+    return t_obs, Grid.of_dataset(t_obs).sampling()
+
+
+def _search_spectra(block: np.ndarray, config: Config, sampling: Sampling) -> np.ndarray:
+    stop = spectral_noise(block, config.spectral, sampling).stop
+    return spectral.flag_spectra(block, stop, config.spectral, sampling, dtype=np.float32)
+
+
+def _search_maps(slab: np.ndarray, config: Config, sampling: Sampling) -> np.ndarray:
+    search = MapSearch(slab.shape[1:], config.spatial, sampling, dtype=np.float32)
+    return np.stack([search.flag(image, search.noise(image)).copy() for image in slab])
+
+
+def _described(t_obs: xr.DataArray, values: Any, name: str, meaning: str, given: xr.DataArray) -> xr.DataArray:
+    amplitude = t_obs.copy(data=values).rename(name).assign_attrs(long_name=meaning)
+    return amplitude if given.chunks else amplitude.compute()

@@ -1,0 +1,37 @@
+"""The extraction of section 2.4 on a cube that fits in memory."""
+
+import numpy as np
+
+from hisadask.config import ExtractionConfig
+from hisadask.features.labels import group, label_block, voxels_of
+from hisadask.features.shells import find_shells
+from hisadask.features.unabsorbed import ShellPart, final_filters, interpolate, kernel_sigmas
+from hisadask.sampling import Sampling
+
+
+def extract_cube(
+    t_obs: np.ndarray,
+    spectral: np.ndarray,
+    spatial: np.ndarray,
+    weight: np.ndarray | None,
+    config: ExtractionConfig,
+    sampling: Sampling,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cubes delta_t and label, from T_obs and the two searches' flags (velocity, y, x) and a weight map."""
+    features = label_block(spectral | spatial)
+    where, feature = voxels_of(features, spectral & spatial)
+
+    order, starts = group(features.run_piece, len(features.longest))
+    shells = find_shells(t_obs, features.runs.take(order, axis=0), starts, (0, 0))
+    whole_shell = ShellPart(np.column_stack([shells.starts[:-1], shells.starts[1:]]), shells.where, shells.t_off)
+    sigmas = kernel_sigmas(features.longest, config, sampling)
+    t_u = interpolate(where, feature, sigmas, t_obs.shape, lambda *_: [whole_shell])
+
+    at = tuple(where.T)
+    delta_t = np.zeros(t_obs.shape, np.float32)
+    delta_t[at], _ = final_filters(t_obs[at], t_u, None if weight is None else weight[at[1:]], config)
+
+    label = np.zeros(t_obs.shape, np.int32)
+    where, piece = voxels_of(label_block(delta_t < 0), delta_t < 0)
+    label[tuple(where.T)] = piece + 1
+    return delta_t, label

@@ -1,1 +1,0 @@
-"""FITS headers and data, the Zarr store, and exports."""

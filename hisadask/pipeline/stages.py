@@ -1,0 +1,127 @@
+"""Each stage of one cube as a list of tasks, and what they return as records."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hisadask.config import Config
+from hisadask.pipeline import rating, scratch
+from hisadask.pipeline.extracted import Extracted
+from hisadask.pipeline.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
+from hisadask.pipeline.ingest import ChannelFacts, ingest
+from hisadask.pipeline.job import Job
+from hisadask.pipeline.labelling import join_seams, label_hisa, label_union, number_features
+from hisadask.pipeline.measuring import ColumnCounts, ColumnRows, measure, measure_angles, write_catalog
+from hisadask.pipeline.plan import Plan
+from hisadask.pipeline.searching import spatial_search, spectral_search
+from hisadask.pipeline.summary import Findings
+from hisadask.reading import fingerprint
+from hisadask.reading.hdus import FitsImage
+from hisadask.scheduling.journal import Journal, Stage
+from hisadask.scheduling.runner import Task
+from hisadask.search import spectral
+from hisadask.store import files
+from hisadask.store.reliability import write_reliability
+from hisadask.store.variables import CUBE
+
+Changed = list[list[int]]
+"""For each column, the channels in which the last pass changed T_U."""
+
+COSTS_ONCE = {"ingest": 6, "widths": 3, "number": 0.2, "measure": 5, "catalog": 1}
+COSTS_EACH_PASS = {"search": 22, "label": 2, "join": 0.2, "shells": 2, "interpolate": 2}
+RECORDS = (scratch.ColumnPieces, scratch.SeamFeatures, scratch.ColumnShells, scratch.FinalPieces, scratch.Labels)
+
+
+def time_shares(config: Config) -> dict[str, float]:
+    """The rough part of a run's time that one stage of each name takes, for the estimate of what is left."""
+    whole = sum(COSTS_ONCE.values()) + config.passes * sum(COSTS_EACH_PASS.values())
+    return {name: cost / whole for name, cost in (COSTS_ONCE | COSTS_EACH_PASS).items()}
+
+
+class Stages:
+    """The stages of one cube. Each runs through the journal, and so only once."""
+
+    def __init__(self, plan: Plan, job: Job, journal: Journal) -> None:
+        self._plan, self._job, self._journal, self._layout = plan, job, journal, job.layout
+
+    def ingest(self) -> list[ChannelFacts]:
+        """Turn the input into ``t_obs``. Workers read FITS files, and the client anything else."""
+        cube, slabs = self._plan.cube, list(self._layout.slabs)
+        image = cube.planes.image
+        is_file = isinstance(image, FitsImage)
+        groups = [slabs] if isinstance(image, FitsImage) and image.gzipped else [[slab] for slab in slabs]
+        tasks = [Task(fingerprint.file_digest, (cube.path,))] * is_file
+        tasks += [Task(ingest, (self._job, cube.planes, group)) for group in groups]
+
+        values: list[Any] = self._journal.values(Stage("ingest", tasks, on_client=not is_file), object)
+        if is_file:
+            self._journal.record["identity"]["input"]["sha256"] = values.pop(0)
+        return [ChannelFacts(*facts) for group in values for facts in group]
+
+    def everything(self) -> Changed:
+        """What the first pass has to search."""
+        return [list(range(self._layout.shape[0]))] * len(self._layout.columns)
+
+    def search(self, pass_number: int, changed: Changed) -> int:
+        """Both searches, where their input has changed. Returns how many sight lines absorb continuum."""
+        job, layout, tasks = self._job, self._layout, []
+        halo = spectral.halo(job.config.spectral, job.sampling)
+        for column in layout.columns:
+            is_touched = any(changed[other] for other in layout.columns_in(layout.column(column, halo)))
+            tasks.append(Task(spectral_search, (job, pass_number, column, is_touched)))
+        anywhere = set[int]().union(*changed)
+        for slab in layout.slabs:
+            channels = range(layout.shape[0])[layout.channels(slab)[0]]
+            maps = [place for place, channel in enumerate(channels) if channel in anywhere]
+            tasks.append(Task(spatial_search, (job, pass_number, slab, maps)))
+
+        def prepare() -> None:
+            job.flags(pass_number, "spectral").create(CUBE)
+            job.flags(pass_number, "spatial").create(CUBE)
+            for kind in (*RECORDS, Extracted, ColumnRows):
+                files.make_folder(job.folder(pass_number, kind.__name__))
+
+        return sum(self._journal.values(Stage("search", tasks, pass_number, prepare), int))
+
+    def label_union(self, pass_number: int) -> int:
+        """Features of the voxels that either search flagged. Returns the number of those voxels."""
+        voxels = self._journal.values(Stage("label", self._by_column(label_union, pass_number), pass_number), int)
+        self._journal.run(Stage("join", [Task(join_seams, (self._job, pass_number))], pass_number))
+        return sum(voxels)
+
+    def extract(self, pass_number: int) -> list[ColumnOutcome]:
+        """T_U from each feature's shell, and the final filters."""
+        self._journal.run(Stage("shells", self._by_column(collect_shells, pass_number), pass_number))
+        interpolation = Stage("interpolate", self._by_column(interpolate_unabsorbed, pass_number), pass_number)
+        columns = self._journal.values(interpolation, ColumnOutcome)
+
+        for spent in (scratch.ColumnPieces, scratch.ColumnShells):
+            files.remove(self._job.folder(pass_number, spent.__name__))
+        files.remove(self._job.folder(pass_number - 1, ""))
+        return columns
+
+    def show(self, after_pass: list[int]) -> None:
+        """Put on the board the voxels that each pass has added."""
+        self._journal.board.update(self._job.output.stem, found=np.diff(after_pass, prepend=0).tolist())
+
+    def measure(self, last_pass: int, found: Findings) -> None:
+        """Labels, widths, ratings, maps and the catalogue (section 3.3); their counts go into ``found``."""
+        job, journal = self._job, self._journal
+        angles = [Task(measure_angles, (job, last_pass, slab)) for slab in self._layout.slabs]
+        journal.run(Stage("widths", self._by_column(label_hisa, last_pass) + angles))
+        (found.features,) = journal.values(Stage("number", [Task(number_features, (job, last_pass))]), int)
+
+        conditions = rating.conditions(job.config, job.sampling, rating.noise_levels(found.channels))
+        found.table, found.table_warning = rating.choose_table(self._plan.table, conditions)
+        table_path = None
+        if found.table:
+            write_reliability(table_path := f"{job.output.work}/reliability.npz", found.table)
+
+        columns = journal.values(Stage("measure", self._by_column(measure, last_pass, table_path)), ColumnCounts)
+        found.by_pass = np.sum([column.by_pass for column in columns], axis=0).tolist()
+        found.unrated = sum(column.unrated for column in columns)
+        (found.rows,) = journal.values(Stage("catalog", [Task(write_catalog, (job, last_pass))]), int)
+
+    def _by_column(self, function: Callable[..., Any], pass_number: int, *arguments: Any) -> list[Task]:
+        return [Task(function, (self._job, pass_number, column, *arguments)) for column in self._layout.columns]

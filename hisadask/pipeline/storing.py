@@ -1,0 +1,104 @@
+"""Beginning a cube's store and scratch folder, taking them up again, and sealing the result."""
+
+import json
+import time
+from dataclasses import asdict
+
+import numpy as np
+
+from hisadask.pipeline.job import Job
+from hisadask.pipeline.layout import Layout
+from hisadask.pipeline.plan import Plan
+from hisadask.pipeline.stages import time_shares
+from hisadask.pipeline.summary import Findings, summarise
+from hisadask.reading.companions import read_companion
+from hisadask.scheduling.board import Board
+from hisadask.scheduling.journal import JOURNAL, Journal
+from hisadask.scheduling.runner import Runner
+from hisadask.store import files
+from hisadask.store.catalog import read_table_group, without_flecks, write_ecsv
+from hisadask.store.results import seal, sealed_attributes, write_array
+from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
+from hisadask.version import __version__
+
+
+def open_work(plan: Plan, state: str, runner: Runner, board: Board, priority: int) -> tuple[Job, Journal]:
+    """The job and the journal of an unfinished result, which is begun anew unless it can be resumed."""
+    output, grid, memory = plan.output, plan.cube.grid, runner.memory()
+    record = files.read_json(f"{output.work}/{JOURNAL}") if state == "resume" else None
+    # Scratch data are private to a version, and without t_obs there is nothing to keep.
+    resumes = bool(record and record["version"] == __version__ and "ingest" in record["stages"])
+    if not (record and resumes):
+        chosen = plan.layout(memory)
+        record = {"version": __version__, "identity": plan.identity, "tile": chosen.tile, "slab": chosen.slab}
+        record["stages"] = {}
+
+    job = Job(output, Layout(grid.shape, record["tile"], record["slab"]), plan.options.config, grid, grid.sampling())
+    journal = Journal(output.work, output.stem, record, time_shares(job.config), runner, board, priority)
+    if (needed := plan.worker_bytes(job.layout)) > memory:
+        sizes = files.readable_size(needed), files.readable_size(memory)
+        board.log(f"{output.stem}: a task may need {sizes[0]}, and a worker thread has {sizes[1]}")
+    if not resumes:
+        _clear(job, journal)
+        _create_store(plan, job)
+    return job, journal
+
+
+def seal_result(plan: Plan, job: Job, journal: Journal, found: Findings) -> None:
+    """Write what the run knows of itself, and declare the store finished."""
+    noise, declared = np.array([channel.noise_k for channel in found.channels], np.float32), VARIABLES["noise"]
+    path = f"{job.output.store}/noise"
+    write_array(path, declared.dimensions, noise, declared.attributes, job.output.work, job.layout.chunk_sizes)
+
+    summary = summarise(found, plan.cube.notes, job.config)
+    summary["timings"] = journal.timings()
+    summary["sampling"] = asdict(job.sampling)
+    summary["finished"] = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+    identity = journal.record["identity"]
+    attributes = {
+        "name": job.output.stem,
+        "config": job.config.model_dump_json(),
+        "fits_header": plan.cube.header_text,
+        "input_fingerprint": identity["input"]["sha256"],
+        "identity": json.dumps(identity),
+        "summary": json.dumps(summary),
+        "tile": job.layout.tile,
+        "slab": job.layout.slab,
+    }
+    seal(job.output.store, "cube", attributes | job.grid.attributes(), job.output.work)
+
+
+def restore_catalog(plan: Plan) -> None:
+    """Write a finished result's ECSV file again, if it has gone."""
+    if not files.exists(plan.output.catalog):
+        table = read_table_group(f"{plan.output.store}/catalog")
+        write_ecsv(plan.output.catalog, without_flecks(table, plan.options.config.catalog.min_voxels))
+
+
+def finished_job(plan: Plan) -> Job:
+    """The job of a sealed store, for tasks that read it."""
+    attributes, grid = sealed_attributes(plan.output.store) or {}, plan.cube.grid
+    layout = Layout(grid.shape, attributes["tile"], attributes["slab"])
+    return Job(plan.output, layout, plan.options.config, grid, grid.sampling())
+
+
+def _clear(job: Job, journal: Journal) -> None:
+    """Remove what was there. In this order, whatever a crash leaves is known as ours, and as unfinished."""
+    output = job.output
+    files.make_folder(output.work)
+    journal.save()
+    for path in (f"{output.store}/zarr.json", output.catalog, output.store):
+        files.remove(path)
+    for name in set(files.names_in(output.work)) - {JOURNAL}:
+        files.remove(f"{output.work}/{name}")
+
+
+def _create_store(plan: Plan, job: Job) -> None:
+    for name in ("t_obs", *HISA_CUBES, *MAPS, *plan.companions):
+        declared = VARIABLES[name]
+        job.variable(name).create(declared.dimensions, declared.attributes | {"coordinates": "glon glat"})
+    for name, coordinate in job.grid.coordinates().items():
+        write_array(f"{job.output.store}/{name}", *coordinate, job.output.work, job.layout.chunk_sizes)
+    for kind, path in plan.companions.items():
+        values, _ = read_companion(path, kind, plan.cube, job.config.input)
+        job.variable(kind).write(job.layout.channels(0)[1:], values)

@@ -1,0 +1,1 @@
+"""Any input as kelvin on a sound grid."""

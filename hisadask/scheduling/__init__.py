@@ -1,0 +1,1 @@
+"""Running tasks, resuming and progress. Nothing here knows any astronomy."""

@@ -1,0 +1,204 @@
+"""Running a stage's tasks: on a Dask cluster, or in this process."""
+
+import contextlib
+import errno
+import os
+import pkgutil
+import queue
+import socket
+import sys
+import threading
+import time
+import uuid
+from asyncio import CancelledError
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from hisadask.errors import HisaError
+from hisadask.store import files
+from hisadask.version import __version__
+
+RESUME = "give the same command again to resume"
+LOST = f"the scheduler was lost; {RESUME}"
+
+
+class Task(NamedTuple):
+    """A call. The function's name is the task's name in the dashboard."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+class Outcome(NamedTuple):
+    """A task's value and what it cost."""
+
+    value: Any
+    seconds: float
+    bytes_read: int
+    bytes_written: int
+    peak_bytes: int
+
+
+class Halted(HisaError):
+    """The whole run must stop, not just one mosaic."""
+
+
+def perform(task: Task, version: str = __version__, visible: tuple[str, ...] = ()) -> Outcome:
+    """Run a task, once it is clear that this worker has the client's version and sees its paths."""
+    if version != __version__:
+        raise Halted(f"the worker on {socket.gethostname()} has hisadask {__version__}, and the client has {version}")
+    for path in visible:
+        if not files.exists(path):
+            raise Halted(
+                f"the worker on {socket.gethostname()} cannot see {path}; "
+                "input and output must be on storage that every worker sees under the same path"
+            )
+    start, read, written = time.perf_counter(), files.TRAFFIC.read, files.TRAFFIC.written
+    value = task.function(*task.arguments)
+    return Outcome(
+        value, time.perf_counter() - start, files.TRAFFIC.read - read, files.TRAFFIC.written - written, peak_bytes()
+    )
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    with contextlib.suppress(OSError, StopIteration), open("/proc/self/status") as status:
+        return 1024 * int(next(line for line in status if line.startswith("VmHWM")).split()[1])
+    if sys.platform == "win32":
+        return 0
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def explained(error: OSError) -> HisaError:
+    """An error of the operating system in the user's terms."""
+    cause = f"{os.fsdecode(error.filename)}: {error.strerror}" if error.filename else str(error)
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return Halted(f"{cause}; free some space, then {RESUME}")
+    return HisaError(cause)
+
+
+class Runner:
+    """Runs tasks one after another in this process."""
+
+    def __init__(self) -> None:
+        self.halt = threading.Event()
+
+    def threads(self) -> int:
+        """How many tasks can run at once."""
+        return 1
+
+    def memory(self) -> float:
+        """The bytes that each running task may use."""
+        return float("inf")
+
+    def run(
+        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Each task's position and outcome, as it finishes."""
+        for position, task in enumerate(tasks):
+            if self.halt.is_set():
+                raise Halted("stopped")
+            yield position, perform(task)
+
+
+class DaskRunner(Runner):
+    """Runs tasks as Dask futures. They return only small values, so a lost worker loses no data."""
+
+    def __init__(self, client: Any) -> None:
+        super().__init__()
+        self.client = client
+
+    def check_workers(self, visible: tuple[str, ...]) -> None:
+        """Refuse at once workers that lack this version or the paths; on an empty cluster, wait for one."""
+        versions = self.client.run(pkgutil.resolve_name, "hisadask.version:__version__", on_error="return")
+        for address, version in versions.items():
+            if isinstance(version, ImportError | str) and version != __version__:
+                has = f"hisadask {version}" if isinstance(version, str) else "no hisadask"
+                raise Halted(f"the worker {address} has {has}, and the client has {__version__}")
+        trial = Task(os.getpid, ())
+        for outcome in self.client.run(perform, trial, __version__, visible, on_error="return").values():
+            if isinstance(outcome, HisaError):
+                raise outcome
+        list(self.run([trial], visible))
+
+    def threads(self) -> int:
+        return sum(self._ask(self.client.nthreads).values())
+
+    def memory(self) -> float:
+        workers = self._ask(self.client.scheduler_info)["workers"].values()
+        return min(
+            (each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]), default=float("inf")
+        )
+
+    def run(
+        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0
+    ) -> Iterator[tuple[int, Outcome]]:
+        from distributed import KilledWorker
+
+        finished, waiting = queue.SimpleQueue[Any](), {}
+        try:
+            for position, task in enumerate(tasks):
+                self._check()
+                key = f"{task.function.__name__}-{uuid.uuid4().hex}"
+                # The task goes inside an object, or Dask would search its tuples for other tasks.
+                future = self.client.submit(_Call(task, __version__, visible), key=key, priority=priority)
+                future.add_done_callback(finished.put)
+                waiting[key] = position, future
+            while waiting:
+                self._check()
+                with contextlib.suppress(queue.Empty):
+                    position, future = waiting.pop(finished.get(timeout=0.25).key)
+                    outcome = self._result(future)
+                    future.release()
+                    yield position, outcome
+        except KilledWorker as error:
+            name = str(error.task).rpartition("-")[0]
+            raise HisaError(
+                f"workers died again and again in {name}; give them more memory, or lower --tile and --slab"
+            ) from None
+        except Exception as error:
+            self._check()
+            if type(error).__name__ in (
+                "FutureCancelledError",
+                "CancelledError",
+                "CommClosedError",
+                "ClosedClientError",
+            ):
+                raise Halted(LOST) from None
+            raise
+        finally:
+            for _, future in waiting.values():
+                future.release()
+
+    def _ask(self, question: Callable[[], Any]) -> Any:
+        self._check()
+        try:
+            return question()
+        except (OSError, CancelledError):
+            raise Halted(LOST) from None
+
+    def _result(self, future: Any) -> Outcome:
+        """A worker may die between finishing a task and handing over its value, so this too must be able to stop."""
+        while True:
+            try:
+                return future.result(timeout=2)
+            except TimeoutError:
+                if future.status == "error":
+                    raise
+                self._check()
+
+    def _check(self) -> None:
+        if self.halt.is_set():
+            raise Halted("stopped")
+        if self.client.status != "running":
+            raise Halted(LOST)
+
+
+class _Call:
+    def __init__(self, task: Task, version: str, visible: tuple[str, ...]) -> None:
+        self._arguments = task, version, visible
+
+    def __call__(self) -> Outcome:
+        return perform(*self._arguments)

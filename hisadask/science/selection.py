@@ -1,0 +1,138 @@
+"""Parts of a result Dataset: a feature, a spectrum, a channel, the maps. All but ``slabs_of`` stay lazy."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from astropy import units
+from astropy.table import Table
+
+from hisadask.config import Config, suggest
+from hisadask.errors import HisaError
+from hisadask.reading.grid import Grid
+from hisadask.store.catalog import read_table_group, without_flecks
+from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
+
+
+def config_of(data: xr.Dataset) -> Config:
+    """The parameters that made a result."""
+    return Config.model_validate_json(data.attrs["config"])
+
+
+def stored_table(data: xr.Dataset, name: str) -> Table:
+    """A table in the store that a Dataset was opened from."""
+    if "source" not in data.encoding:
+        raise HisaError(f"this Dataset no longer knows its store; take the {name} from what open_result returned")
+    return read_table_group(f"{data.encoding['source']}/{name}")
+
+
+def catalog_of(data: xr.Dataset, min_voxels: int | None = None) -> Table:
+    """The catalogue, without features of fewer than ``min_voxels``, by default the run's own setting."""
+    least = config_of(data).catalog.min_voxels if min_voxels is None else min_voxels
+    return without_flecks(stored_table(data, "catalog"), least)
+
+
+def find_row(catalog: Table, key: int | str) -> Any:
+    """A feature's row, by label or by name with or without its prefix."""
+    text = str(key).strip()
+    if text.isdigit():
+        found = np.flatnonzero(catalog["label"] == int(text))
+    else:
+        found = np.flatnonzero((catalog["name"] == text) | np.char.endswith(np.asarray(catalog["name"]), f" {text}"))
+    if not len(found):
+        hint = "" if text.isdigit() else suggest(text, (name for name in catalog["name"].tolist() if name[5:9] in text))
+        raise HisaError(f"the catalogue has no feature {key!r}.{hint}")
+    return catalog[found[0]]
+
+
+def cut_out(data: xr.Dataset, row: Any, pixels: int = 0, channels: int = 0) -> Any:
+    """The box round a feature, with margins. ``in_feature`` marks its own voxels."""
+    whole = Grid.of_dataset(data.drop_vars(["velocity", "y", "x"])).velocity
+    band = whole[[max(0, row["channel_min"] - channels), min(len(whole) - 1, row["channel_max"] + channels)]]
+    limits = {"velocity": (band.min() - 1e-6, band.max() + 1e-6)}
+    limits |= {axis: (row[f"{axis}_min"] - pixels, row[f"{axis}_max"] + pixels) for axis in "yx"}
+    box = {}
+    for name, (low, high) in limits.items():
+        inside = np.flatnonzero((data[name].values >= low) & (data[name].values <= high))
+        if not len(inside):
+            raise HisaError(f"feature {row['label']} lies outside this part of the cube")
+        box[name] = slice(inside[0], inside[-1] + 1)
+    part = data.drop_vars(MAPS, errors="ignore").isel(box)
+    part["in_feature"] = (part.label == row["label"]).drop_attrs(deep=False)
+    return part.assign_attrs(feature_label=int(row["label"]), feature_name=str(row["name"]))
+
+
+def on_off_spectra(part: xr.Dataset) -> Table:
+    """Mean spectra of a ``cut_out``: on its feature's sight lines, and on those with no HISA in the same channels."""
+    on, lit = part.in_feature.any("velocity"), part.in_feature.any(("y", "x"))
+    off = ~((part.label > 0) & lit).any("velocity")
+    means = part[[]].assign(t_on=part.t_obs.where(on), t_off=part.t_obs.where(off), t_u=part.t_u.where(on))
+    means = means.mean(("y", "x")).compute(scheduler="synchronous")
+    columns = {name: means[name].values for name in ("velocity", "t_on", "t_off", "t_u")}
+    return Table(columns, units=("km/s", "K", "K", "K"), meta={"feature": part.attrs["feature_name"]})
+
+
+def pixel_at(data: xr.Dataset, glon: Any, glat: Any = None) -> tuple[int, int]:
+    """The indices (y, x) nearest to (l, b) in degrees, or to a SkyCoord."""
+    if glat is None:
+        glon, glat = glon.galactic.l, glon.galactic.b
+    glon, glat = (units.Quantity(each, "deg").value for each in (glon, glat))
+    sky = Grid.of_dataset(data).sky
+    y, x = np.rint(sky.pixel(glon, glat))
+    if not (0 <= y < sky.shape[0] and 0 <= x < sky.shape[1]):
+        middle = "l = {:.3f}, b = {:.3f}".format(*sky.galactic(sky.shape[0] // 2, sky.shape[1] // 2))
+        raise HisaError(f"l = {glon:g}, b = {glat:g} is off the map, which is centred on {middle}")
+    return int(y), int(x)
+
+
+def channel_at(data: xr.Dataset, velocity: Any) -> int:
+    """The index of the channel nearest to a velocity in km/s."""
+    wanted, band = units.Quantity(velocity, "km/s").value, np.atleast_1d(data.velocity.values)
+    channel = int(abs(band - wanted).argmin())
+    if not abs(band[channel] - wanted) <= 0.51 * Grid.of_dataset(data).sampling().channel_kms:
+        raise HisaError(f"{wanted:g} km/s is outside the band, {band.min():.1f} to {band.max():.1f} km/s")
+    return channel
+
+
+def maps_of(data: xr.Dataset) -> Any:
+    """The four maps: those stored, or for part of the band or for a feature, made from the cubes."""
+    if set(MAPS) <= set(data) and data.sizes.get("velocity") == data.attrs["grid_shape"][0]:
+        return data[list(MAPS)]
+    if "velocity" not in data.dims:
+        data = data.expand_dims("velocity")
+    depth = data.delta_t.where(data.in_feature, 0) if "in_feature" in data else data.delta_t
+    total = depth.sum("velocity")
+    maps = {
+        "integrated_absorption": total * Grid.of_dataset(data).sampling().channel_kms,
+        "peak_delta_t": depth.min("velocity"),
+    }
+    for name, values in (("mean_velocity", data.velocity), ("line_width", data.delta_v)):
+        maps[name] = (depth * values).sum("velocity") / total.where(total < 0)
+    return data[[]].assign(
+        {name: each.drop_attrs(deep=False).assign_attrs(VARIABLES[name].attributes) for name, each in maps.items()}
+    )
+
+
+def slabs_of(data: xr.Dataset) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
+    """The variables as NumPy arrays, one chunk of channels at a time, read in this thread."""
+    start, first = 0, next(iter(data.data_vars.values()))
+    for depth in first.chunksizes.get("velocity", (len(first),)):
+        channels = slice(start, start := start + depth)
+        slab = data.isel(velocity=channels).compute(scheduler="synchronous")
+        yield channels, {str(name): each.values for name, each in slab.data_vars.items()}
+
+
+def hisa_voxels(data: xr.Dataset) -> Iterator[dict[str, np.ndarray]]:
+    """The HISA voxels as columns, one chunk of channels at a time."""
+    shape = data.t_obs.shape[1:]
+    glon, glat = (np.broadcast_to(each, shape) for each in Grid.of_dataset(data).sky.coordinates())
+    for channels, slab in slabs_of(data[["t_obs", *HISA_CUBES]]):
+        k, y, x = at = np.nonzero(slab["label"])
+        place = {"x": x, "y": y, "channel": k + channels.start, "glon": glon[y, x], "glat": glat[y, x]}
+        values = {name: cube[at] for name, cube in slab.items()}
+        yield (
+            place
+            | values
+            | {"velocity": data.velocity.values[place["channel"]], "t_u": values["t_obs"] - values["delta_t"]}
+        )

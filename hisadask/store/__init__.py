@@ -1,0 +1,1 @@
+"""Results and scratch data on disk."""

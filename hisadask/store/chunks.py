@@ -1,0 +1,111 @@
+"""Zarr arrays as the tasks use them.
+
+Any Zarr 3 reader opens them. They are read and written here, for four reasons: a halo takes a sliver
+of a mapped chunk instead of decoding all of it; a chunk appears whole or not at all; every chunk is
+written, so a missing one is an error, not zeros; and a small array costs next to nothing.
+"""
+
+import itertools
+import mmap
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numcodecs import Blosc, blosc
+
+from hisadask.errors import HisaError
+from hisadask.store import files
+
+Region = tuple[slice, ...]
+LEVEL = 5
+blosc.use_threads = False
+
+
+@dataclass(frozen=True)
+class ChunkedArray:
+    """Where an array lies and how it is cut. ``staging`` is a folder for half-written chunks."""
+
+    path: str
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: str
+    packing: Literal["none", "noshuffle", "bitshuffle"]
+    staging: str | None = None
+
+    def create(self, dimensions: tuple[str, ...], attributes: Mapping[str, Any] | None = None) -> None:
+        """Write the metadata."""
+        dtype = np.dtype(self.dtype)
+        codecs: list[dict[str, Any]] = [{"name": "bytes", "configuration": {"endian": sys.byteorder}}]
+        if self.packing != "none":
+            settings = {"cname": "lz4", "clevel": LEVEL, "shuffle": self.packing, "typesize": dtype.itemsize}
+            codecs.append({"name": "blosc", "configuration": settings | {"blocksize": 0}})
+        metadata = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "data_type": dtype.name,
+            "codecs": codecs,
+        }
+        metadata["chunk_grid"] = {"name": "regular", "configuration": {"chunk_shape": self.chunks}}
+        metadata["chunk_key_encoding"] = {"name": "default", "configuration": {"separator": "."}}
+        metadata["fill_value"] = {"f": "NaN", "b": False}.get(dtype.kind, 0)
+        metadata |= {"dimension_names": dimensions, "attributes": dict(attributes or {})}
+        files.make_folder(self.path)
+        files.write_json(f"{self.path}/zarr.json", metadata, self.staging)
+
+    def read(self, region: Region) -> np.ndarray:
+        """A region. What lies beyond the array is NaN, or 0 if the type has no NaN."""
+        out = np.empty([each.stop - each.start for each in region], self.dtype)
+        for axis, (each, length) in enumerate(zip(region, self.shape, strict=True)):
+            for beyond in (slice(max(0, -each.start)), slice(max(0, length - each.start), None)):
+                out[(slice(None),) * axis + (beyond,)] = np.nan if out.dtype.kind == "f" else 0
+        for key, in_chunk, in_region in self._overlaps(region):
+            out[in_region] = self._chunk(key)[in_chunk]
+            files.TRAFFIC.read += out[in_region].nbytes * (self.packing == "none" and not files.is_url(key))
+        return out
+
+    def write(self, region: Region, values: np.ndarray) -> None:
+        """Write a region that is made of whole chunks."""
+        for each, size, length in zip(region, self.chunks, self.shape, strict=True):
+            if each.start % size or (each.stop % size and each.stop != length):
+                raise ValueError(f"{region} cuts a chunk of {self.path}")
+        for key, _, in_region in self._overlaps(region):
+            chunk = values[in_region]
+            if chunk.shape != self.chunks:
+                chunk = np.pad(chunk, [(0, full - part) for full, part in zip(self.chunks, chunk.shape, strict=True)])
+            chunk = np.ascontiguousarray(chunk, self.dtype)
+            if self.packing == "none":
+                data = chunk.reshape(-1).view(np.uint8).data
+            else:
+                data = Blosc(
+                    "lz4", LEVEL, Blosc.BITSHUFFLE if self.packing == "bitshuffle" else Blosc.NOSHUFFLE
+                ).encode(chunk)
+            files.write(key, [data], self.staging)
+
+    def _chunk(self, key: str) -> np.ndarray:
+        try:
+            if self.packing != "none":
+                data = blosc.decompress(files.read(key))
+            elif files.is_url(key):
+                data = files.read(key)
+            else:
+                with open(key, "rb") as file:
+                    data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            return np.frombuffer(data, self.dtype).reshape(self.chunks)
+        except (FileNotFoundError, ValueError, RuntimeError):
+            raise HisaError(f"{key}: this chunk is missing or damaged; start again with --overwrite") from None
+
+    def _overlaps(self, region: Region) -> Iterator[tuple[str, Region, Region]]:
+        axes = []
+        for each, size, length in zip(region, self.chunks, self.shape, strict=True):
+            low, high, parts = max(0, each.start), min(length, each.stop), []
+            for index in range(low // size, -(-high // size) if high > low else 0):
+                start, stop = max(low, index * size), min(high, (index + 1) * size)
+                inner = slice(start - index * size, stop - index * size)
+                parts.append((str(index), inner, slice(start - each.start, stop - each.start)))
+            axes.append(parts)
+        for parts_of_chunk in itertools.product(*axes):
+            indices, in_chunk, in_region = zip(*parts_of_chunk, strict=True)
+            yield f"{self.path}/c.{'.'.join(indices)}", in_chunk, in_region

@@ -1,0 +1,109 @@
+"""One run at a time on each output.
+
+On one machine the kernel's file lock decides, and it dies with its process. Between machines, and on
+object stores, the holder renews a lease; one that has not been renewed for a minute is void.
+"""
+
+import contextlib
+import os
+import socket
+import threading
+import time
+import uuid
+from typing import IO, Any, Self
+
+import psutil
+
+from hisadask.errors import HisaError
+from hisadask.store import files
+from hisadask.store.results import state_folder
+
+RENEW_SECONDS, VOID_SECONDS = 10, 60
+
+
+def this_process() -> dict[str, Any]:
+    """What another process needs in order to tell whether this one lives."""
+    return {
+        "host": socket.gethostname(),
+        "pid": os.getpid(),
+        "born": psutil.Process().create_time(),
+        "time": time.time(),
+    }
+
+
+def is_alive(holder: dict[str, Any]) -> bool:
+    """Whether the process that ``this_process`` described still runs, as far as can be told."""
+    if holder["host"] != socket.gethostname():
+        return time.time() - holder["time"] < VOID_SECONDS
+    try:
+        process = psutil.Process(holder["pid"])
+        return abs(process.create_time() - holder["born"]) < 2 and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+class Locks:
+    """Holds the locks of some stems in an output folder."""
+
+    def __init__(self, folder: str, stems: list[str]) -> None:
+        self._folder, self._stems, self._token = folder, stems, uuid.uuid4().hex
+        self._held: list[str] = []
+        self._handles: list[IO[bytes]] = []
+        self._released = threading.Event()
+        self._renewer = threading.Thread(target=self._renew, daemon=True)
+
+    def __enter__(self) -> Self:
+        try:
+            files.make_folder(state_folder(self._folder))
+            for stem in self._stems:
+                self._take(stem)
+        except OSError as error:
+            self._release()
+            raise HisaError(f"{self._folder}: cannot write here: {error.strerror or error}") from None
+        except BaseException:
+            self._release()
+            raise
+        self._renewer.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._released.set()
+        self._renewer.join()
+        self._release()
+
+    def _take(self, stem: str) -> None:
+        lease = f"{state_folder(self._folder)}/{stem}.lease"
+        contested = not files.is_url(lease) and not self._lock_file(f"{state_folder(self._folder)}/{stem}.lock")
+        holder = files.read_json(lease)
+        if contested or (holder and is_alive(holder)):
+            who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
+            wait = f"; if it has died, its lock lapses within {VOID_SECONDS} s" * (not contested)
+            raise HisaError(f"{self._folder}: another run{who} is working on {stem}{wait}")
+        files.write_json(lease, this_process() | {"token": self._token})
+        if files.read_json(lease)["token"] != self._token:
+            raise HisaError(f"{self._folder}: another run has just started on {stem}")
+        self._held.append(lease)
+
+    def _lock_file(self, path: str) -> bool:
+        self._handles.append(open(path, "ab"))  # noqa: SIM115 (open for as long as the lock is held)
+        try:
+            import fcntl
+
+            fcntl.flock(self._handles[-1], fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except (ImportError, OSError):  # no file locks here, so the lease alone decides
+            pass
+        return True
+
+    def _renew(self) -> None:
+        while not self._released.wait(RENEW_SECONDS):
+            for lease in self._held:
+                with contextlib.suppress(OSError):  # a full disk is reported by the run itself
+                    files.write_json(lease, this_process() | {"token": self._token})
+
+    def _release(self) -> None:
+        for lease in self._held:
+            files.remove(lease)
+        for handle in self._handles:
+            handle.close()

@@ -1,0 +1,1 @@
+"""Many mosaics as one sky."""

@@ -1,0 +1,135 @@
+"""Commit 8682725 is released. The archive beside this file is what it wrote, and the JSON file lists its interface."""
+
+import inspect
+import json
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+import xarray as xr
+from astropy.io import fits
+from astropy.table import Table
+from typer.testing import CliRunner
+
+import hisadask
+from hisadask.accessor import Hisa
+from hisadask.cli.main import app
+from hisadask.figures.plots import Plots
+from tests.helpers import ROOT
+
+INTERFACE = json.loads(Path(__file__).with_name("8682725.json").read_text())
+
+
+def cli(*arguments):
+    outcome = CliRunner().invoke(app, " ".join(arguments).split(), catch_exceptions=False)
+    assert outcome.exit_code == 0, outcome.output
+    return outcome.output
+
+
+def contents(folder):
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {path: path.read_bytes() for path in files if ".zarr" in str(path) or path.suffix == ".ecsv"}
+
+
+@pytest.mark.parametrize(("owner", "part"), [(hisadask, "functions"), (Hisa, "accessor"), (Plots, "plots")])
+def test_every_released_call_still_binds(owner, part):
+    for name, arguments in INTERFACE[part].items():
+        member = getattr(owner, name)
+        if arguments is not None:
+            signature, names = inspect.signature(member), ["self"] * (owner is not hisadask) + arguments.split()
+            positional = [each for each in names if each[0] != "*"]
+            assert list(signature.parameters)[: len(positional)] == positional, name
+            signature.bind(*positional, **{each[1:]: None for each in names if each.count("*") == 1})
+
+
+def test_every_released_flag_is_still_taken():
+    commands = typer.main.get_command(app).commands
+    for name, flags in INTERFACE["commands"].items():
+        assert set(flags.split()) <= {flag for option in commands[name].params for flag in option.opts}, name
+
+
+def test_functions_are_not_hidden_by_the_folders_of_the_same_name():
+    script = (
+        "import hisadask.survey.merging, hisadask.export.tables, hisadask as h; h.survey.__call__, h.export.__call__"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize("name", ["benchmark", "cgps_survey", "evaluate_models", "kill_test"])
+def test_workflows_still_start(name):
+    outcome = subprocess.run(
+        [sys.executable, "-m", f"workflows.{name}", "-h"], cwd=ROOT, capture_output=True, text=True
+    )
+    assert outcome.stdout.startswith("usage"), outcome.stderr
+
+
+def test_the_full_parameter_file_sets_every_key(released):
+    stored, now = tomllib.loads(Path("parameters.toml").read_text()), hisadask.load_config("parameters.toml").flat()
+    assert now["passes"] == stored.pop("passes")
+    for section, values in stored.items():
+        assert {key: now[f"{section}.{key}"] for key in values} == values
+    assert tomllib.loads(cli("config --config parameters.toml"))["spectral"]["empty_band_scale"] == 1.4
+
+
+def test_a_released_store_opens_whole(released):
+    result, plain = hisadask.open_result("result/cube.zarr"), xr.open_zarr("result/cube.zarr", mask_and_scale=False)
+    for name in plain.data_vars:
+        np.testing.assert_array_equal(result[name], plain[name], err_msg=name)
+    catalog, listed = result.hisa.catalog(), Table.read("result/cube_catalog.ecsv")
+    assert catalog["name"].tolist() == listed["name"].tolist() and set(listed.colnames) <= set(catalog.colnames)
+
+    hisa, row = result.hisa, catalog[np.argmax(catalog["n_voxels"])]
+    place = row["glon"], row["glat"], row["velocity"]
+    assert hisa.feature(row["name"], pixels=2, channels=1).in_feature.sum() == hisa.row(row["label"])["n_voxels"]
+    assert hisa.spectrum(*place[:2]).delta_t.min() < -20 and hisa.channel(place[2]).hisa.wcs.naxis == 2
+    assert hisa.maps().peak_delta_t.min() == row["peak_delta_t"] and hisa.config.passes == 3
+    assert hisa.histogram().n_out.sum() == hisa.summary["hisa_voxels"]
+    assert hisa.explain(*place).spectral_flag and hisa.explain(*place).spatial_flag
+    plot = hisa.plot
+    figures = plot.channel(place[2]), plot.spectrum(*place[:2]), plot.maps(), plot.longitude_velocity()
+    assert all(each.axes for each in (*figures, plot.passes(), plot.feature(row["label"]), plot.why(*place)))
+    assert hisadask.gas_properties(catalog, distance_pc=2000)["mass"][row.index] > 0
+
+
+def test_a_released_store_is_exported_and_reported(released):
+    cli("export result/cube.zarr -o files --min-voxels 2 --distance-pc 2000 --path-length-pc 1 --p 0.9 --f-n 0.5")
+    cli("export result/cube.zarr -o files --only maps --feature 1 --distance-pc 99 --t-c 5 --pressure 3000 --overwrite")
+    result = hisadask.open_result("result/cube.zarr")
+    np.testing.assert_array_equal(fits.getdata("files/cube_delta_t.fits"), result.delta_t)
+    assert len(Table.read("files/cube_voxels.fits")) == result.hisa.summary["hisa_voxels"]
+    cli("report result -o page.html --overwrite")
+    assert result.hisa.catalog(100)["name"][0] in Path("page.html").read_text()
+
+
+def test_a_released_survey_opens_and_is_exported_and_reported(released):
+    survey = hisadask.open_survey("survey")
+    catalog = survey.hisa.catalog()
+    assert catalog["name"].tolist() == Table.read("survey/survey_catalog.ecsv")["name"].tolist()
+    assert survey.hisa.members()["n_voxels"].sum() == catalog["n_voxels"].sum() == survey.hisa.histogram().n_out.sum()
+    assert survey.hisa.mosaic(catalog["mosaic"][0]).label.any() and survey.hisa.plot.overview().axes
+    cli("export survey -o files")
+    assert len(Table.read("files/survey_catalog.fits")) == len(catalog)
+    assert catalog[np.argmax(catalog["n_voxels"])]["name"] in hisadask.report("survey", "page.html").read_text()
+
+
+def test_running_again_leaves_released_outputs_as_they_are(released):
+    before = contents(".")
+    assert "already finished" in cli("run cube.fits -o result")
+    assert "already finished" in cli("run cube.fits -o result --config parameters.toml")
+    cli("survey mosaics -o survey")
+    with pytest.raises(hisadask.HisaError, match="--overwrite"):
+        cli("run cube.fits -o result --passes 2")
+    assert contents(".") == before and "finished" in cli("status result --json")
+
+
+def test_a_released_evaluation_opens_and_its_table_rates_a_run(released, client):
+    assert hisadask.open_evaluation("evaluation").n_out.sum() == Table.read("evaluation/scores.ecsv")["n_found"].sum()
+    flags = "--passes 1 --velocity-range -60 -20 --region 120 121 -1 1 --ignore-channels 1 --tile 20 --slab 8"
+    flags += " --in-flight 1 --set spectral.gain=0.2 --reliability evaluation/reliability.npz"
+    cli(f"run cube.fits -o new {flags} --scheduler {client.scheduler.address}")
+    result = hisadask.open_result("new/cube.zarr")
+    assert result.hisa.summary["reliability_table"] == "custom" and result.f_true.max() > 0.9
