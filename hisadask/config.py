@@ -71,12 +71,21 @@ class SpectralConfig(Section):
     """The spectral search."""
 
     box_arcmin: float = _parameter(2.1, "Side of the box that averages O into S", "arcmin", "2.2", gt=0)
-    noise_fwhm_channels: float = _parameter(
-        1.6, "FWHM over which noise is correlated; 0 for independent channels", "channels", ge=0, le=50
+    noise_rule: Literal["measured", "paper"] = _parameter(
+        "measured", "The CLEAN stops by the measured noise of the bright channels, or by the paper's rule as printed"
     )
-    noise_scale: float = _parameter(1.0, "Factor on sigma_obs where it stops the CLEAN", gt=0)
-    empty_band_scale: float = _parameter(1.4, "A further factor where a third of the band is empty", gt=0)
-    filled_band_scale: float = _parameter(0.85, "A further factor where emission fills every third", gt=0)
+    noise_fwhm_channels: float | None = _parameter(
+        None,
+        "If this or a band scale is given, each spectrum's noise is estimated alone; its correlation FWHM (1.6)",
+        "channels",
+        ge=0,
+        le=50,
+    )
+    noise_scale: float = _parameter(1.0, "Factor on the level at which the CLEAN stops", gt=0)
+    empty_band_scale: float | None = _parameter(
+        None, "The factor on that noise where a third of the band is empty (1.4)", gt=0
+    )
+    filled_band_scale: float | None = _parameter(None, "The same where emission fills every third (0.85)", gt=0)
     clean_fwhm_kms: float = _parameter(8.0, "W_char, the FWHM of the CLEAN kernel", "km/s", "2.2", gt=0)
     clip: float = _parameter(0.8, "Share of R_max above which R is corrected", "", "2.2", gt=0, lt=1)
     gain: float = _parameter(0.25, "CLEAN loop gain", "", "2.2", gt=0, le=1)
@@ -100,6 +109,13 @@ class SpectralConfig(Section):
         if self.narrow_fwhm_kms > self.broad_fwhm_kms:
             raise ValueError("narrow_fwhm_kms must not exceed broad_fwhm_kms")
         return self
+
+    @property
+    def rule(self) -> Literal["measured", "paper", "by band"]:
+        """The rule for the noise that is in force."""
+        given = self.noise_fwhm_channels, self.empty_band_scale, self.filled_band_scale
+        by_band = self.noise_rule == "measured" and any(value is not None for value in given)
+        return "by band" if by_band else self.noise_rule
 
 
 class SpatialConfig(Section):

@@ -26,9 +26,9 @@ SMALL = Model(3, (56, 80, 96), planted=PUCKS, median_k=105).of_kind("cgps")
 COMMAND = [sys.executable, "-m", "hisadask"]
 
 
-def run_here(source, folder, config=None, weight=None, continuum=None, runner=None, **options):
+def run_here(source, folder, config=None, weight=None, continuum=None, runner=None, rms=None, **options):
     """Run the whole pipeline without a cluster."""
-    batch = plan_batch([Request(source, weight, continuum)], folder, Options(as_config(config), **options))
+    batch = plan_batch([Request(source, weight, continuum, rms=rms)], folder, Options(as_config(config), **options))
     board = Board(batch.folder, "test")
     announce(batch, board)
     run_batch(batch, runner or Runner(), board)

@@ -16,6 +16,7 @@ from astropy.io import fits
 import hisadask
 from workflows.timing import MOSAIC, Watched, costs, folder_bytes, hard_sky, model_file, watched, yardstick
 
+PRINTED_RULE = "spectral.noise_rule=paper"
 CATALOGUE_TASKS = ("label_hisa", "measure_angles", "number_features", "measure", "write_catalog")
 
 
@@ -59,13 +60,14 @@ def reference(folder: Path) -> None:
     from tests.reference import extraction
 
     path = model_file(folder / "reference.fits", (136, 128, 128))
-    run, result = watched("run", path, folder / "reference", "--workers", 1), folder / "reference/reference.zarr"
+    config, result = hisadask.load_config(settings=[PRINTED_RULE]), folder / "reference/reference.zarr"
+    run = watched("run", path, folder / "reference", "--workers", 1, "--set", PRINTED_RULE)
     delta_t, start = hisadask.open_result(result).delta_t.values, time.perf_counter()
-    literal, _ = extraction.run(hisadask.open_cube(path).values, hisadask.Config(), hisadask.Sampling())
+    literal, _ = extraction.run(hisadask.open_cube(path).values, config, hisadask.Sampling())
     slow = time.perf_counter() - start
     for _ in range(2):  # the first call loads the kernels
         start = time.perf_counter()
-        hisadask.run(path, folder / "reference", workers=1, overwrite=True, progress=False)
+        hisadask.run(path, folder / "reference", config=config, workers=1, overwrite=True, progress=False)
     warm, both = time.perf_counter() - start, (literal < 0) & (delta_t < 0)
     work = sum(each["seconds"] for each in costs(folder / "reference").values())
     print(

@@ -9,8 +9,9 @@ import numpy as np
 import hisadask
 from hisadask.features.labels import label_block
 from hisadask.search import spectral
-from hisadask.search.noise import spectral_noise
+from hisadask.search.cube_noise import measure_noise
 from hisadask.search.spatial import MapSearch
+from hisadask.search.spectral_stop import spectral_noise
 from workflows.timing import MOSAIC, model_file
 
 if __name__ == "__main__":
@@ -20,7 +21,8 @@ if __name__ == "__main__":
     copy[:] = cube
     print(f"one core copies {cube.nbytes / (time.perf_counter() - start) / 1e9:.1f} GB/s")
 
-    stop, search = spectral_noise(cube, config.spectral, sampling).stop, MapSearch(MOSAIC[1:], config.spatial, sampling)
+    noise = spectral_noise(cube, measure_noise(cube, sampling), config.spectral, sampling)
+    stop, search = noise.stop, MapSearch(MOSAIC[1:], config.spatial, sampling)
     places = np.random.default_rng(0).integers(0, MOSAIC[1] - 7, (100, 2))
     traces = [
         spectral.trace_spectrum(cube[:, y : y + 7, x : x + 7], 3, 3, stop[y + 3, x + 3], config.spectral, sampling)
@@ -29,7 +31,7 @@ if __name__ == "__main__":
     print(f"{np.mean([each.iterations for each in traces]):.0f} loops a spectrum")
     print(f"{np.mean([search.trace(image, search.noise(image)).iterations for image in cube[::8]]):.0f} loops a map")
 
-    union = spectral.flag_spectra(cube, stop, config.spectral, sampling)
+    union = spectral.flag_spectra(cube, noise, config.spectral, sampling)
     for flags, image in zip(union, cube, strict=True):
         flags |= search.flag(image, search.noise(image))
     pieces = label_block(union)

@@ -44,6 +44,7 @@ def inspect_cube(
     *,
     config: ConfigLike = None,
     weight: files.Location | None = None,
+    rms: files.Location | None = None,
     continuum: files.Location | None = None,
 ) -> Inspection:
     """Say what is understood of a cube, how noisy it is, and what a run needs.
@@ -54,7 +55,7 @@ def inspect_cube(
         A FITS file, a Zarr store, an xarray object or a SpectralCube.
     config
         The parameters: a Config, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``.
-    weight, continuum
+    weight, rms, continuum
         The maps that a run would be given.
 
     Returns
@@ -66,7 +67,7 @@ def inspect_cube(
     >>> hisadask.inspect_cube("cube.fits").sampling.beam_arcmin
     1.0
     """
-    return inspect(Request(path, weight, continuum), Options(as_config(config)))
+    return inspect(Request(path, weight, continuum, rms=rms), Options(as_config(config)))
 
 
 def open_result(path: files.Location) -> xr.Dataset:

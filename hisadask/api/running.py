@@ -27,6 +27,7 @@ def run(
     workers: int | None = None,
     cluster: files.Location | None = None,
     weight: files.Location | None = None,
+    rms: files.Location | None = None,
     continuum: files.Location | None = None,
     reliability: files.Location | None = None,
     tile: int | None = None,
@@ -49,8 +50,8 @@ def run(
         file defines. Give at most one; by default the open client is used, or else a thread for each core.
     progress
         Whether to print the log as it grows.
-    weight, continuum
-        FITS maps of the mosaic's weight and of the continuum. A CGPS cube's are found beside it.
+    weight, rms, continuum
+        FITS maps of the weight or else the noise, and of the continuum. A CGPS cube's are found beside it.
     reliability
         A table from ``evaluate``, to rate the voxels with.
     tile, slab
@@ -73,7 +74,9 @@ def run(
         folder, stem = Output.of_store(folder).folder, Output.of_store(folder).stem
     compute = Compute.in_python(client, workers, cluster, progress)
     batch = plan_batch(
-        [Request(cube, weight, continuum, stem)], folder, Options(as_config(config), tile, slab, overwrite, reliability)
+        [Request(cube, weight, continuum, stem, rms)],
+        folder,
+        Options(as_config(config), tile, slab, overwrite, reliability),
     )
     execute(batch, compute)
     _report(batch)

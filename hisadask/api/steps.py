@@ -17,8 +17,10 @@ from hisadask.reading.cube import read_cube
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
 from hisadask.search import spectral
-from hisadask.search.noise import spectral_noise
+from hisadask.search.correlation import Correlation
+from hisadask.search.cube_noise import CubeNoise, measure_noise
 from hisadask.search.spatial import MapSearch
+from hisadask.search.spectral_stop import spectral_noise
 from hisadask.store.variables import CUBE, VARIABLES
 
 
@@ -46,10 +48,17 @@ def spectral_search(cube: xr.DataArray, *, config: ConfigLike = None) -> xr.Data
     chosen = as_config(config)
     t_obs, sampling = _in_kelvin(cube, chosen)
     tile = Layout.choose(t_obs.shape).tile  # type: ignore[arg-type]
-    reach = np.minimum(spectral.halo(chosen.spectral, sampling), t_obs.shape[1:]).tolist()
-    amplitude = t_obs.data.rechunk((-1, tile, tile)).map_overlap(
-        _search_spectra, (0, *reach), "none", meta=np.zeros(0, np.float32), config=chosen, sampling=sampling
-    )
+    noise, (reach_y, reach_x) = _noise_of(t_obs, sampling), spectral.halo(chosen.spectral, sampling)
+
+    def column(y: int, x: int) -> Any:
+        rows, columns = slice(max(0, y - reach_y), y + tile + reach_y), slice(max(0, x - reach_x), x + tile + reach_x)
+        block = t_obs.data[:, rows, columns]
+        searched = dask.delayed(_search_spectra)(block, noise.within(rows, columns), chosen, sampling)
+        whole = dask.array.from_delayed(searched, block.shape, np.float32)
+        return whole[:, y - rows.start :, x - columns.start :][:, :tile, :tile]
+
+    _, ny, nx = t_obs.shape
+    amplitude = dask.array.block([[column(y, x) for x in range(0, nx, tile)] for y in range(0, ny, tile)])
     return _described(t_obs, amplitude, "spectral_amplitude", "amplitude found by the spectral search", cube)
 
 
@@ -75,7 +84,9 @@ def spatial_search(cube: xr.DataArray, *, config: ConfigLike = None) -> xr.DataA
     chosen = as_config(config)
     t_obs, sampling = _in_kelvin(cube, chosen)
     slabs = t_obs.data.rechunk((Layout.choose(t_obs.shape).slab, -1, -1))  # type: ignore[arg-type]
-    amplitude = slabs.map_blocks(_search_maps, meta=np.zeros(0, np.float32), config=chosen, sampling=sampling)
+    correlation = _noise_of(t_obs, sampling).correlation if chosen.spectral.rule == "measured" else None
+    options = {"correlation": correlation, "config": chosen, "sampling": sampling}
+    amplitude = slabs.map_blocks(_search_maps, dtype=np.float32, meta=np.zeros((0, 0, 0), np.float32), **options)
     return _described(t_obs, amplitude, "spatial_amplitude", "amplitude found by the spatial search", cube)
 
 
@@ -145,13 +156,18 @@ def _in_kelvin(cube: xr.DataArray, config: Config) -> tuple[xr.DataArray, Sampli
     return t_obs, Grid.of_dataset(t_obs).sampling()
 
 
-def _search_spectra(block: np.ndarray, config: Config, sampling: Sampling) -> np.ndarray:
-    stop = spectral_noise(block, config.spectral, sampling).stop
-    return spectral.flag_spectra(block, stop, config.spectral, sampling, dtype=np.float32)
+def _noise_of(t_obs: xr.DataArray, sampling: Sampling) -> Any:
+    """The cube's ``CubeNoise``, delayed."""
+    return dask.delayed(measure_noise, pure=True)(t_obs.data, sampling)
 
 
-def _search_maps(slab: np.ndarray, config: Config, sampling: Sampling) -> np.ndarray:
-    search = MapSearch(slab.shape[1:], config.spatial, sampling, dtype=np.float32)
+def _search_spectra(block: np.ndarray, noise: CubeNoise, config: Config, sampling: Sampling) -> np.ndarray:
+    judged = spectral_noise(block, noise, config.spectral, sampling)
+    return spectral.flag_spectra(block, judged, config.spectral, sampling, dtype=np.float32)
+
+
+def _search_maps(slab: np.ndarray, correlation: Correlation | None, config: Config, sampling: Sampling) -> np.ndarray:
+    search = MapSearch(slab.shape[1:], config.spatial, sampling, correlation, np.float32)
     return np.stack([search.flag(image, search.noise(image)).copy() for image in slab])
 
 

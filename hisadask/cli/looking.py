@@ -17,6 +17,7 @@ def inspect(
     region: o.Region = None,
     ignore_channels: o.IgnoreChannels = None,
     weight: o.Weight = None,
+    rms: o.Rms = None,
     continuum: o.Continuum = None,
 ) -> None:
     """Show what is understood of a cube, its noise, and what a run needs."""
@@ -24,7 +25,7 @@ def inspect(
     from hisadask.pipeline import inspection
     from hisadask.pipeline.plan import Options, Request
 
-    say(str(inspection.inspect(Request(cube, weight, continuum), Options(chosen))))
+    say(str(inspection.inspect(Request(cube, weight, continuum, rms=rms), Options(chosen))))
 
 
 def status(

@@ -47,7 +47,8 @@ Region = Annotated[
 IgnoreChannels = Annotated[
     str | None, Option(metavar="1-18,272", help="Channels to blank, from 1.", rich_help_panel=METHOD)
 ]
-Weight = Annotated[str | None, Option(metavar="FITS", help="Mosaic weight map, from 0 to 1.")]
+Weight = Annotated[str | None, Option(metavar="FITS", help="Weight or primary-beam map or cube, of any scale.")]
+Rms = Annotated[str | None, Option(metavar="FITS", help="Noise map or cube, in place of a weight.")]
 Continuum = Annotated[str | None, Option(metavar="FITS", help="Continuum map.")]
 Reliability = Annotated[str | None, Option(metavar="FILE", help="A reliability table from hisadask evaluate.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]

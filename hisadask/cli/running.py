@@ -2,6 +2,7 @@
 
 import sys
 import time
+from dataclasses import replace
 from typing import Annotated, Any
 
 import typer
@@ -38,6 +39,7 @@ def _command(is_survey: bool) -> Any:
         in_flight: o.InFlight = None,
         performance_report: o.Performance = None,
         weight: o.Weight = None,
+        rms: o.Rms = None,
         continuum: o.Continuum = None,
         reliability: o.Reliability = None,
         overwrite: o.Overwrite = False,
@@ -59,7 +61,8 @@ def _command(is_survey: bool) -> Any:
             if is_survey
             else [Request(name) for name in sources]
         )
-        requests = [Request(each.source, each.weight or weight, each.continuum or continuum) for each in listed]
+        requests = [each if each.weight or each.rms else replace(each, weight=weight, rms=rms) for each in listed]
+        requests = [replace(each, continuum=each.continuum or continuum) for each in requests]
         batch = plan_batch(requests, output, Options(chosen, tile, slab, overwrite, reliability), survey=is_survey)
         if is_survey:
             check_survey(batch)

@@ -18,8 +18,6 @@ from hisadask.science.selection import slabs_of
 from hisadask.skies.absorbers import Absorber, Absorption, Sizes, draw_absorbers
 from hisadask.skies.sky import PAPER_PUCKS, PAPER_SHAPE, Model, paper_volumes
 
-NOISE_ESTIMATE_SHARE = 0.95
-"""The lowest of three rms values is about this share of the true noise."""
 TYPICAL_BRIGHT_K = 90.0
 MOST_PUCKS = 20_000
 PLANTED_SIZES, PLANTED_PUCKS = Sizes((1.0, 15.0), -1, (0.8, 6.0)), 300
@@ -37,14 +35,15 @@ def model_like(cube: Inspection, config: Config, seed: int, shape: tuple[int, in
     side = int(np.clip(400 / sampling.pixel_y_arcmin, 64, np.sqrt(np.prod(PAPER_SHAPE) / nv)))
     shape = shape or (nv, side, side)
     growth = max(0.0, ((cube.noise["bright_k"] or quiet) / quiet - 1) * 100 / TYPICAL_BRIGHT_K)
+    given = config.spectral.noise_fwhm_channels
     return Model(
         seed,
         shape,
         sampling,
         pucks=MOST_PUCKS if PAPER_PUCKS * paper_volumes(shape, sampling) > MOST_PUCKS else None,
-        noise_k=round(quiet / NOISE_ESTIMATE_SHARE, 4),
+        noise_k=round(quiet, 4),
         noise_growth=round(growth, 3),
-        noise_fwhm_channels=config.spectral.noise_fwhm_channels,
+        noise_fwhm_channels=round(cube.correlation.velocity.fwhm, 2) if given is None else given,
         empty_ends=cube.has_empty_third,
     )
 

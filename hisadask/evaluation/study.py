@@ -20,6 +20,7 @@ from hisadask.reading.fingerprint import file_digest
 from hisadask.sampling import Sampling
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import Runner, Task
+from hisadask.search.correlation import USUAL_FWHM_CHANNELS
 from hisadask.skies.sky import Model
 from hisadask.store import files, tables
 from hisadask.store.reliability import write_reliability
@@ -194,7 +195,7 @@ def _least_widths(sampling: Sampling, config: Config) -> tuple[float, ...]:
         6.0,
         6.0,
         max(0.5, sampling.beam_arcmin),
-        max(0.5, max(1, config.spectral.noise_fwhm_channels) * sampling.channel_kms),
+        max(0.5, max(1, config.spectral.noise_fwhm_channels or USUAL_FWHM_CHANNELS) * sampling.channel_kms),
     )
 
 

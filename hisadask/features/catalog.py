@@ -40,7 +40,7 @@ COLUMNS = {
     "reliability": ("float32", "", "Mean f_true of the rated voxels; NaN if under half are rated"),
     "first_pass": ("int16", "", "The first pass that found any of it"),
     "touches_edge": ("bool", "", "It reaches the edge of the map or of the band"),
-    "touches_blank": ("bool", "", "It borders a blank voxel or a sight line of low weight"),
+    "touches_blank": ("bool", "", "It borders a blank voxel or a sight line that was not searched"),
     "touches_t_crit": ("bool", "", "It borders a voxel that only the cut on T_U (70 K) removed"),
 }
 PIXEL_COLUMNS = ("x_min", "x_max", "y_min", "y_max", "channel_min", "channel_max")

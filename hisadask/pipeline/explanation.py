@@ -7,12 +7,13 @@ import numpy as np
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
+from hisadask.pipeline.noise import stored_noise
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
 from hisadask.science.selection import config_of
 from hisadask.search import spectral
-from hisadask.search.noise import spectral_noise
 from hisadask.search.spatial import MapSearch, SpatialTrace
+from hisadask.search.spectral_stop import spectral_noise
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,11 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation:
     number, at = max(1, int(plane.found_in_pass[y, x])), (y - rows.start, x - columns.start)
     cube, image = ((each.t_obs - each.delta_t * (each.found_in_pass < number)).values for each in (near, plane))
 
-    noise = spectral_noise(near.t_obs.values, config.spectral, sampling)
-    by_spectrum = bool(spectral.flag_spectra(cube, noise.stop, config.spectral, sampling)[k, *at])
+    measured = stored_noise(result.isel(y=rows, x=columns)) if config.spectral.rule == "measured" else None
+    noise = spectral_noise(near.t_obs.values, measured, config.spectral, sampling)
+    by_spectrum = bool(spectral.flag_spectra(cube, noise, config.spectral, sampling)[k, *at])
     along = spectral.trace_spectrum(cube, *at, noise.stop[at], config.spectral, sampling)
-    search = MapSearch(image.shape, config.spatial, sampling)
+    search = MapSearch(image.shape, config.spatial, sampling, measured.correlation if measured else None)
     across = search.trace(image, search.noise(plane.t_obs.values))
     by_map, t_obs = bool(across.flags[y, x]), float(plane.t_obs[y, x])
     spectral_rule = (

@@ -25,6 +25,7 @@ class ColumnOutcome(NamedTuple):
 
     voxels: int
     without_shell: int
+    too_faint: int
     changed_channels: list[int]
 
 
@@ -88,7 +89,8 @@ def interpolate_unabsorbed(job: Job, pass_number: int, column: int) -> ColumnOut
 
     save_extracted(job, pass_number, column, Extracted(where, delta_t, found_in_pass, too_faint))
     changed_channels = np.flatnonzero(np.bincount(where[delta_t != delta_t_before, 0]))
-    return ColumnOutcome(int(np.count_nonzero(delta_t)), int(np.isnan(t_u).sum()), changed_channels.tolist())
+    voxels, without_shell, faint = (int(np.count_nonzero(each)) for each in (delta_t, np.isnan(t_u), too_faint))
+    return ColumnOutcome(voxels, without_shell, faint, changed_channels.tolist())
 
 
 def _weights(job: Job, column: int, where: np.ndarray) -> np.ndarray | None:

@@ -1,37 +1,12 @@
-"""The first stage: the input becomes ``t_obs`` in the store."""
+"""The first stage: the input becomes ``t_obs`` in the store, and each map is measured on its way."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
-import numpy as np
-
-from hisadask.config import Config
 from hisadask.pipeline.job import Job
 from hisadask.reading.cube import Planes
 from hisadask.reading.hdus import FitsImage
-from hisadask.sampling import Sampling
-from hisadask.search.noise import map_noise
+from hisadask.search.cube_noise import ChannelFacts, MapMeter
 from hisadask.store import files
-
-
-class ChannelFacts(NamedTuple):
-    """A channel's finite voxels, those at least as bright as the final cut, its peak, and its median noise."""
-
-    finite: int
-    bright: int
-    peak_k: float | None
-    noise_k: float | None
-
-
-def channel_facts(image: np.ndarray, config: Config, sampling: Sampling) -> ChannelFacts:
-    """Measure one map."""
-    finite = image.size - np.count_nonzero(np.isnan(image))
-    if not finite:
-        return ChannelFacts(0, 0, None, None)
-    noise = float(np.median(map_noise(image[sampling.turn[1:]], config.spatial, sampling)))
-    bright = np.count_nonzero(image >= config.extraction.t_crit_k)
-    peak = float(np.fmax.reduce(image, axis=None))
-    return ChannelFacts(int(finite), int(bright), peak, noise if np.isfinite(noise) else None)
 
 
 def ingest(job: Job, planes: Planes, slabs: list[int]) -> list[ChannelFacts]:
@@ -39,9 +14,10 @@ def ingest(job: Job, planes: Planes, slabs: list[int]) -> list[ChannelFacts]:
     if isinstance(planes.image, FitsImage) and planes.image.gzipped:
         with planes.image.unpacked(None if files.is_url(job.output.work) else job.output.work) as image:
             return ingest(job, replace(planes, image=image), slabs)
-    facts = []
+    facts, meter = [], MapMeter(job.layout.shape[1:], job.sampling, job.config.extraction.t_crit_k)
     for region in map(job.layout.channels, slabs):
         values = planes.read(region[0].start, region[0].stop)
         job.variable("t_obs").write(region, values)
-        facts += [channel_facts(image, job.config, job.sampling) for image in values]
+        facts += [meter.add(image) for image in values]
+    job.save(0, slabs[0], meter.sums)
     return facts

@@ -7,17 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hisadask.pipeline import rating
-from hisadask.pipeline.ingest import channel_facts
+from hisadask.pipeline.doubts import doubts_about, impossible_brightness
 from hisadask.pipeline.layout import Layout, disk_bytes
+from hisadask.pipeline.noise import NoiseReport
 from hisadask.pipeline.plan import Options, Request, understand
 from hisadask.pipeline.scales import scales
 from hisadask.reading.hdus import FitsImage
 from hisadask.reading.spectral_axis import CONVENTIONS
 from hisadask.sampling import Sampling
 from hisadask.search import spectral
+from hisadask.search.correlation import Along, Correlation
+from hisadask.search.cube_noise import ChannelFacts, MapMeter, combine_noise
 from hisadask.store.files import readable_size
 
-SAMPLED_VOXELS, LEAST_SAMPLED = 50_000_000, 12
+SAMPLED_VOXELS, LEAST_SAMPLED = 100_000_000, 12
 EMPTY_SHARE = 0.1
 """A third of the band is empty if its median brightness is under this share of the brightest third's."""
 
@@ -34,6 +37,7 @@ class Inspection:
     sections: dict[str, dict[str, str]]
     assumptions: list[str]
     warnings: list[str]
+    correlation: Correlation
 
     def __str__(self) -> str:
         lines = [self.name]
@@ -46,25 +50,26 @@ class Inspection:
 
 
 def inspect(request: Request, options: Options) -> Inspection:
-    """Read a header, and measure evenly spaced channels."""
+    """Read a header, and measure the cube; of a large one, evenly spaced channels."""
     config = options.config
-    cube, _, _ = understand(request, config)
+    cube, _, maps = understand(request, config)
     grid, sampling, planes, (nv, ny, nx) = cube.grid, cube.grid.sampling(), cube.planes, cube.grid.shape
-    picked = np.unique(
-        np.linspace(0, nv - 1, min(nv, max(LEAST_SAMPLED, SAMPLED_VOXELS // (ny * nx)))).round().astype(int)
-    )
-    facts, means = [], []
+    picked = np.linspace(0, nv - 1, min(nv, max(LEAST_SAMPLED, SAMPLED_VOXELS // (ny * nx)))).round().astype(int)
+    picked = np.unique([*picked, 1, 2, nv - 3, nv - 2])
+
+    meter, facts = MapMeter((ny, nx), sampling, config.extraction.t_crit_k), [ChannelFacts(0, 0)] * nv
     with ExitStack() as stack:
         if isinstance(planes.image, FitsImage) and planes.image.gzipped:
             planes = replace(planes, image=stack.enter_context(planes.image.unpacked(None)))
-        for k in picked.tolist():
-            image = planes.read(k, k + 1)[0]
-            facts.append(channel_facts(image, config, sampling))
-            means += [float(np.nanmean(image))] if facts[-1].finite else []
+        for channel in picked.tolist():
+            facts[channel] = meter.add(planes.read(channel, channel + 1)[0])
+        whole = combine_noise(facts, [meter.sums], grid.shape, sampling, lambda *box: planes.within(*box).read(0, nv))
+    report = NoiseReport.of(whole, maps.get("weight"), config.extraction.min_weight)
+
     finite, bright = sum(each.finite for each in facts), sum(each.bright for each in facts)
-    noise, share = rating.noise_levels(facts), bright / max(1, finite)
+    noise, share = report.levels(facts), bright / max(1, finite)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        thirds = [np.median(third) for third in np.array_split(means, 3)]
+        thirds = [np.median(third) for third in np.array_split(whole.level_k[np.isfinite(whole.level_k)], 3)]
     table, unrated = rating.choose_table(None, rating.conditions(config, sampling, noise))
     layout, (result, scratch) = Layout.choose(grid.shape, options.tile, options.slab), disk_bytes(grid.shape)
     axis, beam, cards = grid.spectral, grid.beam, dict(grid.sky.cards)
@@ -86,6 +91,12 @@ def inspect(request: Request, options: Options) -> Inspection:
     measured = {
         "Noise, quietest third of the band": kelvin(noise["quiet_k"]),
         "Noise, bright channels": kelvin(noise["bright_k"]) if bright else "none is bright",
+        "Noise across the map": "{:.3g} to {:.3g} K".format(*report.map_range_k) if finite else kelvin(None),
+        "Noise by brightness": ", ".join(f"{rms:.3g} K at {level:z.0f}" for level, rms in report.by_brightness[::2])
+        or "none",
+        "Correlation at 1, 2, 3 channels": _first(report.correlation.velocity, 3),
+        "Correlation at 1 to 4 pixels in x": _first(report.correlation.x, 4),
+        "The same in y": _first(report.correlation.y, 4),
         "Peak": kelvin(peak),
         f"Brighter than {config.extraction.t_crit_k:g} K": f"{share:.1%} of the finite voxels",
         "Blank": f"{1 - finite / (len(picked) * ny * nx):.1%}",
@@ -99,6 +110,16 @@ def inspect(request: Request, options: Options) -> Inspection:
     }
     sections = {"Understood": understood, f"Measured on {len(picked)} of {nv} channels": measured}
     sections |= {"Scales": scales(config, sampling), "A run needs": needs}
-    doubts = cube.notes.warnings + [unrated] * bool(unrated and bright)
+    doubts = (
+        cube.notes.warnings + doubts_about(cube, facts, report, "weight" in maps) + [unrated] * bool(unrated and bright)
+    )
+    if cause := impossible_brightness(facts):
+        doubts.append(f"A run will refuse this cube: {cause} (see input.brightness_unit).")
     empty = bool(min(thirds) < EMPTY_SHARE * max(thirds))
-    return Inspection(cube.notes.name, sampling, noise, share, empty, sections, cube.notes.assumptions, doubts)
+    return Inspection(
+        cube.notes.name, sampling, noise, share, empty, sections, cube.notes.assumptions, doubts, report.correlation
+    )
+
+
+def _first(along: Along, count: int) -> str:
+    return ", ".join(f"{along.at(lag):.2f}" for lag in range(1, count + 1))

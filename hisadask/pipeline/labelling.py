@@ -1,5 +1,7 @@
 """Labelling as tasks: each column alone, then one reduction over the seams."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hisadask.features import seams
@@ -10,12 +12,21 @@ from hisadask.pipeline.layout import corner_of, shape_of
 from hisadask.pipeline.scratch import ColumnPieces, FinalPieces, Labels, SeamFeatures
 
 
-def label_union(job: Job, pass_number: int, column: int) -> int:
-    """Label the union of the flags in one column. Returns its number of voxels."""
+class FlagCounts(NamedTuple):
+    """The voxels that each search flagged, and those that both did."""
+
+    spectral: int = 0
+    spatial: int = 0
+    both: int = 0
+
+
+def label_union(job: Job, pass_number: int, column: int) -> FlagCounts:
+    """Label the union of the flags in one column."""
     region = job.layout.column(column)
     union = job.flags(pass_number, "spectral").read(region)
     spatial = job.flags(pass_number, "spatial").read(region)
     both = union & spatial
+    counts = FlagCounts(*(int(np.count_nonzero(flags)) for flags in (union, spatial, both)))
     union |= spatial
 
     pieces = label_block(union)
@@ -31,7 +42,7 @@ def label_union(job: Job, pass_number: int, column: int) -> int:
     core = core + np.array(corner_of(region), np.uint16)
     runs, run_piece = pieces.runs.take(kept, axis=0), pieces.run_piece[kept]
     job.save(pass_number, column, ColumnPieces(runs, run_piece, pieces.longest, has_core, core, core_piece), **faces)
-    return int(np.count_nonzero(union))
+    return counts
 
 
 def join_seams(job: Job, pass_number: int) -> None:

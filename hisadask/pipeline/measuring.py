@@ -24,6 +24,7 @@ class ColumnCounts(NamedTuple):
 
     by_pass: list[int]
     unrated: int
+    searched: int
 
 
 class ColumnRows(NamedTuple):
@@ -91,13 +92,14 @@ def measure(job: Job, pass_number: int, column: int, table_path: str | None) -> 
     )
     for name in set(HISA_CUBES) - {"delta_theta"}:
         write_voxels(job, name, region, index, getattr(voxels, name))
+    searched = job.variable("searched").read(region[1:])
     origin, channel_kms = (region[1].start, region[2].start), job.sampling.channel_kms
     for name, image in statistics.absorption_maps(voxels, origin, shape_of(region)[1:], channel_kms).items():
-        job.variable(name).write(region[1:], image)
+        job.variable(name).write(region[1:], np.where(searched, image, np.nan))
     job.save(pass_number, column, ColumnRows(), **statistics.summarise(catalogued(job, region, voxels), channel_kms))
 
     by_pass = np.bincount(voxels.found_in_pass, minlength=job.config.passes + 1)[1:]
-    return ColumnCounts(by_pass.tolist(), int(np.isnan(f_true).sum()))
+    return ColumnCounts(by_pass.tolist(), int(np.isnan(f_true).sum()), int(searched.sum()))
 
 
 def write_voxels(job: Job, name: str, region: Region, index: np.ndarray, values: np.ndarray) -> None:
@@ -130,8 +132,7 @@ def _surroundings(job: Job, pass_number: int, column: int, where: np.ndarray) ->
     t_obs = job.variable("t_obs").read(region)
     kind = np.isnan(t_obs).view(np.uint8)
     kind *= BLANK
-    if job.has("weight"):
-        kind[:, job.variable("weight").read(region[1:]) < np.float32(job.config.extraction.min_weight)] = BLANK
+    kind[:, ~job.variable("searched").read(region[1:])] = BLANK
     for index, voxels in extracted_in(job, pass_number, (channels, rows, columns)):
         kind[1:].ravel()[index[voxels.too_faint]] = CUT
     for axis, (each, length) in enumerate(zip(region, job.layout.shape, strict=True)):

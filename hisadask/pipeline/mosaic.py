@@ -17,19 +17,18 @@ from hisadask.store.results import sealed_attributes
 
 def find_hisa(stages: Stages, passes: int) -> Findings:
     """The paper's method. Each stage is skipped if an earlier run finished it."""
-    found = Findings(channels=stages.ingest())
+    found = stages.ingest()
     changed = stages.everything()
     for pass_number in range(1, passes + 1):
         # Search the last pass's T_U along velocity and across the sky, adding to the flags (2.2 and 2.3).
-        found.dropped.append(stages.search(pass_number, changed))
+        found.dropped.append(stages.search(pass_number, changed, found.noise))
 
         # Voxels that either search flagged make 3-D features (2.4.1).
-        found.union.append(stages.label_union(pass_number))
+        found.flags = stages.label_union(pass_number)
 
         # T_U comes from the voxels round each feature. Keep what both searches flagged (2.4.1 and 2.4.2).
         columns = stages.extract(pass_number)
-        found.after_pass.append(sum(column.voxels for column in columns))
-        found.no_shell = sum(column.without_shell for column in columns)
+        found.add_pass(columns)
         stages.show(found.after_pass)
 
         changed = [column.changed_channels for column in columns]

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from hisadask.config import Config
 from hisadask.errors import HisaError
 from hisadask.pipeline.layout import Layout, disk_bytes
 from hisadask.pipeline.scales import scale_warnings
 from hisadask.reading import fingerprint
-from hisadask.reading.companions import find_companion, read_companion
+from hisadask.reading.companions import Companion, find_companion, read_companion
 from hisadask.reading.cube import Cube, read_cube
 from hisadask.reading.hdus import FitsImage
 from hisadask.scheduling.journal import JOURNAL
@@ -21,6 +23,13 @@ from hisadask.store import files
 from hisadask.store.catalog import is_our_ecsv
 from hisadask.store.reliability import ReliabilityTable, read_reliability
 from hisadask.store.results import Output, sealed_attributes
+
+FORMER_DEFAULTS = {
+    "spectral.noise_fwhm_channels": 1.6,
+    "spectral.empty_band_scale": 1.4,
+    "spectral.filled_band_scale": 0.85,
+}
+"""Those of stores that were written before the noise was measured."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,7 @@ class Request:
     weight: files.Location | None = None
     continuum: files.Location | None = None
     stem: str | None = None
+    rms: files.Location | None = None
 
 
 @dataclass(frozen=True)
@@ -51,7 +61,7 @@ class Plan:
     cube: Cube
     output: Output
     options: Options
-    companions: dict[str, str]
+    companions: dict[str, Companion]
     table: ReliabilityTable | None
     identity: dict[str, Any]
     """What the result depends on: the input, the maps, the reliability table and the parameters."""
@@ -82,6 +92,8 @@ class Plan:
 
     def _changes(self, stored: dict[str, Any]) -> list[str]:
         now, before = self.identity["config"], Config().flat() | stored["config"]
+        if "spectral.noise_rule" not in stored["config"]:  # what was then left unset is unset now
+            before |= {key: None for key, value in FORMER_DEFAULTS.items() if before[key] == value and now[key] is None}
         changes = [f"{key} = {before[key]}, not {value}" for key, value in now.items() if before[key] != value]
         if not fingerprint.same_input(stored["input"], self.identity["input"], self.cube.path):
             changes.append(f"other input ({stored['input']['name']} as it was then)")
@@ -116,30 +128,32 @@ def _holds_something(path: str) -> bool:
     return files.is_file(path) or any(not name.endswith(".partial") for name in files.names_in(path))
 
 
-def understand(request: Request, config: Config) -> tuple[Cube, dict[str, str], dict[str, str]]:
-    """A cube with all its notes, and the paths and digests of its weight and continuum maps."""
-    cube, companions, digests = read_cube(request.source, config.input), {}, {}
+def understand(request: Request, config: Config) -> tuple[Cube, dict[str, Companion], dict[str, np.ndarray]]:
+    """A cube with all its notes, and the files and the values of its ``weight`` and ``continuum`` maps."""
+    if request.weight and request.rms:
+        raise HisaError("give a weight map or an rms map, not both")
+    cube, companions, maps = read_cube(request.source, config.input), {}, {}
     cube.notes.warnings += scale_warnings(config, cube.grid.sampling(), cube.grid.shape)
-    for kind, given in (("weight", request.weight), ("continuum", request.continuum)):
-        found = find_companion(cube, kind) if config.input.find_companions and not given else None
+    for name, given in (("weight", request.weight or request.rms), ("continuum", request.continuum)):
+        found = find_companion(cube, name) if config.input.find_companions and not given else None
         if path := given or found:
-            companions[kind] = files.resolve(path)
-            values, warnings = read_companion(companions[kind], kind, cube, config.input)
-            digests[kind] = fingerprint.array_digest(values)
-            cube.notes.warnings += warnings
-            cube.notes.assumptions.append(
-                f"The {kind} map is {files.name_of(companions[kind])}{', found beside the cube' * bool(found)}."
-            )
-        elif kind == "weight" and cube.stem.lower().endswith("_hi_line_image"):
+            companion = Companion(files.resolve(path), "rms" if name == "weight" and request.rms else name)
+            maps[name], notes = read_companion(*companion, cube, config.input)
+            companions[name], where = companion, ", found beside the cube" * bool(found)
+            cube.notes.assumptions.append(f"The {companion.kind} map is {files.name_of(companion.path)}{where}.")
+            cube.notes.assumptions += notes.assumptions
+            cube.notes.warnings += notes.warnings
+        elif name == "weight" and cube.stem.lower().endswith("_hi_line_image"):
             cube.notes.warnings.append(
                 "No weight map is used, so the noisy rim of the mosaic is searched too (see --weight)."
             )
-    return cube, companions, digests
+    return cube, companions, maps
 
 
 def make_plan(request: Request, folder: str, options: Options) -> Plan:
     """Understand one input, or refuse it."""
-    cube, companions, digests = understand(request, options.config)
+    cube, companions, maps = understand(request, options.config)
+    digests = {name: fingerprint.array_digest(values) for name, values in maps.items()}
     table = read_reliability(options.reliability) if options.reliability else None
     output = Output(folder, request.stem or cube.stem)
     if cube.path and f"{cube.path}/".startswith((f"{output.store}/", f"{output.work}/")):

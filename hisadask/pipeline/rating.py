@@ -1,14 +1,10 @@
 """Choosing the reliability table that suits a cube, and saying so when none does."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from hisadask.config import Config
-from hisadask.pipeline.ingest import ChannelFacts
 from hisadask.sampling import Sampling
 from hisadask.store.reliability import ReliabilityTable, shipped_tables
 
@@ -17,18 +13,6 @@ SAMPLING_TOLERANCE, NOISE_TOLERANCE, PARAMETER_TOLERANCE = 1.35, 1.3, 1.1
 
 UNRATED = ("input.", "catalog.", "extraction.min_weight")
 """Parameters that do not change what a false detection looks like."""
-
-
-def noise_levels(facts: Sequence[ChannelFacts]) -> dict[str, float | None]:
-    """The noise in the quietest third of the band, and where the sky is bright enough for HISA."""
-    noise = np.array([each.noise_k for each in facts], float)
-    known = np.isfinite(noise)
-    bright = np.array([each.bright for each in facts])[known]
-    thirds = [float(np.median(third)) for third in np.array_split(noise[known], 3) if len(third)]
-    return {
-        "quiet_k": min(thirds, default=None),
-        "bright_k": float(np.average(noise[known], weights=bright)) if bright.any() else None,
-    }
 
 
 def conditions(config: Config, sampling: Sampling, noise: dict[str, float | None]) -> dict[str, Any]:
@@ -50,7 +34,9 @@ def differences(table: ReliabilityTable, cube: dict[str, Any]) -> list[str]:
     ):
         for key, value in cube[part].items():
             other = table.provenance[part].get(key)
-            if value is not None and other is not None and _distance(value, other) > math.log(tolerance):
+            if isinstance(value, str) and other not in (None, value):
+                found.append(f"{key} is {value}, not {other}")
+            elif isinstance(value, int | float) and other is not None and _distance(value, other) > math.log(tolerance):
                 found.append(f"{'noise ' * (part == 'noise')}{key} is {value:.3g}, not {other:.3g}")
     return found
 

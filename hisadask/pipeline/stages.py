@@ -1,18 +1,21 @@
 """Each stage of one cube as a list of tasks, and what they return as records."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hisadask.config import Config
 from hisadask.pipeline import rating, scratch
+from hisadask.pipeline.doubts import impossible_brightness
 from hisadask.pipeline.extracted import Extracted
 from hisadask.pipeline.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
-from hisadask.pipeline.ingest import ChannelFacts, ingest
+from hisadask.pipeline.ingest import ingest
 from hisadask.pipeline.job import Job
-from hisadask.pipeline.labelling import join_seams, label_hisa, label_union, number_features
+from hisadask.pipeline.labelling import FlagCounts, join_seams, label_hisa, label_union, number_features
 from hisadask.pipeline.measuring import ColumnCounts, ColumnRows, measure, measure_angles, write_catalog
+from hisadask.pipeline.noise import NoiseReport, measure_noise
 from hisadask.pipeline.plan import Plan
 from hisadask.pipeline.searching import spatial_search, spectral_search
 from hisadask.pipeline.summary import Findings
@@ -21,6 +24,7 @@ from hisadask.reading.hdus import FitsImage
 from hisadask.scheduling.journal import Journal, Stage
 from hisadask.scheduling.runner import Task
 from hisadask.search import spectral
+from hisadask.search.cube_noise import ChannelFacts, NoiseSums
 from hisadask.store import files
 from hisadask.store.reliability import write_reliability
 from hisadask.store.variables import CUBE
@@ -28,7 +32,7 @@ from hisadask.store.variables import CUBE
 Changed = list[list[int]]
 """For each column, the channels in which the last pass changed T_U."""
 
-COSTS_ONCE = {"ingest": 6, "widths": 3, "number": 0.2, "measure": 5, "catalog": 1}
+COSTS_ONCE = {"ingest": 6, "noise": 0.5, "widths": 3, "number": 0.2, "measure": 5, "catalog": 1}
 COSTS_EACH_PASS = {"search": 22, "label": 2, "join": 0.2, "shells": 2, "interpolate": 2}
 RECORDS = (scratch.ColumnPieces, scratch.SeamFeatures, scratch.ColumnShells, scratch.FinalPieces, scratch.Labels)
 
@@ -45,36 +49,46 @@ class Stages:
     def __init__(self, plan: Plan, job: Job, journal: Journal) -> None:
         self._plan, self._job, self._journal, self._layout = plan, job, journal, job.layout
 
-    def ingest(self) -> list[ChannelFacts]:
-        """Turn the input into ``t_obs``. Workers read FITS files, and the client anything else."""
-        cube, slabs = self._plan.cube, list(self._layout.slabs)
+    def ingest(self) -> Findings:
+        """Turn the input into ``t_obs``, and measure its noise. Workers read FITS files, and the client the rest."""
+        job, cube, slabs = self._job, self._plan.cube, list(self._layout.slabs)
         image = cube.planes.image
         is_file = isinstance(image, FitsImage)
         groups = [slabs] if isinstance(image, FitsImage) and image.gzipped else [[slab] for slab in slabs]
         tasks = [Task(fingerprint.file_digest, (cube.path,))] * is_file
-        tasks += [Task(ingest, (self._job, cube.planes, group)) for group in groups]
+        tasks += [Task(ingest, (job, cube.planes, group)) for group in groups]
 
-        values: list[Any] = self._journal.values(Stage("ingest", tasks, on_client=not is_file), object)
+        prepare = partial(files.make_folder, job.folder(0, NoiseSums.__name__))
+        values: list[Any] = self._journal.values(Stage("ingest", tasks, 0, prepare, on_client=not is_file), object)
         if is_file:
             self._journal.record["identity"]["input"]["sha256"] = values.pop(0)
-        return [ChannelFacts(*facts) for group in values for facts in group]
+        facts = [ChannelFacts(*channel) for group in values for channel in group]
+        if cause := impossible_brightness(facts):
+            for path in (job.output.store, job.output.work):  # or the remedy would be refused as a change
+                files.remove(path)
+            raise cube.notes.refuse(cause, "brightness_unit=mK (or the true unit)")
+
+        measuring = Task(measure_noise, (job, facts, [group[0] for group in groups]))
+        (noise,) = self._journal.values(Stage("noise", [measuring]), NoiseReport)
+        return Findings(facts, noise)
 
     def everything(self) -> Changed:
         """What the first pass has to search."""
         return [list(range(self._layout.shape[0]))] * len(self._layout.columns)
 
-    def search(self, pass_number: int, changed: Changed) -> int:
+    def search(self, pass_number: int, changed: Changed, noise: NoiseReport) -> int:
         """Both searches, where their input has changed. Returns how many sight lines absorb continuum."""
         job, layout, tasks = self._job, self._layout, []
         halo = spectral.halo(job.config.spectral, job.sampling)
         for column in layout.columns:
             is_touched = any(changed[other] for other in layout.columns_in(layout.column(column, halo)))
-            tasks.append(Task(spectral_search, (job, pass_number, column, is_touched)))
+            tasks.append(Task(spectral_search, (job, pass_number, column, is_touched, noise)))
+        correlation = noise.correlation if job.config.spectral.rule == "measured" else None
         anywhere = set[int]().union(*changed)
         for slab in layout.slabs:
             channels = range(layout.shape[0])[layout.channels(slab)[0]]
             maps = [place for place, channel in enumerate(channels) if channel in anywhere]
-            tasks.append(Task(spatial_search, (job, pass_number, slab, maps)))
+            tasks.append(Task(spatial_search, (job, pass_number, slab, maps, correlation)))
 
         def prepare() -> None:
             job.flags(pass_number, "spectral").create(CUBE)
@@ -84,11 +98,12 @@ class Stages:
 
         return sum(self._journal.values(Stage("search", tasks, pass_number, prepare), int))
 
-    def label_union(self, pass_number: int) -> int:
-        """Features of the voxels that either search flagged. Returns the number of those voxels."""
-        voxels = self._journal.values(Stage("label", self._by_column(label_union, pass_number), pass_number), int)
+    def label_union(self, pass_number: int) -> FlagCounts:
+        """Features of the voxels that either search flagged."""
+        labelling = Stage("label", self._by_column(label_union, pass_number), pass_number)
+        columns = self._journal.values(labelling, FlagCounts)
         self._journal.run(Stage("join", [Task(join_seams, (self._job, pass_number))], pass_number))
-        return sum(voxels)
+        return FlagCounts(*np.sum(columns, axis=0).tolist())
 
     def extract(self, pass_number: int) -> list[ColumnOutcome]:
         """T_U from each feature's shell, and the final filters."""
@@ -112,7 +127,7 @@ class Stages:
         journal.run(Stage("widths", self._by_column(label_hisa, last_pass) + angles))
         (found.features,) = journal.values(Stage("number", [Task(number_features, (job, last_pass))]), int)
 
-        conditions = rating.conditions(job.config, job.sampling, rating.noise_levels(found.channels))
+        conditions = rating.conditions(job.config, job.sampling, found.noise.levels(found.channels))
         found.table, found.table_warning = rating.choose_table(self._plan.table, conditions)
         table_path = None
         if found.table:
@@ -120,6 +135,7 @@ class Stages:
 
         columns = journal.values(Stage("measure", self._by_column(measure, last_pass, table_path)), ColumnCounts)
         found.by_pass = np.sum([column.by_pass for column in columns], axis=0).tolist()
+        found.searched = sum(column.searched for column in columns)
         found.unrated = sum(column.unrated for column in columns)
         (found.rows,) = journal.values(Stage("catalog", [Task(write_catalog, (job, last_pass))]), int)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import Layout
+from hisadask.pipeline.noise import MAP_NAMES
 from hisadask.pipeline.plan import Plan
 from hisadask.pipeline.stages import time_shares
 from hisadask.pipeline.summary import Findings, summarise
@@ -46,11 +47,11 @@ def open_work(plan: Plan, state: str, runner: Runner, board: Board, priority: in
 
 def seal_result(plan: Plan, job: Job, journal: Journal, found: Findings) -> None:
     """Write what the run knows of itself, and declare the store finished."""
-    noise, declared = np.array([channel.noise_k for channel in found.channels], np.float32), VARIABLES["noise"]
-    path = f"{job.output.store}/noise"
-    write_array(path, declared.dimensions, noise, declared.attributes, job.output.work, job.layout.chunk_sizes)
+    for name, by_channel in (("noise", found.noise.channel_k), ("median_t_obs", found.noise.level_k)):
+        path, declared, values = f"{job.output.store}/{name}", VARIABLES[name], np.array(by_channel, np.float32)
+        write_array(path, declared.dimensions, values, declared.attributes, job.output.work, job.layout.chunk_sizes)
 
-    summary = summarise(found, plan.cube.notes, job.config)
+    summary = summarise(found, plan)
     summary["timings"] = journal.timings()
     summary["sampling"] = asdict(job.sampling)
     summary["finished"] = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
@@ -94,11 +95,11 @@ def _clear(job: Job, journal: Journal) -> None:
 
 
 def _create_store(plan: Plan, job: Job) -> None:
-    for name in ("t_obs", *HISA_CUBES, *MAPS, *plan.companions):
+    for name in ("t_obs", *HISA_CUBES, *MAPS, *MAP_NAMES, "searched", *plan.companions):
         declared = VARIABLES[name]
         job.variable(name).create(declared.dimensions, declared.attributes | {"coordinates": "glon glat"})
     for name, coordinate in job.grid.coordinates().items():
         write_array(f"{job.output.store}/{name}", *coordinate, job.output.work, job.layout.chunk_sizes)
-    for kind, path in plan.companions.items():
-        values, _ = read_companion(path, kind, plan.cube, job.config.input)
-        job.variable(kind).write(job.layout.channels(0)[1:], values)
+    for name, companion in plan.companions.items():
+        values, _ = read_companion(*companion, plan.cube, job.config.input)
+        job.variable(name).write(job.layout.channels(0)[1:], values)

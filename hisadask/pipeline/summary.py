@@ -4,9 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hisadask.config import Config
-from hisadask.pipeline.ingest import ChannelFacts
-from hisadask.pipeline.rating import noise_levels
-from hisadask.reading.notes import Notes
+from hisadask.pipeline.doubts import doubts_about
+from hisadask.pipeline.extraction import ColumnOutcome
+from hisadask.pipeline.labelling import FlagCounts
+from hisadask.pipeline.noise import NoiseReport
+from hisadask.pipeline.plan import Plan
+from hisadask.search.cube_noise import ChannelFacts
 from hisadask.store.reliability import ReliabilityTable
 
 MANY_DROPPED = 0.1
@@ -14,46 +17,57 @@ MANY_DROPPED = 0.1
 
 @dataclass
 class Findings:
-    """Counts gathered from the stages; lists other than ``channels`` are by pass."""
+    """Counts gathered from the stages. Lists other than ``channels`` are by pass, and the rest is of the last."""
 
-    channels: list[ChannelFacts] = field(default_factory=list)
+    channels: list[ChannelFacts]
+    noise: NoiseReport
     dropped: list[int] = field(default_factory=list)
-    union: list[int] = field(default_factory=list)
+    flags: FlagCounts = field(default_factory=FlagCounts)
     after_pass: list[int] = field(default_factory=list)
     by_pass: list[int] = field(default_factory=list)
-    no_shell: int = 0
+    without_shell: int = 0
+    too_faint: int = 0
+    searched: int = 0
     features: int = 0
     rows: int = 0
     unrated: int = 0
     table: ReliabilityTable | None = None
     table_warning: str = ""
 
+    def add_pass(self, columns: list[ColumnOutcome]) -> None:
+        """Count what one more pass has left."""
+        self.after_pass.append(sum(column.voxels for column in columns))
+        self.without_shell = sum(column.without_shell for column in columns)
+        self.too_faint = sum(column.too_faint for column in columns)
 
-def summarise(found: Findings, notes: Notes, config: Config) -> dict[str, Any]:
+    @property
+    def peak_k(self) -> float | None:
+        """The brightest voxel; None if all are blank."""
+        return max((channel.peak_k for channel in self.channels if channel.peak_k is not None), default=None)
+
+
+def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
     """The ``summary`` attribute of a result."""
-    finite, bright = sum(each.finite for each in found.channels), sum(each.bright for each in found.channels)
-    peak = max((each.peak_k for each in found.channels if each.peak_k is not None), default=None)
-    voxels, warnings, remarks = sum(found.by_pass), list(notes.warnings), list[str]()
-    if peak is None:
-        warnings.append("Every voxel of the cube is blank.")
-    elif not bright:
-        warnings.append(
-            f"Nothing in this cube reaches {config.extraction.t_crit_k:g} K (its peak is {peak:.1f} K), "
-            "so it can hold no HISA by extraction.t_crit_k."
-        )
+    config, notes, voxels = plan.options.config, plan.cube.notes, sum(found.by_pass)
+    warnings = notes.warnings + doubts_about(plan.cube, found.channels, found.noise, "weight" in plan.companions)
+    remarks: list[str] = []
+    if not found.rows:
+        warnings.append(_why_nothing(found, config))
     if found.dropped[0]:
-        many = found.dropped[0] > MANY_DROPPED * max(each.finite for each in found.channels)
+        many = found.dropped[0] > MANY_DROPPED * max(channel.finite for channel in found.channels)
         (warnings if many else remarks).append(
             f"{found.dropped[0]:,} sight lines go far below zero and were dropped as continuum absorption "
-            "(spectral.continuum_sigmas)."
+            "(spectral.continuum_sigmas); the map `searched` shows them."
         )
-    if found.no_shell:
-        warnings.append(f"{found.no_shell:,} voxels were dropped: their features border no usable voxel to give T_U.")
+    if found.without_shell:
+        warnings.append(
+            f"{found.without_shell:,} voxels were dropped: their features border no usable voxel to give T_U."
+        )
     if voxels and found.table_warning:
         warnings.append(found.table_warning)
     if found.table and found.unrated:
         remarks.append(f"{found.unrated:,} voxels lie where the reliability table is empty; their f_true is NaN.")
-    if skipped := config.passes - len(found.after_pass):
+    if skipped := len(found.by_pass) - len(found.after_pass):
         remarks.append(
             f"Pass {len(found.after_pass)} changed nothing, so each later pass has the same input and result."
         )
@@ -61,18 +75,53 @@ def summarise(found: Findings, notes: Notes, config: Config) -> dict[str, Any]:
         "hisa_voxels": voxels,
         "voxels_by_pass": found.by_pass,
         "voxels_after_pass": found.after_pass + found.after_pass[-1:] * skipped,
-        "union_voxels": found.union[-1],
+        "union_voxels": found.flags.spectral + found.flags.spatial - found.flags.both,
         "features": found.features,
         "catalog_rows": found.rows,
-        "finite_voxels": finite,
-        "bright_voxels": bright,
-        "peak_k": peak,
-        "noise": noise_levels(found.channels),
+        "finite_voxels": sum(channel.finite for channel in found.channels),
+        "bright_voxels": sum(channel.bright for channel in found.channels),
+        "searched_sight_lines": found.searched,
+        "peak_k": found.peak_k,
+        "noise": found.noise.described(found.channels),
         "reliability_table": found.table.name if found.table else None,
         "assumptions": notes.assumptions,
         "remarks": remarks,
         "warnings": warnings,
     }
+
+
+def _why_nothing(found: Findings, config: Config) -> str:
+    """The first cut after which nothing was left."""
+    cut, flags, peak_k = config.extraction, found.flags, found.peak_k
+    if peak_k is None:
+        return "Every voxel of the cube is blank."
+    if found.features:
+        return (
+            f"The catalogue is empty: all {found.features:,} features have under catalog.min_voxels, or lie on "
+            "continuum above catalog.max_continuum_k."
+        )
+    if peak_k < cut.t_crit_k:
+        return (
+            f"Nothing in this cube reaches {cut.t_crit_k:g} K (its peak is {peak_k:.1f} K), "
+            "so it can hold no HISA by extraction.t_crit_k."
+        )
+    if not found.searched:
+        cause = (
+            "no sight line was searched: all are under extraction.min_weight, or dropped by spectral.continuum_sigmas"
+        )
+    elif found.too_faint:
+        cause = f"{found.too_faint:,} absorbed voxels were found, and all have T_U under extraction.t_crit_k"
+    elif not (flags.spectral and flags.spatial):
+        search = "spatial" if flags.spectral else "spectral"
+        cause = f"the {search} search flagged no voxel (see {search}.threshold, {search}.t_crit_k and {search}.cull_k)"
+    elif not flags.both:
+        cause = "no voxel was flagged by both the spectral and the spatial search"
+    else:
+        cause = (
+            f"of the {flags.both:,} voxels that both searches flagged, none is darker than its T_U on a sight line "
+            "that reaches extraction.min_weight"
+        )
+    return f"There is no HISA: {cause}."
 
 
 def headline(summary: dict[str, Any]) -> str:

@@ -49,13 +49,20 @@ def identify(header: fits.Header, shape: tuple[int, ...], notes: Notes, *, cube:
 
 
 def step(header: fits.Header, world: int, pixel: int, notes: Notes) -> float:
-    """The change of one world axis along one pixel axis, from PC, old PC00i00j or CD cards."""
-    keys = list(header)
-    if not any(re.fullmatch(r"PC(\d+_\d+|\d{6})", key) for key in keys) and any(
-        re.fullmatch(rf"CD(0*{world}_\d+|{world:03d}\d{{3}})", key) for key in keys
-    ):
-        return _element(header, "CD", world, pixel, 0.0, notes)
-    return number(header, f"CDELT{world}", notes) * _element(header, "PC", world, pixel, float(world == pixel), notes)
+    """The change of one world axis along one pixel axis, from CDELT with PC, or from CD, in any spelling."""
+    turn, scaled = _matrix_cards(header, "PC"), _matrix_cards(header, "CD")
+    if not any(row == world for row, _ in turn) and any(row == world for row, _ in scaled):
+        return number(header, scaled[world, pixel], notes) if (world, pixel) in scaled else 0.0
+    # The standard's CDELT of 1 is meant only where PC holds the scale. Elsewhere a card has been lost.
+    scale = number(header, f"CDELT{world}", notes, 1.0 if any(row == world for row, _ in turn) else None)
+    return scale * (number(header, turn[world, pixel], notes) if (world, pixel) in turn else float(world == pixel))
+
+
+def reference(header: fits.Header, card: str, notes: Notes) -> float:
+    """A CRPIX or CRVAL card, or with a warning the standard's default."""
+    if text(header, card) == "":
+        notes.warnings.append(f"There is no {card}, so it is 0, as the FITS standard says; add the card if it is not.")
+    return number(header, card, notes, 0.0)
 
 
 def sky_matrix(header: fits.Header, axes: Axes, notes: Notes) -> np.ndarray:
@@ -66,17 +73,27 @@ def sky_matrix(header: fits.Header, axes: Axes, notes: Notes) -> np.ndarray:
         step(header, a, axes.spectral, notes) or step(header, axes.spectral, a, notes) for a in sky
     ):
         raise notes.refuse("the PC or CD matrix mixes the sky with the spectral axis; regrid the cube")
-    if not any(re.fullmatch(r"(PC|CD)(\d+_\d+|\d{6})", key) for key in header):
-        angle = np.radians(number(header, f"CROTA{axes.latitude}", notes, 0.0))
+    angle = np.radians(number(header, f"CROTA{axes.latitude}", notes, 0.0))
+    rows = {row for name in ("PC", "CD") for row, _ in _matrix_cards(header, name)}
+    if rows & set(sky):
+        if angle and not (matrix[0, 1] or matrix[1, 0]):
+            notes.warnings.append(f"CROTA{sky[1]} turns the map, but the PC or CD matrix does not; the matrix is used.")
+    else:
+        if not angle and number(header, f"CROTA{axes.longitude}", notes, 0.0):
+            notes.warnings.append(
+                f"CROTA{sky[0]} is ignored, as the standard says; a rotation belongs in CROTA{sky[1]}."
+            )
         matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]).round(15) @ matrix
     if np.linalg.det(matrix) == 0:
         raise notes.refuse(f"CDELT{sky[0]} and CDELT{sky[1]}, or the CD or PC matrix, give pixels of no size")
     return matrix
 
 
-def _element(header: fits.Header, name: str, world: int, pixel: int, default: float, notes: Notes) -> float:
-    spellings = f"{name}{world}_{pixel}", f"{name}{world:02d}_{pixel:02d}", f"{name}{world:03d}{pixel:03d}"
-    return next((number(header, card, notes) for card in spellings if card in header), default)
+def _matrix_cards(header: fits.Header, name: str) -> dict[tuple[int, int], str]:
+    """The key of each element (world, pixel), spelt as PC1_2, PC01_02 or PC001002. The first of these wins."""
+    matches = (re.fullmatch(rf"{name}(\d+)_(\d+)|{name}(\d{{3}})(\d{{3}})", key) for key in header)
+    found = sorted(filter(None, matches), key=lambda match: -len(match[0]))
+    return {(int(match[1] or match[3]), int(match[2] or match[4])): match[0] for match in found}
 
 
 def _stokes_i(header: fits.Header, axis: int, length: int, notes: Notes) -> int:

@@ -2,19 +2,30 @@
 
 import os
 import re
+import warnings
+from typing import NamedTuple
 
 import numpy as np
 
 from hisadask.config import InputConfig
 from hisadask.reading.axes import identify
-from hisadask.reading.brightness import kelvin_per_unit, read_beam
+from hisadask.reading.beams import read_beam
+from hisadask.reading.brightness import kelvin_per_unit
 from hisadask.reading.cube import Cube, Planes
 from hisadask.reading.hdus import open_image, text, value_of
 from hisadask.reading.notes import Notes
 from hisadask.reading.sky_axes import SkyGrid, is_cgps, read_sky_axes
+from hisadask.reading.weights import as_weight
 
 CGPS_ENDINGS = {"weight": "HI_line_wght", "continuum": "1420_MHz_I_image"}
-SAME_PIXEL = 0.02
+SAME_PIXEL, SAMPLED_PLANES = 0.02, 9
+
+
+class Companion(NamedTuple):
+    """A file that goes with a cube, and whether it is a ``weight``, ``rms`` or ``continuum`` map."""
+
+    path: str
+    kind: str
 
 
 def find_companion(cube: Cube, kind: str) -> str | None:
@@ -27,40 +38,57 @@ def find_companion(cube: Cube, kind: str) -> str | None:
     return next((os.path.join(folder, name) for name in sorted(os.listdir(folder)) if wanted.fullmatch(name)), None)
 
 
-def read_companion(path: str, kind: str, cube: Cube, config: InputConfig) -> tuple[np.ndarray, list[str]]:
-    """A ``weight`` (0 to 1) or ``continuum`` (K) map on the cube's grid, and any warnings about it."""
-    notes = Notes(f"{path} (the {kind} map)")
+def read_companion(path: str, kind: str, cube: Cube, config: InputConfig) -> tuple[np.ndarray, Notes]:
+    """A ``continuum`` map in K, or a ``weight`` or ``rms`` map as a weight, on the cube's grid; and notes on it."""
+    notes, about_grid = (Notes(f"{path} (the {kind} map)", takes_options=False) for _ in range(2))
     image, header = open_image(path, notes, None, 2)
-    axes = identify(header, image.shape, notes, cube=False)
+    is_cube = kind != "continuum" and sum(length > 1 for length in image.shape) > 2
+    axes = identify(header, image.shape, about_grid, cube=is_cube)
     ny, nx = image.shape[-axes.latitude], image.shape[-axes.longitude]
+
     # A map that copies a CGPS cube's cards means the same grid, whoever wrote it.
     alike = is_cgps(cube.header) and all(
         value_of(header, card) == value_of(cube.header, card) for card in ("CRVAL1", "CRVAL2")
     )
     reading = "linear" if alike and config.car_reading == "auto" else config.car_reading
-    sky, factor = read_sky_axes(header, axes, (ny, nx), reading, notes), np.ones(1)
+    sky, factor = read_sky_axes(header, axes, (ny, nx), reading, about_grid), np.ones(1)
     if kind == "continuum":
-        beam, frequency = read_beam(header, sky, notes), np.array([cube.grid.spectral.rest_hz])
-        if not text(header, "BUNIT"):
-            raise notes.refuse("the header has no BUNIT; add the card (K, mK or Jy/beam)")
-        factor = kelvin_per_unit(text(header, "BUNIT"), np.array([beam] if beam else []), frequency, notes)
-    values = Planes(image, axes, (slice(0, 1), slice(0, ny), slice(0, nx)), factor, False).read(0, 1)[0]
+        unit, frequency = text(header, "BUNIT"), np.array([cube.grid.spectral.rest_hz])
+        beam = read_beam(header, sky, about_grid) if "j" in unit.lower() else None
+        factor = kelvin_per_unit(unit, np.array([beam] if beam else []), frequency, notes)
+
+    depth = image.shape[-axes.spectral] if is_cube else 1
+    planes = Planes(image, axes, (slice(0, depth), slice(0, ny), slice(0, nx)), factor.repeat(depth), False)
+    values = _typical_plane(planes, depth, notes) if is_cube else planes.read(0, 1)[0]
     if not np.isfinite(values).any():
         raise notes.refuse("every pixel is blank")
-    if kind == "weight":
-        if not (np.nanmin(values) >= 0 and 0 < np.nanmax(values) <= 1.01):
-            span = f"{np.nanmin(values):g} to {np.nanmax(values):g}"
-            raise notes.refuse(f"weights must run from 0 to 1, as in the CGPS, and these run from {span}")
-        values = np.nan_to_num(values)
+    if kind != "continuum":
+        values = as_weight(values, kind == "rms", path, header, notes)
     values, covered = reproject(values, sky, cube.grid.sky)
-    if covered == 0 or (kind == "weight" and covered < 0.99):
+    if covered == 0 or (kind != "continuum" and covered < 0.99):
         raise notes.refuse(
             f"it covers {covered:.0%} of the cube; give a map of the whole field, or set input.region_deg"
         )
     if covered < 1:
-        fate = "count as weight 0" if kind == "weight" else "stay in the catalogue"
+        fate = "stay in the catalogue" if kind == "continuum" else "count as weight 0"
         notes.warnings.append(f"The {kind} map covers {covered:.1%} of the cube; the other sight lines {fate}.")
-    return np.nan_to_num(values) if kind == "weight" else values, notes.warnings
+    return values if kind == "continuum" else np.nan_to_num(values), notes
+
+
+def _typical_plane(planes: Planes, depth: int, notes: Notes) -> np.ndarray:
+    """The median of some evenly spaced planes of a cube, leaving out empty ones."""
+    picked = np.unique(np.linspace(0, depth - 1, SAMPLED_PLANES).round().astype(int)).tolist()
+    maps = [planes.read(channel, channel + 1)[0] for channel in picked]
+    maps = [image for image in maps if (image > 0).any()] or maps
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        typical = np.nanmedian(maps, axis=0)
+        shapes = [image / np.nanmean(image) - typical / np.nanmean(typical) for image in maps]
+        if max(np.nanpercentile(abs(shape), 90) for shape in shapes) > 0.25:
+            notes.warnings.append(
+                "The planes of the weight or rms cube differ by over 25%, but one map serves them all."
+            )
+    notes.assumptions.append(f"That file is a cube; the median of {len(maps)} of its planes is used.")
+    return typical
 
 
 def reproject(values: np.ndarray, source: SkyGrid, target: SkyGrid) -> tuple[np.ndarray, float]:

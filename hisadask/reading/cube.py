@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,15 +10,16 @@ from astropy.io import fits
 
 from hisadask.config import InputConfig
 from hisadask.reading.axes import Axes, identify
+from hisadask.reading.beams import NO_BEAMS, Beam, checked, read_beam, read_beam_table, read_numbered_beams, sound_beams
 from hisadask.reading.blanks import blank_zeros
-from hisadask.reading.brightness import Beam, kelvin_per_unit, read_beam, read_beam_table
+from hisadask.reading.brightness import kelvin_per_unit
 from hisadask.reading.grid import ASSUMED_BEAM_PIXELS, Grid
 from hisadask.reading.hdus import FitsImage, check_size, open_image, text
 from hisadask.reading.notes import Notes
 from hisadask.reading.objects import ArrayImage, adapt, open_zarr_cube
-from hisadask.reading.selection import leave_out_channels, window_of
-from hisadask.reading.sky_axes import read_sky_axes
-from hisadask.reading.spectral_axis import read_spectral_axis
+from hisadask.reading.selection import leave_out_channels, listed_channels, window_of
+from hisadask.reading.sky_axes import SkyGrid, read_sky_axes
+from hisadask.reading.spectral_axis import check_band, read_spectral_axis
 from hisadask.store import files
 from hisadask.store.variables import CUBE
 
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 LEAST_CHANNELS = 7
+WILD = 1e18
+"""Larger numbers, in any unit, are infinities or some program's mark for a blank."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,15 @@ class Planes:
     window: tuple[slice, slice, slice]
     kelvin: np.ndarray
     zeros_are_blank: bool
+    off_the_sky: np.ndarray | None = None
+    """Packed bits (y, x) of the whole image's pixels that have no position, if there are any."""
+
+    def within(self, rows: slice, columns: slice) -> "Planes":
+        """A reader of part of the window's maps."""
+        channels, *whole = self.window
+        parts = zip(whole, (rows, columns), strict=True)
+        rows, columns = (slice(old.start + new.start, old.start + new.stop) for old, new in parts)
+        return replace(self, window=(channels, rows, columns))
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Channels ``start:stop`` of the window, as float32 with NaN where blank."""
@@ -50,11 +62,13 @@ class Planes:
         values = values.reshape(stop - start, *values.shape[-2:])
         for image, factor in zip(values, self.kelvin[start:stop], strict=True):
             if not self.image.quantum:
-                image[np.isinf(image)] = np.nan
+                image[abs(image) > WILD] = np.nan
             if self.zeros_are_blank and not np.isnan(factor):
                 blank_zeros(image, self.image.quantum)
             if factor != 1:
                 image *= factor
+        if self.off_the_sky is not None:
+            values[:, np.unpackbits(self.off_the_sky[rows], axis=1)[:, columns].view(bool)] = np.nan
         return values
 
 
@@ -131,28 +145,55 @@ def read_cube(source: Any, config: InputConfig) -> Cube:
     nv, ny, nx = (image.shape[-axis] for axis in (axes.spectral, axes.latitude, axes.longitude))
     sky = read_sky_axes(header, axes, (ny, nx), config.car_reading, notes)
     spectral = read_spectral_axis(header, axes.spectral, config, notes)
+    check_band(spectral, nv, notes)
 
     unit = config.brightness_unit or text(header, "BUNIT")
     if config.beam_arcmin:
-        beams = np.array([[config.beam_arcmin / 60, config.beam_arcmin / 60, 0]])
-    elif not len(beams):
-        single = read_beam(header, sky, notes)
-        if isinstance(image, FitsImage) and (not single or "j" in unit.lower()):
-            beams = read_beam_table(path, nv, notes)
-        beams = np.array([single]) if single and not len(beams) else beams
-    usable = beams[beams[:, 1] > 0]
-    beam = Beam(*np.median(usable, axis=0).tolist()) if len(usable) else None
+        given = Beam(config.beam_arcmin / 60, config.beam_arcmin / 60, 0)
+        beams = np.array([checked(given, "input.beam_arcmin would", sky, notes)])
+    elif len(beams):
+        beams = sound_beams(beams, sky, notes)
+    else:
+        beams = _beams_of(image, header, unit, nv, sky, notes)
+    beam = Beam(*np.nanmedian(beams, axis=0).tolist()) if len(beams) else None
     kelvin = kelvin_per_unit(unit, beams, spectral.frequencies(nv), notes)
     if beam is None:
         notes.warnings.append(
             "There is no BMAJ; "
             f"noise is taken as correlated over {ASSUMED_BEAM_PIXELS:.1f} pixels (see input.beam_arcmin)."
         )
-    leave_out_channels(kelvin, header, config, notes)
+    wanted = np.ones(nv)
+    leave_out_channels(wanted, header, config, notes)
+    kelvin = kelvin * wanted
 
     whole = Grid(sky, spectral, nv, beam)
     window = window_of(whole, config, notes)
+    if len(beams) > 1:
+        _leave_out_bad_beams(kelvin, beams, wanted, window[0], notes)
     if (left := np.isfinite(kelvin[window[0]]).sum()) < LEAST_CHANNELS:
         raise notes.refuse(f"{left} channels are left to search, and the spectral search needs {LEAST_CHANNELS}")
-    planes = Planes(image, axes, window, kelvin[window[0]], config.zeros == "blank")
+    planes = Planes(image, axes, window, kelvin[window[0]], config.zeros == "blank", sky.off_the_sky())
     return Cube(path, stem, header, whole.sliced(*window), planes, notes)
+
+
+def _beams_of(
+    image: FitsImage | ArrayImage, header: fits.Header, unit: str, channels: int, sky: SkyGrid, notes: Notes
+) -> np.ndarray:
+    """A row (major, minor, angle) for each channel, one for all, or none. A cube in K needs only one."""
+    table = NO_BEAMS
+    if "j" in unit.lower() or "BMAJ" not in header:
+        table = read_beam_table(image.path, channels, notes) if isinstance(image, FitsImage) else NO_BEAMS
+        table = table if len(table) else read_numbered_beams(header, channels, notes)
+    if len(table):
+        return sound_beams(table, sky, notes)
+    single = read_beam(header, sky, notes)
+    return np.array([single]) if single else NO_BEAMS
+
+
+def _leave_out_bad_beams(kelvin: np.ndarray, beams: np.ndarray, wanted: np.ndarray, band: slice, notes: Notes) -> None:
+    bad = np.isnan(beams[:, 0])
+    kelvin[bad] = np.nan
+    if len(numbers := np.flatnonzero((bad & np.isfinite(wanted))[band]) + band.start + 1):
+        notes.warnings.append(
+            f"Channels {listed_channels(numbers)} are left out: their beams are missing, placeholders or impossible."
+        )

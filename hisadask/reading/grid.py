@@ -7,7 +7,7 @@ import numpy as np
 from astropy.io import fits
 
 from hisadask.errors import HisaError
-from hisadask.reading.brightness import Beam
+from hisadask.reading.beams import Beam
 from hisadask.reading.sky_axes import SkyGrid
 from hisadask.reading.spectral_axis import CONVENTIONS, SpectralAxis
 from hisadask.sampling import Sampling

@@ -16,6 +16,8 @@ from typing import IO, Any
 import numpy as np
 from astropy.io import fits
 
+from hisadask.errors import HisaError
+from hisadask.reading.inheritance import inherit
 from hisadask.reading.notes import Notes
 from hisadask.store.files import is_url
 
@@ -25,6 +27,11 @@ MAX_AXIS, MAX_VOXELS = 65_535, 2**40
 """The size limits. Positions are 16-bit; the whole GALFA-HI sky is a tenth of the voxel limit."""
 READ_BYTES = 2**26
 DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+STACKING = "If each channel has a file of its own, stack them along a third axis into one FITS cube"
+
+
+class OnlyAMap(HisaError):
+    """The file is sound, but holds no cube."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,7 @@ class FitsImage:
         return values
 
 
-def number(header: fits.Header, card: str, notes: Notes, default: float | None = None) -> float:
+def number(header: fits.Header, card: str, notes: Notes, default: float | None = None, option: str = "") -> float:
     """A card's numeric value, even if it is quoted. Without a default, the card must be there."""
     value = value_of(header, card)
     if value is None or value == "":
@@ -108,7 +115,7 @@ def number(header: fits.Header, card: str, notes: Notes, default: float | None =
     except (TypeError, ValueError):
         parsed = math.nan
     if not math.isfinite(parsed):
-        raise notes.refuse(f"{card} = {value!r} is not a number")
+        raise notes.refuse(f"{card} = {value!r} is not a number", option)
     return parsed
 
 
@@ -127,6 +134,23 @@ def text(header: fits.Header, card: str) -> str:
     return "" if value is None else str(value).strip()
 
 
+def history(header: fits.Header) -> str:
+    """All HISTORY cards as one line."""
+    return " ".join(str(card.value).strip() for card in header.cards if card.keyword == "HISTORY")
+
+
+def foreign_image(folder: str) -> str:
+    """What to do with a folder that is another program's image; empty if it is none."""
+    names = set(os.listdir(folder))
+    if names & {"table.info", "table.dat"}:
+        return (
+            "this is a CASA image; write it as FITS with CASA's exportfits, or in Python pass SpectralCube.read(path)"
+        )
+    if {"header", "image"} <= names:
+        return "this is a MIRIAD image; write it as FITS with MIRIAD's fits op=xyout"
+    return ""
+
+
 def check_size(shape: tuple[int, ...], notes: Notes) -> None:
     """Refuse a cube past the size limits."""
     if max(shape) > MAX_AXIS or math.prod(shape) > MAX_VOXELS:
@@ -139,7 +163,10 @@ def open_image(path: str, notes: Notes, hdu: int | None, axes: int) -> tuple[Fit
     if is_url(path):
         raise notes.refuse("FITS input must be a file on disk; only Zarr stores may be URLs")
     if os.path.isdir(path):
-        raise notes.refuse("this is a folder, not a FITS file or a Zarr store")
+        advice = "for a folder of cubes use hisadask survey"
+        raise notes.refuse(
+            foreign_image(path) or f"this is a folder, not a FITS file or a Zarr store; {advice}. {STACKING}"
+        )
     try:
         with open(path, "rb") as file:
             magic = file.read(6)
@@ -183,8 +210,7 @@ def _choose(
                 header = hdus[index].header.copy()
         if index:
             notes.assumptions.append(f"The data are those of HDU {index} (input.hdu chooses another).")
-            structural = ("SIMPLE", "EXTEND", "BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM")
-            header.extend([card for card in primary.cards if card.keyword not in structural], unique=True)
+            inherit(header, primary, notes)
         bitpix = int(number(header, "BITPIX", notes))
         blank = int(number(header, "BLANK", notes)) if bitpix > 0 and "BLANK" in header else None
         scaling = number(header, "BSCALE", notes, 1.0), number(header, "BZERO", notes, 0.0)
@@ -195,7 +221,8 @@ def _choose(
         ), header
     holder = "the file" if wanted is None else f"HDU {wanted}"
     if seen and axes == 3:
-        raise notes.refuse(f"{holder} holds a 2-D map or a spectrum ({seen[0]}), not a cube with a velocity axis")
+        cause = f"{holder} holds a 2-D map or a spectrum ({seen[0]}), not a cube with a velocity axis"
+        raise OnlyAMap(f"{notes.name}: {cause}. {STACKING}")
     raise notes.refuse(f"{holder} holds no {'cube' if axes == 3 else 'map'}")
 
 

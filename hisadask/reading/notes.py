@@ -12,7 +12,12 @@ class Notes:
     name: str
     assumptions: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    takes_options: bool = True
+    """The ``[input]`` options act on the cube alone, and not on the maps that go with it."""
 
     def refuse(self, cause: str, option: str = "") -> HisaError:
         """An error that names the file, the cause, and the ``[input]`` option that settles it."""
-        return HisaError(f"{self.name}: {cause}{f'; settle it with --set input.{option}' if option else ''}")
+        remedy = (
+            f"settle it with --set input.{option}" if self.takes_options else "add or correct that card in its header"
+        )
+        return HisaError(f"{self.name}: {cause}" + f"; {remedy}" * bool(option))

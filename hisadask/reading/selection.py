@@ -5,9 +5,12 @@ from astropy.io import fits
 
 from hisadask.config import InputConfig, channel_ranges
 from hisadask.reading.blanks import contaminated_channels
-from hisadask.reading.brightness import history
 from hisadask.reading.grid import Grid
+from hisadask.reading.hdus import history
 from hisadask.reading.notes import Notes
+
+EDGE_DEG = 1e-9
+"""A pixel on the edge of a region is inside it, however it was rounded."""
 
 
 def leave_out_channels(kelvin: np.ndarray, header: fits.Header, config: InputConfig, notes: Notes) -> None:
@@ -30,6 +33,16 @@ def leave_out_channels(kelvin: np.ndarray, header: fits.Header, config: InputCon
         kelvin[max(0, first - 1) : last] = np.nan
 
 
+def listed_channels(numbers: np.ndarray) -> str:
+    """Rising channel numbers as ``input.ignore_channels`` takes them.
+
+    >>> listed_channels(np.array([1, 2, 3, 9]))
+    '1-3,9'
+    """
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
 def window_of(grid: Grid, config: InputConfig, notes: Notes) -> tuple[slice, slice, slice]:
     """The channels, rows and columns that hold the velocities and the region asked for."""
     kept = [np.ones(length, bool) for length in grid.shape]
@@ -42,7 +55,11 @@ def window_of(grid: Grid, config: InputConfig, notes: Notes) -> tuple[slice, sli
     if config.region_deg:
         (l_min, l_max, b_min, b_max), (glon, glat) = config.region_deg, grid.sky.coordinates()
         span = l_max - l_min if l_max >= l_min else (l_max - l_min) % 360
-        inside = ((glon - l_min) % 360 <= span) & (glat >= b_min) & (glat <= b_max)
+        inside = (
+            ((glon - l_min + EDGE_DEG) % 360 <= span + 2 * EDGE_DEG)
+            & (glat >= b_min - EDGE_DEG)
+            & (glat <= b_max + EDGE_DEG)
+        )
         kept[1:] = inside.any(axis=1), inside.any(axis=0)
         if min(kept[1].sum(), kept[2].sum()) < 2:
             middle = "l = {:.2f}, b = {:.2f}".format(*grid.sky.galactic(grid.shape[1] // 2, grid.shape[2] // 2))

@@ -11,7 +11,8 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from hisadask.reading.axes import Axes, sky_matrix
+from hisadask.errors import HisaError
+from hisadask.reading.axes import Axes, reference, sky_matrix
 from hisadask.reading.hdus import number, text
 from hisadask.reading.notes import Notes
 
@@ -19,6 +20,7 @@ DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcminute": 1 / 60, "arcsec": 1 / 3600
 DEGREES |= {"degree": 1.0, "rad": 180 / np.pi, "radian": 180 / np.pi}
 SKY_CARDS = r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT)[12]|PC[12]_[12]|PV[12]_\d+|LONPOLE|LATPOLE|RADESYS|EQUINOX"
 STRIP_PIXELS = 2**20
+PIXEL_ARCMIN = (1e-4, 300.0)
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,11 @@ class SkyGrid:
 
     def galactic(self, y: Any, x: Any) -> tuple[np.ndarray, np.ndarray]:
         """(l, b) in degrees at pixels counted from 0."""
+        if self.is_separable:  # wcslib gives no position to a column that overhangs the sky
+            cards, (y, x) = dict(self.cards), np.broadcast_arrays(y, x)
+            glon = cards["CRVAL1"] + cards["CDELT1"] * cards.get("PC1_1", 1) * (x + 1 - cards["CRPIX1"])
+            glat = cards["CDELT2"] * cards.get("PC2_2", 1) * (y + 1 - cards["CRPIX2"])
+            return glon % 360, np.where(abs(glat) <= 90 + 1e-9, glat, np.nan)
         if self.is_galactic:
             glon, glat = self.wcs.deepcopy().wcs_pix2world(x, y, 0)
             return glon % 360, glat
@@ -77,6 +84,12 @@ class SkyGrid:
             glon[rows], glat[rows] = self.galactic(*np.mgrid[rows, :nx])
         return glon, glat
 
+    def off_the_sky(self) -> np.ndarray | None:
+        """Packed bits (y, x) of the pixels that have no position; None if the whole map has."""
+        if np.isfinite(self.outline()).all():
+            return None
+        return np.packbits(np.isnan(np.add(*self.coordinates())), axis=1)
+
     def strips(self) -> list[slice]:
         """Bands of rows that are small enough to convert at once."""
         step = max(1, STRIP_PIXELS // self.shape[1])
@@ -92,7 +105,9 @@ class SkyGrid:
     def pixel_areas(self, rows: slice, columns: slice) -> np.ndarray:
         """The area on the sky of each pixel of a box, in square arcmin."""
         y, x = np.mgrid[rows.start : rows.stop + 1, columns.start : columns.stop + 1] - 0.5
-        corner = unit_vectors(*self.wcs.deepcopy().wcs_pix2world(x, y, 0))
+        unbounded = self.wcs.deepcopy()
+        unbounded.wcs.bounds_check(False, False)  # the corners of a pixel at the rim of the sky lie beyond it
+        corner = unit_vectors(*unbounded.wcs_pix2world(x, y, 0))
         diagonals = corner[1:, 1:] - corner[:-1, :-1], corner[1:, :-1] - corner[:-1, 1:]
         return np.linalg.norm(np.cross(*diagonals), axis=-1) / 2 * np.degrees(60) ** 2
 
@@ -131,6 +146,41 @@ def is_cgps(header: fits.Header) -> bool:
 
 def read_sky_axes(header: fits.Header, axes: Axes, shape: tuple[int, int], car_reading: str, notes: Notes) -> SkyGrid:
     """Interpret the sky axes. ``car_reading`` is that of ``InputConfig``."""
+    linear = car_reading == "linear" or (car_reading == "auto" and is_cgps(header))
+    grid = _read_grid(header, axes, shape, linear, notes)
+    if not PIXEL_ARCMIN[0] < min(grid.pixel_arcmin()) <= max(grid.pixel_arcmin()) < PIXEL_ARCMIN[1]:
+        sizes = "{:.3g}' x {:.3g}'".format(*grid.pixel_arcmin()[::-1])
+        raise notes.refuse(f"CDELT and CUNIT, or the matrix, give pixels of {sizes}, which no HI cube has")
+    if text(header, f"CTYPE{axes.longitude}").upper().endswith("-CAR"):
+        _compare_readings(header, axes, grid, linear, car_reading, notes)
+    return grid
+
+
+def _compare_readings(header: fits.Header, axes: Axes, grid: SkyGrid, linear: bool, asked: str, notes: Notes) -> None:
+    """Say how far a -CAR grid's other reading lies from the one that is used."""
+    if not number(header, f"CRVAL{axes.latitude}", notes, 0.0):
+        return
+    try:
+        other = _read_grid(header, axes, grid.shape, not linear, Notes(notes.name))
+    except HisaError:
+        return
+    chords = np.linalg.norm(unit_vectors(*grid.outline()) - unit_vectors(*other.outline()), axis=-1)
+    arcmin = 60 * float(np.degrees(2 * np.arcsin(np.nan_to_num(chords).max() / 2)))
+    pixels = arcmin / min(grid.pixel_arcmin())
+    used, unused = ("linear", "standard") if linear else ("standard", "linear")
+    apart = f"up to {pixels:.1f} pixels ({arcmin:.3g}')"
+    notes.assumptions.append(
+        f"The -CAR grid is read as {'linear, as in the CGPS archive' if linear else 'the FITS standard says'}; "
+        f"input.car_reading={unused} moves positions by {apart}."
+    )
+    if pixels > 1 and asked == "auto":
+        notes.warnings.append(
+            f"The two readings of this -CAR grid differ by {apart}. Set input.car_reading={used} to confirm the one "
+            f"in use, or ={unused} for the other."
+        )
+
+
+def _read_grid(header: fits.Header, axes: Axes, shape: tuple[int, int], car_is_linear: bool, notes: Notes) -> SkyGrid:
     sky = axes.longitude, axes.latitude
     names = [re.split("-+", text(header, f"CTYPE{axis}").upper()) for axis in sky]
     galactic, codes = [name[0].startswith("G") for name in names], ["-".join(name[1:]) for name in names]
@@ -139,18 +189,15 @@ def read_sky_axes(header: fits.Header, axes: Axes, shape: tuple[int, int], car_r
         raise notes.refuse(f"{described} are not a pair of undistorted sky axes")
     degrees = np.array([_degrees(header, axis, notes) for axis in sky])
     matrix = sky_matrix(header, axes, notes) * degrees[:, None]
-    value = np.array([number(header, f"CRVAL{axis}", notes) for axis in sky]) * degrees
-    pixel = np.array([number(header, f"CRPIX{axis}", notes) for axis in sky])
+    value = np.array([reference(header, f"CRVAL{axis}", notes) for axis in sky]) * degrees
+    pixel = np.array([reference(header, f"CRPIX{axis}", notes) for axis in sky])
 
     code = codes[0] or "CAR"
-    linear = not codes[0] or (
-        code == "CAR" and (car_reading == "linear" or (car_reading == "auto" and is_cgps(header)))
-    )
+    linear = not codes[0] or (code == "CAR" and car_is_linear)
+    if abs(value[1]) > 90 + 1e-6:
+        raise notes.refuse(f"CRVAL{sky[1]} gives a latitude of {value[1]:g} degrees, which is not on the sky")
     if not codes[0]:
         notes.assumptions.append(f"{described} name no projection, and are read as a linear grid.")
-    elif code == "CAR" and abs(value[1]) > 1e-9:
-        this, other = ("linear, as in the CGPS archive", "standard") if linear else ("the FITS standard says", "linear")
-        notes.assumptions.append(f"The -CAR grid is read as {this}; input.car_reading={other} gives the other reading.")
     if linear:  # with its reference on the equator, the standard's CAR is the linear grid
         pixel, value = pixel - np.linalg.solve(matrix, [0, value[1]]), np.array([value[0], 0.0])
     if code == "CAR" and value[1] == 0:  # the standard reaches only 180 degrees from the reference
@@ -166,14 +213,16 @@ def read_sky_axes(header: fits.Header, axes: Axes, shape: tuple[int, int], car_r
         for key in header:
             if not linear and (match := re.fullmatch(rf"PV0?{sky[i]}_(\d+)", key)):
                 clean[f"PV{i + 1}_{int(match[1])}"] = number(header, key, notes)
-    if not linear:
-        clean.update({card: number(header, card, notes) for card in ("LONPOLE", "LATPOLE") if card in header})
+    for key in header if not linear else ():
+        card = "LONPOLE" if key == "LONGPOLE" else re.sub(r"^PROJP(\d)$", r"PV2_\1", key)
+        if card in ("LONPOLE", "LATPOLE") or card != key:
+            clean[card] = number(header, card if card in header else key, notes)
     if not galactic[0]:
         clean.update(_equatorial_frame(header, notes))
     try:
         with warnings.catch_warnings(action="ignore"):
             grid = SkyGrid.of(WCS(clean).to_header(relax=0x40000), shape)  # 17 digits; NCP and GLS are translated
-            if not np.isfinite(grid.pixel_arcmin()).all():
+            if not np.isfinite(grid.galactic(*(np.array(shape) - 1) / 2)).all():
                 raise ValueError("the middle of the map is not on the sky")
     except (ValueError, MemoryError) as error:
         raise notes.refuse(f"{described} do not make a WCS: {str(error).strip().splitlines()[-1]}") from None

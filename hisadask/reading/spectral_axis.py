@@ -1,13 +1,14 @@
 """A header's spectral axis as velocities in km/s. The frame and the convention are kept as they are."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
 
 from hisadask.config import InputConfig
-from hisadask.reading.axes import step
+from hisadask.reading.axes import reference, step
 from hisadask.reading.hdus import number, text
 from hisadask.reading.notes import Notes
 
@@ -20,6 +21,8 @@ FRAMES = {
     "LSR": "LSRK", "LSRK": "LSRK", "LSRD": "LSRD", "LSD": "LSRD", "HEL": "BARYCENT", "HELIO": "BARYCENT",
     "BAR": "BARYCENT", "BARY": "BARYCENT", "OBS": "TOPOCENT", "TOP": "TOPOCENT", "GEO": "GEOCENTR",
 }  # fmt: skip
+VELREF_FRAMES = {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT"}
+GREATEST_FRAME_SHIFT_KMS, GALACTIC_KMS, WIDEST_CHANNEL_KMS = 55.0, 600.0, 200.0
 CONVENTIONS = {"VRAD": "radio", "VOPT": "optical", "VOPT-F2W": "optical", "VELO": "apparent radial"}
 
 
@@ -52,9 +55,11 @@ def read_spectral_axis(header: fits.Header, axis: int, config: InputConfig, note
     ctype = text(header, f"CTYPE{axis}").upper()
     name, *suffixes = re.split(r"[- ]+", ctype.replace("V_LSR", "VLSR").replace("_", "-"))
     suffix = name[1:] if name.startswith("VLSR") else "".join(suffixes)
-    if suffix and suffix not in FRAMES and ctype != "VOPT-F2W":
+    gipsy = re.fullmatch(r"FREQ-([OR])(HEL|LSR)", ctype)
+    if suffix and suffix not in FRAMES and ctype != "VOPT-F2W" and not gipsy:
         raise notes.refuse(f"CTYPE{axis} = {ctype!r} is not read; regrid the cube to even steps of VRAD or FREQ")
     value, change = number(header, f"CRVAL{axis}", notes), step(header, axis, axis, notes)
+    pixel = reference(header, f"CRPIX{axis}", notes)
     if change == 0:
         raise notes.refuse(f"CDELT{axis} is 0")
     velref = int(number(header, "VELREF", notes, 0))
@@ -62,7 +67,6 @@ def read_spectral_axis(header: fits.Header, axis: int, config: InputConfig, note
     if name.startswith("FREQ"):
         hz = _frequency_unit(unit, value, axis, notes)
         kind, value, change = "VRAD", C_KMS * (1 - value * hz / rest_hz), -C_KMS * change * hz / rest_hz
-        notes.assumptions.append("Frequencies are turned into radio velocities.")
     else:
         kms = _velocity_unit(unit, change, axis, notes)
         value, change = value * kms, change * kms
@@ -73,19 +77,91 @@ def read_spectral_axis(header: fits.Header, axis: int, config: InputConfig, note
         else:
             kind = "VOPT" if 0 < velref < 256 else "VRAD"
             notes.assumptions.append(f"CTYPE{axis} = {ctype!r} is read as {CONVENTIONS[kind]} velocity.")
-    if not config.spectral_unit and not 0.005 <= abs(change) <= 200:
+    if not config.spectral_unit and not 0.005 <= abs(change) <= WIDEST_CHANNEL_KMS:
         cause = f"CUNIT{axis} = {unit!r} gives channels of {abs(change):.3g} km/s, which cannot be right"
         raise notes.refuse(cause, "spectral_unit=UNIT")
-    stated = text(header, "SPECSYS").upper()
-    frame = (
-        FRAMES.get(stated, stated)
-        or FRAMES.get(suffix)
-        or {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT"}.get(velref % 256, "")
-    )
-    if frame != "LSRK":
+    specsys = text(header, "SPECSYS").upper()
+    stated = FRAMES.get(specsys, specsys) or FRAMES.get(suffix, "")
+    spectral = SpectralAxis(kind, value, pixel, change, stated or VELREF_FRAMES.get(velref % 256, ""), rest_hz)
+    if gipsy:
+        spectral = _anchored(spectral, _gipsy_anchor(header, axis, gipsy, pixel, notes), notes)
+    elif name.startswith("FREQ"):
+        spectral = _with_altrval(spectral, header, stated, velref, notes)
+
+    if (frame := spectral.frame) != "LSRK":
         said = f"are in the {frame} frame" if frame else "are in a frame that the header does not name (SPECSYS)"
         notes.assumptions.append(f"Velocities {said}, and are not converted.")
-    return SpectralAxis(kind, value, number(header, f"CRPIX{axis}", notes), change, frame, rest_hz)
+    return spectral
+
+
+def check_band(axis: SpectralAxis, channels: int, notes: Notes) -> None:
+    """Refuse velocities that nothing has, and warn of those that no Galactic gas has."""
+    velocity = axis.velocities(channels)
+    band = f"{velocity.min():.6g} to {velocity.max():.6g} km/s"
+    if not (abs(velocity) < C_KMS / 2).all():
+        raise notes.refuse(
+            f"CRVAL and CUNIT of the spectral axis, with the rest frequency, give {band}", "spectral_unit=UNIT"
+        )
+    if abs(velocity).min() > GALACTIC_KMS:
+        notes.warnings.append(
+            f"The band, {band}, holds no Galactic HI; see input.spectral_unit and input.rest_frequency_mhz."
+        )
+    elif abs(axis.step_kms) > WIDEST_CHANNEL_KMS:
+        notes.warnings.append(f"Channels of {abs(axis.step_kms):.3g} km/s cannot be right; see input.spectral_unit.")
+
+
+class _Anchor(NamedTuple):
+    """A velocity that a header gives to one pixel of a frequency axis, and the card that gives it."""
+
+    card: str
+    kms: float
+    pixel: float
+    is_radio: bool
+    frame: str
+
+
+def _anchored(radio: SpectralAxis, anchor: _Anchor, notes: Notes | None = None) -> SpectralAxis:
+    """The axis in the anchor's frame and convention. A change of frame multiplies all frequencies alike."""
+    observed = 1 - (radio.reference_kms + (anchor.pixel - radio.reference_pixel) * radio.step_kms) / C_KMS
+    in_frame = 1 - anchor.kms / C_KMS if anchor.is_radio else 1 / (1 + anchor.kms / C_KMS)
+    step_kms = radio.step_kms * in_frame / observed / (1 if anchor.is_radio else in_frame**2)
+    ctype = "VRAD" if anchor.is_radio else "VOPT-F2W"
+    if notes:
+        notes.assumptions.append(
+            f"Frequencies are turned into {CONVENTIONS[ctype]} velocities, with {anchor.kms:g} km/s ({anchor.card}) "
+            f"at channel {anchor.pixel:g}."
+        )
+    return SpectralAxis(ctype, anchor.kms, anchor.pixel, step_kms, anchor.frame, radio.rest_hz)
+
+
+def _gipsy_anchor(header: fits.Header, axis: int, ctype: re.Match[str], pixel: float, notes: Notes) -> _Anchor:
+    card = next((card for card in (f"DRVAL{axis}", "VELR") if card in header), None)
+    unit = "m/s" if card == "VELR" else text(header, f"DUNIT{axis}") or "m/s"
+    if card is None or (kms := velocity_unit_kms(unit)) is None:
+        raise notes.refuse(
+            f"CTYPE{axis} = {ctype[0]!r} needs the velocity at CRPIX{axis}; add DRVAL{axis} and DUNIT{axis} = 'KM/S'"
+        )
+    return _Anchor(card, number(header, card, notes) * kms, pixel, ctype[1] == "R", FRAMES[ctype[2]])
+
+
+def _with_altrval(radio: SpectralAxis, header: fits.Header, stated: str, velref: int, notes: Notes) -> SpectralAxis:
+    """AIPS keeps topocentric frequencies, and gives the velocity in VELREF's frame as ALTRVAL."""
+    frame = VELREF_FRAMES.get(velref % 256, "")
+    if "ALTRVAL" in header and frame:
+        pixel = number(header, "ALTRPIX", notes, radio.reference_pixel)
+        anchor = _Anchor("ALTRVAL", number(header, "ALTRVAL", notes) / 1e3, pixel, velref > 256, frame)
+        shift_kms = C_KMS * (_anchored(radio, anchor).frequencies(1)[0] - radio.frequencies(1)[0]) / radio.rest_hz
+        if abs(shift_kms) > 0.1 * abs(radio.step_kms):
+            if stated in ("", "TOPOCENT") and abs(shift_kms) < GREATEST_FRAME_SHIFT_KMS:
+                return _anchored(radio, anchor, notes)
+            if stated in ("", "TOPOCENT", frame):
+                notes.warnings.append(
+                    f"ALTRVAL and the frequency axis differ by {abs(shift_kms):.1f} km/s, which no change of frame "
+                    "explains. The frequencies are used; correct or remove ALTRVAL and ALTRPIX."
+                )
+                radio = replace(radio, frame=stated)
+    notes.assumptions.append("Frequencies are turned into radio velocities.")
+    return radio
 
 
 def velocity_unit_kms(unit: str) -> float | None:

@@ -109,6 +109,8 @@ def maps_of(data: xr.Dataset) -> Any:
     }
     for name, values in (("mean_velocity", data.velocity), ("line_width", data.delta_v)):
         maps[name] = (depth * values).sum("velocity") / total.where(total < 0)
+    if "searched" in data:
+        maps = {name: each.where(data.searched) for name, each in maps.items()}
     return data[[]].assign(
         {name: each.drop_attrs(deep=False).assign_attrs(VARIABLES[name].attributes) for name, each in maps.items()}
     )

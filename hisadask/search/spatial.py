@@ -9,8 +9,9 @@ from hisadask.jit import kernel
 from hisadask.lanes import if_greater, load, store
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 from hisadask.search.bands import Resampler, gaussian_band, gaussian_nodes, linear_band, resample
+from hisadask.search.correlation import Correlation
 from hisadask.search.filters import WIDE, aligned, box_mean, gaussian_taps, smooth_and_cull, whole_vectors, widened
-from hisadask.search.noise import box_noise_ratio, map_noise, noise_cell_edges
+from hisadask.search.noise import map_noise, noise_cell_edges
 from hisadask.search.spatial_clean import MapRules, clean_map
 
 LEAST_SAMPLES = 192
@@ -33,10 +34,19 @@ class SpatialTrace:
 class MapSearch:
     """Searches channel maps of one shape, in arrays that are made once.
 
+    Without a ``correlation``, noise is taken as correlated over the beam.
     With a float ``dtype``, a flag is the smoothed amplitude.
     """
 
-    def __init__(self, shape: tuple[int, ...], config: SpatialConfig, sampling: Sampling, dtype: type = bool) -> None:
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        config: SpatialConfig,
+        sampling: Sampling,
+        correlation: Correlation | None = None,
+        dtype: type = bool,
+    ) -> None:
+        self._correlation = correlation or Correlation.assumed(sampling)
         self._config, self._sampling, self._turn, self._nx = config, sampling, sampling.turn[1:], shape[1]
         self._box = sampling.box(config.box_arcmin)
         self._taps_y, self._taps_x = map(gaussian_taps, sampling.pixels(config.smooth_fwhm_arcmin))
@@ -62,7 +72,8 @@ class MapSearch:
         self._noise = Resampler.of(noise_x, noise_y, len(cells[0]))
 
         rank = -(-config.peak_rank // (steps[0] * steps[1]))
-        stops = config.stop_fraction, config.max_iterations, config.noise_scale * box_noise_ratio(config, sampling)
+        sigma_sm = config.noise_scale * self._correlation.box_ratio(self._box)
+        stops = config.stop_fraction, config.max_iterations, sigma_sm
         self._rules = MapRules(rank, config.clip, config.gain, *stops)
         self._maps = aligned((4, shape[0], whole_vectors(shape[1])))
         self._flags: np.ndarray = np.empty(self._maps.shape[1:], dtype)
@@ -73,7 +84,7 @@ class MapSearch:
 
     def noise(self, image: np.ndarray) -> np.ndarray:
         """sigma_obs in each noise cell of an observed map."""
-        return map_noise(image[self._turn], self._config, self._sampling)
+        return map_noise(image[self._turn], self._config, self._sampling, self._correlation)
 
     def flag(self, image: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Spatial flags of a map in K. The next call overwrites them."""

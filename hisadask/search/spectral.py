@@ -11,6 +11,7 @@ from hisadask.sampling import Sampling
 from hisadask.search.filters import aligned, box_mean, gaussian_taps, smooth_and_cull, widened
 from hisadask.search.spectral_clean import LANES, CleanRules, Spectra, clean_spectra
 from hisadask.search.spectral_fit import SEGMENT_COLUMNS, VERDICTS, FitRules, detect_lines
+from hisadask.search.spectral_stop import SpectralNoise
 
 
 def halo(config: SpectralConfig, sampling: Sampling) -> tuple[int, int]:
@@ -22,20 +23,20 @@ def halo(config: SpectralConfig, sampling: Sampling) -> tuple[int, int]:
 
 def flag_spectra(
     cube: np.ndarray,
-    stop: np.ndarray,
+    noise: SpectralNoise,
     config: SpectralConfig,
     sampling: Sampling,
     *,
     has_halo: bool = False,
     dtype: type = bool,
 ) -> np.ndarray:
-    """Spectral flags of a (velocity, y, x) cube in K, given the ``stop`` of its ``spectral_noise``.
+    """Spectral flags of a (velocity, y, x) cube in K, given its ``spectral_noise``.
 
     Sight lines whose ``stop`` is NaN are dropped. With ``has_halo``, the outer pixels serve only
     to average S and are not searched. With a float ``dtype``, a flag is the smoothed amplitude.
     """
     turn = sampling.turn
-    observed, sigma = widened(cube[turn]), widened(stop[turn[1:]])
+    observed, sigma = widened(cube[turn]), widened(noise.stop[turn[1:]])
     box_y, box_x = sampling.box(config.box_arcmin)
     amplitude = _box_means(observed, box_y, box_x)
     rim_y, rim_x = (box_y // 2, box_x // 2) if has_halo else (0, 0)
@@ -45,6 +46,8 @@ def flag_spectra(
     searched[rim_y : cube.shape[1] - rim_y, rim_x : cube.shape[2] - rim_x] = True
     _detect_all(observed, np.where(searched, sigma, np.float32("nan")), *rules, spectra, segments, amplitude)
 
+    if (noise.cull_scale > 1).any():
+        amplitude /= widened(noise.cull_scale[turn[1:]], 1)
     taps_y, taps_x = map(gaussian_taps, sampling.pixels(config.smooth_fwhm_arcmin))
     flags: np.ndarray = np.empty(observed.shape, dtype)
     kept = np.isfinite(sigma)

@@ -27,11 +27,15 @@ class CleanRules(NamedTuple):
     gain: float
     stop_fraction: float
     max_iterations: int
+    counted_from_k: float
+    """sigma_pos is taken over the channels where S is above this."""
 
     @classmethod
     def of(cls, config: SpectralConfig, sampling: Sampling) -> "CleanRules":
         taps = np.pad(gaussian_taps(sampling.channels(config.clean_fwhm_kms)), BLOCK)
-        return cls(taps, config.clip, config.gain, config.stop_fraction, config.max_iterations)
+        # Empty channels would dilute sigma_pos, and so make the search depend on how many of them a file has.
+        counted_from_k = config.t_crit_k if config.rule == "measured" else -np.inf
+        return cls(taps, config.clip, config.gain, config.stop_fraction, config.max_iterations, counted_from_k)
 
 
 class Spectra(NamedTuple):
@@ -43,6 +47,8 @@ class Spectra(NamedTuple):
     scale: np.ndarray
     correction: np.ndarray
     detected: np.ndarray
+    counts_above: np.ndarray
+    """0 in the channels that enter sigma_pos, and infinite in the others."""
     sigma_obs: np.ndarray
     sigma_pos: np.ndarray
     iterations: np.ndarray
@@ -55,7 +61,7 @@ class Spectra(NamedTuple):
     def empty(cls, channels: int) -> "Spectra":
         blocks = -(-channels // BLOCK)
         room = aligned((blocks, 3, LANES)), aligned((BLOCK, LANES)), np.zeros(blocks * BLOCK, np.int64)
-        return cls._make([*aligned((6, blocks * BLOCK, LANES), np.nan), *aligned((3, LANES), np.nan), *room])
+        return cls._make([*aligned((7, blocks * BLOCK, LANES), np.nan), *aligned((3, LANES), np.nan), *room])
 
 
 @kernel
@@ -63,7 +69,7 @@ def clean_spectra(spectra: Spectra, rules: CleanRules) -> None:
     """From S and sigma_obs, find R = S - U, sigma_pos and the number of loops of each lane."""
     residual, scale, correction, clipped = (spectra.residual, spectra.scale, spectra.correction, spectra.clipped)
     smoothed, blocks, sums, taps = spectra.smoothed, spectra.blocks, spectra.sums, rules.taps
-    rows = len(residual)
+    rows, counts_above = len(residual), spectra.counts_above
     none, stale, fresh = np.int64(0), np.bool_(True), np.bool_(False)  # literals would each compile a copy
 
     # The kernel is renormalised at the ends of the band and at blanks.
@@ -72,12 +78,13 @@ def clean_spectra(spectra: Spectra, rules: CleanRules) -> None:
         store(residual, k * LANES, zeros(residual, LANES))
         store(scale, k * LANES, zeros(residual, LANES) + 1)
         clipped[k] = k
-    _correct(correction, clipped, rows, taps, scale, sums, residual, blocks, stale)
+    _correct(correction, clipped, rows, taps, scale, sums, residual, counts_above, blocks, stale)
     for at in range(0, rows * LANES, LANES):
         value = load(smoothed, at, LANES)
         store(scale, at, if_number(value, -rules.gain / load(residual, at, LANES), 0))
         store(residual, at, if_number(value, value, 0))
-    r_max, _ = _correct(correction, clipped, none, taps, scale, sums, residual, blocks, stale)
+        store(counts_above, at, if_greater(value, rules.counted_from_k, 0, np.inf))
+    r_max, _ = _correct(correction, clipped, none, taps, scale, sums, residual, counts_above, blocks, stale)
 
     floor, sigma_obs = r_max * rules.stop_fraction, load(spectra.sigma_obs, 0, LANES)
     running = if_number(sigma_obs, if_greater(r_max, 0, 1, 0), 0)
@@ -95,7 +102,9 @@ def clean_spectra(spectra: Spectra, rules: CleanRules) -> None:
                     store(correction, count * LANES, if_greater(value, level, value, 0))
                     clipped[np.uint64(count)] = k
                     count += any_greater(value, level)
-        r_max, rms = _correct(correction, clipped, count, taps, scale, sums, residual, blocks, fresh)  # 3 and 4
+        r_max, rms = _correct(
+            correction, clipped, count, taps, scale, sums, residual, counts_above, blocks, fresh
+        )  # 3 and 4
         sigma_pos, iterations = if_greater(running, 0, rms, sigma_pos), iterations + running
         running = if_greater(sigma_obs, sigma_pos, 0, running)
     store(spectra.sigma_pos, 0, sigma_pos)
@@ -111,12 +120,14 @@ def _correct(
     scale: np.ndarray,
     sums: np.ndarray,
     residual: np.ndarray,
+    counts_above: np.ndarray,
     blocks: np.ndarray,
     stale: np.bool_,
 ) -> tuple[Any, Any]:
     """Add to R ``scale`` times the convolution of ``values``, which lie in ``channels[:count]``.
 
-    Returns R_max and sigma_pos. A block out of reach keeps its statistics, unless they are ``stale``.
+    All are (channel, lane). Returns R_max and sigma_pos.
+    A block out of reach keeps its statistics, unless they are ``stale``.
     """
     centre = len(taps) // 2
     reach, first, last = centre - BLOCK, np.uint64(0), np.uint64(0)
@@ -149,10 +160,9 @@ def _correct(
                 r = fma(load(sums, row * LANES, LANES), load(scale, at, LANES), load(residual, at, LANES))
                 store(residual, at, r)
                 highest = if_greater(r, highest, r, highest)
-                squares, positives = (
-                    if_greater(r, 0, fma(r, r, squares), squares),
-                    if_greater(r, 0, positives + 1, positives),
-                )
+                least = load(counts_above, at, LANES)
+                squares = if_greater(r, least, fma(r, r, squares), squares)
+                positives = if_greater(r, least, positives + 1, positives)
             store(blocks, held, highest)
             store(blocks, held + LANES, squares)
             store(blocks, held + 2 * LANES, positives)

@@ -6,16 +6,21 @@ import re
 from hisadask.config import Section, read_toml, validated
 from hisadask.errors import HisaError
 from hisadask.pipeline.plan import Request
+from hisadask.reading.hdus import STACKING, OnlyAMap, foreign_image, open_image
+from hisadask.reading.notes import Notes
 from hisadask.store import files
 
 FITS_NAME = re.compile(r"[^.].*\.(fits?|fts)(\.gz|\.fz)?", re.IGNORECASE)
-NOT_A_CUBE = re.compile(r".*(_wght|_HI_line_rescb|_\d+_(MHz|um)_.*|_CO_line_.*|_truth)\.f.*", re.IGNORECASE)
-"""The other files of a CGPS mosaic, and the truth beside a model."""
+NOT_A_CUBE = re.compile(
+    r".*(_HI_line_rescb|_\d+_(MHz|um)_.*|_CO_line_.*|_truth|[._-](wght|weights?|pb|rms|psf))\.f.*", re.IGNORECASE
+)
+"""The other files of a CGPS mosaic, weight cubes and the like, and the truth beside a model."""
 
 
 class _Entry(Section):
     cube: str
     weight: str | None = None
+    rms: str | None = None
     continuum: str | None = None
 
 
@@ -32,9 +37,11 @@ def list_mosaics(source: files.Location) -> list[Request]:
         names = [
             name for name in sorted(os.listdir(path)) if FITS_NAME.fullmatch(name) and not NOT_A_CUBE.fullmatch(name)
         ]
-        if not names:
-            raise HisaError(f"{source}: this folder holds no FITS cubes")
-        return [Request(os.path.join(source, name)) for name in names]
+        cubes = [name for name in names if not _is_a_map(os.path.join(path, name))]
+        if not cubes:
+            only_maps = f", only {len(names)} maps. {STACKING}" * bool(names)
+            raise HisaError(f"{source}: {foreign_image(path) or 'this folder holds no FITS cubes' + only_maps}")
+        return [Request(os.path.join(source, name)) for name in cubes]
     if FITS_NAME.fullmatch(files.name_of(path)):
         raise HisaError(f"{source}: a survey is a folder or a TOML list; for one cube use hisadask run")
     listed = validated(_List, read_toml(source), str(source))
@@ -48,4 +55,16 @@ def list_mosaics(source: files.Location) -> list[Request]:
     entries = [_Entry(cube=name) for name in listed.cubes] + listed.mosaic
     if not entries:
         raise HisaError(f'{source}: no mosaics are listed; write cubes = ["a.fits"] or [[mosaic]] tables')
-    return [Request(located(each.cube), located(each.weight), located(each.continuum)) for each in entries]
+    return [
+        Request(located(each.cube), located(each.weight), located(each.continuum), rms=located(each.rms))
+        for each in entries
+    ]
+
+
+def _is_a_map(path: str) -> bool:
+    """Whether a file holds a 2-D map and no cube. A damaged one does not, so that the survey reports it."""
+    try:
+        open_image(path, Notes(path), None, 3)
+    except HisaError as error:
+        return isinstance(error, OnlyAMap)
+    return False

@@ -24,9 +24,10 @@ from tests.reference import extraction as reference
 
 
 def test_three_passes_agree_with_the_literal_method(tmp_path):
-    model = replace(SMALL, shape=(48, 56, 60), planted=(Absorber(28, 28, 30, 8, 2.5, 36),))
-    result = run_here(hisadask.write_model(tmp_path / "a.fits", model), tmp_path, tile=32)
-    (literal, found), delta_t = reference.run(result.t_obs.values, Config(), Sampling()), result.delta_t.values
+    config = Config().updated({"spectral.noise_rule": "paper"})
+    model = replace(SMALL, shape=(80, 40, 44), planted=(Absorber(50, 20, 22, 6, 2.5, 36),))
+    result = run_here(hisadask.write_model(tmp_path / "a.fits", model), tmp_path, config, tile=32)
+    (literal, found), delta_t = reference.run(result.t_obs.values, config, Sampling()), result.delta_t.values
     both = (literal < 0) & (delta_t < 0)
     assert overlap(literal < 0, delta_t < 0) >= 0.98
     assert np.sqrt(np.mean((literal - delta_t)[both] ** 2)) < 0.2

@@ -84,15 +84,15 @@ def test_history_of_a_longer_cube_is_not_applied(tmp_path):
 
 def test_maps_on_another_grid_are_reprojected_or_refused(tmp_path):
     cube = read_cube(write_fits(tmp_path / "a.fits", CUBE), INPUT)
-    coarse = clean_header((1, 20, 20), CDELT1=0.01, CDELT2=0.01)
+    coarse = clean_header((1, 20, 20), CDELT1=0.01, CDELT2=0.01, BUNIT=None)
     ramp = np.broadcast_to(0.5 + (np.arange(20) - 10) * 0.02, (20, 20))
     weight, _ = read_companion(str(write_fits(tmp_path / "w.fits", ramp, coarse)), "weight", cube, INPUT)
-    np.testing.assert_allclose(weight[7], 0.5 - (np.arange(32) - 16) * 0.01, atol=1e-6)
+    np.testing.assert_allclose(weight[7] * ramp.max(), 0.5 - (np.arange(32) - 16) * 0.01, atol=1e-6)
     for data, cards, message in (
         (ramp, {}, "covers 42%"),
         (ramp, {"CRVAL1": 10.0}, "covers 0%"),
-        (CUBE[0], {}, "from 0 to 1"),
-        (CUBE, {}, "axis 3"),
+        (-CUBE[0], {}, "must be positive"),
+        (CUBE, {"CTYPE3": "TIME"}, "axis 3"),
     ):
         with pytest.raises(HisaError, match=f"weight map.*{message}"):
             read_companion(str(write_fits(tmp_path / "w.fits", data, **cards)), "weight", cube, INPUT)
@@ -104,5 +104,5 @@ def test_the_real_continuum_cut_out_lands_on_its_own_pixels(tmp_path):
 
     path = DATA / "CGPS_MC2_1420_MHz_I_cutout.fits"
     cube = read_cube(write_fits(tmp_path / "a.fits", CUBE, CRPIX2=16.0 - 600), INPUT)
-    continuum, warnings = read_companion(str(path), "continuum", cube, INPUT)
-    assert np.array_equal(continuum, fits.getdata(path)[0, 0, 101:131, 280:312]) and not warnings
+    continuum, notes = read_companion(str(path), "continuum", cube, INPUT)
+    assert np.array_equal(continuum, fits.getdata(path)[0, 0, 101:131, 280:312]) and not notes.warnings

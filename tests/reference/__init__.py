@@ -1,1 +1,1 @@
-"""The paper's steps, literally and slowly: the oracle and the speed baseline."""
+"""The paper's steps in plain NumPy. The product is held to them."""

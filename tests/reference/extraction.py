@@ -39,13 +39,13 @@ def unabsorbed(t_obs, union, wanted, config, sampling):
     return t_u
 
 
-def run(t_obs, config, sampling, weight=1.0):
+def run(t_obs, config, sampling, weight=1.0, measured=None):
     """delta_t and found_in_pass."""
     by_spectra, by_maps = np.zeros((2, *t_obs.shape), bool)
     delta_t, found = np.zeros(t_obs.shape), np.zeros(t_obs.shape, int)
     for number in range(1, config.passes + 1):
         current = t_obs - delta_t
-        by_spectra |= spectral.search(current, t_obs, config.spectral, sampling)
+        by_spectra |= spectral.search(current, t_obs, config.spectral, sampling, measured)
         for k in range(len(t_obs)):
             by_maps[k] |= spatial.search(current[k], t_obs[k], config.spatial, sampling)
         t_u = unabsorbed(t_obs, by_spectra | by_maps, by_spectra & by_maps, config.extraction, sampling)

@@ -1,4 +1,7 @@
-"""Section 2.2, one spectrum at a time, in float64."""
+"""Section 2.2, one spectrum at a time, in float64.
+
+With ``noise_rule = "paper"`` all is as printed. Otherwise the stop and the dropped sight lines are ours, and are given.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -29,8 +32,15 @@ def lowest_rms(thirds, least=1):
     return max(min(values), 1e-4) if values else np.nan
 
 
-def noise(spectrum, config):
-    """sigma_obs, and the level at which the CLEAN stops."""
+def printed_sigma_obs(spectrum):
+    """The lowest of three rms noise measures over equal thirds."""
+    third = 3 * np.arange(len(spectrum)) // len(spectrum)
+    thirds = [spectrum[third == each].astype(float) for each in range(3)]
+    return lowest_rms([each - each[np.isfinite(each)].sum() / max(1, np.isfinite(each).sum()) for each in thirds], 2)
+
+
+def noise_by_band(spectrum, config):
+    """sigma_obs and the level at which the CLEAN stops, where the factors for empty and filled bands are given."""
     difference = second_difference(spectrum, config.noise_fwhm_channels)
     third = 3 * np.arange(len(spectrum)) // len(spectrum)
     sigma = lowest_rms([difference[third == each] for each in range(3)])
@@ -52,7 +62,8 @@ def clean(s, sigma_obs, config, sampling):
         c = np.where(r > config.clip * r.max(), config.gain * r, 0)
         u[finite] += ndimage.gaussian_filter1d(c, sigma, mode="constant")[finite] / support[finite]
         r = s - u
-        sigma_pos, loops = np.sqrt(np.mean(r[r > 0] ** 2)) if (r > 0).any() else 0.0, loops + 1
+        counted = (r > 0) & (s > config.t_crit_k) if config.rule == "measured" else r > 0
+        sigma_pos, loops = np.sqrt(np.mean(r[counted] ** 2)) if counted.any() else 0.0, loops + 1
         if sigma_pos < sigma_obs:
             break
     return u, sigma_pos, loops
@@ -101,17 +112,17 @@ def smooth_and_cull(amplitude, config, sampling):
     return ndimage.gaussian_filter(amplitude, sigma, mode="constant") >= config.cull_k
 
 
-def search(cube, original, config, sampling):
+def search(cube, original, config, sampling, measured=None):
     """Spectral flags of ``cube``; the noise is that of the ``original`` observation."""
     smoothed = np.array([box_mean(image, sampling.box(config.box_arcmin)) for image in cube])
     amplitude, searched = np.zeros(cube.shape), np.zeros(cube.shape[1:], bool)
     for y, x in np.ndindex(cube.shape[1:]):
-        sigma_obs, stop = noise(original[:, y, x], config)
-        limit = max(config.continuum_sigmas * sigma_obs, config.continuum_floor_k)
-        if np.isnan(sigma_obs) or (original[:, y, x] < -limit).any():
+        stop = measured.stop[y, x] if measured else printed_sigma_obs(original[:, y, x])
+        if np.isnan(stop) or (not measured and (original[:, y, x] < -config.continuum_sigmas * stop).any()):
             continue
         searched[y, x] = True
         u, sigma_pos, _ = clean(smoothed[:, y, x], stop, config, sampling)
         amplitude[:, y, x] = detect(cube[:, y, x], smoothed[:, y, x], u, sigma_pos, config, sampling)
+    amplitude /= measured.cull_scale if measured else 1
     flags = np.array([smooth_and_cull(image, config, sampling) for image in amplitude])
     return flags & searched & np.isfinite(cube)

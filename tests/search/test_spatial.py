@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hisadask import Config, Model, Sampling
-from hisadask.search.noise import box_noise_ratio
+from hisadask.search.correlation import Correlation
 from hisadask.search.spatial import MapSearch
 from hisadask.skies.sky import Sky
 from tests.helpers import overlap
@@ -52,7 +52,9 @@ def test_the_noise_map_follows_the_weight():
     ratio = traces(image[None])[0].sigma_obs * np.sqrt(sky.weight) / 6
     assert 0.9 < ratio.mean() < 1.0 and ratio.std() < 0.07
     noise = (image - sky.background(4)) * np.sqrt(sky.weight)
-    assert box_mean(noise, 15).std() / noise.std() == pytest.approx(box_noise_ratio(CONFIG, SAMPLING), rel=0.12)
+    assert box_mean(noise, 15).std() / noise.std() == pytest.approx(
+        Correlation.assumed(SAMPLING).box_ratio((15, 15)), rel=0.12
+    )
 
 
 def test_skipping_faint_maps_changes_no_flag(maps):

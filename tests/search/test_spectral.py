@@ -3,15 +3,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hisadask import Config, Model, Sampling
-from hisadask.search import spectral
-from hisadask.search.noise import spectral_noise
+from hisadask import Absorber, Config, Model, Sampling
+from hisadask.search import spectral, spectral_stop
+from hisadask.search.cube_noise import measure_noise
 from hisadask.search.spectral_fit import dip_filter
 from hisadask.skies.sky import Sky
 from tests.helpers import DATA, SMALL, needs_real_data, overlap
 from tests.reference import spectral as reference
 
 CONFIG, SAMPLING = Config().spectral, Sampling()
+PRINTED = CONFIG.model_copy(update={"noise_rule": "paper"})
+BY_BAND = CONFIG.model_copy(update={"noise_fwhm_channels": 1.6, "empty_band_scale": 1.4, "filled_band_scale": 0.85})
 
 
 @pytest.fixture(scope="module")
@@ -21,12 +23,17 @@ def cube():
     return cube
 
 
+def spectral_noise(cube, config, sampling):
+    return spectral_stop.spectral_noise(cube, measure_noise(cube, sampling), config, sampling)
+
+
 def flags_of(cube, config=CONFIG):
-    return spectral.flag_spectra(cube, spectral_noise(cube, config, SAMPLING).stop, config, SAMPLING)
+    return spectral.flag_spectra(cube, spectral_noise(cube, config, SAMPLING), config, SAMPLING)
 
 
 def test_flags_agree_with_the_literal_steps(cube):
-    assert overlap(flags_of(cube), reference.search(cube, cube, CONFIG, SAMPLING)) > 0.995
+    measured = spectral_noise(cube, CONFIG, SAMPLING)
+    assert overlap(flags_of(cube), reference.search(cube, cube, CONFIG, SAMPLING, measured)) > 0.995
 
 
 @pytest.mark.parametrize(
@@ -35,12 +42,12 @@ def test_flags_agree_with_the_literal_steps(cube):
     ids=["sigma_pos", "loop limit", "share of the peak"],
 )
 def test_each_stopping_rule_gives_the_literal_stages(cube, changes, loops):
-    config = CONFIG.model_copy(update=changes)
+    config = BY_BAND.model_copy(update=changes)
     for y, x in ((18, 19), (2, 30), (30, 3)):
         o, sigma = cube[:, y, x], spectral_noise(cube, config, SAMPLING).stop[y, x]
         trace = spectral.trace_spectrum(cube, y, x, sigma, config, SAMPLING)
         s = np.array([reference.box_mean(image, 7)[y, x] for image in cube])
-        u, sigma_pos, count = reference.clean(s, reference.noise(o, config)[1], config, SAMPLING)
+        u, sigma_pos, count = reference.clean(s, reference.noise_by_band(o, config)[1], config, SAMPLING)
         assert trace.iterations == count and count in loops
         assert trace.sigma_pos == pytest.approx(sigma_pos, rel=1e-4)
         np.testing.assert_allclose(trace.unabsorbed, np.where(np.isnan(o), np.nan, u), atol=1e-3)
@@ -57,13 +64,22 @@ def test_dip_filter_gives_the_papers_values(spectrum, value):
 @pytest.mark.parametrize(("kind", "expected"), [("paper", 0.88 * 6), ("cgps", 3.0)])
 def test_noise_is_that_of_the_quietest_third_without_the_emission(kind, expected):
     cube = Sky(Model(5, (128, 64, 64)).of_kind(kind)).cubes().t_obs
-    assert np.median(spectral_noise(cube, CONFIG, SAMPLING).sigma_obs) == pytest.approx(expected, rel=0.05)
+    assert np.median(spectral_noise(cube, BY_BAND, SAMPLING).sigma_obs) == pytest.approx(expected, rel=0.05)
+
+
+def test_the_printed_rule_agrees_with_the_literal_steps():
+    cube = Sky(replace(SMALL, shape=(96, 20, 24), planted=(Absorber(58, 10, 12, 3, 2.5, 36),))).cubes().t_obs
+    cube[:3], cube[10, 2, 2] = np.nan, -25
+    assert np.median(spectral_noise(cube, PRINTED, SAMPLING).stop) == pytest.approx(3, rel=0.15)
+    assert overlap(flags_of(cube, PRINTED), reference.search(cube, cube, PRINTED, SAMPLING)) > 0.995
 
 
 def test_a_spectrum_does_not_depend_on_its_lane(cube):
     reach = spectral.halo(CONFIG, SAMPLING)[1]
     for shift in (1, 5):
-        assert np.array_equal(flags_of(cube[:, :, shift:])[:, :, reach:], flags_of(cube)[:, :, shift + reach :])
+        assert np.array_equal(
+            flags_of(cube[:, :, shift:], BY_BAND)[:, :, reach:], flags_of(cube, BY_BAND)[:, :, shift + reach :]
+        )
 
 
 def test_continuum_absorption_is_told_from_noise():
