@@ -8,6 +8,7 @@ from hisadask.api.opening import open_result as open_result
 from hisadask.api.opening import open_survey as open_survey
 from hisadask.api.publishing import export as export
 from hisadask.api.publishing import report as report
+from hisadask.api.rerating import rate as rate
 from hisadask.api.running import run as run
 from hisadask.api.running import survey as survey
 from hisadask.api.steps import extract as extract

@@ -20,6 +20,7 @@ from hisadask.store.results import FORMAT_KEY, open_store, summary_of, with_unab
 if TYPE_CHECKING:
     from hisadask.figures.explorer import Explorer
     from hisadask.figures.plots import Plots
+    from hisadask.pipeline.deep_explanation import DeepExplanation
     from hisadask.pipeline.explanation import Explanation
 
 Angle: TypeAlias = float | Quantity
@@ -78,7 +79,7 @@ class Hisa:
         """Integrated absorption, peak, mean velocity and line width."""
         return selection.maps_of(self._data)
 
-    def explain(self, glon: Angle, glat: Angle, velocity: Speed) -> "Explanation":
+    def explain(self, glon: Angle, glat: Angle, velocity: Speed) -> "Explanation | DeepExplanation":
         """Why the nearest voxel was flagged or not. ``plot.why`` draws it."""
         from hisadask.pipeline.explanation import explain
 

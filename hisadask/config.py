@@ -15,6 +15,9 @@ from pydantic.fields import FieldInfo
 
 from hisadask.errors import HisaError
 
+REVISABLE = ("rating.", "catalog.")
+"""A change to these parameters needs no new search."""
+
 
 def _parameter(default: Any, meaning: str, unit: str = "", section: str = "", **limits: Any) -> Any:
     return Field(default, description=meaning, json_schema_extra={"unit": unit, "section": section}, **limits)
@@ -159,6 +162,20 @@ class ExtractionConfig(Section):
         return self
 
 
+class DeepConfig(Section):
+    """The deep method. It also takes the cuts on T_U, weight and continuum absorption."""
+
+    min_chance: float = _parameter(0.7, "Least chance of absorption that the network gives a voxel", gt=0, lt=1)
+
+
+class RatingConfig(Section):
+    """f_true and p_real."""
+
+    source: Literal["network", "table", "none"] = _parameter(
+        "network", "What rates the voxels: the network, the nearest shipped table of the paper's kind, or nothing"
+    )
+
+
 class CatalogConfig(Section):
     """The catalogue."""
 
@@ -174,12 +191,25 @@ class Config(Section):
     0.1
     """
 
+    method: Literal["paper", "deep"] = _parameter("paper", "The method of Gibson et al. 2005, or the network")
     passes: int = _parameter(3, "Number of search passes", "", "2.4.3", ge=1, le=100)
     input: InputConfig = InputConfig()
     spectral: SpectralConfig = SpectralConfig()
     spatial: SpatialConfig = SpatialConfig()
     extraction: ExtractionConfig = ExtractionConfig()
+    deep: DeepConfig = DeepConfig()
+    rating: RatingConfig = RatingConfig()
     catalog: CatalogConfig = CatalogConfig()
+
+    @property
+    def pass_count(self) -> int:
+        """The passes that the method makes. The deep method has one."""
+        return 1 if self.method == "deep" else self.passes
+
+    @classmethod
+    def stored(cls, text: str) -> "Config":
+        """The parameters in a store. One that names no source of ratings was rated by a table."""
+        return cls.model_validate({"rating": {"source": "table"}} | json.loads(text))
 
     def flat(self) -> dict[str, Any]:
         """Values by ``section.key``."""
@@ -264,8 +294,8 @@ def validated(schema: Any, values: Mapping[str, Any], source: str) -> Any:
         raise HisaError(f"{source}: {'; '.join(faults)}") from None
 
 
-def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
-    """A TOML file in UTF-8, UTF-16 or UTF-32, with any line ends."""
+def read_text(path: str | PathLike[str]) -> str:
+    """A file in UTF-8, UTF-16 or UTF-32, with any line ends."""
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
@@ -274,10 +304,16 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
     unmarked = "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
     encoding = next((name for mark, name in marks.items() if raw.startswith(mark)), unmarked)
     try:
-        return tomllib.loads(re.sub(r"\r+\n?", "\n", raw.decode(encoding)).rstrip("\x1a"))
+        return re.sub(r"\r+\n?", "\n", raw.decode(encoding)).rstrip("\x1a")
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise HisaError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+
+
+def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
+    """A TOML file, in any form that ``read_text`` takes."""
+    try:
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise HisaError(f"{path}: not valid TOML: {error}") from None
 
@@ -301,8 +337,14 @@ def load_config(path: str | PathLike[str] | None = None, settings: Iterable[str]
     >>> load_config(settings=["passes=2"]).passes
     2
     """
-    changes = {} if path is None else _flatten(read_toml(path))
-    sources = [] if path is None else [str(path)]
+    settings, changes = list(settings), {} if path is None else _flatten(read_toml(path))
+    sources = [str(path)] * (path is not None) + [f"--set {setting}" for setting in settings]
+    return Config().updated(changes | parse_settings(settings), ", ".join(sources))
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """The values of texts of the form ``section.key=value``."""
+    changes = {}
     for setting in settings:
         key, equals, text = setting.partition("=")
         if not equals:
@@ -311,8 +353,7 @@ def load_config(path: str | PathLike[str] | None = None, settings: Iterable[str]
             changes[key.strip()] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             changes[key.strip()] = text.strip()
-        sources.append(f"--set {setting}")
-    return Config().updated(changes, ", ".join(sources))
+    return changes
 
 
 def _flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from hisadask.pipeline.batch import announce, plan_batch, run_batch
 from hisadask.pipeline.plan import Options, Request
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import Runner
+from hisadask.skies.sky import Sky
 from hisadask.store.variables import HISA_CUBES
 
 ROOT = Path(__file__).parents[1]
@@ -70,3 +72,9 @@ def write_fits(path, data, header=None, **changes):
         path, data, header or clean_header((1, 1, *data.shape)[-3:], **changes), overwrite=True, output_verify="ignore"
     )
     return path
+
+
+def with_an_empty_third(model):
+    """A model's cube behind half as many channels of its noise alone, which the paper's printed rule needs."""
+    empty = replace(model, seed=model.seed + 1, pucks=0, planted=(), median_k=1e-6)
+    return np.concatenate([Sky(empty).cubes().t_obs[: model.shape[0] // 2], Sky(model).cubes().t_obs])

@@ -11,7 +11,7 @@ from distributed import Client
 
 from hisadask.api.execution import Compute, execute, working
 from hisadask.api.opening import inspect_cube, open_result
-from hisadask.api.options import ConfigLike, CubeLike, as_config
+from hisadask.api.options import ConfigLike, CubeLike, Method, as_config
 from hisadask.config import Config
 from hisadask.errors import HisaError
 from hisadask.evaluation import own_cube, study, truth
@@ -32,6 +32,7 @@ from hisadask.store.results import sealed_attributes
 class EvaluateOptions(TypedDict, total=False):
     """The arguments that ``evaluate_like`` passes on."""
 
+    method: Method | None
     compare: Mapping[str, ConfigLike] | None
     reliability: files.Location | None
     overwrite: bool
@@ -47,6 +48,7 @@ def evaluate(
     *,
     models: int = 64,
     config: ConfigLike = None,
+    method: Method | None = None,
     compare: Mapping[str, ConfigLike] | None = None,
     reliability: files.Location | None = None,
     overwrite: bool = False,
@@ -67,6 +69,8 @@ def evaluate(
         How many to search.
     config
         The parameters: a Config, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``.
+    method
+        "paper" or "deep", in place of the parameter of that name.
     compare
         Named sets of parameters to try on the same models, in place of ``config``.
     reliability
@@ -91,7 +95,7 @@ def evaluate(
     True
     """
     name, recipe = (model, Model().of_kind(model)) if isinstance(model, str) else ("custom", model)
-    configs = {key: as_config(each) for key, each in (compare or {name: config}).items()}
+    configs = {key: as_config(each, method) for key, each in (compare or {name: config}).items()}
     plan = plan_study(output, name, recipe, models, configs, reliability)
     return run_study(plan, Compute.in_python(client, workers, cluster, progress), overwrite, "hisadask.evaluate")
 
@@ -138,6 +142,7 @@ def inject(
     seed: int = 0,
     rounds: int = 1,
     config: ConfigLike = None,
+    method: Method | None = None,
     weight: files.Location | None = None,
     overwrite: bool = False,
     client: Client | None = None,
@@ -159,6 +164,8 @@ def inject(
         The first seed, and how many times to plant.
     config
         The parameters: a Config, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``.
+    method
+        "paper" or "deep", in place of the parameter of that name.
     weight
         The cube's weight map.
     overwrite
@@ -182,7 +189,7 @@ def inject(
     return run_injection(
         Request(cube, weight),
         output,
-        Options(as_config(config), overwrite=overwrite),
+        Options(as_config(config, method), overwrite=overwrite),
         range(seed, seed + rounds),
         compute,
     )

@@ -5,13 +5,13 @@ import warnings
 import xarray as xr
 
 import hisadask.accessor  # noqa: F401 (registers ds.hisa)
-from hisadask.api.options import ConfigLike, CubeLike, as_config
-from hisadask.errors import HisaWarning
+from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
+from hisadask.errors import HisaError, HisaWarning
 from hisadask.pipeline.inspection import Inspection, inspect
 from hisadask.pipeline.plan import Options, Request
 from hisadask.reading.cube import read_cube
 from hisadask.store import files
-from hisadask.store.results import SURVEY_STEM, Output, open_store
+from hisadask.store.results import SURVEY_STEM, Output, open_store, sealed_attributes, stores_in
 
 
 def open_cube(path: CubeLike, *, config: ConfigLike = None) -> xr.DataArray:
@@ -109,3 +109,21 @@ def open_survey(folder: files.Location) -> xr.Dataset:
     """
     path = files.resolve(folder)
     return open_store(path if path.endswith(f"/{SURVEY_STEM}.zarr") else Output(path, SURVEY_STEM).store, "survey")
+
+
+def open_all(source: ResultLike) -> list[xr.Dataset]:
+    """A Dataset, a store, the survey in a folder, or else the results in it."""
+    if isinstance(source, xr.Dataset):
+        return [source]
+    path = files.resolve(source)
+    if any((sealed_attributes(each) or {}).get("kind") == "survey" for each in (path, Output(path, SURVEY_STEM).store)):
+        return [open_survey(path)]
+    return [open_result(each) for each in stores_in(path)] or [open_result(source)]
+
+
+def open_one(source: ResultLike) -> xr.Dataset:
+    """The same, where only one will do."""
+    first, *others = open_all(source)
+    if others:
+        raise HisaError(f"{source} holds {1 + len(others)} results and no survey; name one of its stores")
+    return first

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import xarray as xr
 
@@ -22,11 +22,12 @@ class SpectralCubeLike(Protocol):
 
 ConfigLike = Config | Mapping[str, Any] | str | PathLike[str] | None
 CubeLike = Location | xr.DataArray | xr.Dataset | SpectralCubeLike
+Method = Literal["paper", "deep"]
 ResultLike = Location | xr.Dataset
 
 
-def as_config(config: ConfigLike) -> Config:
-    """A Config from itself, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``."""
-    if isinstance(config, Config):
-        return config
-    return Config().updated(config) if isinstance(config, Mapping) else load_config(config)
+def as_config(config: ConfigLike, method: Method | None = None) -> Config:
+    """A Config from itself, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``; with ``method`` if given."""
+    if not isinstance(config, Config):
+        config = Config().updated(config) if isinstance(config, Mapping) else load_config(config)
+    return config if method is None else config.updated({"method": method})

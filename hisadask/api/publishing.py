@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from hisadask.api.opening import open_result, open_survey
+from hisadask.api.opening import open_all
 from hisadask.api.options import ResultLike
 from hisadask.config import suggest
 from hisadask.errors import HisaError
@@ -17,7 +17,7 @@ from hisadask.science import selection
 from hisadask.science.gas import gas_properties
 from hisadask.store import files
 from hisadask.store.catalog import write_ecsv
-from hisadask.store.results import SURVEY_STEM, Output, sealed_attributes, stores_in
+from hisadask.store.results import SURVEY_STEM
 from hisadask.store.variables import HISA_CUBES, MAPS
 
 PRODUCTS = ("cubes", "maps", "catalog", "regions", "voxels")
@@ -62,7 +62,7 @@ def export(
     >>> [path.name for path in hisadask.export("result/cube.zarr", "files", products=["regions"])]
     ['cube_features.reg']
     """
-    results = _opened(result)
+    results = open_all(result)
     if len(results) > 1 or files.is_url(str(output)):
         raise HisaError(f"{result}: export takes one store, or a survey, and writes to a folder on disk")
     data = results[0]
@@ -130,7 +130,7 @@ def report(result: ResultLike, output: files.Location, *, overwrite: bool = Fals
     """
     from hisadask.figures.report import GENERATOR, render_report
 
-    results, path = _opened(result), Path(output)
+    results, path = open_all(result), Path(output)
     if path.is_dir():
         raise HisaError(f"{path} is a folder; name the HTML file to write")
     if path.exists() and not overwrite and GENERATOR.encode() not in files.read(str(path), 0, 512):
@@ -143,16 +143,6 @@ def report(result: ResultLike, output: files.Location, *, overwrite: bool = Fals
     path.parent.mkdir(parents=True, exist_ok=True)
     files.write(str(path), [page.encode(errors="backslashreplace")])
     return path
-
-
-def _opened(source: ResultLike) -> list[xr.Dataset]:
-    """A Dataset, a store, the survey in a folder, or else the results in it."""
-    if isinstance(source, xr.Dataset):
-        return [source]
-    path = files.resolve(source)
-    if any((sealed_attributes(each) or {}).get("kind") == "survey" for each in (path, Output(path, SURVEY_STEM).store)):
-        return [open_survey(path)]
-    return [open_result(each) for each in stores_in(path)] or [open_result(source)]
 
 
 def _write_spectra(path: Path, part: xr.Dataset) -> None:

@@ -9,7 +9,7 @@ from distributed import Client
 
 from hisadask.api.execution import Compute, execute
 from hisadask.api.opening import open_result, open_survey
-from hisadask.api.options import ConfigLike, CubeLike, as_config
+from hisadask.api.options import ConfigLike, CubeLike, Method, as_config
 from hisadask.errors import HisaError, HisaWarning
 from hisadask.pipeline.batch import Batch, plan_batch
 from hisadask.pipeline.plan import Options, Request
@@ -23,6 +23,7 @@ def run(
     output: files.Location,
     *,
     config: ConfigLike = None,
+    method: Method | None = None,
     client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
@@ -45,6 +46,8 @@ def run(
         A folder, which gets ``<stem>.zarr`` and ``<stem>_catalog.ecsv``, or the path of the ``.zarr`` store itself.
     config
         The parameters: a Config, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``.
+    method
+        "paper" or "deep", in place of the parameter of that name.
     client, workers, cluster
         Where the work runs: on a Dask client, on that many threads of this process, or on the cluster that a TOML
         file defines. Give at most one; by default the open client is used, or else a thread for each core.
@@ -76,7 +79,7 @@ def run(
     batch = plan_batch(
         [Request(cube, weight, continuum, stem, rms)],
         folder,
-        Options(as_config(config), tile, slab, overwrite, reliability),
+        Options(as_config(config, method), tile, slab, overwrite, reliability),
     )
     execute(batch, compute)
     _report(batch)
@@ -88,6 +91,7 @@ def survey(
     output: files.Location,
     *,
     config: ConfigLike = None,
+    method: Method | None = None,
     client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
@@ -109,6 +113,8 @@ def survey(
         A folder, which gets each mosaic's result and the survey's.
     config
         The parameters: a Config, a TOML file, or a mapping such as ``{"spectral.gain": 0.1}``.
+    method
+        "paper" or "deep", in place of the parameter of that name.
     client, workers, cluster
         Where the work runs: on a Dask client, on that many threads of this process, or on the cluster that a TOML
         file defines. Give at most one; by default the open client is used, or else a thread for each core.
@@ -132,7 +138,9 @@ def survey(
     """
     requests = list_mosaics(mosaics) if isinstance(mosaics, str | os.PathLike) else [Request(each) for each in mosaics]
     compute = Compute.in_python(client, workers, cluster, progress)
-    batch = plan_batch(requests, output, Options(as_config(config), tile, slab, overwrite, reliability), survey=True)
+    batch = plan_batch(
+        requests, output, Options(as_config(config, method), tile, slab, overwrite, reliability), survey=True
+    )
     merged = execute(batch, compute, survey=True)
     _report(batch, merged["warnings"] if merged else [])
     return open_survey(output)

@@ -1,6 +1,8 @@
 """``hisadask evaluate``."""
 
 import itertools
+import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,6 +25,7 @@ def evaluate(
     kind: o.Kind = "paper",
     seed: o.Seed = 0,
     size: o.Size = None,
+    profiles: o.Profiles = None,
     like: Annotated[
         str | None, typer.Option(metavar="CUBE", help="Give the models this cube's sampling and noise.")
     ] = None,
@@ -35,6 +38,7 @@ def evaluate(
     ] = None,
     config: o.ConfigFile = None,
     settings: o.Settings = None,
+    method: o.Method = None,
     passes: o.Passes = None,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
@@ -44,20 +48,20 @@ def evaluate(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Measure completeness and reliability on models, or on your own cube. It resumes."""
-    if inject and (like or compare or sweep or size or kind != "paper"):
+    if inject and (like or compare or sweep or size or profiles or kind != "paper"):
         raise HisaError(
             "--inject uses the cube itself and one set of parameters; leave out --like, --compare, --sweep, "
-            "--size and --kind"
+            "--size, --profiles and --kind"
         )
     if weight and not inject:
         raise HisaError("--weight goes with --inject")
-    base, name = o.chosen_config(config, settings, passes), f"like {Path(like).name}" if like else kind
+    base, name = o.chosen_config(config, settings, passes, method=method), f"like {Path(like).name}" if like else kind
     configs = _parameter_sets(
         name,
         base,
         compare or [],
         sweep or [],
-        lambda path, more: o.chosen_config(path or config, [*(settings or []), *more], passes),
+        lambda path, more: o.chosen_config(path or config, [*(settings or []), *more], passes, method=method),
     )
     from hisadask.api import evaluating
     from hisadask.api.execution import Compute
@@ -74,9 +78,10 @@ def evaluate(
             )
         ]
     else:
-        model = chosen_model(kind, seed, size)
+        model = chosen_model(kind, seed, size, profiles)
         if like:
             model = model_like(inspect_cube(like, config=base), base, seed, model.shape if size else None).of_kind(kind)
+            model = replace(model, profiles=profiles and os.path.abspath(profiles))
         count = models or (16 if like else 64)
         command = f"hisadask evaluate --kind {kind} --seed {seed} --models {count}"
         command += f" --size {' '.join(map(str, size or ()))}" * bool(size) + f" --like {Path(like or '').name}" * bool(

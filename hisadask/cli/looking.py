@@ -1,4 +1,4 @@
-"""``hisadask inspect``, ``status`` and ``config``: commands that change nothing."""
+"""``hisadask inspect``, ``explain``, ``status`` and ``config``: commands that change nothing."""
 
 import json
 from typing import Annotated
@@ -13,6 +13,7 @@ def inspect(
     cube: Annotated[str, typer.Argument(help="A FITS cube or a Zarr store.")],
     config: o.ConfigFile = None,
     settings: o.Settings = None,
+    method: o.Method = None,
     velocity_range: o.VelocityRange = None,
     region: o.Region = None,
     ignore_channels: o.IgnoreChannels = None,
@@ -21,11 +22,27 @@ def inspect(
     continuum: o.Continuum = None,
 ) -> None:
     """Show what is understood of a cube, its noise, and what a run needs."""
-    chosen = o.chosen_config(config, settings, None, velocity_range, region, ignore_channels)
+    chosen = o.chosen_config(config, settings, None, velocity_range, region, ignore_channels, method)
     from hisadask.pipeline import inspection
     from hisadask.pipeline.plan import Options, Request
 
     say(str(inspection.inspect(Request(cube, weight, continuum, rms=rms), Options(chosen))))
+
+
+def explain(
+    store: Annotated[str, typer.Argument(metavar="STORE|DIR", help="A result, or a survey's folder.")],
+    at: Annotated[tuple[float, float, float], typer.Option(metavar="GLON GLAT VELOCITY", help="In degrees and km/s.")],
+    output: Annotated[str | None, typer.Option("--output", "-o", metavar="FILE.png", help="Draw it too.")] = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Say why the nearest voxel is HISA, or why not."""
+    from hisadask.api.opening import open_one
+    from hisadask.figures.canvas import save
+
+    result = open_one(store)
+    say(str(result.hisa.explain(*at)))
+    if output:
+        say(str(save(result.hisa.plot.why(*at), output, overwrite)))
 
 
 def status(

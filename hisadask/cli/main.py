@@ -26,6 +26,8 @@ for _command in (
     running.run,
     running.survey,
     looking.inspect,
+    running.rate,
+    looking.explain,
     looking.status,
     looking.config,
     modelling.model,

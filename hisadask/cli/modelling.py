@@ -1,5 +1,6 @@
 """``hisadask model`` and ``hisadask demo``."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,11 +15,13 @@ if TYPE_CHECKING:
     from hisadask.skies.sky import Model
 
 
-def chosen_model(kind: str, seed: int, size: tuple[int, int, int] | None) -> "Model":
+def chosen_model(kind: str, seed: int, size: tuple[int, int, int] | None, profiles: str | None) -> "Model":
     """The recipe that the options ask for."""
     from hisadask.skies.sky import PAPER_SHAPE, Model
 
-    return Model(seed, size[::-1] if size else PAPER_SHAPE).of_kind(kind)
+    return Model(seed, size[::-1] if size else PAPER_SHAPE, profiles=profiles and os.path.abspath(profiles)).of_kind(
+        kind
+    )
 
 
 def model(
@@ -28,6 +31,7 @@ def model(
     kind: o.Kind = "paper",
     seed: o.Seed = 0,
     size: o.Size = None,
+    profiles: o.Profiles = None,
     pucks: Annotated[int | None, typer.Option(min=0, help="Number of pucks; by default the paper's density.")] = None,
     mosaics: Annotated[
         tuple[int, int] | None, typer.Option(metavar="ROWS COLUMNS", help="Cut a survey from one sky.")
@@ -38,7 +42,7 @@ def model(
     """Write a seeded model sky as CGPS-style FITS, with its truth."""
     from hisadask.skies import model_files
 
-    recipe = chosen_model(kind, seed, size)
+    recipe = chosen_model(kind, seed, size, profiles)
     recipe = recipe if pucks is None else replace(recipe, pucks=pucks)
     if mosaics:
         paths = model_files.write_model_survey(output, recipe, mosaics, overlap, overwrite=overwrite)

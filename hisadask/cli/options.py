@@ -36,6 +36,12 @@ ConfigFile = Annotated[
 Settings = Annotated[
     list[str] | None, Option("--set", metavar="SECTION.KEY=VALUE", help="Change one parameter.", rich_help_panel=METHOD)
 ]
+Method = Annotated[
+    str | None,
+    Option(
+        metavar="paper|deep", help="The paper's method, which is the default, or the network.", rich_help_panel=METHOD
+    ),
+]
 Passes = Annotated[int | None, Option(metavar="N", help="Number of passes; by default 3.", rich_help_panel=METHOD)]
 VelocityRange = Annotated[
     tuple[float, float] | None, Option(metavar="LOW HIGH", help="Read only these km/s.", rich_help_panel=METHOD)
@@ -53,7 +59,13 @@ Continuum = Annotated[str | None, Option(metavar="FITS", help="Continuum map.")]
 Reliability = Annotated[str | None, Option(metavar="FILE", help="A reliability table from hisadask evaluate.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 Seed = Annotated[int, Option(min=0, help="Seed of the (first) model.")]
-Kind = Annotated[str, Option(help="paper, cgps, weighted, turbulent, filaments or null; join them with +.")]
+Kind = Annotated[
+    str,
+    Option(
+        help="paper, physical, cgps, synthesis, weighted, turbulent, peak, pucks, filaments or null; join them with +."
+    ),
+]
+Profiles = Annotated[str | None, Option(metavar="CUBE|CSV", help="Build the emission from these real line profiles.")]
 Size = Annotated[
     tuple[int, int, int] | None, Option(metavar="NX NY NV", help="Pixels and channels; by default 512 512 128.")
 ]
@@ -66,11 +78,13 @@ def chosen_config(
     velocity_range: tuple[float, ...] | None = None,
     region: tuple[float, ...] | None = None,
     ignore_channels: str | None = None,
+    method: str | None = None,
 ) -> "Config":
     """The defaults, then the file, then --set, then the options that stand for one parameter."""
     from hisadask.config import load_config
 
     named = {
+        "method": method,
         "passes": passes,
         "input.velocity_range_kms": velocity_range,
         "input.region_deg": region,

@@ -30,6 +30,7 @@ def _command(is_survey: bool) -> Any:
         cluster: o.Cluster = None,
         config: o.ConfigFile = None,
         settings: o.Settings = None,
+        method: o.Method = None,
         passes: o.Passes = None,
         velocity_range: o.VelocityRange = None,
         region: o.Region = None,
@@ -47,7 +48,7 @@ def _command(is_survey: bool) -> Any:
     ) -> None:
         start, chosen = (
             time.perf_counter(),
-            o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels),
+            o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels, method),
         )
         from hisadask.api.execution import Compute, execute
         from hisadask.pipeline.batch import plan_batch
@@ -82,15 +83,40 @@ run.__name__, run.__doc__ = "run", "Find the HISA in cubes. The same command res
 survey.__name__, survey.__doc__ = "survey", "Run every mosaic of a survey, and merge them into one catalogue."
 
 
+def rate(
+    store: Annotated[str, typer.Argument(metavar="STORE", help="A cube's result.")],
+    settings: o.Settings = None,
+    reliability: o.Reliability = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    cluster: o.Cluster = None,
+) -> None:
+    """Rate a result again, or change its catalog.* parameters, with no new search."""
+    from hisadask.api.execution import Compute
+    from hisadask.api.rerating import rate_on
+    from hisadask.config import parse_settings
+    from hisadask.science.belief import belief_in_words
+
+    summary = rate_on(
+        Compute.of(workers, scheduler, cluster), store, parse_settings(settings or ()), reliability
+    ).hisa.summary
+    for line in [belief_in_words(summary, summary["catalog_rows"])] + [
+        f"Warning: {each}" for each in summary["warnings"]
+    ]:
+        say(line or "No feature is rated.")
+
+
 def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
     """What was found, what to beware of, and where it lies."""
     from hisadask.pipeline.summary import headline
+    from hisadask.science.belief import belief_in_words
 
     say("\nSummary")
     for plan in (each for each in batch.plans if each.output.stem in batch.summaries):
         summary = batch.summaries[plan.output.stem]
         say(f"{plan.output.stem}: {headline(summary)}")
-        for line in summary["remarks"] * (merged is None) + [f"Warning: {each}" for each in summary["warnings"]]:
+        lines = [belief_in_words(summary, summary["catalog_rows"]), *summary["remarks"]] * (merged is None)
+        for line in [*filter(None, lines)] + [f"Warning: {each}" for each in summary["warnings"]]:
             say(f"  {line}")
         if merged is None:
             say(f"  {plan.output.store}\n  {plan.output.catalog} ({summary['catalog_rows']:,} rows)")
@@ -99,6 +125,8 @@ def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
             f"Survey: {merged['hisa_voxels']:,} HISA voxels in {merged['features']:,} features; "
             f"{merged['across_seams']:,} cross a seam"
         )
+        if belief := belief_in_words(merged, merged["catalog_rows"]):
+            say(f"  {belief}")
         for line in merged["warnings"]:
             say(f"  Warning: {line}")
         say(f"  {batch.folder}/survey_catalog.ecsv ({merged['catalog_rows']:,} rows)")

@@ -15,7 +15,7 @@ from hisadask.errors import HisaError
 from hisadask.evaluation import histograms, truth
 from hisadask.evaluation.claims import claims
 from hisadask.evaluation.trials import evaluate_model
-from hisadask.pipeline import rating
+from hisadask.pipeline import table_choice
 from hisadask.reading.fingerprint import file_digest
 from hisadask.sampling import Sampling
 from hisadask.scheduling.board import Board
@@ -109,7 +109,10 @@ class Study:
         levels = {
             key: float(value) if value > 0 else None for key, value in zip(("quiet_k", "bright_k"), noise, strict=True)
         }
-        provenance = rating.conditions(config, sampling, levels) | {"model": asdict(self.model), "models": self.count}
+        provenance = table_choice.conditions(config, sampling, levels) | {
+            "model": asdict(self.model),
+            "models": self.count,
+        }
         provenance |= {
             "hisadask_version": __version__,
             "command": command,

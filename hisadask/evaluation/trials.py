@@ -2,9 +2,11 @@
 
 import tempfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from hisadask.config import Config
 from hisadask.evaluation import histograms, truth
@@ -23,12 +25,17 @@ def evaluate_model(model: Model, configs: Mapping[str, Config], reliability: str
     with tempfile.TemporaryDirectory(prefix="hisadask-") as folder:
         path = write_model(f"{folder}/MODEL_HI_line_image.fits", model)
         for counts, config in configs.items():
-            plan = make_plan(Request(path), folder, Options(config, overwrite=True, reliability=reliability))
-            board = Board(folder, "model")
-            board.add(plan.output.stem)
-            run_mosaic(plan, "new", Runner(), board)
-            result = open_store(plan.output.store)
+            result = search_model(path, config, reliability)
             save_counts(counts, result, truth.match_model(result, path))
+
+
+def search_model(path: Path, config: Config, reliability: str | None = None) -> xr.Dataset:
+    """Run a cube in this thread, into its own folder."""
+    plan = make_plan(Request(path), str(path.parent), Options(config, overwrite=True, reliability=reliability))
+    board = Board(plan.output.folder, "model")
+    board.add(plan.output.stem)
+    run_mosaic(plan, "new", Runner(), board)
+    return open_store(plan.output.store)
 
 
 def save_counts(path: str, result: Any, matched: truth.Matched) -> None:

@@ -38,6 +38,7 @@ COLUMNS = {
     "delta_theta": ("float32", "arcmin", "Angular width, weighted by absorption"),
     "max_delta_theta": ("float32", "arcmin", "Greatest angular width"),
     "reliability": ("float32", "", "Mean f_true of the rated voxels; NaN if under half are rated"),
+    "p_real": ("float32", "", "Chance that at least half of its voxels are true"),
     "first_pass": ("int16", "", "The first pass that found any of it"),
     "touches_edge": ("bool", "", "It reaches the edge of the map or of the band"),
     "touches_blank": ("bool", "", "It borders a blank voxel or a sight line that was not searched"),
@@ -47,7 +48,7 @@ PIXEL_COLUMNS = ("x_min", "x_max", "y_min", "y_max", "channel_min", "channel_max
 
 
 def finalise(sums: Partial) -> Table:
-    """The catalogue."""
+    """The catalogue, with ``p_real`` still to be filled in."""
     depth, count = sums["depth"], sums["n_voxels"]
     turned = sums["turned_glon_max"] - sums["turned_glon_min"] < sums["glon_max"] - sums["glon_min"] - 1e-6
     values = sums | {
@@ -63,6 +64,7 @@ def finalise(sums: Partial) -> Table:
         "delta_v": sums["depth_delta_v"] / depth,
         "delta_theta": sums["depth_delta_theta"] / depth,
         "reliability": sums["f_true"] / np.where(sums["n_rated"] >= LEAST_RATED_SHARE * count, sums["n_rated"], np.nan),
+        "p_real": np.full(len(count), np.nan),
         "touches_edge": sums["touches"] & EDGE,
         "touches_blank": sums["touches"] & BLANK,
         "touches_t_crit": sums["touches"] & CUT,

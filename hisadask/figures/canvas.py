@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from astropy.wcs import WCS
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from hisadask.errors import HisaError
 from hisadask.reading.grid import Grid
+from hisadask.store import files
 
 VELOCITY = "velocity (km/s)"
 BLANK_COLOUR = "#d9d2c5"
 MOST_PIXELS = 2048
+FORMATS = (".png", ".pdf", ".svg", ".eps")
 
 
 class Canvas(Figure):
@@ -101,3 +105,16 @@ def sky_map(
             coordinate.set_format_unit("deg", decimal=True)
     figure.colorbar(image, ax=axes, location=bar, label=label or label_of(variable), shrink=0.85, aspect=25)
     return axes
+
+
+def save(figure: Figure, path: files.Location, overwrite: bool = False) -> Path:
+    """Write a figure in the format that its name ends in."""
+    path = Path(path)
+    if path.suffix.lower() not in FORMATS:
+        raise HisaError(f"{path}: the name of a figure must end in one of {', '.join(FORMATS)}")
+    if path.exists() and not overwrite:
+        raise HisaError(f"{path} exists; choose another name, or replace it with --overwrite")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with files.replacing(path) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower())
+    return path

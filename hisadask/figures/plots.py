@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from hisadask.errors import HisaError
-from hisadask.figures import cubes, stages, survey
+from hisadask.figures import cubes, network, stages, survey
 from hisadask.science import selection
 from hisadask.store.results import summary_of
 
@@ -44,8 +44,9 @@ class Plots:
         return cubes.feature(self._of("cube"), self._row(key))
 
     def why(self, glon: Any, glat: Any, velocity: Any) -> Figure:
-        """The stages of both searches at a voxel, and the rule that decided it."""
-        return stages.why(self._data, self._explain(glon, glat, velocity))
+        """The stages of the method at a voxel, and the rule that decided it."""
+        draw = network.why if selection.config_of(self._data).method == "deep" else stages.why
+        return draw(self._data, self._explain(glon, glat, velocity))
 
     def overview(self) -> Figure:
         """A survey on the sky and in longitude and velocity."""

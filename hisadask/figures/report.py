@@ -46,6 +46,7 @@ def render_report(mosaics: list[Any], survey: Any = None) -> str:
         generator=GENERATOR,
         version=__version__,
         title=title,
+        methods=sorted({selection.config_of(each).method for each in mosaics}),
         summaries=summaries,
         merged=None if survey is None else summary_of(survey),
         notes=notes,

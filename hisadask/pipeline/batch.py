@@ -85,9 +85,14 @@ def announce(batch: Batch, board: Board) -> None:
         stem, grid = plan.output.stem, plan.cube.grid
         outline = np.column_stack(grid.sky.outline()).round(4)
         board.add(
-            stem, math.prod(grid.shape), outline[np.isfinite(outline).all(axis=1)].tolist(), plan.options.config.passes
+            stem,
+            math.prod(grid.shape),
+            outline[np.isfinite(outline).all(axis=1)].tolist(),
+            plan.options.config.pass_count,
         )
-        news = {"new": "", "resume": "; resuming", "finished": "; already finished"}[batch.states[stem]]
+        news = {"new": "", "resume": "; resuming", "revise": "; rating it again", "finished": "; already finished"}[
+            batch.states[stem]
+        ]
         board.log(f"{stem}: {' x '.join(map(str, grid.shape[::-1]))} voxels{news}")
         for line in plan.cube.notes.assumptions + [f"Warning: {each}" for each in plan.cube.notes.warnings]:
             board.log(f"{stem}: {line}")

@@ -7,6 +7,7 @@ import numpy as np
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
+from hisadask.pipeline.deep_explanation import DeepExplanation, explain_deep
 from hisadask.pipeline.noise import stored_noise
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
@@ -44,7 +45,7 @@ class Explanation:
         return "\n".join(lines)
 
 
-def explain(result: Any, k: int, y: int, x: int) -> Explanation:
+def explain(result: Any, k: int, y: int, x: int) -> Explanation | DeepExplanation:
     """The stages of pass 1, or of the pass that found the voxel.
 
     A later pass searched an earlier T_U, which is not stored; the final T_U of the voxels found before
@@ -53,6 +54,9 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation:
     if list(result.t_obs.shape) != result.attrs["grid_shape"]:
         raise HisaError("an explanation needs the whole result, since the searches see whole spectra and maps")
     config, grid = config_of(result), Grid.of_dataset(result)
+    place = "l = {:.3f}, b = {:.3f}, v = {:.2f} km/s".format(*grid.sky.galactic(y, x), grid.velocity[k])
+    if config.method == "deep":
+        return explain_deep(result, config, (k, y, x), place)
     sampling, cubes = grid.sampling(), result[["t_obs", "delta_t", "found_in_pass"]]
     reach_y, reach_x = spectral.halo(config.spectral, sampling)
     rows, columns = slice(max(0, y - reach_y), y + reach_y + 1), slice(max(0, x - reach_x), x + reach_x + 1)
@@ -95,7 +99,6 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation:
             if t_obs >= cut.t_crit_k
             else f"not HISA, by the filter T_U >= {cut.t_crit_k:g} K"
         )
-    place = "l = {:.3f}, b = {:.3f}, v = {:.2f} km/s".format(*grid.sky.galactic(y, x), grid.velocity[k])
     stages = cube[:, *at], float(noise.sigma_obs[at]), along, image, across
     return Explanation(
         (k, y, x), place, config, number, *stages, by_spectrum, by_map, spectral_rule, spatial_rule, verdict

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hisadask.pipeline import rating
+from hisadask.deep.binning import Binning
+from hisadask.deep.scope import beyond_training
+from hisadask.pipeline import rating, table_choice
 from hisadask.pipeline.doubts import doubts_about, impossible_brightness
 from hisadask.pipeline.layout import Layout, disk_bytes
 from hisadask.pipeline.noise import NoiseReport
@@ -70,7 +72,13 @@ def inspect(request: Request, options: Options) -> Inspection:
     noise, share = report.levels(facts), bright / max(1, finite)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         thirds = [np.median(third) for third in np.array_split(whole.level_k[np.isfinite(whole.level_k)], 3)]
-    table, unrated = rating.choose_table(None, rating.conditions(config, sampling, noise))
+    rated_by, unrated = config.rating.source.replace("none", "nothing"), ""
+    if config.rating.source == "table":
+        table, unrated = table_choice.choose_table(None, table_choice.conditions(config, sampling, noise))
+        rated_by = f"the table {table.name}" if table else "nothing: no table suits"
+    if bright and (config.rating.source == "network" or config.method == "deep"):
+        outside = beyond_training(Binning(grid.shape, sampling), noise["bright_k"], np.nanmax(whole.level_k), None)
+        unrated = unrated or rating.scope_warning(outside, config.method)
     layout, (result, scratch) = Layout.choose(grid.shape, options.tile, options.slab), disk_bytes(grid.shape)
     axis, beam, cards = grid.spectral, grid.beam, dict(grid.sky.cards)
     peak = max((each.peak_k for each in facts if each.peak_k is not None), default=None)
@@ -106,7 +114,7 @@ def inspect(request: Request, options: Options) -> Inspection:
         "Memory": f"up to {readable_size(layout.worker_bytes(spectral.halo(config.spectral, sampling)))} a worker",
         "Tiles": f"{len(layout.columns)} of {layout.tile} x {layout.tile} pixels",
         "Slabs": f"{len(layout.slabs)} of {layout.slab} channels",
-        "Reliability table": table.name if table else "none suits",
+        "Ratings by": rated_by,
     }
     sections = {"Understood": understood, f"Measured on {len(picked)} of {nv} channels": measured}
     sections |= {"Scales": scales(config, sampling), "A run needs": needs}

@@ -1,7 +1,8 @@
 """What every task of one cube is told: where things lie, never the things themselves."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeVar, cast
+from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -69,3 +70,10 @@ class Job:
     def has(self, name: str) -> bool:
         """Whether the result has this optional map."""
         return files.exists(f"{self.output.store}/{name}/zarr.json")
+
+
+def finished_job(output: Output, attributes: Mapping[str, Any], config: Config | None = None) -> Job:
+    """The job of a sealed store, from its root attributes, for tasks that read it."""
+    grid = Grid.of_attributes(attributes)
+    layout = Layout(grid.shape, attributes["tile"], attributes["slab"])
+    return Job(output, layout, config or Config.stored(attributes["config"]), grid, grid.sampling())

@@ -16,7 +16,7 @@ TILE, SLAB, LEAST_TILE = 256, 16, 32
 TASK_VOXELS = 24_000_000
 BYTES_PER_TASK_VOXEL = 40
 """Peak memory of a task for each of its voxels, halo included, on a mask that percolates."""
-BYTES_PER_MAP_PIXEL = 60
+BYTES_PER_MAP_PIXEL, NETWORK_BYTES_PER_PIXEL = 60, 3000
 WORKER_BYTES = 400_000_000
 """A worker with its libraries loaded and nothing to do."""
 RESULT_BYTES_PER_VOXEL, SCRATCH_BYTES_PER_VOXEL = 5.5, 4.0
@@ -100,7 +100,8 @@ class Layout:
         """An estimate of the most memory that a worker with one thread needs."""
         (nv, ny, nx), (_, rows, columns) = self.shape, self.chunks
         column = nv * (rows + 2 * halo[0]) * (columns + 2 * halo[1]) * BYTES_PER_TASK_VOXEL
-        return WORKER_BYTES + max(column, ny * nx * (BYTES_PER_MAP_PIXEL + 12 * self.slab))
+        network = min(rows + 96, ny) * min(columns + 96, nx) * (NETWORK_BYTES_PER_PIXEL + 12 * nv)
+        return WORKER_BYTES + max(column, network, ny * nx * (BYTES_PER_MAP_PIXEL + 12 * self.slab))
 
 
 def disk_bytes(shape: tuple[int, ...]) -> tuple[int, int]:

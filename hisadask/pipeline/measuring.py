@@ -1,20 +1,20 @@
 """The last stages: widths, reliability, the cubes and maps of the result, and the catalogue."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hisadask.features import statistics
 from hisadask.features.catalog import finalise
-from hisadask.features.reliability import rate
 from hisadask.features.statistics import BLANK, CUT, EDGE, Voxels
 from hisadask.features.widths import angular_widths, line_widths
 from hisadask.pipeline.extracted import extracted_in, load_extracted
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.labelling import labels_of
 from hisadask.pipeline.layout import Region, corner_of, shape_of
-from hisadask.store.catalog import ECSV_MARK, without_flecks, write_ecsv, write_table_group
-from hisadask.store.reliability import read_reliability
+from hisadask.pipeline.rating import Rater, rate_features
+from hisadask.science.belief import what_to_believe
+from hisadask.store.catalog import ECSV_MARK, read_table_group, without_flecks, write_ecsv, write_table_group
 from hisadask.store.variables import HISA_CUBES
 from hisadask.version import __version__
 
@@ -60,22 +60,19 @@ def catalogued(job: Job, region: Region, voxels: Voxels) -> Voxels:
     return voxels.take(~bright[voxels.y - region[1].start, voxels.x - region[2].start])
 
 
-def measure(job: Job, pass_number: int, column: int, table_path: str | None) -> ColumnCounts:
+def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCounts:
     """Write one column of the result, and its part of the catalogue."""
     region, extracted = job.layout.column(column), load_extracted(job, pass_number, column)
     kept = np.flatnonzero(extracted.delta_t < 0)
     where, delta_t = extracted.where.take(kept, axis=0), extracted.delta_t[kept]
-    index = np.ravel_multi_index(tuple((where - np.array(corner_of(region), np.uint16)).T), shape_of(region))
+    within = where - np.array(corner_of(region), np.uint16)
 
     t_obs, touches = _surroundings(job, pass_number, column, where)
     t_u = t_obs - delta_t
-    delta_theta = job.variable("delta_theta").read(region).ravel()[index]
-    sight_line = index % (shape_of(region)[1] * shape_of(region)[2])
+    delta_theta = job.variable("delta_theta").read(region)[tuple(within.T)]
+    sight_line = within[:, 1].astype(np.int64) * shape_of(region)[2] + within[:, 2]
     delta_v = line_widths(where[:, 0], sight_line, delta_t, job.sampling)
-    f_true = np.full(len(kept), np.nan, np.float32)
-    if table_path:
-        table = read_reliability(table_path)
-        f_true = rate(table.axes, table.f_true, (delta_t, t_u, delta_theta, delta_v))
+    f_true = rater.f_true(job, region, where, (delta_t, t_u, delta_theta, delta_v))
 
     voxels = placed(
         job,
@@ -91,38 +88,60 @@ def measure(job: Job, pass_number: int, column: int, table_path: str | None) -> 
         touches=touches,
     )
     for name in set(HISA_CUBES) - {"delta_theta"}:
-        write_voxels(job, name, region, index, getattr(voxels, name))
+        write_voxels(job, name, region, within, getattr(voxels, name))
     searched = job.variable("searched").read(region[1:])
     origin, channel_kms = (region[1].start, region[2].start), job.sampling.channel_kms
     for name, image in statistics.absorption_maps(voxels, origin, shape_of(region)[1:], channel_kms).items():
         job.variable(name).write(region[1:], np.where(searched, image, np.nan))
     job.save(pass_number, column, ColumnRows(), **statistics.summarise(catalogued(job, region, voxels), channel_kms))
 
-    by_pass = np.bincount(voxels.found_in_pass, minlength=job.config.passes + 1)[1:]
+    by_pass = np.bincount(voxels.found_in_pass, minlength=job.config.pass_count + 1)[1:]
     return ColumnCounts(by_pass.tolist(), int(np.isnan(f_true).sum()), int(searched.sum()))
 
 
-def write_voxels(job: Job, name: str, region: Region, index: np.ndarray, values: np.ndarray) -> None:
-    """Write a column of a cube that is 0 but at the rising flat ``index``, a chunk at a time."""
+def write_voxels(job: Job, name: str, region: Region, within: np.ndarray, values: np.ndarray) -> None:
+    """Write a column of a cube that is 0 but at some voxels, given in raster order from the column's corner."""
     array, (_, ny, nx) = job.variable(name), shape_of(region)
     for channels, _, _ in map(job.layout.channels, job.layout.slabs):
         chunk = np.zeros((channels.stop - channels.start, ny, nx), array.dtype)
-        part = slice(*np.searchsorted(index, [channels.start * ny * nx, channels.stop * ny * nx]))
-        chunk.ravel()[index[part] - channels.start * ny * nx] = values[part]
+        part = slice(*np.searchsorted(within[:, 0], [channels.start, channels.stop]))
+        chunk[within[part, 0] - channels.start, within[part, 1], within[part, 2]] = values[part]
         array.write((channels, *region[1:]), chunk)
 
 
-def write_catalog(job: Job, pass_number: int) -> int:
-    """Combine the columns' rows. The store keeps them all. Returns the number in the ECSV file."""
+def stored_voxels(job: Job, region: Region, chosen: np.ndarray | None = None) -> Voxels:
+    """The HISA voxels of a region of a finished store, or those of them that are ``chosen``; ``touches`` is 0."""
+    label = job.variable("label").read(region)
+    index = np.flatnonzero(label if chosen is None else (label > 0) & chosen)
+    values = {"label": label.ravel()[index], "touches": np.zeros(len(index), np.uint8)}
+    for name in {"t_obs", *HISA_CUBES} - {"label"}:
+        array = job.variable(name)
+        values[name] = array.read(region).ravel()[index] if len(index) else np.zeros(0, array.dtype)
+    where = (np.column_stack(np.unravel_index(index, label.shape)) + corner_of(region)).astype(np.uint16)
+    return placed(job, region, where, t_u=values.pop("t_obs") - values["delta_t"], **values)
+
+
+def stored_touches(catalog_path: str, labels: np.ndarray) -> np.ndarray:
+    """The BLANK and CUT bits that a stored catalogue gives to some labels."""
+    rows = read_table_group(catalog_path, ("label", "touches_blank", "touches_t_crit"))
+    bits = np.zeros(max(labels.max(initial=0), np.max(rows["label"], initial=0)) + 1, np.uint8)
+    bits[rows["label"]] = rows["touches_blank"] * BLANK + rows["touches_t_crit"] * CUT
+    return bits[labels]
+
+
+def write_catalog(job: Job, pass_number: int) -> dict[str, Any]:
+    """Combine the columns' rows. The store keeps them all. Returns what the summary says of the ECSV file's."""
     parts = (job.table(ColumnRows, pass_number, column).arrays() for column in job.layout.columns)
     table = finalise(statistics.combine(parts))
+    rate_features(table, job)
     table.meta[ECSV_MARK] = __version__
-    table.meta.update(cube=job.output.stem, velocity_frame=job.grid.spectral.frame or "unknown")
+    table.meta.update(cube=job.output.stem, method=job.config.method)
+    table.meta.update(velocity_frame=job.grid.spectral.frame or "unknown")
     write_table_group(f"{job.output.store}/catalog", table, job.output.work)
 
     listed = without_flecks(table, job.config.catalog.min_voxels)
     write_ecsv(job.output.catalog, listed, job.output.work)
-    return len(listed)
+    return {"catalog_rows": len(listed)} | what_to_believe(listed)
 
 
 def _surroundings(job: Job, pass_number: int, column: int, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,10 +3,9 @@
 import json
 from typing import Any
 
-import numpy as np
-
 from hisadask.pipeline import storing
 from hisadask.pipeline.plan import Plan
+from hisadask.pipeline.revising import revise
 from hisadask.pipeline.stages import Stages
 from hisadask.pipeline.summary import Findings
 from hisadask.scheduling.board import Board
@@ -35,7 +34,18 @@ def find_hisa(stages: Stages, passes: int) -> Findings:
         if not any(changed):  # the next pass would have the same input, and so the same result (2.4.3)
             break
 
+    stages.consult_network(found)  # for the ratings alone
     stages.measure(pass_number, found)
+    return found
+
+
+def find_hisa_deeply(stages: Stages) -> Findings:
+    """The deep method: the network takes the place of the searches, the interpolation and the passes."""
+    found = stages.ingest()
+    stages.consult_network(found)
+    stages.detect(found)
+    stages.show(found.after_pass)
+    stages.measure(1, found)
     return found
 
 
@@ -43,13 +53,15 @@ def run_mosaic(plan: Plan, state: str, runner: Runner, board: Board, priority: i
     """Finish one cube, from wherever an earlier run left it, and return its summary."""
     if state == "finished":
         storing.restore_catalog(plan)
+    elif state == "revise":
+        revise(plan.output, plan.options.config, plan.table, runner, board)
     else:
         job, journal = storing.open_work(plan, state, runner, board, priority)
-        found = find_hisa(Stages(plan, job, journal), job.config.passes)
+        stages = Stages(plan, job, journal)
+        found = find_hisa_deeply(stages) if job.config.method == "deep" else find_hisa(stages, job.config.passes)
         storing.seal_result(plan, job, journal, found)
     files.remove(plan.output.work)
 
     summary = json.loads((sealed_attributes(plan.output.store) or {})["summary"])
-    gains = np.diff(summary["voxels_after_pass"], prepend=0).tolist()
-    board.update(plan.output.stem, state="finished", stage="", fraction=1.0, found=gains)
+    board.update(plan.output.stem, state="finished", stage="", fraction=1.0, found=summary["voxels_by_pass"])
     return summary

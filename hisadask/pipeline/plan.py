@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hisadask.config import Config
+from hisadask.config import REVISABLE, Config
 from hisadask.errors import HisaError
 from hisadask.pipeline.layout import Layout, disk_bytes
 from hisadask.pipeline.scales import scale_warnings
@@ -74,38 +74,43 @@ class Plan:
         """The memory that a worker thread needs."""
         return layout.worker_bytes(spectral.halo(self.options.config.spectral, self.cube.grid.sampling()))
 
-    def state(self) -> Literal["new", "resume", "finished"]:
+    def state(self) -> Literal["new", "resume", "revise", "finished"]:
         """What is left to do. Refuses an output that is not ours, or was made from something else."""
         output, sealed = self.output, sealed_attributes(self.output.store)
         journal = files.read_json(f"{output.work}/{JOURNAL}")
         check_ours(output, "cube", bool(journal))
         if self.options.overwrite or not (sealed or journal):
             return "new"
-        stored = json.loads(sealed["identity"]) if sealed else journal["identity"]
-        if changes := self._changes(stored):
-            what = "was made" if sealed else "is unfinished, and was begun"
+        changes = self._changes(json.loads(sealed["identity"]) if sealed else journal["identity"])
+        was_finished = bool(sealed or "revises" in journal)
+        if needing_search := [
+            text for key, text in changes.items() if not (was_finished and key.startswith(REVISABLE))
+        ]:
+            what = "was made" if was_finished else "is unfinished, and was begun"
             raise HisaError(
-                f"{output.store} {what} with {'; '.join(changes)}. Choose another folder, "
+                f"{output.store} {what} with {'; '.join(needing_search)}. Choose another folder, "
                 "or replace it with --overwrite"
             )
-        return "finished" if sealed else "resume"
+        if sealed:
+            return "revise" if changes else "finished"
+        return "revise" if was_finished else "resume"
 
-    def _changes(self, stored: dict[str, Any]) -> list[str]:
+    def _changes(self, stored: dict[str, Any]) -> dict[str, str]:
+        """A phrase for each way in which an output's identity differs from this plan's, by parameter."""
         now, before = self.identity["config"], Config().flat() | stored["config"]
         if "spectral.noise_rule" not in stored["config"]:  # what was then left unset is unset now
             before |= {key: None for key, value in FORMER_DEFAULTS.items() if before[key] == value and now[key] is None}
-        changes = [f"{key} = {before[key]}, not {value}" for key, value in now.items() if before[key] != value]
+        changes = {key: f"{key} = {before[key]}, not {value}" for key, value in now.items() if before[key] != value}
         if not fingerprint.same_input(stored["input"], self.identity["input"], self.cube.path):
-            changes.append(f"other input ({stored['input']['name']} as it was then)")
+            changes["input"] = f"other input ({stored['input']['name']} as it was then)"
         for key, name in (
             ("weight", "weight map"),
             ("continuum", "continuum map"),
             ("reliability", "reliability table"),
         ):
             if stored[key] != self.identity[key]:
-                changes.append(
-                    f"{'another' if self.identity[key] else 'a'} {name}" if stored[key] else f"no given {name}"
-                )
+                phrase = f"{'another' if self.identity[key] else 'a'} {name}" if stored[key] else f"no given {name}"
+                changes["rating.table" if key == "reliability" else key] = phrase
         return changes
 
 
@@ -163,7 +168,7 @@ def make_plan(request: Request, folder: str, options: Options) -> Plan:
     else:
         stamp = {"name": files.name_of(cube.path) or cube.notes.name, "sha256": fingerprint.cube_digest(cube)}
     identity = {"input": stamp, "config": options.config.flat(), "weight": None, "continuum": None, **digests}
-    identity["reliability"] = fingerprint.array_digest(table.f_true, *table.axes) if table else None
+    identity["reliability"] = fingerprint.table_digest(table)
     plan = Plan(cube, output, options, companions, table, identity)
     plan.layout()
     return plan
@@ -185,7 +190,7 @@ def disk_needed(plans: Sequence[Plan], states: Sequence[str], in_flight: int = 1
     """Bytes still to be written, with the scratch data of ``in_flight`` cubes at once."""
     results, scratch = 0, []
     for plan, state in zip(plans, states, strict=True):
-        if state != "finished":
+        if state in ("new", "resume"):
             result, work = disk_bytes(plan.cube.grid.shape)
             results += max(0, result - _size(plan.output.store))
             scratch.append(max(0, work - _size(plan.output.work)))

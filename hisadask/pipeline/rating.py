@@ -1,64 +1,81 @@
-"""Choosing the reliability table that suits a cube, and saying so when none does."""
+"""Rating voxels and features: by the network, by a reliability table, or not at all."""
 
-import math
-from dataclasses import asdict
+from dataclasses import dataclass
 from typing import Any
 
-from hisadask.config import Config
-from hisadask.sampling import Sampling
-from hisadask.store.reliability import ReliabilityTable, shipped_tables
+import numpy as np
+from astropy.table import Table
 
-SAMPLING_TOLERANCE, NOISE_TOLERANCE, PARAMETER_TOLERANCE = 1.35, 1.3, 1.1
-"""The factors by which a cube may differ from a table's models."""
-
-UNRATED = ("input.", "catalog.", "extraction.min_weight")
-"""Parameters that do not change what a false detection looks like."""
-
-
-def conditions(config: Config, sampling: Sampling, noise: dict[str, float | None]) -> dict[str, Any]:
-    """All that a table's numbers depend on, apart from the sky."""
-    return {
-        "sampling": {key: value for key, value in asdict(sampling).items() if key != "flipped"},
-        "config": {key: value for key, value in config.flat().items() if not key.startswith(UNRATED)},
-        "noise": noise,
-    }
+from hisadask.deep.ratings import beams_of, calibration
+from hisadask.deep.scope import beyond_training
+from hisadask.features.reliability import rate
+from hisadask.pipeline import judging, table_choice
+from hisadask.pipeline.job import Job
+from hisadask.pipeline.layout import Region
+from hisadask.scheduling.journal import Journal, Stage
+from hisadask.scheduling.runner import Task
+from hisadask.store import files
+from hisadask.store.reliability import ReliabilityTable, read_reliability, write_reliability
 
 
-def differences(table: ReliabilityTable, cube: dict[str, Any]) -> list[str]:
-    """How a cube's ``conditions`` are far from a table's."""
-    found = []
-    for part, tolerance in (
-        ("sampling", SAMPLING_TOLERANCE),
-        ("noise", NOISE_TOLERANCE),
-        ("config", PARAMETER_TOLERANCE),
-    ):
-        for key, value in cube[part].items():
-            other = table.provenance[part].get(key)
-            if isinstance(value, str) and other not in (None, value):
-                found.append(f"{key} is {value}, not {other}")
-            elif isinstance(value, int | float) and other is not None and _distance(value, other) > math.log(tolerance):
-                found.append(f"{'noise ' * (part == 'noise')}{key} is {value:.3g}, not {other:.3g}")
-    return found
+@dataclass(frozen=True)
+class Rater:
+    """What gives a run's voxels their f_true: the network, the table in a scratch file, or nothing."""
+
+    by_network: bool = False
+    table_path: str | None = None
+    name: str | None = None
+    warning: str = ""
+
+    def f_true(self, job: Job, region: Region, where: np.ndarray, observables: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Of voxels (channel, y, x) with (delta_t, T_U, delta_theta, delta_v)."""
+        if self.by_network and len(where):
+            return calibration(job.config.method).f_true(judging.log_odds_at(job, region, where))
+        if self.table_path:
+            table = read_reliability(self.table_path)
+            return rate(table.axes, table.f_true, observables)
+        return np.full(len(where), np.nan, np.float32)
 
 
-def choose_table(given: ReliabilityTable | None, cube: dict[str, Any]) -> tuple[ReliabilityTable | None, str]:
-    """The user's table, or the nearest shipped one if it is near enough; and a warning or nothing."""
+def choose_rater(job: Job, given: ReliabilityTable | None, noise: dict[str, float | None]) -> Rater:
+    """A given table comes first, and then ``rating.source``."""
+    if given is None and job.config.rating.source != "table":
+        by_network = job.config.rating.source == "network"
+        return Rater(by_network, None, "network" if by_network else None)
+    table, warning = table_choice.choose_table(given, table_choice.conditions(job.config, job.sampling, noise))
+    if table is None:
+        return Rater(warning=warning)
+    write_reliability(path := f"{job.output.work}/reliability.npz", table)
+    return Rater(False, path, table.name, warning)
 
-    def remoteness(table: ReliabilityTable) -> tuple[int, float]:
-        noises = ((value, table.provenance["noise"][key]) for key, value in cube["noise"].items() if value)
-        return len(differences(table, cube)), sum(_distance(*pair) for pair in noises)
 
-    table = given or min(shipped_tables(), key=remoteness, default=None)
-    far = "; ".join(differences(table, cube)) if table else "none is installed"
-    if not far:
-        return table, ""
-    if given:
-        return (given, f"The given reliability table was made for other conditions ({far}), so f_true may mislead.")
-    return None, (
-        f"f_true is NaN: no shipped reliability table suits this cube ({far}). "
-        "hisadask evaluate --like CUBE makes one for --reliability."
+def consult_network(job: Job, journal: Journal, is_bright: list[bool], noise_k: float | None, level_k: Any) -> str:
+    """Run the network on the bright channels. Returns a warning if the cube is unlike its training skies."""
+    binning = judging.binning_of(job)
+    channels = judging.wanted_channels(binning, is_bright)
+    tasks = [Task(judging.run_network, (job, block, channels)) for block in judging.blocks_of(job)]
+
+    def prepare() -> None:
+        files.make_folder(judging.verdicts(job, "log_odds").path)
+        files.make_folder(judging.verdicts(job, "depth_k").path)
+
+    log_sum, voxels = np.sum(journal.values(Stage("network", tasks, 0, prepare), judging.Roughness), axis=0)
+    if not voxels:
+        return ""
+    return scope_warning(
+        beyond_training(binning, noise_k, np.nanmax(level_k), np.exp(log_sum / voxels)), job.config.method
     )
 
 
-def _distance(a: float, b: float) -> float:
-    return 0.0 if a == b else abs(math.log(a / b)) if a * b > 0 else math.inf
+def scope_warning(phrases: list[str], method: str) -> str:
+    """The sentence on a cube that lies outside the network's training range; empty if it does not."""
+    at_stake = "detections and ratings" if method == "deep" else "ratings (f_true and p_real)"
+    return f"The network was not trained on a cube with {'; '.join(phrases)}. Its {at_stake} may mislead." * bool(
+        phrases
+    )
+
+
+def rate_features(catalog: Table, job: Job) -> None:
+    """Fill in a catalogue's ``p_real``."""
+    beams = beams_of(np.asarray(catalog["n_voxels"]), job.sampling)
+    catalog["p_real"][:] = calibration(job.config.method).p_real(np.asarray(catalog["reliability"], float), beams)

@@ -1,14 +1,19 @@
 """The method's scales in a cube's own pixels and channels, and warnings where they lose their meaning."""
 
 from hisadask.config import Config
+from hisadask.deep.binning import Binning
 from hisadask.sampling import Sampling
 
 
 def scales(config: Config, sampling: Sampling) -> dict[str, str]:
     """Each scale as the searches will use it."""
     described = {}
+    if config.method == "deep":
+        described["The network's voxel"] = "{2} x {1} pixels, {0} channels".format(
+            *Binning((1, 1, 1), sampling).factors
+        )
     for key, value in config.flat().items():
-        if key.startswith("input."):
+        if key.startswith("input.") or config.method == "deep":
             continue
         if key.endswith("box_arcmin"):
             described[key] = "{:g}' = {} x {} pixels".format(value, *sampling.box(value)[::-1])
@@ -53,4 +58,4 @@ def scale_warnings(config: Config, sampling: Sampling, shape: tuple[int, int, in
             f"The map, {side:.3g}' across, is smaller than spatial.clean_fwhm_arcmin, so U is nearly flat on it.",
         ),
     )
-    return [sentence for failed, sentence in checks if failed]
+    return [sentence for failed, sentence in checks if failed and config.method == "paper"]

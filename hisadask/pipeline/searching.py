@@ -38,12 +38,13 @@ def spectral_search(job: Job, pass_number: int, column: int, changed: bool, repo
     return dropped
 
 
-def write_searched(job: Job, column: int, usable: np.ndarray) -> None:
+def write_searched(job: Job, column: int, usable: np.ndarray) -> np.ndarray:
     """Store which of a column's sight lines can give HISA: those that are ``usable``, and have weight enough."""
     region = job.layout.column(column)[1:]
     if job.has("weight"):
         usable = usable & (job.variable("weight").read(region) >= np.float32(job.config.extraction.min_weight))
     job.variable("searched").write(region, usable)
+    return usable
 
 
 def spatial_search(job: Job, pass_number: int, slab: int, changed: list[int], correlation: Correlation | None) -> None:

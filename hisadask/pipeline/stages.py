@@ -13,6 +13,7 @@ from hisadask.pipeline.extracted import Extracted
 from hisadask.pipeline.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
 from hisadask.pipeline.ingest import ingest
 from hisadask.pipeline.job import Job
+from hisadask.pipeline.judging import Detected, detect
 from hisadask.pipeline.labelling import FlagCounts, join_seams, label_hisa, label_union, number_features
 from hisadask.pipeline.measuring import ColumnCounts, ColumnRows, measure, measure_angles, write_catalog
 from hisadask.pipeline.noise import NoiseReport, measure_noise
@@ -26,7 +27,6 @@ from hisadask.scheduling.runner import Task
 from hisadask.search import spectral
 from hisadask.search.cube_noise import ChannelFacts, NoiseSums
 from hisadask.store import files
-from hisadask.store.reliability import write_reliability
 from hisadask.store.variables import CUBE
 
 Changed = list[list[int]]
@@ -34,13 +34,17 @@ Changed = list[list[int]]
 
 COSTS_ONCE = {"ingest": 6, "noise": 0.5, "widths": 3, "number": 0.2, "measure": 5, "catalog": 1}
 COSTS_EACH_PASS = {"search": 22, "label": 2, "join": 0.2, "shells": 2, "interpolate": 2}
+NETWORK_COST, DETECT_COST = 35, 3
 RECORDS = (scratch.ColumnPieces, scratch.SeamFeatures, scratch.ColumnShells, scratch.FinalPieces, scratch.Labels)
 
 
 def time_shares(config: Config) -> dict[str, float]:
     """The rough part of a run's time that one stage of each name takes, for the estimate of what is left."""
-    whole = sum(COSTS_ONCE.values()) + config.passes * sum(COSTS_EACH_PASS.values())
-    return {name: cost / whole for name, cost in (COSTS_ONCE | COSTS_EACH_PASS).items()}
+    is_deep = config.method == "deep"
+    once = COSTS_ONCE | {"network": NETWORK_COST * (is_deep or config.rating.source == "network")}
+    once["detect"] = DETECT_COST * is_deep
+    whole = sum(once.values()) + config.passes * sum(COSTS_EACH_PASS.values()) * (not is_deep)
+    return {name: cost / whole for name, cost in (once | COSTS_EACH_PASS).items()}
 
 
 class Stages:
@@ -72,6 +76,23 @@ class Stages:
         (noise,) = self._journal.values(Stage("noise", [measuring]), NoiseReport)
         return Findings(facts, noise)
 
+    def consult_network(self, found: Findings) -> None:
+        """Choose what rates the voxels, and run the network if that or the method needs it."""
+        levels = found.noise.levels(found.channels)
+        found.rater = rating.choose_rater(self._job, self._plan.table, levels)
+        if found.rater.by_network or self._job.config.method == "deep":
+            is_bright = [channel.bright > 0 for channel in found.channels]
+            statistics = is_bright, levels["bright_k"], found.noise.level_k
+            found.scope_warning = rating.consult_network(self._job, self._journal, *statistics)
+
+    def detect(self, found: Findings) -> None:
+        """The deep method's one pass."""
+        tasks = [Task(detect, (self._job, column, found.noise)) for column in self._layout.columns]
+        columns = self._journal.values(Stage("detect", tasks, 0, partial(self._make_folders, 1)), Detected)
+        found.add_pass([column.outcome for column in columns])
+        found.dropped.append(sum(column.dropped for column in columns))
+        found.flags = FlagCounts(*[sum(column.likely for column in columns)] * 3)
+
     def everything(self) -> Changed:
         """What the first pass has to search."""
         return [list(range(self._layout.shape[0]))] * len(self._layout.columns)
@@ -93,8 +114,7 @@ class Stages:
         def prepare() -> None:
             job.flags(pass_number, "spectral").create(CUBE)
             job.flags(pass_number, "spatial").create(CUBE)
-            for kind in (*RECORDS, Extracted, ColumnRows):
-                files.make_folder(job.folder(pass_number, kind.__name__))
+            self._make_folders(pass_number)
 
         return sum(self._journal.values(Stage("search", tasks, pass_number, prepare), int))
 
@@ -118,7 +138,9 @@ class Stages:
 
     def show(self, after_pass: list[int]) -> None:
         """Put on the board the voxels that each pass has added."""
-        self._journal.board.update(self._job.output.stem, found=np.diff(after_pass, prepend=0).tolist())
+        self._journal.board.update(
+            self._job.output.stem, found=np.diff(np.maximum.accumulate(after_pass), prepend=0).tolist()
+        )
 
     def measure(self, last_pass: int, found: Findings) -> None:
         """Labels, widths, ratings, maps and the catalogue (section 3.3); their counts go into ``found``."""
@@ -127,17 +149,15 @@ class Stages:
         journal.run(Stage("widths", self._by_column(label_hisa, last_pass) + angles))
         (found.features,) = journal.values(Stage("number", [Task(number_features, (job, last_pass))]), int)
 
-        conditions = rating.conditions(job.config, job.sampling, found.noise.levels(found.channels))
-        found.table, found.table_warning = rating.choose_table(self._plan.table, conditions)
-        table_path = None
-        if found.table:
-            write_reliability(table_path := f"{job.output.work}/reliability.npz", found.table)
-
-        columns = journal.values(Stage("measure", self._by_column(measure, last_pass, table_path)), ColumnCounts)
+        columns = journal.values(Stage("measure", self._by_column(measure, last_pass, found.rater)), ColumnCounts)
         found.by_pass = np.sum([column.by_pass for column in columns], axis=0).tolist()
         found.searched = sum(column.searched for column in columns)
         found.unrated = sum(column.unrated for column in columns)
-        (found.rows,) = journal.values(Stage("catalog", [Task(write_catalog, (job, last_pass))]), int)
+        (found.catalog,) = journal.values(Stage("catalog", [Task(write_catalog, (job, last_pass))]), dict)
+
+    def _make_folders(self, pass_number: int) -> None:
+        for kind in (*RECORDS, Extracted, ColumnRows):
+            files.make_folder(self._job.folder(pass_number, kind.__name__))
 
     def _by_column(self, function: Callable[..., Any], pass_number: int, *arguments: Any) -> list[Task]:
         return [Task(function, (self._job, pass_number, column, *arguments)) for column in self._layout.columns]

@@ -18,7 +18,7 @@ from hisadask.scheduling.journal import JOURNAL, Journal
 from hisadask.scheduling.runner import Runner
 from hisadask.store import files
 from hisadask.store.catalog import read_table_group, without_flecks, write_ecsv
-from hisadask.store.results import seal, sealed_attributes, write_array
+from hisadask.store.results import seal, write_array
 from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
 from hisadask.version import __version__
 
@@ -74,13 +74,6 @@ def restore_catalog(plan: Plan) -> None:
     if not files.exists(plan.output.catalog):
         table = read_table_group(f"{plan.output.store}/catalog")
         write_ecsv(plan.output.catalog, without_flecks(table, plan.options.config.catalog.min_voxels))
-
-
-def finished_job(plan: Plan) -> Job:
-    """The job of a sealed store, for tasks that read it."""
-    attributes, grid = sealed_attributes(plan.output.store) or {}, plan.cube.grid
-    layout = Layout(grid.shape, attributes["tile"], attributes["slab"])
-    return Job(plan.output, layout, plan.options.config, grid, grid.sampling())
 
 
 def _clear(job: Job, journal: Journal) -> None:

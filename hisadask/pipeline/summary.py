@@ -9,8 +9,8 @@ from hisadask.pipeline.extraction import ColumnOutcome
 from hisadask.pipeline.labelling import FlagCounts
 from hisadask.pipeline.noise import NoiseReport
 from hisadask.pipeline.plan import Plan
+from hisadask.pipeline.rating import Rater
 from hisadask.search.cube_noise import ChannelFacts
-from hisadask.store.reliability import ReliabilityTable
 
 MANY_DROPPED = 0.1
 
@@ -29,10 +29,10 @@ class Findings:
     too_faint: int = 0
     searched: int = 0
     features: int = 0
-    rows: int = 0
+    catalog: dict[str, Any] = field(default_factory=dict)
     unrated: int = 0
-    table: ReliabilityTable | None = None
-    table_warning: str = ""
+    rater: Rater = field(default_factory=Rater)
+    scope_warning: str = ""
 
     def add_pass(self, columns: list[ColumnOutcome]) -> None:
         """Count what one more pass has left."""
@@ -50,8 +50,9 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
     """The ``summary`` attribute of a result."""
     config, notes, voxels = plan.options.config, plan.cube.notes, sum(found.by_pass)
     warnings = notes.warnings + doubts_about(plan.cube, found.channels, found.noise, "weight" in plan.companions)
-    remarks: list[str] = []
-    if not found.rows:
+    about_ratings, remarks = rating_notes(found.rater, found.scope_warning, voxels, found.unrated)
+    warnings += about_ratings
+    if not found.catalog["catalog_rows"]:
         warnings.append(_why_nothing(found, config))
     if found.dropped[0]:
         many = found.dropped[0] > MANY_DROPPED * max(channel.finite for channel in found.channels)
@@ -63,31 +64,35 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
         warnings.append(
             f"{found.without_shell:,} voxels were dropped: their features border no usable voxel to give T_U."
         )
-    if voxels and found.table_warning:
-        warnings.append(found.table_warning)
-    if found.table and found.unrated:
-        remarks.append(f"{found.unrated:,} voxels lie where the reliability table is empty; their f_true is NaN.")
     if skipped := len(found.by_pass) - len(found.after_pass):
         remarks.append(
             f"Pass {len(found.after_pass)} changed nothing, so each later pass has the same input and result."
         )
     return {
+        "method": config.method,
         "hisa_voxels": voxels,
         "voxels_by_pass": found.by_pass,
         "voxels_after_pass": found.after_pass + found.after_pass[-1:] * skipped,
         "union_voxels": found.flags.spectral + found.flags.spatial - found.flags.both,
         "features": found.features,
-        "catalog_rows": found.rows,
+        **found.catalog,
         "finite_voxels": sum(channel.finite for channel in found.channels),
         "bright_voxels": sum(channel.bright for channel in found.channels),
         "searched_sight_lines": found.searched,
         "peak_k": found.peak_k,
         "noise": found.noise.described(found.channels),
-        "reliability_table": found.table.name if found.table else None,
+        "reliability_table": found.rater.name,
         "assumptions": notes.assumptions,
         "remarks": remarks,
         "warnings": warnings,
     }
+
+
+def rating_notes(rater: Rater, scope_warning: str, voxels: int, unrated: int) -> tuple[list[str], list[str]]:
+    """The warnings and the remarks on a result's ratings."""
+    warnings = [line for line in (rater.warning if voxels else "", scope_warning) if line]
+    remark = f"{unrated:,} voxels lie where the reliability table is empty; their f_true is NaN."
+    return warnings, [remark] * bool(rater.table_path and unrated)
 
 
 def _why_nothing(found: Findings, config: Config) -> str:
@@ -111,6 +116,8 @@ def _why_nothing(found: Findings, config: Config) -> str:
         )
     elif found.too_faint:
         cause = f"{found.too_faint:,} absorbed voxels were found, and all have T_U under extraction.t_crit_k"
+    elif config.method == "deep":
+        cause = "no voxel of a searched sight line reaches deep.min_chance"
     elif not (flags.spectral and flags.spatial):
         search = "spatial" if flags.spectral else "spectral"
         cause = f"the {search} search flagged no voxel (see {search}.threshold, {search}.t_crit_k and {search}.cull_k)"
@@ -126,10 +133,8 @@ def _why_nothing(found: Findings, config: Config) -> str:
 
 def headline(summary: dict[str, Any]) -> str:
     """One sentence on what was found, and in which pass."""
-    voxels, passes = summary["hisa_voxels"], len(summary["voxels_by_pass"])
+    voxels, by_pass = summary["hisa_voxels"], summary["voxels_by_pass"] * (summary.get("method") != "deep")
     if not voxels:
-        return f"no HISA in {passes} pass{'es' * (passes > 1)}"
-    shares = ", ".join(
-        f"{count / voxels:.1%} in pass {number}" for number, count in enumerate(summary["voxels_by_pass"], 1)
-    )
-    return f"{voxels:,} HISA voxels in {summary['features']:,} features; {shares}"
+        return "no HISA" + f" in {len(by_pass)} pass{'es' * (len(by_pass) > 1)}" * bool(by_pass)
+    shares = ", ".join(f"{count / voxels:.1%} in pass {number}" for number, count in enumerate(by_pass, 1))
+    return f"{voxels:,} HISA voxels in {summary['features']:,} features" + f"; {shares}" * bool(shares)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hisadask.reading.cube import Cube
+from hisadask.store.reliability import ReliabilityTable
 
 Fingerprint = dict[str, Any]
 
@@ -33,6 +34,11 @@ def _digest(path: str, *_stamp: int) -> str:
 def array_digest(*arrays: np.ndarray) -> str:
     """SHA-256 of arrays' bytes."""
     return hashlib.sha256(b"".join(np.ascontiguousarray(each).tobytes() for each in arrays)).hexdigest()
+
+
+def table_digest(table: ReliabilityTable | None) -> str | None:
+    """SHA-256 of a reliability table's numbers, if there is one."""
+    return array_digest(table.f_true, *table.axes) if table else None
 
 
 def cube_digest(cube: Cube) -> str:

@@ -1,5 +1,6 @@
 """The (velocity, y, x) grid of a cube, and the standard FITS header that describes it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -93,15 +94,20 @@ class Grid:
         }
 
     @classmethod
-    def of_dataset(cls, data: Any) -> "Grid":
-        """The grid of one of our xarray objects, which may have been sliced since."""
-        if "wcs_header" not in data.attrs:
+    def of_attributes(cls, attributes: Mapping[Any, Any]) -> "Grid":
+        """The whole grid that ``attributes`` described."""
+        if "wcs_header" not in attributes:
             raise HisaError("this object has no wcs_header attribute; open it with open_result or open_cube")
-        header, (nv, ny, nx) = (fits.Header.fromstring(data.attrs["wcs_header"], "\n"), data.attrs["grid_shape"])
+        header, (nv, ny, nx) = fits.Header.fromstring(attributes["wcs_header"], "\n"), attributes["grid_shape"]
         axis = (header[f"{card}3"] for card in ("CTYPE", "CRVAL", "CRPIX", "CDELT"))
         spectral = SpectralAxis(*axis, frame=header.get("SPECSYS", ""), rest_hz=header["RESTFRQ"])  # type: ignore[misc]
         beam = Beam(header["BMAJ"], header["BMIN"], header["BPA"]) if "BMAJ" in header else None
-        whole = cls(SkyGrid.of(header, (ny, nx)), spectral, nv, beam)
+        return cls(SkyGrid.of(header, (ny, nx)), spectral, nv, beam)
+
+    @classmethod
+    def of_dataset(cls, data: Any) -> "Grid":
+        """The grid of one of our xarray objects, which may have been sliced since."""
+        whole = cls.of_attributes(data.attrs)
         kept = {name: np.atleast_1d(data[name]) for name in CUBE if name in data.coords}
         if "velocity" in kept:
             kept["velocity"] = whole.channel_of(kept["velocity"])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from astropy import units
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from hisadask.config import Config, suggest
 from hisadask.errors import HisaError
@@ -17,14 +17,19 @@ from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
 
 def config_of(data: xr.Dataset) -> Config:
     """The parameters that made a result."""
-    return Config.model_validate_json(data.attrs["config"])
+    return Config.stored(data.attrs["config"])
 
 
 def stored_table(data: xr.Dataset, name: str) -> Table:
     """A table in the store that a Dataset was opened from."""
     if "source" not in data.encoding:
         raise HisaError(f"this Dataset no longer knows its store; take the {name} from what open_result returned")
-    return read_table_group(f"{data.encoding['source']}/{name}")
+    table = read_table_group(f"{data.encoding['source']}/{name}")
+    if name == "catalog" and "p_real" not in table.colnames:  # written before features were rated
+        table["p_real"] = Column(
+            np.full(len(table), np.nan, np.float32), description="Not rated; hisadask rate gives it"
+        )
+    return table
 
 
 def catalog_of(data: xr.Dataset, min_voxels: int | None = None) -> Table:

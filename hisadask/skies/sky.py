@@ -1,6 +1,6 @@
 """Seeded model skies: the paper's (section 3.2), and harder ones."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,11 +9,22 @@ import numpy as np
 from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.sampling import Sampling
-from hisadask.skies.absorbers import Absorber, Absorption, draw_absorbers
-from hisadask.skies.backgrounds import Emission, RandomField, beam_amplitude, mosaic_weight, turbulent_amplitude
+from hisadask.skies.absorbers import Absorber, Absorption, Sizes, draw_absorbers
+from hisadask.skies.backgrounds import (
+    Emission,
+    RandomField,
+    beam_amplitude,
+    mosaic_weight,
+    synthesis_amplitude,
+    turbulent_amplitude,
+)
+from hisadask.skies.physical import ObservedGas
+from hisadask.skies.profiles import ProfileEmission
 
 PAPER_SHAPE = (128, 512, 512)
 PAPER_PUCKS, PAPER_COMPONENTS, FILAMENTS = 2048, 4096, 48
+RESOLVED_PUCKS, RESOLVED_SIZES = 600, Sizes((1.0, 15.0), -1, (0.8, 7.0))
+PEAK_ABOVE_MEDIAN_K, BRIGHT_K = 40.0, 65.0
 EMISSION_BAND = (0.40, 0.86)
 """Where a band with empty ends has its emission. As in the CGPS, a whole third is empty."""
 
@@ -40,12 +51,30 @@ class Model:
     weighted: bool = False
     turbulence_k: float = 0.0
     turbulence_fwhm_kms: float = 4.0
+    synthesis_noise: bool = False
+    """Noise that is correlated on the sky as the real CGPS's is, and not over a Gaussian beam."""
+    resolved_pucks: bool = False
+    """Pucks of 1-15' and 0.8-7 km/s in the bright channels. Most of the paper's are far below the beam."""
+    physical: bool = False
+    """Emission and absorption by two-phase gas. A voxel is then true if 1 K or more is absorbed."""
+    gas_absorbs: bool = True
+    profiles: str | None = None
+    """A cube or a CSV table, whose spectra make the emission."""
+    peak_fwhm_kms: float = 0.0
+    """If above 0, the emission is one line of this width, ``median_k`` + 40 K high."""
 
     def __post_init__(self) -> None:
         if min(self.shape) < 8:
             raise HisaError(f"a model needs at least 8 voxels along each axis, not {self.shape}")
         if min(self.seed, self.pucks or 0, self.filaments or 0, self.noise_k, self.turbulence_k) < 0:
             raise HisaError("a model's seed, counts, noise and turbulence cannot be negative")
+        if self.physical + bool(self.profiles) + bool(self.peak_fwhm_kms) > 1:
+            raise HisaError("a model's emission is physical, from profiles or a peak, and not several of them")
+
+    @property
+    def least_true_k(self) -> float:
+        """The absorption from which a voxel counts as true."""
+        return 1.0 if self.physical else 0.0
 
     def of_kind(self, kind: str) -> "Model":
         """This model changed by the named ``KINDS``, which may be joined with ``+``."""
@@ -63,8 +92,12 @@ KINDS: dict[str, dict] = {
     "weighted": {"weighted": True},
     "turbulent": {"turbulence_k": 8.0},
     "filaments": {"filaments": None},
-    "null": {"pucks": 0, "filaments": 0},
+    "synthesis": {"noise_k": 3.0, "noise_growth": 0.95, "synthesis_noise": True},
+    "pucks": {"pucks": None, "resolved_pucks": True},
+    "peak": {"peak_fwhm_kms": 15.0},
+    "null": {"pucks": 0, "filaments": 0, "gas_absorbs": False},
 }
+KINDS["physical"] = KINDS["synthesis"] | {"physical": True, "pucks": 0}
 
 
 class Channel(NamedTuple):
@@ -91,35 +124,64 @@ class Sky:
             bounds[0] = np.array(EMISSION_BAND) * nv
             beyond = np.maximum(0, np.maximum(bounds[0, 0] - np.arange(nv), np.arange(nv) - bounds[0, 1]))
             self._envelope = 0.5 ** ((2 * beyond / sampling.channels(10.0)) ** 2)
-        filled = paper_volumes(tuple(bounds[:, 1] - bounds[:, 0]), sampling)
-        pucks = round(PAPER_PUCKS * filled) if model.pucks is None else model.pucks
-        filaments = round(FILAMENTS * filled) if model.filaments is None else model.filaments
         streams = [np.random.default_rng((model.seed, stream)) for stream in range(2)]
-        self.absorbers = draw_absorbers(streams[0], (pucks, filaments), bounds, sampling, model.planted)
-        components = max(64, round(PAPER_COMPONENTS * paper_volumes(model.shape, sampling)))
-        self._emission = Emission(streams[1], components, model.shape, sampling, self._envelope, model.median_k)
+        self._gas, self._emission = self._make_emission(streams[1])
         amplitude, correlated = turbulent_amplitude(sampling.beam_arcmin), sampling.channels(model.turbulence_fwhm_kms)
         self._turbulence = RandomField((model.seed, 3), (ny, nx), amplitude, correlated, sampling)
         self.weight = mosaic_weight((ny, nx), sampling) if model.weighted else None
 
+        if model.resolved_pucks and model.pucks != 0:
+            bright = [k for k in range(0, nv, 2) if np.median(self._emission(k)) >= BRIGHT_K]
+            bounds[0] = (bright[0] - 1, bright[-1] + 1) if bright else bounds[0]
+        filled = paper_volumes(tuple(bounds[:, 1] - bounds[:, 0]), sampling)
+        density, sizes = (RESOLVED_PUCKS, RESOLVED_SIZES) if model.resolved_pucks else (PAPER_PUCKS, Sizes())
+        pucks = round(density * filled) if model.pucks is None else model.pucks
+        filaments = round(FILAMENTS * filled) if model.filaments is None else model.filaments
+        self.absorbers = draw_absorbers(streams[0], (pucks, filaments), bounds, sampling, model.planted, sizes)
+
     def background(self, k: int) -> np.ndarray:
         """One channel of the emission, without noise or absorption."""
-        t_u = self._emission.channel(k)
+        t_u = self._emission(k)
         if self.model.turbulence_k:
-            t_u += np.float32(self.model.turbulence_k * self._envelope[k]) * self._turbulence.channel(k)
+            t_u = t_u + np.float32(self.model.turbulence_k * self._envelope[k]) * self._turbulence.channel(k)
         return t_u
+
+    def gas_delta_t(self, k: int) -> np.ndarray:
+        """One channel of the absorption by a physical sky's cold gas; 0 on any other."""
+        return self._gas.channel(k)[1] if self._gas else np.zeros(self.model.shape[1:], np.float32)
 
     def channels(self) -> Iterator[Channel]:
         """Each channel in turn; only a few maps are in memory."""
         model, shape, sampling = self.model, self.model.shape[1:], self.model.sampling
-        absorption, beam = Absorption(self.absorbers, shape, sampling), sampling.beam_arcmin
-        noise = RandomField((model.seed, 2), shape, beam_amplitude(beam), model.noise_fwhm_channels, sampling)
+        absorption = Absorption(self.absorbers, shape, sampling)
+        amplitude = (synthesis_amplitude if model.synthesis_noise else beam_amplitude)(sampling.beam_arcmin)
+        noise = RandomField((model.seed, 2), shape, amplitude, model.noise_fwhm_channels, sampling)
         sigma = np.float32(model.noise_k) / np.sqrt(np.float32(1) if self.weight is None else self.weight)
         for k in range(model.shape[0]):
-            t_u = self.background(k)
-            t_u += sigma * (1 + model.noise_growth / 100 * t_u) * noise.channel(k)
+            t_u, by_gas = self.background(k), self.gas_delta_t(k)
+            t_u = t_u + sigma * (1 + model.noise_growth / 100 * (t_u + by_gas)) * noise.channel(k)
             delta_t, number = absorption.channel(k)
+            delta_t += by_gas
             yield Channel(t_u + delta_t, delta_t, number)
+
+    def _make_emission(self, rng: np.random.Generator) -> tuple[ObservedGas | None, Callable[[int], np.ndarray]]:
+        model, shape, sampling = self.model, self.model.shape, self.model.sampling
+        peak_k = model.median_k + PEAK_ABOVE_MEDIAN_K
+        if model.physical:
+            band = EMISSION_BAND if model.empty_ends else (0.12, 0.88)
+            gas = ObservedGas(
+                rng, shape, sampling, band, model.noise_fwhm_channels, model.gas_absorbs, model.median_k / 70
+            )
+            return gas, lambda k: np.subtract(*gas.channel(k))
+        if model.profiles:
+            return None, ProfileEmission(rng, model.profiles, shape, sampling, peak_k).channel
+        if model.peak_fwhm_kms:
+            line = peak_k * 0.5 ** (
+                (2 * (np.arange(shape[0]) - shape[0] // 2) / sampling.channels(model.peak_fwhm_kms)) ** 2
+            )
+            return None, lambda k: np.full(shape[1:], line[k], np.float32)
+        components = max(64, round(PAPER_COMPONENTS * paper_volumes(shape, sampling)))
+        return None, Emission(rng, components, shape, sampling, self._envelope, model.median_k).channel
 
     def cubes(self) -> Channel:
         """The whole model in memory."""

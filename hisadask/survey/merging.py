@@ -5,10 +5,9 @@ import json
 from typing import Any
 
 from hisadask.pipeline.batch import Batch
-from hisadask.pipeline.job import Job
+from hisadask.pipeline.job import Job, finished_job
 from hisadask.pipeline.layout import Layout
 from hisadask.pipeline.plan import check_ours
-from hisadask.pipeline.storing import finished_job
 from hisadask.reading.grid import Grid
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.journal import JOURNAL
@@ -42,7 +41,11 @@ def merge_survey(batch: Batch, runner: Runner, board: Board) -> dict[str, Any]:
     """Write the survey's store and catalogue, unless they are up to date. Returns its summary."""
     output = Output(batch.folder, SURVEY_STEM)
     if not is_merged(batch):
-        jobs = [finished_job(plan) for plan in batch.plans if batch.states[plan.output.stem] == "finished"]
+        jobs = [
+            finished_job(plan.output, sealed_attributes(plan.output.store) or {})
+            for plan in batch.plans
+            if batch.states[plan.output.stem] == "finished"
+        ]
         grid, marker = survey_grid([job.grid for job in jobs]), f"{output.work}/{JOURNAL}"
         files.make_folder(output.work)
         files.write_json(marker, {"version": __version__})

@@ -13,7 +13,9 @@ from hisadask.features.statistics import BLANK, CUT, EDGE, Voxels
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import corner_of
 from hisadask.pipeline.measuring import catalogued, placed
+from hisadask.pipeline.rating import rate_features
 from hisadask.reading.grid import Grid
+from hisadask.science.belief import what_to_believe
 from hisadask.store.catalog import read_table_group, without_flecks, write_ecsv, write_table_group
 from hisadask.store.chunks import ChunkedArray
 from hisadask.store.results import Output, write_array
@@ -69,7 +71,7 @@ def survey_map(jobs: dict[int, Job], grid: Grid, region: tuple[slice, ...], arra
         array.write(region, image)
 
 
-def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, Any]) -> dict[str, int]:
+def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, Any]) -> dict[str, Any]:
     """Join the shares into the catalogue, the table of members and the (l, v) map."""
     parts, keys, links = [], [], []
     longitude_velocity = np.zeros((grid.shape[0], grid.shape[2]))
@@ -94,6 +96,7 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
         part["label"] = labels
     table = finalise(statistics.combine(parts))
     table.remove_columns(PIXEL_COLUMNS)
+    rate_features(table, jobs[0])
 
     sizes, names = (np.concatenate([part["n_voxels"] for part in parts]), np.array([job.output.stem for job in jobs]))
     members = Catalog(meta=meta)
@@ -130,7 +133,7 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
         "features": len(table),
         "catalog_rows": len(listed),
         "across_seams": joined,
-    }
+    } | what_to_believe(listed)
 
 
 def _values_at(array: ChunkedArray, *index: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from tests.helpers import (
     overlap,
     real_header,
     run_here,
+    with_an_empty_third,
     write_fits,
 )
 from tests.reference import extraction as reference
@@ -25,8 +26,8 @@ from tests.reference import extraction as reference
 
 def test_three_passes_agree_with_the_literal_method(tmp_path):
     config = Config().updated({"spectral.noise_rule": "paper"})
-    model = replace(SMALL, shape=(80, 40, 44), planted=(Absorber(50, 20, 22, 6, 2.5, 36),))
-    result = run_here(hisadask.write_model(tmp_path / "a.fits", model), tmp_path, config, tile=32)
+    model = replace(SMALL, shape=(48, 40, 44), planted=(Absorber(28, 20, 22, 6, 2.5, 36),))
+    result = run_here(write_fits(tmp_path / "a.fits", with_an_empty_third(model)), tmp_path, config, tile=32)
     (literal, found), delta_t = reference.run(result.t_obs.values, config, Sampling()), result.delta_t.values
     both = (literal < 0) & (delta_t < 0)
     assert overlap(literal < 0, delta_t < 0) >= 0.98
@@ -70,7 +71,10 @@ def test_plain_xarray_opens_the_fixed_interface(result):
     hisa = data.delta_t.values < 0
     assert np.array_equal(data.label, ndimage.label(hisa)[0]) and (result.t_u.values[hisa] >= 70).all()
     assert all(np.array_equal(data[name].values != 0, hisa) for name in HISA_CUBES if name != "f_true")
-    assert np.bincount(data.found_in_pass.values.ravel())[1:].tolist() == result.hisa.summary["voxels_by_pass"]
+    assert (
+        np.bincount(data.found_in_pass.values.ravel(), minlength=4)[1:].tolist()
+        == result.hisa.summary["voxels_by_pass"]
+    )
     assert data.hisa.spectrum(120.75, 0).t_u.size == 56
 
 

@@ -36,11 +36,12 @@ class Counting(Runner):
     ("last", "first_redone"),
     [
         (2, "file_digest"),
-        (14, "label_union"),
-        (22, "interpolate_unabsorbed"),
-        (27, "spectral_search"),
-        (74, "measure"),
-        (77, "write_catalog"),
+        (15, "label_union"),
+        (23, "interpolate_unabsorbed"),
+        (28, "spectral_search"),
+        (68, "run_network"),
+        (76, "measure"),
+        (79, "write_catalog"),
     ],
 )
 def test_a_stopped_run_redoes_only_its_unfinished_stage(result, model_file, tmp_path, last, first_redone):

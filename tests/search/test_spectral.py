@@ -8,7 +8,7 @@ from hisadask.search import spectral, spectral_stop
 from hisadask.search.cube_noise import measure_noise
 from hisadask.search.spectral_fit import dip_filter
 from hisadask.skies.sky import Sky
-from tests.helpers import DATA, SMALL, needs_real_data, overlap
+from tests.helpers import DATA, SMALL, needs_real_data, overlap, with_an_empty_third
 from tests.reference import spectral as reference
 
 CONFIG, SAMPLING = Config().spectral, Sampling()
@@ -68,7 +68,7 @@ def test_noise_is_that_of_the_quietest_third_without_the_emission(kind, expected
 
 
 def test_the_printed_rule_agrees_with_the_literal_steps():
-    cube = Sky(replace(SMALL, shape=(96, 20, 24), planted=(Absorber(58, 10, 12, 3, 2.5, 36),))).cubes().t_obs
+    cube = with_an_empty_third(replace(SMALL, shape=(56, 20, 24), planted=(Absorber(34, 10, 12, 3, 2.5, 36),)))
     cube[:3], cube[10, 2, 2] = np.nan, -25
     assert np.median(spectral_noise(cube, PRINTED, SAMPLING).stop) == pytest.approx(3, rel=0.15)
     assert overlap(flags_of(cube, PRINTED), reference.search(cube, cube, PRINTED, SAMPLING)) > 0.995

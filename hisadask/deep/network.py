@@ -1,0 +1,162 @@
+"""Running the network on a block of its own grid.
+
+The trick: a layer's channel is computed when a later layer first asks for it, and dropped once the output has moved
+on. So a block needs no halo along velocity, its memory does not grow with the band, and channels that are not wanted
+cost nothing. Across the sky, each layer covers only the margin that the layers after it need.
+"""
+
+from collections.abc import Iterable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hisadask.deep import inputs
+from hisadask.deep.convolution import Window, convolve, empty_plane, inside, join, packed, pool, project
+from hisadask.deep.layers import LAYERS, POOLING, SKY_STEP
+
+WEIGHTS = Path(__file__).with_name("weights.npz")
+DEEPEST_K = 150.0
+INPUT = -1
+
+
+class Verdict(NamedTuple):
+    """Maps (y, x) of one channel; NaN at blanks. The depth is the mean one if there is absorption, and is positive."""
+
+    log_odds: np.ndarray
+    depth_k: np.ndarray
+    roughness_k: np.ndarray
+
+
+def _margins() -> list[int]:
+    """How many pixels beyond the core each layer is needed; last, the same for the inputs."""
+    margins, names = [0] * (len(LAYERS) + 1), [layer.name for layer in LAYERS]
+    for place, layer in reversed(list(enumerate(LAYERS))):
+        pixel = 2**layer.level
+        margins[place] = -(-margins[place] // pixel) * pixel
+        for source in (place - 1, names.index(layer.skip)) if layer.skip else (place - 1,):
+            margins[source] = max(margins[source], margins[place] + pixel)
+    return margins
+
+
+MARGINS = _margins()
+NETWORK_HALO = -(-MARGINS[INPUT] // SKY_STEP) * SKY_STEP
+HALO = NETWORK_HALO + inputs.REACH
+"""How many of the network's pixels away a voxel can affect a verdict."""
+
+
+@cache
+def shipped_weights() -> dict[str, np.ndarray]:
+    """Each layer's weights (velocity, y, x, in, out) by its name, and ``<name>_bias``."""
+    with np.load(WEIGHTS) as archive:
+        return dict(archive)
+
+
+def judge(
+    cube: np.ndarray,
+    channel_kms: float,
+    channels: Iterable[int],
+    core: tuple[slice, slice] | None = None,
+    weights: dict[str, np.ndarray] | None = None,
+) -> Iterator[tuple[int, Verdict]]:
+    """The verdict on each of some rising channels of a (velocity, y, x) cube in K, within the ``core`` of its maps.
+
+    The cube's shape and the core's corners are multiples of the lowest level's voxel. The cube reaches ``HALO``
+    beyond the core, or to the edge of the map.
+    """
+    core = core or (slice(0, cube.shape[1]), slice(0, cube.shape[2]))
+    block = _Block(cube, channel_kms, core, weights or shipped_weights())
+    for channel in channels:
+        yield channel, block.verdict(channel)
+
+
+class _Block:
+    """The planes of each layer that are still needed. A layer's channels are counted on its own level."""
+
+    def __init__(
+        self, cube: np.ndarray, channel_kms: float, core: tuple[slice, slice], weights: dict[str, np.ndarray]
+    ) -> None:
+        self._cube, self._channel_kms = cube, channel_kms
+        self._crop = tuple(
+            slice(max(0, part.start - NETWORK_HALO), min(length, part.stop + NETWORK_HALO))
+            for part, length in zip(core, cube.shape[1:], strict=True)
+        )
+        self._core = [
+            (part.start - crop.start, part.stop - crop.start) for part, crop in zip(core, self._crop, strict=True)
+        ]
+        self._shape = [crop.stop - crop.start for crop in self._crop]
+
+        self._kernels = [(packed(weights[layer.name]), weights[f"{layer.name}_bias"]) for layer in LAYERS]
+        self._head = np.ascontiguousarray(weights["head"].T), weights["head_bias"]
+        self._places = {layer.name: place for place, layer in enumerate(LAYERS)}
+        self._channel_step = np.cumprod([1, *(pooling[0] for pooling in POOLING)]).tolist()
+        self._fed: list[dict[int, np.ndarray]] = [{} for _ in LAYERS]
+        self._made: list[dict[int, np.ndarray]] = [{} for _ in LAYERS]
+        self._zeros = [self._plane(layer.level, layer.features_in) for layer in LAYERS]
+        self._roughness: dict[int, np.ndarray] = {}
+
+    def verdict(self, channel: int) -> Verdict:
+        window = self._window(0, 0)
+        outputs = np.empty((2, window[1] - window[0], window[3] - window[2]), np.float32)
+        project(self._output(len(LAYERS) - 1, channel), *self._head, window, outputs)
+        roughness_k = self._roughness[channel]
+        log_odds = np.where(np.isnan(roughness_k), np.float32("nan"), outputs[0])
+        depth_k = np.minimum(roughness_k * np.exp(np.minimum(outputs[1], 20)), np.float32(DEEPEST_K))
+        self._forget_before(channel)
+        return Verdict(log_odds, depth_k, roughness_k)
+
+    def _output(self, place: int, channel: int) -> np.ndarray:
+        if channel not in self._made[place]:
+            layer, reach = LAYERS[place], LAYERS[place].depth // 2
+            below, middle, above = (self._input(place, channel + step) for step in (-reach, 0, reach))
+            out = self._made[place][channel] = self._plane(layer.level, layer.features_out)
+            convolve((below, middle, above), *self._kernels[place], self._window(layer.level, MARGINS[place]), out)
+            self._fed[place].pop(channel - reach, None)
+        return self._made[place][channel]
+
+    def _input(self, place: int, channel: int) -> np.ndarray:
+        layer = LAYERS[place]
+        if not 0 <= channel < len(self._cube) // self._channel_step[layer.level]:
+            return self._zeros[place]
+        level_before = LAYERS[place - 1].level if place else 0
+        if place and level_before == layer.level:
+            return self._output(place - 1, channel)
+        if channel not in self._fed[place]:
+            plane = self._fed[place][channel] = self._plane(layer.level, layer.features_in)
+            if place == 0:
+                self._fill_with_inputs(plane, channel)
+            elif level_before < layer.level:
+                depth = POOLING[level_before][0]
+                pool(
+                    self._output(place - 1, depth * channel),
+                    self._output(place - 1, depth * channel + depth - 1),
+                    plane,
+                )
+            else:
+                lower = self._output(place - 1, channel // POOLING[layer.level][0])
+                window = self._window(layer.level, MARGINS[place] + 2**layer.level)
+                join(self._output(self._places[layer.skip], channel), lower, window, plane)
+        return self._fed[place][channel]
+
+    def _fill_with_inputs(self, plane: np.ndarray, channel: int) -> None:
+        maps = inside(plane)
+        maps[:] = inputs.input_maps(self._cube, channel, self._channel_kms)[self._crop]
+        core = maps[slice(*self._core[0]), slice(*self._core[1])]
+        self._roughness[channel] = np.where(core[..., 0] > 0, inputs.roughness_k(core), np.float32("nan"))
+
+    def _forget_before(self, channel: int) -> None:
+        """No layer looks back more than one of its own channels behind the one that the output has reached."""
+        for layer, *caches in zip(LAYERS, self._fed, self._made, strict=True):
+            for planes in caches:
+                for old in [key for key in planes if key < channel // self._channel_step[layer.level] - 1]:
+                    del planes[old]
+        self._roughness = {key: value for key, value in self._roughness.items() if key > channel}
+
+    def _plane(self, level: int, features: int) -> np.ndarray:
+        return empty_plane((self._shape[0] >> level, self._shape[1] >> level), features)
+
+    def _window(self, level: int, margin: int) -> Window:
+        (top, bottom), (left, right) = self._core
+        rows = max(0, top - margin) >> level, min(self._shape[0], bottom + margin) >> level
+        return *rows, max(0, left - margin) >> level, min(self._shape[1], right + margin) >> level

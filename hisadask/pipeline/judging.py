@@ -1,0 +1,130 @@
+"""The network as tasks: its verdict on blocks with halos, and from that the voxels of ``--method deep``."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from hisadask.deep.binning import Binning, interpolated, near
+from hisadask.deep.layers import SKY_STEP
+from hisadask.deep.network import HALO, judge
+from hisadask.pipeline.extracted import Extracted, save_extracted
+from hisadask.pipeline.extraction import ColumnOutcome
+from hisadask.pipeline.job import Job
+from hisadask.pipeline.layout import Region, corner_of, shape_of
+from hisadask.pipeline.noise import NoiseReport, noise_in
+from hisadask.pipeline.searching import write_searched
+from hisadask.search.spectral_stop import spectral_noise
+from hisadask.store.chunks import ChunkedArray
+
+CHUNK_CHANNELS, BLOCK_PIXELS = 16, (64, 256)
+BRIGHT_REACH_KMS = 4.0
+"""Channels further than this from any voxel that reaches the cut on T_U are not judged."""
+
+
+class Roughness(NamedTuple):
+    """The sum of log(roughness in K) over a block's bright voxels, and their number."""
+
+    log_sum: float
+    voxels: int
+
+
+def binning_of(job: Job) -> Binning:
+    """How the cube maps to the network's grid."""
+    return Binning(job.layout.shape, job.sampling)
+
+
+def verdicts(job: Job, name: Literal["log_odds", "depth_k"]) -> ChunkedArray:
+    """One of the network's outputs, on its own grid; NaN where it was not computed."""
+    binning = binning_of(job)
+    side = -(-int(np.clip(job.layout.tile, *BLOCK_PIXELS)) // SKY_STEP) * SKY_STEP
+    even = (math.ceil(length / math.ceil(length / side) / SKY_STEP) * SKY_STEP for length in binning.shape[1:])
+    return ChunkedArray(
+        f"{job.output.work}/network/{name}", binning.shape, (CHUNK_CHANNELS, *even), "float16", "noshuffle"
+    )
+
+
+def blocks_of(job: Job) -> list[tuple[slice, slice]]:
+    """The rows and columns of each task, on the network's grid."""
+    array = verdicts(job, "log_odds")
+    (_, ny, nx), (_, height, width) = array.shape, array.chunks
+    corners = ((y, x) for y in range(0, ny, height) for x in range(0, nx, width))
+    return [(slice(y, min(ny, y + height)), slice(x, min(nx, x + width))) for y, x in corners]
+
+
+def wanted_channels(binning: Binning, is_bright: Sequence[bool]) -> list[int]:
+    """The network's channels that are near one of the cube's bright ones."""
+    places = binning.places(0, slice(0, len(is_bright)))[np.array(is_bright, bool)]
+    distance = abs(np.arange(binning.shape[0])[:, None] - places).min(axis=1, initial=np.inf)
+    return np.flatnonzero(distance <= max(1.0, BRIGHT_REACH_KMS / binning.channel_kms)).tolist()
+
+
+def read_block(
+    binning: Binning, block: tuple[slice, slice], read: Callable[[tuple[slice, ...]], np.ndarray]
+) -> tuple[np.ndarray, tuple[slice, slice]]:
+    """A block with its halo on the network's grid, and its core. ``read`` gives NaN beyond the cube."""
+    nv, *sides = binning.shape
+    rows, columns = (
+        slice(max(0, part.start - HALO), min(side, part.stop + HALO)) for part, side in zip(block, sides, strict=True)
+    )
+    cube = np.empty((nv, rows.stop - rows.start, columns.stop - columns.start), np.float32)
+    for start in range(0, nv, CHUNK_CHANNELS):
+        channels = slice(start, min(nv, start + CHUNK_CHANNELS))
+        cube[channels] = binning.binned(read(binning.source((channels, rows, columns))))
+    core_rows = slice(block[0].start - rows.start, block[0].stop - rows.start)
+    return cube, (core_rows, slice(block[1].start - columns.start, block[1].stop - columns.start))
+
+
+def run_network(job: Job, block: tuple[slice, slice], channels: list[int]) -> Roughness:
+    """Write the verdicts on one block. Depths are kept only for the deep method."""
+    binning, log_sum, voxels = binning_of(job), 0.0, 0
+    whole = slice(0, binning.shape[0]), *block
+    log_odds, depth_k = np.full((2, *shape_of(whole)), np.nan, np.float16)
+    if channels:
+        cube, core = read_block(binning, block, job.variable("t_obs").read)
+        for channel, verdict in judge(cube, binning.channel_kms, channels, core):
+            log_odds[channel], depth_k[channel] = verdict.log_odds, verdict.depth_k
+            roughness_k = verdict.roughness_k[::4, ::4][cube[channel][core][::4, ::4] >= job.config.extraction.t_crit_k]
+            log_sum, voxels = log_sum + float(np.log(roughness_k).sum()), voxels + roughness_k.size
+    verdicts(job, "log_odds").write(whole, log_odds)
+    if job.config.method == "deep":
+        verdicts(job, "depth_k").write(whole, depth_k)
+    return Roughness(log_sum, voxels)
+
+
+def log_odds_at(job: Job, region: Region, where: np.ndarray) -> np.ndarray:
+    """The network's log odds at voxels (channel, y, x) of a region, counted in the whole cube."""
+    box, places = binning_of(job).around(region)
+    return interpolated(verdicts(job, "log_odds").read(box), places, where - np.array(corner_of(region)))
+
+
+class Detected(NamedTuple):
+    """What the deep method made of one column."""
+
+    outcome: ColumnOutcome
+    likely: int
+    dropped: int
+
+
+def detect(job: Job, column: int, report: NoiseReport) -> Detected:
+    """Keep the voxels whose chance is high enough, and apply the final filters of section 2.4.2 to them."""
+    region, least = job.layout.column(column), logit(job.config.deep.min_chance)
+    t_obs = job.variable("t_obs").read(region)
+    absorbs = spectral_noise(t_obs, noise_in(job, report, region), job.config.spectral, job.sampling).absorbs_continuum
+    searched = write_searched(job, column, ~absorbs & np.isfinite(np.fmax.reduce(t_obs, axis=0)))
+
+    box, places = binning_of(job).around(region)
+    log_odds = verdicts(job, "log_odds").read(box).astype(np.float32)
+    where = near(log_odds >= least, places)
+    where = where[(interpolated(log_odds, places, where) >= least) & np.isfinite(t_obs[tuple(where.T)])]
+    likely, where = len(where), where[searched[where[:, 1], where[:, 2]]]
+
+    delta_t = -np.maximum(interpolated(verdicts(job, "depth_k").read(box), places, where), np.float32(1e-3))
+    too_faint = t_obs[tuple(where.T)] - delta_t < job.config.extraction.t_crit_k
+    delta_t[too_faint] = 0
+    where = (where + corner_of(region)).astype(np.uint16)
+    save_extracted(job, 1, column, Extracted(where, delta_t, (~too_faint).astype(np.uint8), too_faint))
+    faint = int(too_faint.sum())
+    return Detected(ColumnOutcome(len(where) - faint, 0, faint, []), likely, int(absorbs.sum()))

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hisadask import Sampling
+from hisadask.deep import inputs, network
+from hisadask.deep.binning import Binning, interpolated
+from hisadask.deep.ratings import KNOTS, calibration
+from hisadask.skies.training import training_sky
+from tests.reference import network as reference
+
+
+def verdicts(cube, channels, core=None):
+    return np.array([verdict for _, verdict in network.judge(cube, 0.82, channels, core)])
+
+
+@pytest.fixture(scope="module")
+def cube():
+    cube = training_sky(99, 4).t_obs[12:36]
+    cube[3], cube[:, :9, 30:44] = np.nan, np.nan
+    return cube
+
+
+def test_the_kernels_give_the_plain_network(cube):
+    cube = np.ascontiguousarray(cube[:, :32, 16:56])
+    maps = np.stack([inputs.input_maps(cube, k, 0.82) for k in range(len(cube))])
+    plain = np.where(np.isnan(cube)[..., None], np.nan, reference.outputs(maps, network.shipped_weights()))
+    log_odds, depth_k, roughness_k = verdicts(cube, range(len(cube))).swapaxes(0, 1)
+    np.testing.assert_allclose(log_odds, plain[..., 0], atol=1e-3)
+    np.testing.assert_allclose(depth_k, np.minimum(roughness_k * np.exp(plain[..., 1]), network.DEEPEST_K), rtol=1e-3)
+
+
+def test_a_block_with_its_halo_and_a_few_channels_get_the_same_bits(cube):
+    wide = np.ascontiguousarray(np.concatenate([cube, cube[:, :, ::-1], cube], axis=2)[:, :40])
+    whole, start = verdicts(wide, range(len(wide))), 128
+    block = np.ascontiguousarray(wide[:, :, start - network.HALO : start + 24 + network.HALO])
+    part = verdicts(block, [2, 9, 10, 22], (slice(8, 32), slice(network.HALO, network.HALO + 24)))
+    np.testing.assert_array_equal(part, whole[[2, 9, 10, 22], :, 8:32, start : start + 24])
+
+
+@given(st.floats(0.1, 1.5), st.floats(0.5, 2.5), st.tuples(*[st.booleans()] * 3))
+def test_a_slope_survives_the_way_to_the_networks_grid_and_back(channel, beam, flipped):
+    shape = (41, 37, 46)
+    binning = Binning(shape, Sampling(0.3, 0.25, channel, beam, flipped))
+    source = binning.source(tuple(slice(0, length) for length in binning.shape))
+    k, y, x = np.mgrid[source]
+    within = (k >= 0) & (k < shape[0]) & (y >= 0) & (y < shape[1]) & (x >= 0) & (x < shape[2])
+    binned = binning.binned(np.where(within, k + 2 * y - 3 * x, np.nan))
+    box, places = binning.around((slice(16, 24), slice(12, 24), slice(14, 30)))
+    where = np.argwhere(np.ones((8, 12, 16)))
+    np.testing.assert_allclose(
+        interpolated(binned[box], places, where), (where + np.array([16, 12, 14])) @ [1, 2, -3], atol=1e-3
+    )
+
+
+def test_the_shipped_weights_are_small_and_the_ratings_rise():
+    assert network.WEIGHTS.stat().st_size < 2e6
+    for method in ("paper", "deep"):
+        assert (np.diff(calibration(method).f_true(np.array(KNOTS))) >= 0).all()
+        assert (np.diff(calibration(method).p_real(np.linspace(0, 1, 9), np.full(9, 20))) > 0).all()
+
+
+def test_training_skies_are_seeded_and_differ():
+    first, again, other = training_sky(0, 1), training_sky(0, 1), training_sky(0, 2)
+    np.testing.assert_array_equal(first.t_obs, again.t_obs)
+    assert not np.allclose(first.t_u, other.t_u) and (first.delta_t <= 0).all()

@@ -1,0 +1,159 @@
+"""The paper's method beside the deep one: the tables and the plot of docs/validation.md. It resumes from FOLDER.
+
+DATA is a folder with the real slice and spectra that the manual names. They are used for testing only.
+"""
+
+import argparse
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from hisadask import Sampling
+from hisadask.evaluation import realism, truth
+from hisadask.figures.canvas import canvas
+from hisadask.search.cube_noise import measure_noise
+from hisadask.skies.profiles import read_profiles
+from hisadask.skies.sky import Sky
+from workflows import method_families
+from workflows.method_families import METHODS, Counts
+
+FIRST_SEED, LEAST_IN_TENTH = 40_000, 200
+Pooled = dict[str, dict[str, Counts]]
+
+
+def pooled_counts(folder: Path, data: Path | None, first_seed: int, models: int, methods: list[str]) -> Pooled:
+    """By family and method, summed over the seeds. Physical skies get twice as many."""
+    pooled: Pooled = {}
+    for name, model_of in method_families.families(data).items():
+        saved = []
+        for seed in range(first_seed, first_seed + models * (2 if name == "physical" else 1)):
+            paths = {method: folder / f"{name}-{seed}-{method}.npz" for method in methods}
+            if missing := {method: METHODS[method] for method, path in paths.items() if not path.exists()}:
+                for method, counts in method_families.count(model_of(seed), missing).items():
+                    np.savez(paths[method], allow_pickle=False, **counts)
+            saved.append({method: dict(np.load(path)) for method, path in paths.items()})
+        pooled[name] = {
+            method: {key: np.sum([each[method][key] for each in saved], axis=0) for key in saved[0][method]}
+            for method in methods
+        }
+    return pooled
+
+
+def table(heading: str, rows: Iterable[list[str]]) -> None:
+    """Print Markdown."""
+    lines = [heading.split("|"), ["---"] * (heading.count("|") + 1), *rows]
+    print("".join(f"\n| {' | '.join(line)} |".replace("nan%", "-").replace("nan", "-") for line in lines), flush=True)
+
+
+def scores_row(name: str, by_method: dict[str, Counts]) -> list[str]:
+    """Each score for each method."""
+    formats = {"found_below_10k": ".2f", "found_below_20k": ".2f", "true_share": ".2f", "false_share": ".3%"}
+    formats["integral_recovered"] = ".2f"
+    scores = [truth.scores(sums) for sums in by_method.values()]
+    return [name, *(", ".join(format(each[key], style) for each in scores) for key, style in formats.items())]
+
+
+def ratings_row(name: str, method: str, sums: Counts) -> list[str]:
+    """How the ratings of voxels, and then of features, held. A tenth counts if it has enough for a share."""
+    row = [name, method]
+    for key, least in (("voxel_ratings", LEAST_IN_TENTH), ("feature_ratings", LEAST_IN_TENTH // 4)):
+        count, rated, true = sums[key].reshape(3, 10, -1).sum(axis=2)
+        with np.errstate(invalid="ignore"):
+            misses = ((true - rated) / count)[count >= least]
+            if "null" in name:
+                row += [f"{count[-1] / count.sum():.1%} of {count.sum():,.0f} reach it", ""]
+            else:
+                worst = misses[abs(misses).argmax()] if len(misses) else np.nan
+                row += [f"{true[-1] / count[-1]:.3f} of {count[-1]:,.0f}", f"{worst:+.2f}"]
+    return [*row, f"{sums['clear_unrated']:.0f}"]
+
+
+def puck_rows(name: str, by_method: dict[str, Counts]) -> Iterable[list[str]]:
+    """For each diameter: the found share below -20 K and, in brackets, the recovered integral, by line width."""
+    for method, sums in by_method.items():
+        deep, found, put_in, recovered = sums["by_puck"].reshape(4, 4, 4)
+        for row, low in enumerate(method_families.DIAMETERS_ARCMIN[:-1]):
+            cells = zip(found[row] / np.maximum(deep[row], 1), recovered[row] / put_in[row], strict=True)
+            yield [name, method, f"{low:g}'", *(f"{share:.2f} ({integral:.2f})" for share, integral in cells)]
+
+
+def statistics_row(name: str, cubes: list[np.ndarray]) -> list[str]:
+    """What is measured alike on the real slice and on models."""
+    noises, sampling = [measure_noise(cube, Sampling()) for cube in cubes], Sampling()
+    columns = (
+        [noise.correlation.velocity.values[:3] for noise in noises],
+        [noise.correlation.x.values[:4] for noise in noises],
+        [np.interp([0, 74], *np.transpose(noise.by_brightness)) for noise in noises],
+        [realism.roughness(cube, sampling) for cube in cubes],
+        [realism.line_shapes(cube, sampling) for cube in cubes],
+    )
+    return [name, *(", ".join(f"{value:.2f}" for value in np.mean(column, axis=0)) for column in columns)]
+
+
+def draw(pooled: Pooled, path: Path) -> None:
+    """Completeness against reliability, as the cut on f_true rises."""
+    figure = canvas(8.5, 4.6)
+    axes = figure.subplots()
+    for colour, name in enumerate(each for each in pooled if "null" not in each and "isolated" not in each):
+        for method, sums in pooled[name].items():
+            count, _, true = np.cumsum(sums["voxel_ratings"][:, ::-1], axis=1)
+            found = np.cumsum(sums["below_10_by_rating"][::-1]) / sums["below_10"]
+            style, kept = {"color": f"C{colour}", "linestyle": "-" if method == "deep" else "--"}, count > 0
+            axes.plot(
+                found[kept], true[kept] / count[kept], marker="o", markevery=[-1], label=f"{name}, {method}", **style
+            )
+    axes.set(xlabel=r"completeness: found share of voxels with $\Delta T \leq -10$ K", xlim=(0, 1))
+    axes.set(ylabel="reliability: true share of found voxels")
+    axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+    figure.savefig(path)
+
+
+def main() -> None:
+    """Run what is missing, and print the tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--data", type=Path, metavar="DATA")
+    parser.add_argument("--models", type=int, default=4, help="for each family")
+    parser.add_argument("--seed", type=int, default=FIRST_SEED)
+    parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
+    parser.add_argument("--install", action="store_true", help="copy the plot into docs/")
+    given = parser.parse_args()
+    given.folder.mkdir(parents=True, exist_ok=True)
+    pooled = pooled_counts(given.folder, given.data, given.seed, given.models, given.methods)
+
+    heading = "Sky|Found below -10 K|Found below -20 K|True share|False, of bright voxels|Integral recovered"
+    table(heading, (scores_row(*family) for family in pooled.items()))
+    heading = "Sky|Method|Voxels at 0.9: true|Largest miss|Features at 0.9: true|Largest miss|Unrated"
+    table(heading, (ratings_row(name, *each) for name, by_method in pooled.items() for each in by_method.items()))
+    rows = (row for name in ("flat", "peak") for row in puck_rows(name, pooled[f"isolated pucks, {name}"]))
+    table("Emission|Method|From|0.8-2 km/s|2-4|4-6|6-8", rows)
+    draw(pooled, given.folder / "methods.png")
+    if given.install:
+        shutil.copy(given.folder / "methods.png", Path(__file__).parents[1] / "docs/figures")
+    if given.data:
+        on_real_data(given.data, given.seed, given.methods)
+
+
+def on_real_data(data: Path, seed: int, methods: list[str]) -> None:
+    """Real dips as clouds and as gaps, and the models' statistics beside the slice's."""
+    rows = []
+    for name, dip in method_families.real_dips(data).items():
+        shares = [
+            [method_families.found_share_of_dip(dip, cloud, METHODS[each]) for each in methods]
+            for cloud in (True, False)
+        ]
+        rows.append([name, *(", ".join(f"{share:.2f}" for share in pair) for pair in shares)])
+    table("Dip|Found as a cloud|Found when it spans the map", rows)
+
+    real = read_profiles(str(data / "cgps_lv_slice.csv"), np.random.default_rng(0)).spectra.T[:, None, 161:]
+    rows = [statistics_row("The real slice, at l > 143 deg", [real.astype(np.float32)])]
+    for name in ("physical", "slice+null", "cgps+turbulent", "paper"):
+        models = map(method_families.families(data)[name], range(seed, seed + 4))
+        rows.append(statistics_row(name, [Sky(model).cubes().t_obs for model in models]))
+    table("Sky|Correlation, 1-3 channels|1-4 pixels|Noise at 0 and 74 K|Roughness (K)|Line width (km/s), number", rows)
+
+
+if __name__ == "__main__":
+    main()
