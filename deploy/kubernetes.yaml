@@ -13,7 +13,7 @@ spec:
         - {name: tls, secret: {secretName: hisadask-tls}}
       containers:
         - name: worker
-          image: hisadask:0.1.0
+          image: hisadask:0.2.0
           args: [dask, worker, "tls://hisadask-scheduler:8786", --name, $(DASK_WORKER_NAME), --nthreads, "1",
                  --memory-limit, 2GB, --no-dashboard,
                  --tls-ca-file, /tls/cert.pem, --tls-cert, /tls/cert.pem, --tls-key, /tls/key.pem]
@@ -28,11 +28,12 @@ spec:
       volumes: *volumes
       containers:
         - name: scheduler
-          image: hisadask:0.1.0
+          image: hisadask:0.2.0
           args: [dask, scheduler, --dashboard-address, "127.0.0.1:8787", --preload, hisadask.cluster.page,
                  --tls-ca-file, /tls/cert.pem, --tls-cert, /tls/cert.pem, --tls-key, /tls/key.pem]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
           readinessProbe:
             tcpSocket: {port: tcp-comm}
           volumeMounts: *mounts
@@ -43,3 +44,5 @@ spec:
         dask.org/component: scheduler
       ports:
         - {name: tcp-comm, protocol: TCP, port: 8786, targetPort: tcp-comm}
+        # The operator looks this port up by name before it retires workers.
+        - {name: http-dashboard, protocol: TCP, port: 8787, targetPort: http-dashboard}

@@ -1,6 +1,6 @@
 """``ds.hisa``. Opening a result registers it; so does ``import hisadask.accessor``."""
 
-import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -14,14 +14,17 @@ from astropy.wcs import WCS
 from hisadask.config import Config, suggest
 from hisadask.errors import HisaError
 from hisadask.reading.grid import Grid
-from hisadask.science import selection
-from hisadask.store.results import FORMAT_KEY, open_store, summary_of, with_unabsorbed
+from hisadask.science import choosing, selection, stored
+from hisadask.science.catalog import catalog_of
+from hisadask.store.checked import open_store, with_unabsorbed
+from hisadask.store.results import FORMAT_KEY, summary_of
 
 if TYPE_CHECKING:
     from hisadask.figures.explorer import Explorer
     from hisadask.figures.plots import Plots
     from hisadask.pipeline.deep_explanation import DeepExplanation
     from hisadask.pipeline.explanation import Explanation
+    from hisadask.reading.cube import Cube
 
 Angle: TypeAlias = float | Quantity
 """In degrees, if it is a plain number."""
@@ -47,20 +50,35 @@ class Hisa:
     @property
     def config(self) -> Config:
         """The parameters of the run."""
-        return selection.config_of(self._data)
+        return stored.config_of(self._data)
 
     @property
     def summary(self) -> dict[str, Any]:
         """Counts, assumptions, warnings and timings of the run."""
         return summary_of(self._data)
 
+    def select(
+        self,
+        velocity: Sequence[Speed] | None = None,
+        region: Sequence[Angle] | None = None,
+        min_voxels: int | None = None,
+        min_p_real: float | None = None,
+        labels: Sequence[int | str] | None = None,
+    ) -> xr.Dataset:
+        """The result with only some features. Its catalogue, cubes, maps, figures and exports all follow.
+
+        A feature is chosen whole, if its centre lies within ``velocity`` (two limits, in either order) and ``region``
+        (l_min, l_max, b_min, b_max), and it passes the other cuts. ``labels`` may be names.
+        """
+        return choosing.select(self._data, velocity, region, min_voxels, min_p_real, labels)
+
     def catalog(self, min_voxels: int | None = None) -> Table:
-        """The whole catalogue. ``min_voxels`` drops flecks."""
-        return selection.catalog_of(self._data, min_voxels)
+        """The features of the Dataset as it is now. ``min_voxels`` drops flecks."""
+        return catalog_of(self._data, min_voxels)
 
     def feature(self, key: int | str, *, pixels: int = 0, channels: int = 0) -> xr.Dataset:
         """The box round a feature, by label or name, with margins. ``in_feature`` marks its voxels."""
-        return selection.cut_out(self._cube, self.row(key), pixels, channels)
+        return selection.cut_out(self._data, self.row(key), pixels, channels)
 
     def row(self, key: int | str) -> Row:
         """A feature's row of the catalogue."""
@@ -68,61 +86,69 @@ class Hisa:
 
     def spectrum(self, glon: Angle | SkyCoord, glat: Angle | None = None) -> xr.Dataset:
         """The sight line nearest to (l, b) in degrees, or to a SkyCoord."""
-        y, x = selection.pixel_at(self._cube, glon, glat)
-        return self._cube.isel(y=y, x=x)
+        y, x = selection.pixel_at(self._data, glon, glat)
+        return self._data.isel(y=y, x=x)
 
     def channel(self, velocity: Speed) -> xr.Dataset:
         """The channel nearest to a velocity in km/s."""
-        return self._cube.isel(velocity=selection.channel_at(self._cube, velocity))
+        return self._data.isel(velocity=selection.channel_at(self._data, velocity))
 
     def maps(self) -> xr.Dataset:
         """Integrated absorption, peak, mean velocity and line width."""
         return selection.maps_of(self._data)
 
+    def gas_maps(self, gas: Table) -> xr.Dataset:
+        """Optical depth and column density, from a table that ``gas_properties`` made of the catalogue."""
+        from hisadask.science.gas_maps import gas_maps
+
+        return gas_maps(self._data, gas)
+
+    def census(self) -> Table:
+        """The share of bright voxels and sight lines that have HISA, against longitude, latitude and velocity."""
+        from hisadask.science.census import census_of
+
+        return census_of(self._data)
+
     def explain(self, glon: Angle, glat: Angle, velocity: Speed) -> "Explanation | DeepExplanation":
         """Why the nearest voxel was flagged or not. ``plot.why`` draws it."""
-        from hisadask.pipeline.explanation import explain
-
-        return explain(
-            self._cube, selection.channel_at(self._cube, velocity), *selection.pixel_at(self._cube, glon, glat)
-        )
+        return self._explained(glon, glat, velocity)[1]
 
     def histogram(self) -> xr.Dataset:
         """``n_out``: the catalogued voxels in the 4-D bins of an evaluation. A survey counts each once."""
         from hisadask.evaluation import histograms
-        from hisadask.survey.ownership import owned_sight_lines
 
-        results = [self.mosaic(name) for name in self.summary["mosaics"]] if self._is_survey else [self._data]
-        counts = []
-        for key, result in enumerate(results):
-            chosen = owned_sight_lines([Grid.of_dataset(each).sky for each in results], key)
-            if "continuum" in result:
-                chosen &= ~np.asarray(result.continuum > self.config.catalog.max_continuum_k)
-            counts.append(histograms.observed_counts(result, chosen))
-        return histograms.merge(counts)
+        chosen = np.ones(Grid.of_dataset(self._data).sky.shape, bool)
+        if "continuum" in self._data:
+            chosen &= ~np.asarray(self._data.continuum > self.config.catalog.max_continuum_k)
+        return histograms.merge([histograms.observed_counts(self._data, chosen)])
 
     def members(self) -> Table:
         """For a survey, the labels in each mosaic that make up each feature."""
-        return selection.stored_table(self._survey, "members")
+        return stored.stored_table(self._survey, "members")
 
     def mosaic(self, name: str) -> xr.Dataset:
         """For a survey, the result of one mosaic."""
-        if name not in (names := summary_of(self._survey)["mosaics"]):
-            raise HisaError(f"the survey has no mosaic {name!r}.{suggest(name, names)}")
-        return open_store(f"{os.path.dirname(self._data.encoding['source'])}/{name}.zarr")
+        from hisadask.survey.cube import mosaic_stores
 
-    def explore(self) -> "Explorer":
-        """An interactive explorer for a notebook or ``panel serve``; it needs hisadask[notebooks]."""
+        if name not in (stores := mosaic_stores(self._survey)):
+            raise HisaError(f"the survey has no mosaic {name!r}.{suggest(name, stores)}")
+        return open_store(stores[name])
+
+    def explore(self, co: Any = None) -> "Explorer":
+        """An interactive explorer for a notebook or ``panel serve``; it needs hisadask[notebooks].
+
+        ``co`` is a cube of another line, to show as contours.
+        """
         from hisadask.figures.explorer import Explorer
 
-        return Explorer(self._cube)
+        return Explorer(self._data, self.catalog(), self._line_cube(co))
 
     @property
     def plot(self) -> "Plots":
         """Figures; each method returns a matplotlib Figure."""
         from hisadask.figures.plots import Plots
 
-        return Plots(self._data, self.row, self.explain)
+        return Plots(self._data, self.row, self._explained, self._line_cube)
 
     @cached_property
     def _rows(self) -> Table:
@@ -132,11 +158,24 @@ class Hisa:
     def _is_survey(self) -> bool:
         return self._data.attrs["kind"] == "survey"
 
-    @property
-    def _cube(self) -> xr.Dataset:
+    def _explained(self, glon: Angle, glat: Angle, velocity: Speed) -> tuple[xr.Dataset, Any]:
+        """The whole result that holds a voxel, and its explanation."""
+        from hisadask.pipeline.explanation import explain
+        from hisadask.survey.cube import owner_at
+
+        result = self._data
         if self._is_survey:
-            raise HisaError("a survey has no cubes; ds.hisa.mosaic(name) opens those of a mosaic")
-        return self._data
+            place = (Quantity(each, unit).value for each, unit in ((glon, "deg"), (glat, "deg"), (velocity, "km/s")))
+            result = self.mosaic(owner_at(self._data, *place))
+        elif "selection" in result.attrs and "source" in result.encoding:
+            result = open_store(result.encoding["source"])
+        return result, explain(result, selection.channel_at(result, velocity), *selection.pixel_at(result, glon, glat))
+
+    def _line_cube(self, source: Any) -> "Cube | None":
+        from hisadask.science.matching import read_line_cube
+
+        frame = Grid.of_attributes(self._data.attrs).spectral.frame
+        return None if source is None else read_line_cube(source, Config().input, frame)
 
     @property
     def _survey(self) -> xr.Dataset:

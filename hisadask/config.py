@@ -1,6 +1,7 @@
 """Every parameter: its name, unit, default, section of Gibson et al. 2005, and allowed values."""
 
 import codecs
+import csv
 import difflib
 import json
 import re
@@ -227,6 +228,11 @@ class Config(Section):
             (nested.setdefault(section, {}) if section else nested)[name] = value
         return validated(Config, nested, source)
 
+    def changes(self) -> list[str]:
+        """The parameters that differ from the defaults, as ``key = value``."""
+        defaults = Config().flat()
+        return [f"{key} = {value}" for key, value in self.flat().items() if value != defaults[key]]
+
     def to_toml(self) -> str:
         """The parameters as commented TOML."""
         lines, values, current = (["# hisadask parameters. Sections are those of Gibson et al. 2005."], self.flat(), "")
@@ -308,6 +314,17 @@ def read_text(path: str | PathLike[str]) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise HisaError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+
+
+def read_rows(path: str | PathLike[str]) -> list[tuple[int, list[str]]]:
+    """The line number and the cells of each row of a table split by commas, semicolons, tabs or bars."""
+    lines = [(place, line) for place, line in enumerate(read_text(path).split("\n"), 1) if line.strip(" \t,;")]
+    lines = [(place, line) for place, line in lines if not line.startswith(("#", "sep="))]
+    delimiter = max(",;\t|", key=lines[0][1].count) if lines else ","
+    return [
+        (place, next(csv.reader([line.rstrip(f"{delimiter} ")], delimiter=delimiter, skipinitialspace=True)))
+        for place, line in lines
+    ]
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:

@@ -100,10 +100,8 @@ def draw(pooled: Pooled, path: Path) -> None:
         for method, sums in pooled[name].items():
             count, _, true = np.cumsum(sums["voxel_ratings"][:, ::-1], axis=1)
             found = np.cumsum(sums["below_10_by_rating"][::-1]) / sums["below_10"]
-            style, kept = {"color": f"C{colour}", "linestyle": "-" if method == "deep" else "--"}, count > 0
-            axes.plot(
-                found[kept], true[kept] / count[kept], marker="o", markevery=[-1], label=f"{name}, {method}", **style
-            )
+            style, kept = f"C{colour}o{'-' if method == 'deep' else '--'}", count > 0
+            axes.plot(found[kept], true[kept] / count[kept], style, markevery=[-1], label=f"{name}, {method}")
     axes.set(xlabel=r"completeness: found share of voxels with $\Delta T \leq -10$ K", xlim=(0, 1))
     axes.set(ylabel="reliability: true share of found voxels")
     axes.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))

@@ -46,8 +46,9 @@ def puck_grid(seed: int) -> Model:
     rng, pucks = np.random.default_rng((seed, 5)), []
     for row, diameters in enumerate(pairwise(DIAMETERS_ARCMIN)):
         for column, widths in enumerate(pairwise(WIDTHS_KMS)):
-            place = GRID_SHAPE[0] // 2 + rng.uniform(-2, 2), *(64 * np.array([row, column]) + rng.uniform(30, 34, 2))
-            pucks.append(Absorber(*place, rng.uniform(*diameters), rng.uniform(*widths), rng.uniform(25, 40)))
+            k = GRID_SHAPE[0] // 2 + rng.uniform(-2, 2)
+            y, x = 64 * np.array([row, column]) + rng.uniform(30, 34, 2)
+            pucks.append(Absorber(k, y, x, rng.uniform(*diameters), rng.uniform(*widths), rng.uniform(25, 40)))
     return Model(seed, GRID_SHAPE, pucks=0, planted=tuple(pucks)).of_kind("synthesis")
 
 
@@ -69,8 +70,8 @@ def count(model: Model, configs: dict[str, Config]) -> dict[str, Counts]:
 def real_dips(data: Path) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray, float]]:
     """Real spectra: velocities, the spectrum as observed and with its dip filled in, and the dip's velocity."""
     table = Table.read(data / "L1544_fig2.csv")
-    velocity, observed = np.loadtxt(data / "L1544_vel.txt"), np.loadtxt(data / "L1544_I_spec.txt")
-    dips = {"L1544": (velocity, observed, observed + abs(np.asarray(table["HINSA_I"])), 6.92)}
+    velocity, observed = np.asarray(table["velocity (km/s)"]), np.asarray(table["I_data (K)"])
+    dips = {"L1544": (velocity, observed, observed + abs(np.asarray(table["HINSA_I (K)"])), 6.92)}
 
     table = Table.read(data / "arecibo_spectra.csv")
     for name, centre_kms in (("4C+10.20", 3.7), ("4C+01.19", 17.9)):

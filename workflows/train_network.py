@@ -17,14 +17,17 @@ from torch import nn
 from torch.nn import functional
 
 from hisadask.deep import inputs
-from hisadask.deep.layers import LAYERS, POOLING
+from hisadask.deep.layers import LAYERS, LEAK, POOLING
 from hisadask.skies.training import SHAPE, training_sky
 
-STEPS, STEPS_A_SKY, SKIES_IN_USE = 9000, 2, 128
-BATCHES = ((2, (32, 64, 64)), (2, (48, 56, 56)), (3, (28, 56, 56)), (2, (32, 88, 88)))
-"""The number and the shape of the crops, in turn. Large ones teach the lowest level a world without edges."""
-TRUE_K, DEPTH_WEIGHT = 1.0, 0.3
-MATRIX_RATE, OTHER_RATE, DECAY, WARM_UP = 0.015, 0.002, 0.03, 100
+STEPS, STEPS_A_SKY, SKIES_IN_USE = 7500, 2, 160
+SMALL, MIDDLE, LARGE = (12, (20, 32, 32)), (6, (24, 48, 48)), (3, (36, 64, 64))
+BATCHES = ((SMALL, SMALL, SMALL, MIDDLE), (SMALL, MIDDLE, MIDDLE, LARGE), (MIDDLE, LARGE, MIDDLE, (2, (32, 88, 88))))
+"""The number and the shape of the crops, in turn, for each third of the training. Skies differ so much that many
+small crops teach fastest; large ones then teach the lowest level a world without edges."""
+TRUE_K, DEEPER_K, DEPTH_WEIGHT = 1.0, (4.0, 10.0), 0.2
+"""Two more outputs, used only in training, say whether a voxel is deeper than these. They have far less noise."""
+MATRIX_RATE, OTHER_RATE, DECAY, WARM_UP = 0.008, 0.004, 0.04, 50
 Size = tuple[int, int, int]
 SHIPPED = Path(__file__).parents[1] / "hisadask/deep/weights.npz"
 
@@ -40,7 +43,9 @@ class UNet(nn.Module):
             convolution = nn.Conv3d(layer.features_in, layer.features_out, size, padding=padding)
             nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
             self.layers[layer.name] = convolution
-        self.head = nn.Linear(LAYERS[-1].features_out, 2)
+        self.head = nn.Linear(LAYERS[-1].features_out, 2 + len(DEEPER_K))
+        nn.init.normal_(self.head.weight, std=0.15)
+        self.head.bias.data = torch.tensor([-1.5, 0.5, -2.5, -3.5])
 
     def forward(self, maps: torch.Tensor) -> torch.Tensor:
         """From (crop, velocity, y, x, input) to (crop, velocity, y, x, output)."""
@@ -50,14 +55,14 @@ class UNet(nn.Module):
                 features = _Pooled.apply(features, POOLING[level])
             elif layer.level < level:
                 features = _Joined.apply(outputs[layer.skip], features, POOLING[layer.level])
-            convolved = self.layers[layer.name](features.permute(0, 4, 1, 2, 3)).relu_()
+            convolved = functional.leaky_relu_(self.layers[layer.name](features.permute(0, 4, 1, 2, 3)), LEAK)
             features = outputs[layer.name] = convolved.permute(0, 2, 3, 4, 1)
             level = layer.level
         return self.head(features)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The weights as inference takes them: (velocity, y, x, in, out)."""
-        arrays = {"head": self.head.weight.T, "head_bias": self.head.bias}
+        arrays = {"head": self.head.weight[:2].T, "head_bias": self.head.bias[:2]}
         for name, layer in self.layers.items():
             arrays |= {name: layer.get_parameter("weight").permute(2, 3, 4, 1, 0)}
             arrays |= {f"{name}_bias": layer.get_parameter("bias")}
@@ -120,10 +125,10 @@ def lesson(seed: int, number: int) -> Lesson:
     return Lesson(maps, -sky.delta_t, weight.astype(np.float32))
 
 
-def batch(seed: int, step: int) -> list[torch.Tensor]:
+def batch(seed: int, step: int, steps: int) -> list[torch.Tensor]:
     """Mirrored crops round the bright channels of skies from a window that slides along the family."""
     rng = np.random.default_rng((seed, step))
-    count, size = BATCHES[step % len(BATCHES)]
+    count, size = BATCHES[3 * step // steps][step % 4]
     crops = []
     for number in step // STEPS_A_SKY + rng.integers(SKIES_IN_USE, size=count):
         sky = lesson(seed, int(number))
@@ -143,7 +148,7 @@ def losses(network: UNet, maps: torch.Tensor, depth_k: torch.Tensor, weight: tor
 
     The second is least at the mean depth *given* absorption, so doubt about a cloud does not shrink its depth.
     """
-    log_odds, log_depth = network(maps).unbind(-1)
+    log_odds, log_depth, *deeper = network(maps).unbind(-1)
     true = (depth_k >= TRUE_K).float()
     entropy = functional.binary_cross_entropy_with_logits(log_odds, true, weight)
 
@@ -151,7 +156,11 @@ def losses(network: UNet, maps: torch.Tensor, depth_k: torch.Tensor, weight: tor
     log_k = (log_depth.ravel()[at] + maps[..., inputs.ROUGHNESS].ravel()[at] + np.log(2)).clamp(max=6)
     wanted_k = depth_k.ravel()[at]
     deviance = log_k.exp() - wanted_k - wanted_k * (log_k - wanted_k.log())
-    return torch.stack([entropy, DEPTH_WEIGHT * (deviance * weight.ravel()[at]).sum() / weight.numel()])
+    auxiliary = [
+        functional.binary_cross_entropy_with_logits(odds, (depth_k >= level).float(), weight)
+        for odds, level in zip(deeper, DEEPER_K, strict=True)
+    ]
+    return torch.stack([entropy, *auxiliary, DEPTH_WEIGHT * (deviance * weight.ravel()[at]).sum() / weight.numel()])
 
 
 def orthogonalised(gradient: torch.Tensor) -> torch.Tensor:
@@ -183,16 +192,16 @@ def train(folder: Path, seed: int, steps: int) -> None:
     for step in range(first, steps):
         share = min((step + 1) / WARM_UP, 1, (steps - step) / (0.6 * steps))
         network.zero_grad()
-        loss = losses(network, *batch(seed, step))
+        loss = losses(network, *batch(seed, step, steps))
         loss.sum().backward()
         nn.utils.clip_grad_norm_(network.parameters(), 1.0)
         optimiser.param_groups[0]["lr"] = OTHER_RATE * share
         optimiser.step()
         with torch.no_grad():
             for weights, momentum in zip(kernels, momenta, strict=True):
-                momentum.mul_(0.95).add_(weights.grad)
+                momentum.mul_(0.9).add_(weights.grad)
                 weights.mul_(1 - MATRIX_RATE * share * DECAY)
-                weights.sub_(orthogonalised(weights.grad + 0.95 * momentum), alpha=MATRIX_RATE * share)
+                weights.sub_(orthogonalised(weights.grad + 0.9 * momentum), alpha=MATRIX_RATE * share)
 
         recent.append(loss.detach().numpy())
         if (step + 1) % 100 == 0 or step + 1 == steps:
@@ -200,7 +209,10 @@ def train(folder: Path, seed: int, steps: int) -> None:
             torch.save(state | {"step": step + 1, "seed": seed, "steps": steps}, folder / "partial.pt")
             (folder / "partial.pt").replace(checkpoint)
             np.savez(folder / "weights.npz", allow_pickle=False, **network.arrays())
-            print(f"step {step + 1}: losses {np.mean(recent, axis=0)}, {time.perf_counter() - start:.0f} s", flush=True)
+            print(
+                f"step {step + 1}: losses {np.mean(recent, axis=0).round(4)}, {time.perf_counter() - start:.0f} s",
+                flush=True,
+            )
             recent = []
 
 

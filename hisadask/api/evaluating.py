@@ -26,7 +26,7 @@ from hisadask.scheduling.batch import while_publishing
 from hisadask.skies.sky import Model
 from hisadask.store import files, tables
 from hisadask.store.reliability import read_reliability
-from hisadask.store.results import sealed_attributes
+from hisadask.store.results import check_format
 
 
 class EvaluateOptions(TypedDict, total=False):
@@ -213,8 +213,10 @@ def open_evaluation(folder: files.Location) -> xr.Dataset:
     ('delta_t', 't_u', 'delta_theta', 'delta_v')
     """
     path = f"{files.resolve(folder)}/{study.HISTOGRAMS}"
-    if (sealed_attributes(path) or {}).get("kind") != "evaluation":
+    attributes = (files.read_json(f"{path}/zarr.json") or {}).get("attributes", {})
+    if attributes.get("kind") != "evaluation":
         raise HisaError(f"{folder}: no finished evaluation is here")
+    check_format(path, attributes)
     return xr.open_zarr(path)
 
 

@@ -5,21 +5,25 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+from hisadask.cluster.batch_jobs import BatchSystem
 from hisadask.cluster.connect import connect
-from hisadask.cluster.definition import Definition, read_definition
+from hisadask.cluster.definition import BATCH_SYSTEMS, Definition, read_definition
+from hisadask.cluster.fleet import Fleet
 from hisadask.cluster.progress import Display, Relay, dashboard_lines
 from hisadask.config import validated
 from hisadask.errors import HisaError
-from hisadask.pipeline.batch import Batch, announce, run_batch
+from hisadask.pipeline.batch import Batch, announce, plan_batch, run_batch
+from hisadask.pipeline.plan import Options, Request
 from hisadask.scheduling.batch import while_publishing
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import DaskRunner, Runner, explained
 from hisadask.store import files
 from hisadask.store.lock import Locks
 from hisadask.store.results import SURVEY_STEM, state_folder
-from hisadask.survey.merging import check_survey, is_merged, merge_survey
+from hisadask.survey.merging import Survey, merge_survey
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Compute:
     definition: Definition = Definition()
     processes: bool = True
     progress: bool = True
+    verbose: bool = False
     in_flight: int | None = None
     performance_report: files.Location | None = None
 
@@ -76,52 +81,74 @@ def working(
 ) -> Iterator[tuple[Runner, Board]]:
     """Lock the outputs and, unless the run is ``idle``, bring up the cluster and check its workers."""
     with ExitStack() as stack:
-        stack.enter_context(Locks(folder, list(stems)))
+        locks = stack.enter_context(Locks(folder, list(stems)))
         relay, state = Relay(), "interrupted"
-        board = Board(folder, stems[0], [relay, *([stack.enter_context(Display())] if compute.progress else [])])
+        display = [stack.enter_context(Display(compute.verbose))] if compute.progress else []
+        board = Board(folder, stems[0], [relay, *display])
         try:
-            if batch:
-                announce(batch, board)
-                board.publish()
             runner = Runner()
             if not idle:
-                client = relay.client = compute.client or stack.enter_context(
-                    connect(compute.definition, processes=compute.processes)
-                )
-                for line in dashboard_lines(client, compute.client is None and compute.definition.kind != "scheduler"):
-                    board.log(line)
-                runner = dask_runner = DaskRunner(client)
+                relay.client = _bring_up(compute, board, stack)
+                runner = DaskRunner(relay.client)
+            runner.halt = locks.halt
+            if batch:
+                announce(batch, board)
+            if isinstance(runner, DaskRunner):
                 if not runner.threads():
                     board.log("Waiting for the first worker.")
                 visible = (f"{state_folder(folder)}/{stems[0]}.lease", *inputs)
-                while_publishing(lambda: dask_runner.check_workers(visible), runner, board)
+                while_publishing(partial(runner.check_workers, visible), runner, board)
                 if compute.performance_report:
-                    stack.enter_context(_performance_report(client, compute.performance_report))
+                    stack.enter_context(_performance_report(relay.client, compute.performance_report))
             yield runner, board
+            if locks.lost:
+                raise HisaError(locks.lost)
             state = "failed" if batch and batch.failures else "finished"
-        except OSError as error:
-            board.log(f"Stopped: {explained(error)}")
-            raise explained(error) from error
         except BaseException as error:
-            board.log(f"Stopped: {error if isinstance(error, Exception) else 'interrupted'}")
-            raise
+            failure = explained(error) if isinstance(error, OSError) else HisaError(locks.lost) if locks.lost else error
+            board.log(f"Stopped: {failure if isinstance(failure, Exception) else 'interrupted'}", detail=True)
+            if failure is error:
+                raise
+            raise failure from error
         finally:
             board.publish(state)
+            relay.linger()
 
 
-def execute(batch: Batch, compute: Compute, *, survey: bool = False) -> dict[str, Any] | None:
-    """Run a planned batch, and merge it if it is a ``survey``. Returns the survey's summary."""
-    if survey:
-        check_survey(batch)
-    stems = [SURVEY_STEM] * survey + list(batch.states)
-    idle = set(batch.states.values()) == {"finished"} and (not survey or is_merged(batch))
+def _bring_up(compute: Compute, board: Board, stack: ExitStack) -> Any:
+    """The client. A batch cluster's jobs are tended whenever the board is published."""
+    client = compute.client or stack.enter_context(connect(compute.definition, processes=compute.processes))
+    for line in dashboard_lines(client, compute.client is None and compute.definition.kind != "scheduler"):
+        board.log(line)
+    if compute.client is None and compute.definition.kind in BATCH_SYSTEMS:
+        system = BatchSystem(
+            compute.definition, client.security if compute.definition.tls else None, client.scheduler.address
+        )
+        workers = client.cluster.scheduler.workers
+        fleet = Fleet(compute.definition, system, lambda: [worker.name for worker in list(workers.values())], board.log)
+        stack.callback(fleet.close)
+        board.watch(fleet)
+    return client
+
+
+def execute(batch: Batch, compute: Compute, survey: Survey | None = None) -> dict[str, Any] | None:
+    """Run a planned batch, and merge it if it is part of a ``survey``. Returns the survey's summary."""
+    stems = [SURVEY_STEM] * bool(survey) + list(batch.states)
+    idle = set(batch.states.values()) <= {"finished"} and (not survey or survey.is_merged())
     with working(batch.folder, stems, compute, batch.inputs, batch, idle) as (runner, board):
         # Another run may have changed the outputs between the plan and the lock.
         batch.states = {plan.output.stem: plan.state() for plan in batch.plans}
         run_batch(batch, runner, board, compute.in_flight)
-        if survey and batch.summaries:
-            return while_publishing(lambda: merge_survey(batch, runner, board), runner, board)
+        if survey and survey.stores:
+            return while_publishing(lambda: merge_survey(survey, runner, board), runner, board)
     return None
+
+
+def plan_survey(
+    requests: Sequence[Request], stores: Sequence[str], output: files.Location, options: Options, keep: bool
+) -> Survey:
+    """Check a survey's cubes, its finished mosaics and its output."""
+    return Survey.of(plan_batch(requests, output, options, survey=True, alone=bool(stores)), stores, keep)
 
 
 @contextmanager

@@ -11,7 +11,9 @@ from hisadask.pipeline.inspection import Inspection, inspect
 from hisadask.pipeline.plan import Options, Request
 from hisadask.reading.cube import read_cube
 from hisadask.store import files
-from hisadask.store.results import SURVEY_STEM, Output, open_store, sealed_attributes, stores_in
+from hisadask.store.checked import open_store
+from hisadask.store.results import SURVEY_STEM, Output, sealed_attributes, stores_in
+from hisadask.survey.cube import with_cubes
 
 
 def open_cube(path: CubeLike, *, config: ConfigLike = None) -> xr.DataArray:
@@ -100,7 +102,7 @@ def open_survey(folder: files.Location) -> xr.Dataset:
 
     Returns
     -------
-    A lazy Dataset of its maps. ``ds.hisa`` gives its catalogue and its mosaics.
+    A lazy Dataset of its maps, and of its cubes on one grid. ``ds.hisa`` gives its catalogue and its mosaics.
 
     Examples
     --------
@@ -108,7 +110,9 @@ def open_survey(folder: files.Location) -> xr.Dataset:
     ('y', 'x')
     """
     path = files.resolve(folder)
-    return open_store(path if path.endswith(f"/{SURVEY_STEM}.zarr") else Output(path, SURVEY_STEM).store, "survey")
+    inside = Output(path, SURVEY_STEM)
+    is_folder = files.exists(inside.store) or files.exists(inside.work)
+    return with_cubes(open_store(inside.store if is_folder else folder, "survey"))
 
 
 def open_all(source: ResultLike) -> list[xr.Dataset]:
@@ -116,9 +120,14 @@ def open_all(source: ResultLike) -> list[xr.Dataset]:
     if isinstance(source, xr.Dataset):
         return [source]
     path = files.resolve(source)
-    if any((sealed_attributes(each) or {}).get("kind") == "survey" for each in (path, Output(path, SURVEY_STEM).store)):
+    if sealed_attributes(Output(path, SURVEY_STEM).store):
         return [open_survey(path)]
-    return [open_result(each) for each in stores_in(path)] or [open_result(source)]
+    if stores := [] if files.is_file(path) else stores_in(path):
+        if begun := [name.removesuffix(".work") for name in files.names_in(path) if name.endswith(".work")]:
+            warnings.warn(f"{source} is unfinished: {', '.join(begun)} is left out.", HisaWarning, stacklevel=3)
+        return [open_result(each) for each in stores]
+    data = open_store(source, kind="")
+    return [with_cubes(data) if data.attrs["kind"] == "survey" else data]
 
 
 def open_one(source: ResultLike) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Exports and the report page."""
+"""Exports, the census and the report page."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from astropy.table import Table
 
-from hisadask.api.opening import open_all
+from hisadask.api.opening import open_all, open_one
 from hisadask.api.options import ResultLike
+from hisadask.api.writing import Writers, write_all, write_table
 from hisadask.config import suggest
 from hisadask.errors import HisaError
-from hisadask.export import images as export_images
-from hisadask.export import tables as export_tables
-from hisadask.science import selection
-from hisadask.science.gas import gas_properties
+from hisadask.export import images, published, tables
+from hisadask.science import gas_maps, selection
+from hisadask.science.cloud_gas import gas_properties
+from hisadask.science.stored import has_table
 from hisadask.store import files
-from hisadask.store.catalog import write_ecsv
-from hisadask.store.results import SURVEY_STEM
 from hisadask.store.variables import HISA_CUBES, MAPS
 
 PRODUCTS = ("cubes", "maps", "catalog", "regions", "voxels")
@@ -31,6 +31,7 @@ def export(
     products: Sequence[str] | None = None,
     features: Sequence[int | str] = (),
     min_voxels: int | None = None,
+    select: Mapping[str, Any] | None = None,
     gas: Mapping[str, Any] | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
@@ -43,13 +44,16 @@ def export(
     output
         A folder on disk.
     products
-        Some of cubes, maps, catalog, regions and voxels. By default all, unless ``features`` are named.
+        Some of cubes, maps, catalog, regions and voxels. By default all, unless ``features`` are named. A survey
+        gives its voxels only if asked, and its cubes if asked or for a region.
     features
         Labels or names, which get a cut-out and spectra each.
     min_voxels
         Leave out smaller features.
+    select
+        Arguments of ``ds.hisa.select``.
     gas
-        Options of ``gas_properties``, whose columns then join the catalogue.
+        Options of ``gas_properties``, whose columns then join the catalogue, and whose maps the maps.
     overwrite
         Whether files may be replaced.
 
@@ -62,52 +66,83 @@ def export(
     >>> [path.name for path in hisadask.export("result/cube.zarr", "files", products=["regions"])]
     ['cube_features.reg']
     """
-    results = open_all(result)
-    if len(results) > 1 or files.is_url(str(output)):
+    first, *others = open_all(result)
+    if others:
         raise HisaError(f"{result}: export takes one store, or a survey, and writes to a folder on disk")
-    data = results[0]
-    is_survey = data.attrs["kind"] == "survey"
-    possible = ("maps", "catalog", "regions") if is_survey else PRODUCTS
-    products = (() if features else possible) if products is None else products
+    data = first.hisa.select(**{"min_voxels": min_voxels, **(select or {})})
+    products = (() if features else _usual_products(data)) if products is None else products
     for name in products:
-        if name not in possible:
-            raise HisaError(f"cannot export {name!r}.{suggest(name, possible)} Choose from {', '.join(possible)}")
-    catalog = data.hisa.catalog(min_voxels)
-    catalog = gas_properties(catalog, **gas) if gas else catalog
+        if name not in PRODUCTS:
+            raise HisaError(f"cannot export {name!r}.{suggest(name, PRODUCTS)} Choose from {', '.join(PRODUCTS)}")
 
-    writers: dict[str, Callable[[Path], None]] = {}
+    writers: dict[str, Callable[[Path], object]] = {}
+    catalog = _catalog(data, gas) if gas or {"catalog", "regions"} & set(products) else Table()
     for name in ("t_u", *HISA_CUBES) * ("cubes" in products):
-        writers[f"{name}.fits"] = partial(export_images.write_variable, data=data, name=name)
-    for name in MAPS * ("maps" in products):
-        writers[f"{name}.fits"] = partial(export_images.write_variable, data=data.hisa.maps(), name=name)
-    if is_survey and "maps" in products:
-        writers["longitude_velocity.fits"] = partial(export_images.write_longitude_velocity, data=data)
+        writers[f"{name}.fits"] = partial(images.write_variable, data=data, name=name)
+    if "maps" in products:
+        writers |= _map_writers(data, catalog if gas else None)
     if "catalog" in products:
-        writers["catalog.fits"] = partial(export_tables.write_fits_table, table=catalog, data=data)
-        writers["catalog.vot"] = partial(export_tables.write_votable, table=catalog)
-        writers["catalog.csv"] = partial(export_tables.write_csv, table=catalog)
+        writers |= _catalog_writers(data, catalog)
     if "regions" in products:
-        writers["features.reg"] = partial(export_tables.write_regions, table=catalog, data=data)
+        writers["features.reg"] = partial(tables.write_regions, table=catalog, data=data)
     if "voxels" in products:
-        writers["voxels.fits"] = partial(export_tables.write_voxels, data=data)
+        writers["voxels.fits"] = partial(tables.write_voxels, data=data)
     for key in features:
-        part = data.hisa.feature(key, pixels=CUT_OUT_PIXELS, channels=CUT_OUT_CHANNELS)
-        prefix = f"feature{part.attrs['feature_label']}"
-        for name in ("t_obs", "delta_t", "in_feature"):
-            writers[f"{prefix}_{name}.fits"] = partial(export_images.write_variable, data=part, name=name)
-        writers[f"{prefix}_spectrum.ecsv"] = partial(_write_spectra, part=part)
-
-    stem = SURVEY_STEM if is_survey else data.attrs["name"]
-    paths = {Path(output, f"{stem}_{ending}"): write for ending, write in writers.items()}
-    if not overwrite and (taken := next((path for path in paths if path.exists()), None)):
-        raise HisaError(f"{taken} exists; choose another folder, or replace it with --overwrite")
-    Path(output).mkdir(parents=True, exist_ok=True)
-    for path, write in paths.items():
-        write(path)
-    return list(paths)
+        writers |= _feature_writers(data, key)
+    return write_all(data, writers, output, overwrite)
 
 
-def report(result: ResultLike, output: files.Location, *, overwrite: bool = False) -> Path:
+def census(
+    result: ResultLike,
+    output: files.Location | None = None,
+    *,
+    select: Mapping[str, Any] | None = None,
+    gas: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> Table:
+    """Count how common HISA is against longitude, latitude and velocity.
+
+    Parameters
+    ----------
+    result
+        A Dataset, a store, or a survey's folder.
+    output
+        A folder for the table, its figure with the distributions of the features, and the figure of voxel counts.
+    select
+        Arguments of ``ds.hisa.select``.
+    gas
+        Options of ``gas_properties``, for the distributions of mass, optical depth and column density.
+    overwrite
+        Whether files may be replaced.
+
+    Returns
+    -------
+    The shares of bright voxels and of sight lines that have HISA, with a row for each bin of each axis.
+
+    Examples
+    --------
+    >>> sorted(set(hisadask.census("result/cube.zarr")["axis"].tolist()))
+    ['glat', 'glon', 'velocity']
+    """
+    data = open_one(result).hisa.select(**(select or {}))
+    table, catalog = data.hisa.census(), _catalog(data, gas)
+    table.meta.update(catalog.meta)
+    if output is not None:
+        from hisadask.figures import census as figures
+        from hisadask.figures.canvas import save
+
+        columns = gas_maps.distribution(data.hisa.gas_maps(catalog)) if gas else None
+        drawn = {"census": figures.census(data, table, catalog, columns), "counts": data.hisa.plot.counts()}
+        writers: dict[str, Callable[[Path], object]] = {"census.ecsv": partial(write_table, table=table)}
+        for name, figure in drawn.items():
+            writers |= {f"{name}.{kind}": partial(save, figure, overwrite=True) for kind in ("pdf", "png")}
+        write_all(data, writers, output, overwrite)
+    return table
+
+
+def report(
+    result: ResultLike, output: files.Location, *, select: Mapping[str, Any] | None = None, overwrite: bool = False
+) -> Path:
     """Write one HTML page that needs no network.
 
     Parameters
@@ -116,6 +151,8 @@ def report(result: ResultLike, output: files.Location, *, overwrite: bool = Fals
         A Dataset, a store, a survey's folder, or a folder of results.
     output
         The page. An earlier report is replaced.
+    select
+        Arguments of ``ds.hisa.select``.
     overwrite
         Whether any other file may be replaced.
 
@@ -130,20 +167,65 @@ def report(result: ResultLike, output: files.Location, *, overwrite: bool = Fals
     """
     from hisadask.figures.report import GENERATOR, render_report
 
-    results, path = open_all(result), Path(output)
+    results, path = [each.hisa.select(**(select or {})) for each in open_all(result)], Path(output)
     if path.is_dir():
         raise HisaError(f"{path} is a folder; name the HTML file to write")
     if path.exists() and not overwrite and GENERATOR.encode() not in files.read(str(path), 0, 512):
         raise HisaError(
             f"{path} exists and is not a hisadask report; choose another name, or replace it with --overwrite"
         )
-    is_survey = results[0].attrs["kind"] == "survey"
-    mosaics = [results[0].hisa.mosaic(name) for name in results[0].hisa.summary["mosaics"]] if is_survey else results
-    page = render_report(mosaics, results[0] if is_survey else None)
+    survey = results[0] if results[0].attrs["kind"] == "survey" else None
+    if survey is not None:
+        results = [survey.hisa.mosaic(name) for name in survey.hisa.summary["mosaics"] if has_table(survey, "members")]
+    names = (
+        [] if isinstance(result, xr.Dataset) or files.is_file(str(result)) else files.names_in(files.resolve(result))
+    )
+    page = render_report(results, survey, [name.removesuffix(".work") for name in names if name.endswith(".work")])
     path.parent.mkdir(parents=True, exist_ok=True)
     files.write(str(path), [page.encode(errors="backslashreplace")])
     return path
 
 
-def _write_spectra(path: Path, part: xr.Dataset) -> None:
-    write_ecsv(str(path), selection.on_off_spectra(part))
+def _usual_products(data: xr.Dataset) -> tuple[str, ...]:
+    if data.attrs["kind"] != "survey":
+        return PRODUCTS
+    return ("maps", "catalog", "regions") + ("cubes",) * ('"region"' in data.attrs.get("selection", ""))
+
+
+def _catalog(data: xr.Dataset, gas: Mapping[str, Any] | None) -> Table:
+    return gas_properties(data.hisa.catalog(), **gas) if gas else data.hisa.catalog()
+
+
+def _map_writers(data: xr.Dataset, gas: Table | None) -> Writers:
+    maps = data.hisa.maps().compute(scheduler="synchronous")
+    writers = {f"{name}.fits": partial(images.write_variable, data=maps, name=name) for name in MAPS}
+    if data.attrs["kind"] == "survey":
+        writers["longitude_velocity.fits"] = partial(images.write_longitude_velocity, data=data)
+    if gas is not None and "by row" not in (gas.meta["gas_p"], gas.meta["gas_t_c"]):
+        of_gas = data.hisa.gas_maps(gas).compute(scheduler="synchronous")
+        writers |= {f"{name}.fits": partial(images.write_variable, data=of_gas, name=name) for name in of_gas}
+        distribution = Table(gas_maps.distribution(of_gas), meta=gas.meta)
+        writers["gas_distribution.ecsv"] = partial(write_table, table=distribution)
+    return writers
+
+
+def _catalog_writers(data: xr.Dataset, catalog: Table) -> Writers:
+    plain = {
+        "vot": tables.write_votable,
+        "csv": tables.write_csv,
+        "tex": published.write_latex,
+        "mrt": published.write_mrt,
+    }
+    return {f"catalog.{ending}": partial(write, table=catalog) for ending, write in plain.items()} | {
+        "catalog.fits": partial(tables.write_fits_table, table=catalog, data=data),
+        "catalog_notes.txt": partial(tables.write_notes, table=catalog),
+    }
+
+
+def _feature_writers(data: xr.Dataset, key: int | str) -> Writers:
+    part = data.hisa.feature(key, pixels=CUT_OUT_PIXELS, channels=CUT_OUT_CHANNELS)
+    prefix = f"feature{part.attrs['feature_label']}"
+    cubes = ("t_obs", "delta_t", "in_feature")
+    return {f"{prefix}_{name}.fits": partial(images.write_variable, data=part, name=name) for name in cubes} | {
+        f"{prefix}_spectrum.ecsv": partial(write_table, table=selection.on_off_spectra(part))
+    }

@@ -7,15 +7,16 @@ from collections.abc import Sequence
 import xarray as xr
 from distributed import Client
 
-from hisadask.api.execution import Compute, execute
+from hisadask.api.execution import Compute, execute, plan_survey
 from hisadask.api.opening import open_result, open_survey
 from hisadask.api.options import ConfigLike, CubeLike, Method, as_config
 from hisadask.errors import HisaError, HisaWarning
 from hisadask.pipeline.batch import Batch, plan_batch
 from hisadask.pipeline.plan import Options, Request
+from hisadask.reading.notes import grouped_warnings
 from hisadask.store import files
 from hisadask.store.results import Output
-from hisadask.survey.listing import list_mosaics
+from hisadask.survey.listing import split_finished
 
 
 def run(
@@ -82,7 +83,7 @@ def run(
         Options(as_config(config, method), tile, slab, overwrite, reliability),
     )
     execute(batch, compute)
-    _report(batch)
+    _report(batch, grouped_warnings(batch.summaries))
     return open_result(batch.plans[0].output.store)
 
 
@@ -99,6 +100,7 @@ def survey(
     tile: int | None = None,
     slab: int | None = None,
     overwrite: bool = False,
+    only_these: bool = False,
     progress: bool = True,
 ) -> xr.Dataset:
     """Run overlapping mosaics, and merge them into one catalogue.
@@ -108,7 +110,7 @@ def survey(
     Parameters
     ----------
     mosaics
-        A folder of cubes, a TOML list of them, or a sequence of anything that ``run`` takes.
+        A folder of cubes or of finished stores, a TOML list of cubes, or a sequence of anything that ``run`` takes.
     output
         A folder, which gets each mosaic's result and the survey's.
     config
@@ -126,6 +128,8 @@ def survey(
         The side of a spatial tile in pixels, and the depth of a slab in channels. They never change a result.
     overwrite
         Whether to replace an earlier result, which is otherwise resumed or returned.
+    only_these
+        Whether to leave out the mosaics of an earlier survey in ``output``. By default it only grows.
 
     Returns
     -------
@@ -136,20 +140,19 @@ def survey(
     >>> hisadask.survey("mosaics", "merged", progress=False).hisa.summary["mosaics"]
     ['MODEL_01A_HI_line_image', 'MODEL_02A_HI_line_image']
     """
-    requests = list_mosaics(mosaics) if isinstance(mosaics, str | os.PathLike) else [Request(each) for each in mosaics]
-    compute = Compute.in_python(client, workers, cluster, progress)
-    batch = plan_batch(
-        requests, output, Options(as_config(config, method), tile, slab, overwrite, reliability), survey=True
+    sources = [mosaics] if isinstance(mosaics, str | os.PathLike) else [Request(each) for each in mosaics]
+    compute, options = (
+        Compute.in_python(client, workers, cluster, progress),
+        Options(as_config(config, method), tile, slab, overwrite, reliability),
     )
-    merged = execute(batch, compute, survey=True)
-    _report(batch, merged["warnings"] if merged else [])
+    planned = plan_survey(*split_finished(sources, output), output, options, keep=not only_these)
+    merged = execute(planned.batch, compute, planned)
+    _report(planned.batch, merged["warnings"] if merged else [])
     return open_survey(output)
 
 
-def _report(batch: Batch, more: Sequence[str] = ()) -> None:
-    for line in [f"{stem}: {each}" for stem, summary in batch.summaries.items() for each in summary["warnings"]] + list(
-        more
-    ):
+def _report(batch: Batch, doubts: Sequence[str]) -> None:
+    for line in doubts:
         warnings.warn(line, HisaWarning, stacklevel=3)
     failures = list(batch.failures.values())
     if len(failures) == 1:

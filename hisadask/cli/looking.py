@@ -1,4 +1,4 @@
-"""``hisadask inspect``, ``explain``, ``status`` and ``config``: commands that change nothing."""
+"""``hisadask inspect``, ``explain``, ``verify``, ``status`` and ``config``: commands that change nothing."""
 
 import json
 from typing import Annotated
@@ -7,6 +7,9 @@ import typer
 
 from hisadask.cli import options as o
 from hisadask.cli.printing import say
+from hisadask.errors import HisaError
+
+MOST_FAULTS = 10
 
 
 def inspect(
@@ -43,6 +46,21 @@ def explain(
     say(str(result.hisa.explain(*at)))
     if output:
         say(str(save(result.hisa.plot.why(*at), output, overwrite)))
+
+
+def verify(path: Annotated[str, typer.Argument(metavar="STORE|DIR", help="A store, or an output folder.")]) -> None:
+    """Check every chunk against its checksum. The exit status is 0 only if all is whole."""
+    from hisadask.api import verifying
+    from hisadask.store.results import FORMAT_KEY, sealed_attributes
+
+    faults = verifying.verify(path)
+    for store, found in faults.items():
+        is_old = not found and (sealed_attributes(store) or {})[FORMAT_KEY] == 1
+        say(f"{store}: {'NOT WHOLE' if found else 'whole'}" + " in form; format 1 has no checksums" * is_old)
+        for fault in found[:MOST_FAULTS] + [f"and {len(found) - MOST_FAULTS} more"] * (len(found) > MOST_FAULTS):
+            say(f"  {fault}")
+    if any(faults.values()):
+        raise HisaError("not all is whole; the command that made a store makes it again")
 
 
 def status(

@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -28,14 +29,26 @@ for _command in (
     looking.inspect,
     running.rate,
     looking.explain,
+    looking.verify,
     looking.status,
     looking.config,
     modelling.model,
     evaluating.evaluate,
     publishing.export,
     publishing.report,
+    publishing.match,
+    publishing.compare,
+    publishing.census,
 ):
     app.command()(_command)
+
+
+@app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []})
+def cgps(context: typer.Context) -> None:
+    """Run the 36 mosaics of the CGPS, merge them, and write the report."""
+    from hisadask.survey.cgps import main as run_recipe
+
+    raise typer.Exit(run_recipe(context.args))
 
 
 def _show_version(asked: bool) -> None:
@@ -54,6 +67,10 @@ def _options(
     """Find HI self-absorption in 21 cm cubes, by the method of Gibson et al. 2005."""
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    say(f"hisadask: warning: {message}", error=True)
+
+
 def main() -> None:
     """Run the command line."""
     debug = "--debug" in sys.argv
@@ -61,6 +78,8 @@ def main() -> None:
     if not debug:
         logging.disable()  # Dask logs tracebacks for faults that we report in a line
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's warning is a Ctrl-C
+    if not debug:
+        warnings.showwarning = _show_warning
     try:
         app([each for each in sys.argv[1:] if each != "--debug"], "hisadask")
     except SystemExit as stop:

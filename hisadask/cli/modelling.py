@@ -14,6 +14,14 @@ from hisadask.cli.running import print_summary
 if TYPE_CHECKING:
     from hisadask.skies.sky import Model
 
+DEMO_SHAPE = (96, 256, 256)
+DEMO_SCORES = {
+    "found_below_10k": "Share found of the voxels below -10 K",
+    "found_below_20k": "Share found of the voxels below -20 K",
+    "true_share": "Share of the found voxels that are true",
+    "integral_recovered": "Share of the absorption's integral",
+}
+
 
 def chosen_model(kind: str, seed: int, size: tuple[int, int, int] | None, profiles: str | None) -> "Model":
     """The recipe that the options ask for."""
@@ -59,51 +67,34 @@ def model(
 
 
 def demo(output: o.Folder = "hisadask-demo", workers: o.Workers = None, seed: o.Seed = 0) -> None:
-    """Find the HISA in a model cube, and compare it with the truth."""
+    """Find the HISA in a model sky by both methods, and compare it with the truth."""
     from hisadask.api.execution import Compute, execute
     from hisadask.api.opening import open_result
+    from hisadask.config import Config
     from hisadask.evaluation import truth
     from hisadask.figures.cubes import against_truth
     from hisadask.pipeline.batch import plan_batch
     from hisadask.pipeline.plan import Options, Request
     from hisadask.skies import model_files
-    from hisadask.skies.absorbers import Absorption
-    from hisadask.skies.sky import demo_model
+    from hisadask.skies.sky import Model, Sky
 
-    recipe, path = demo_model(seed), Path(output, "demo.fits")
+    recipe, path = Model(seed, DEMO_SHAPE).of_kind("physical"), Path(output, "demo.fits")
     say(f"Making a model sky in {path}. A first run also compiles the kernels.")
     model_files.write_model(path, recipe, overwrite=model_files.is_model(path))
-    batch = plan_batch([Request(path)], output, Options(overwrite=True))
-    execute(batch, Compute.of(workers))
-    for failure in batch.failures.values():
-        raise failure
-    print_summary(batch)
+    results = {}
+    for method, folder in (("paper", output), ("deep", f"{output}/deep")):
+        batch = plan_batch([Request(path)], folder, Options(Config().updated({"method": method}), overwrite=True))
+        execute(batch, Compute.of(workers))
+        for failure in batch.failures.values():
+            raise failure
+        print_summary(batch)
+        results[f"--method {method}"] = open_result(batch.plans[0].output.store)
 
-    result, absorbers = open_result(batch.plans[0].output.store), model_files.read_truth(path)[1]
-    sums = truth.tally(truth.match_model(result, path))
-    scores = truth.scores(sums)
-    say("\nRecovered against true")
-    rows = [
-        [
-            "  Strong true voxels recovered",
-            f"{sums['strong_found']:,.0f} of {sums['strong']:,.0f}",
-            f"f_det = {scores['f_det']:.3f}",
-        ],
-        [
-            "  Found voxels below -20 K that are true",
-            f"{sums['deep_true']:,.0f} of {sums['deep']:,.0f}",
-            f"f_true = {scores['f_true_deep']:.3f}",
-        ],
-        [
-            "  All found voxels that are true",
-            f"{sums['true']:,.0f} of {sums['found']:,.0f}",
-            f"f_true = {scores['f_true']:.3f}",
-        ],
-        ["  Mean error of T_U in strong voxels", f"{scores['t_u_error_k']:+.1f} K", ""],
-    ]
-    say(aligned(rows))
-    k = int(result.delta_t.sum(("y", "x")).values.argmin())
-    against_truth(result, k, Absorption(absorbers, recipe.shape[1:], recipe.sampling).channel(k)[0]).savefig(
-        path.with_suffix(".png")
-    )
+    scores = [truth.scores(truth.tally(truth.match_model(result, path))) for result in results.values()]
+    say("\nRecovered against true, where the background reaches 80 K")
+    rows = [[f"  {words}", *(f"{each[key]:.2f}" for each in scores)] for key, words in DEMO_SCORES.items()]
+    say(aligned([["", "paper", "deep"], *rows]))
+    true_delta_t = Sky(recipe).cubes().delta_t
+    k = int(true_delta_t.sum(axis=(1, 2)).argmin())
+    against_truth(results, k, true_delta_t[k]).savefig(path.with_suffix(".png"))
     say(f"Picture: {path.with_suffix('.png')}")

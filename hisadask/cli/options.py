@@ -57,6 +57,7 @@ Weight = Annotated[str | None, Option(metavar="FITS", help="Weight or primary-be
 Rms = Annotated[str | None, Option(metavar="FITS", help="Noise map or cube, in place of a weight.")]
 Continuum = Annotated[str | None, Option(metavar="FITS", help="Continuum map.")]
 Reliability = Annotated[str | None, Option(metavar="FILE", help="A reliability table from hisadask evaluate.")]
+Verbose = Annotated[bool, Option("--verbose", "-v", help="Print every stage and assumption, as the log has them.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 Seed = Annotated[int, Option(min=0, help="Seed of the (first) model.")]
 Kind = Annotated[

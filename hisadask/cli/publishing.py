@@ -1,13 +1,13 @@
-"""``hisadask export`` and ``hisadask report``."""
+"""``hisadask export``, ``report``, ``census``, ``match`` and ``compare``."""
 
 from typing import Annotated
 
 from typer import Argument, Option
 
 from hisadask.cli import options as o
+from hisadask.cli import science_options as s
 from hisadask.cli.printing import say
 
-GAS = "Gas properties, added to the catalogue if a distance or a path length is given"
 Store = Annotated[str, Argument(metavar="STORE|DIR", help="A result, or a survey's folder.")]
 
 
@@ -18,36 +18,38 @@ def export(
     feature: Annotated[
         list[str] | None, Option(metavar="LABEL|NAME", help="Write this feature's cut-out and spectra.")
     ] = None,
-    min_voxels: Annotated[
-        int | None, Option(min=1, help="Drop smaller features from the catalogue and regions.")
-    ] = None,
-    distance_pc: Annotated[float | None, Option(help="Distance.", rich_help_panel=GAS)] = None,
-    path_length_pc: Annotated[
-        float | None, Option(help="Depth; by default the feature's width.", rich_help_panel=GAS)
-    ] = None,
-    p: Annotated[
-        float | None, Option("--p", help="Share of the emission behind the gas; 1.", rich_help_panel=GAS)
-    ] = None,
-    f_n: Annotated[float | None, Option(help="Atomic share of the particles; 1.", rich_help_panel=GAS)] = None,
-    t_c: Annotated[float | None, Option(help="Continuum behind the gas in K; 2.725.", rich_help_panel=GAS)] = None,
-    pressure: Annotated[float | None, Option(help="P/k in K cm-3; 4000.", rich_help_panel=GAS)] = None,
+    velocity_range: s.VelocityRange = None,
+    region: s.Region = None,
+    min_voxels: s.MinVoxels = None,
+    min_p_real: s.MinPReal = None,
+    label: s.Labels = None,
+    distance: s.Distance = None,
+    distance_pc: s.DistancePc = None,
+    rotation: s.Rotation = None,
+    path_length_pc: s.PathLength = None,
+    p: s.Behind = None,
+    f_n: s.Atomic = None,
+    t_c: s.Continuum = None,
+    pressure: s.Pressure = None,
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Write FITS cubes and maps, catalogues and DS9 regions."""
+    """Write FITS cubes and maps, catalogues, a LaTeX table and DS9 regions."""
     from hisadask.api import publishing
 
-    given = {
-        "distance_pc": distance_pc,
-        "path_length_pc": path_length_pc,
-        "p": p,
-        "f_n": f_n,
-        "t_c": t_c,
-        "pressure": pressure,
-    }
-    gas = {key: value for key, value in given.items() if value is not None}
+    select = s.selection(velocity_range, region, min_voxels, min_p_real, label)
+    gas = s.gas(
+        distance,
+        rotation,
+        distance_pc=distance_pc,
+        path_length_pc=path_length_pc,
+        p=p,
+        f_n=f_n,
+        t_c=t_c,
+        pressure=pressure,
+    )
     products = [each.strip() for each in only.split(",")] if only else None
     paths = publishing.export(
-        store, output, products=products, features=feature or (), min_voxels=min_voxels, gas=gas, overwrite=overwrite
+        store, output, products=products, features=feature or (), select=select, gas=gas, overwrite=overwrite
     )
     say("\n".join(map(str, paths)))
 
@@ -55,9 +57,98 @@ def export(
 def report(
     store: Store,
     output: Annotated[str, Option("--output", "-o", metavar="FILE.html", help="The page.")],
+    velocity_range: s.VelocityRange = None,
+    region: s.Region = None,
+    min_voxels: s.MinVoxels = None,
+    min_p_real: s.MinPReal = None,
+    label: s.Labels = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write one self-contained HTML page on a result or a survey."""
     from hisadask.api import publishing
 
-    say(str(publishing.report(store, output, overwrite=overwrite)))
+    select = s.selection(velocity_range, region, min_voxels, min_p_real, label)
+    say(str(publishing.report(store, output, select=select, overwrite=overwrite)))
+
+
+def census(
+    store: Store,
+    output: o.Folder,
+    velocity_range: s.VelocityRange = None,
+    region: s.Region = None,
+    min_voxels: s.MinVoxels = None,
+    min_p_real: s.MinPReal = None,
+    label: s.Labels = None,
+    distance: s.Distance = None,
+    rotation: s.Rotation = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Count and plot how common HISA is, and how large, wide and massive its features are."""
+    from hisadask.api import publishing
+
+    select = s.selection(velocity_range, region, min_voxels, min_p_real, label)
+    table = publishing.census(store, output, select=select, gas=s.gas(distance, rotation), overwrite=overwrite)
+    along = table[table["axis"] == "glon"]
+    for kind in ("voxels", "sight_lines"):
+        found, bright = along[f"hisa_{kind}"].sum(), along[f"bright_{kind}"].sum()
+        say(f"{found:,} of {bright:,} bright {kind.replace('_', ' ')} have HISA ({found / max(1, bright):.2%}).")
+    say(f"The table and the figures are in {output}.")
+
+
+def match(
+    store: Store,
+    output: o.Folder,
+    cube: Annotated[str | None, Argument(help="A cube of any line; by default the CGPS CO file beside the HI.")] = None,
+    significance: Annotated[float, Option(help="The least integral over its noise.")] = 5.0,
+    window_kms: Annotated[float, Option(help="The least reach of the integral to each side.")] = 2.0,
+    velocity_range: s.VelocityRange = None,
+    region: s.Region = None,
+    min_voxels: s.MinVoxels = None,
+    min_p_real: s.MinPReal = None,
+    label: s.Labels = None,
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="input.KEY=VALUE", help="How to read the cube.")
+    ] = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Find which features have emission in a cube of another line, such as CO."""
+    from hisadask.api import relating
+
+    select, config = s.selection(velocity_range, region, min_voxels, min_p_real, label), o.chosen_config(None, settings)
+    shares = relating.match(
+        store,
+        cube,
+        output,
+        select=select,
+        significance=significance,
+        window_kms=window_kms,
+        config=config,
+        overwrite=overwrite,
+    ).meta
+    say(f"{shares['covered']:,} of {shares['features']:,} features are covered, and {shares['matched']:,} are matched.")
+    if shares["covered"]:
+        chance = f"{shares['chance_share']:.0%}" if shares["chance_share"] >= 0 else "an unknown share"
+        say(f"That is {shares['matched_share']:.0%}; chance would match {chance}.")
+    say(f"The table is in {output}.")
+
+
+def compare(
+    before: Store,
+    after: Store,
+    output: o.Folder,
+    velocity_range: s.VelocityRange = None,
+    region: s.Region = None,
+    min_voxels: s.MinVoxels = None,
+    min_p_real: s.MinPReal = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Pair the features of two results as kept, new, lost, split or merged."""
+    from hisadask.api import relating
+
+    select = s.selection(velocity_range, region, min_voxels, min_p_real, None)
+    table = relating.compare(before, after, output, select=select, overwrite=overwrite)
+    say("\n".join(table.meta["changed_parameters"]) or "The parameters are the same.")
+    say(
+        ", ".join(f"{count:,} {status}" for status, count in table.meta["rows"].items())
+        + f"; see the page in {output}."
+    )

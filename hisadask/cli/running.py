@@ -17,10 +17,12 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Check everything, list 
 def _command(is_survey: bool) -> Any:
     """The two commands differ only in what they take for input, and in the merging."""
     source = (
-        typer.Argument(metavar="FOLDER|FILE.toml", help="The mosaics.")
+        typer.Argument(metavar="FOLDER|FILE.toml", help="The mosaics, or a folder of their finished stores.")
         if is_survey
         else typer.Argument(metavar="CUBE...", help="FITS cubes or Zarr stores.")
     )
+
+    only = typer.Option("--only-these", help="Leave out the mosaics of an earlier survey in DIR.", hidden=not is_survey)
 
     def command(
         sources: Annotated[list[str], source],
@@ -44,33 +46,31 @@ def _command(is_survey: bool) -> Any:
         continuum: o.Continuum = None,
         reliability: o.Reliability = None,
         overwrite: o.Overwrite = False,
+        only_these: Annotated[bool, only] = False,
+        verbose: o.Verbose = False,
         dry_run: DryRun = False,
     ) -> None:
         start, chosen = (
             time.perf_counter(),
             o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels, method),
         )
-        from hisadask.api.execution import Compute, execute
+        from hisadask.api.execution import Compute, execute, plan_survey
         from hisadask.pipeline.batch import plan_batch
         from hisadask.pipeline.plan import Options, Request
-        from hisadask.survey.listing import list_mosaics
-        from hisadask.survey.merging import check_survey
+        from hisadask.survey.listing import split_finished
 
-        compute = Compute.of(workers, scheduler, cluster, in_flight=in_flight, performance_report=performance_report)
-        listed = (
-            [each for name in sources for each in list_mosaics(name)]
-            if is_survey
-            else [Request(name) for name in sources]
-        )
+        shown = {"in_flight": in_flight, "performance_report": performance_report, "verbose": verbose}
+        compute = Compute.of(workers, scheduler, cluster, **shown)
+        listed, stores = split_finished(sources, output) if is_survey else ([Request(name) for name in sources], [])
         requests = [each if each.weight or each.rms else replace(each, weight=weight, rms=rms) for each in listed]
         requests = [replace(each, continuum=each.continuum or continuum) for each in requests]
-        batch = plan_batch(requests, output, Options(chosen, tile, slab, overwrite, reliability), survey=is_survey)
-        if is_survey:
-            check_survey(batch)
+        options = Options(chosen, tile, slab, overwrite, reliability)
+        planned = plan_survey(requests, stores, output, options, keep=not only_these) if is_survey else None
+        batch = planned.batch if planned else plan_batch(requests, output, options)
         if dry_run:
             _print_plan(batch, compute)
         else:
-            merged = execute(batch, compute, survey=is_survey)
+            merged = execute(batch, compute, planned)
             print_summary(batch, merged)
             say(f"Done in {time.perf_counter() - start:.0f} s.")
         _exit_on_failures(batch)
@@ -109,20 +109,22 @@ def rate(
 def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
     """What was found, what to beware of, and where it lies."""
     from hisadask.pipeline.summary import headline
+    from hisadask.reading.notes import grouped_warnings
     from hisadask.science.belief import belief_in_words
 
     say("\nSummary")
-    for plan in (each for each in batch.plans if each.output.stem in batch.summaries):
+    for plan in (each for each in batch.plans if each.output.stem in batch.summaries and merged is None):
         summary = batch.summaries[plan.output.stem]
         say(f"{plan.output.stem}: {headline(summary)}")
-        lines = [belief_in_words(summary, summary["catalog_rows"]), *summary["remarks"]] * (merged is None)
-        for line in [*filter(None, lines)] + [f"Warning: {each}" for each in summary["warnings"]]:
+        for line in filter(None, [belief_in_words(summary, summary["catalog_rows"]), *summary["remarks"]]):
             say(f"  {line}")
-        if merged is None:
-            say(f"  {plan.output.store}\n  {plan.output.catalog} ({summary['catalog_rows']:,} rows)")
+        say(f"  {plan.output.store}\n  {plan.output.catalog} ({summary['catalog_rows']:,} rows)")
+    for line in grouped_warnings(batch.summaries) if merged is None else ():
+        say(f"Warning: {line}")
     if merged:
         say(
-            f"Survey: {merged['hisa_voxels']:,} HISA voxels in {merged['features']:,} features; "
+            f"Survey of {len(merged['mosaics'])} mosaics: {merged['hisa_voxels']:,} HISA voxels in "
+            f"{merged['features']:,} features; "
             f"{merged['across_seams']:,} cross a seam"
         )
         if belief := belief_in_words(merged, merged["catalog_rows"]):

@@ -2,10 +2,13 @@
 
 import logging
 import os
+import signal
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -13,7 +16,7 @@ from distributed import Client, LocalCluster, Security
 from distributed.system import MEMORY_LIMIT
 
 from hisadask.cluster import page
-from hisadask.cluster.batch_jobs import start_batch
+from hisadask.cluster.batch_jobs import job_class
 from hisadask.cluster.definition import BATCH_SYSTEMS, WORKER_ENVIRONMENT, Definition
 from hisadask.cluster.ssh import start_ssh_workers
 from hisadask.cluster.tls import security_of
@@ -51,7 +54,7 @@ def connect(definition: Definition, *, processes: bool = True) -> Iterator[Clien
             ):  # a taken port falls back to a free one
                 cluster = _start(definition, security, processes, stack)
             page.dask_setup(cluster.scheduler)
-            client = Client(cluster, set_as_default=False)
+            client = Client(cluster, security=security, set_as_default=False)
         stack.enter_context(client)
         if definition.kind == "ssh":
             start_ssh_workers(definition, client, stack)
@@ -61,16 +64,17 @@ def connect(definition: Definition, *, processes: bool = True) -> Iterator[Clien
 def _start(definition: Definition, security: Security | None, processes: bool, stack: ExitStack) -> Any:
     protocol = "tls://" if security else "tcp://"
     if definition.kind in BATCH_SYSTEMS:
-        return start_batch(definition, security, protocol, stack)
-    workers = 0 if definition.kind == "ssh" else definition.most_threads()
+        job_class(definition)
+    workers = definition.most_threads() if definition.kind == "local" else 0
     threads = max(1, 1 if processes else workers)
     each = dask.utils.parse_bytes(definition.memory) if definition.memory else MEMORY_LIMIT // max(1, workers)
-    cluster = LocalCluster(
+    start = partial(
+        LocalCluster,
         n_workers=workers // threads,
         threads_per_worker=threads,
         processes=processes,
         memory_limit=each * threads,
-        host=definition.host if definition.kind == "ssh" else "127.0.0.1",
+        host="127.0.0.1" if definition.kind == "local" else definition.host,
         protocol=protocol,
         security=security,
         dashboard_address=definition.dashboard,
@@ -80,7 +84,22 @@ def _start(definition: Definition, security: Security | None, processes: bool, s
         ),
         silence_logs=logging.CRITICAL,
     )
-    return stack.enter_context(cluster)
+    with _deaf_to_ctrl_c(processes):
+        return stack.enter_context(start())
+
+
+@contextmanager
+def _deaf_to_ctrl_c(starts_processes: bool) -> Iterator[None]:
+    """Threads started here, and the workers that they start, do not get Ctrl-C. The client stops them."""
+    if not starts_processes or not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ WORKER_ENVIRONMENT = {
 WORKER_EXPORTS = [f"{key}={value}" for key, value in WORKER_ENVIRONMENT.items()]
 WORKER_EXPORTS += [f"DASK_DISTRIBUTED__WORKER__MEMORY__{step}=False" for step in ("TARGET", "SPILL", "PAUSE")]
 LEAST_WORKER_BYTES = 1.5e9
-BATCH_SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
+BATCH_SYSTEMS = ("slurm", "pbs", "sge")
 
 
 class Tls(Section):
@@ -66,8 +66,10 @@ class Definition(Section):
     prologue: list[str] = []  # noqa: RUF012
     """Shell lines to run before a worker starts, such as ``module load``."""
     directives: list[str] = []  # noqa: RUF012
+    parallel_environment: str = "smp"
+    """sge: the one that gives a job a slot for each worker, on one host."""
 
-    @field_validator("queue", "account", "log_directory", "host", "hosts")
+    @field_validator("queue", "account", "log_directory", "host", "hosts", "parallel_environment")
     @classmethod
     def _one_word(cls, value: Any) -> Any:
         for word in [value] if isinstance(value, str) else value or ():

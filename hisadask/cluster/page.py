@@ -4,6 +4,7 @@ A scheduler that is started with ``--preload hisadask.cluster.page`` serves it a
 """
 
 import contextlib
+import time
 from typing import Any
 
 import jinja2
@@ -66,6 +67,7 @@ class Page(RequestHandler):
         self.server = server
 
     def get(self, part: str | None) -> None:
+        self.server.hisa_page_read = time.monotonic()
         self.write(render(list(self.server.get_metadata([METADATA_KEY], {}).values()), whole=not part))
 
 

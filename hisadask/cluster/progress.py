@@ -1,7 +1,9 @@
 """Showing a run's snapshots in the terminal, and passing them to the scheduler."""
 
 import contextlib
+import math
 import sys
+import time
 import urllib.request
 import uuid
 from typing import Any, Self
@@ -33,7 +35,8 @@ def status_table(snapshot: dict[str, Any], states: tuple[str, ...] = tuple(COLOU
 class Display:
     """Prints the log as it grows. A terminal also gets live bars."""
 
-    def __init__(self) -> None:
+    def __init__(self, verbose: bool = False) -> None:
+        self._verbose = verbose
         self._console = Console(highlight=False, soft_wrap=False, force_jupyter=False)
         self._live = Live(console=self._console, auto_refresh=False, transient=True) if sys.stdout.isatty() else None
 
@@ -47,8 +50,9 @@ class Display:
             self._live.stop()
 
     def __call__(self, snapshot: dict[str, Any]) -> None:
-        for line in snapshot["events"]:
-            self._console.print(Text(line), soft_wrap=True)
+        for line, is_detail in snapshot["events"]:
+            if self._verbose or not is_detail:
+                self._console.print(Text(line), soft_wrap=True)
         if self._live and snapshot["mosaics"]:
             self._live.update(status_table(snapshot, ("running",)), refresh=True)
 
@@ -67,6 +71,12 @@ class Relay:
                 self.client.sync(
                     message, keys=[METADATA_KEY, self._key], value=snapshot | {"events": []}, callback_timeout=2
                 )
+
+    def linger(self) -> None:
+        """If a browser is watching a scheduler of ours, give it time to fetch the last snapshot."""
+        scheduler = getattr(getattr(self.client, "cluster", None), "scheduler", None)
+        if time.monotonic() - getattr(scheduler, "hisa_page_read", -math.inf) < 3:
+            time.sleep(1.5)
 
 
 def dashboard_lines(client: Any, started_here: bool) -> list[str]:

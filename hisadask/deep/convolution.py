@@ -7,6 +7,7 @@ so its bits depend neither on the block nor on the processor's vector width.
 
 import numpy as np
 
+from hisadask.deep.layers import LEAK
 from hisadask.jit import kernel
 from hisadask.lanes import fma, if_greater, load, store, total
 
@@ -38,7 +39,7 @@ def convolve(
     window: Window,
     out: np.ndarray,
 ) -> None:
-    """out[y, x, o] = max(0, bias[o] + sum of weights[k, j, i, n, o] planes[k][y + j - 1, x + i - 1, n]).
+    """out[y, x, o] = leaky ReLU(bias[o] + sum of weights[k, j, i, n, o] planes[k][y + j - 1, x + i - 1, n]).
 
     Weights that are one channel deep take the middle plane.
     """
@@ -62,12 +63,12 @@ def convolve(
                             e = fma(weight, source[at + np.uint64(4) * step], e)
                             f = fma(weight, source[at + np.uint64(5) * step], f)
                 to = ((y + 1) * width + x + 1) * count_out + group * FEATURES
-                store(out, to, if_greater(a, 0, a, 0))
-                store(out, to + count_out, if_greater(b, 0, b, 0))
-                store(out, to + 2 * count_out, if_greater(c, 0, c, 0))
-                store(out, to + 3 * count_out, if_greater(d, 0, d, 0))
-                store(out, to + 4 * count_out, if_greater(e, 0, e, 0))
-                store(out, to + 5 * count_out, if_greater(f, 0, f, 0))
+                store(out, to, if_greater(a, 0, a, a * LEAK))
+                store(out, to + count_out, if_greater(b, 0, b, b * LEAK))
+                store(out, to + 2 * count_out, if_greater(c, 0, c, c * LEAK))
+                store(out, to + 3 * count_out, if_greater(d, 0, d, d * LEAK))
+                store(out, to + 4 * count_out, if_greater(e, 0, e, e * LEAK))
+                store(out, to + 5 * count_out, if_greater(f, 0, f, f * LEAK))
         out[y + 1, window[3] + 1 : window[3] + 1 + PIXELS] = 0  # the last six may have overrun the window
 
 

@@ -8,10 +8,12 @@ POOLING = ((1, 2, 2), (2, 2, 2), (2, 2, 2))
 """From each level to the next, along (velocity, y, x). Lines are few channels wide, so the sky is pooled first."""
 VELOCITY_STEP, SKY_STEP = 4, 8
 """The size of a voxel of the lowest level."""
+LEAK = 0.1
+"""The slope of the activation below 0, without which whole layers die in training."""
 
 
 class Layer(NamedTuple):
-    """A convolution over 3 x 3 pixels and ``depth`` channels, and a ReLU.
+    """A convolution over 3 x 3 pixels and ``depth`` channels, and a leaky ReLU.
 
     It reads the layer before it. That is averaged if it lies a level higher. If it lies a level lower, it is
     repeated, and added to the layer named ``skip``.

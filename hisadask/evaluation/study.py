@@ -24,7 +24,7 @@ from hisadask.search.correlation import USUAL_FWHM_CHANNELS
 from hisadask.skies.sky import Model
 from hisadask.store import files, tables
 from hisadask.store.reliability import write_reliability
-from hisadask.store.results import FORMAT_KEY, FORMAT_VERSION
+from hisadask.store.results import FORMAT_KEY
 from hisadask.version import __version__
 
 RECORD, HISTOGRAMS, STEM = "evaluation.json", "histograms.zarr", "evaluation"
@@ -174,7 +174,7 @@ def conclude(
     )
     merged = histograms.with_measures(histograms.merge(counts), _least_widths(sampling, config))
     merged.attrs = {
-        FORMAT_KEY: FORMAT_VERSION,
+        FORMAT_KEY: 1,  # evaluations have not changed since
         "hisadask_version": __version__,
         "kind": "evaluation",
         "name": name,

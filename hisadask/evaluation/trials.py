@@ -16,7 +16,8 @@ from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import Runner
 from hisadask.skies.model_files import write_model
 from hisadask.skies.sky import Model
-from hisadask.store.results import open_store, summary_of
+from hisadask.store.checked import open_store
+from hisadask.store.results import summary_of
 from hisadask.store.tables import write_table
 
 

@@ -11,7 +11,9 @@ from astropy.table import Table
 from hisadask.errors import HisaError
 from hisadask.features.widths import angular_widths, line_widths
 from hisadask.reading.grid import Grid
-from hisadask.science.selection import catalog_of, config_of, slabs_of
+from hisadask.science.catalog import catalog_of
+from hisadask.science.selection import slabs_of
+from hisadask.science.stored import config_of
 from hisadask.skies.absorbers import Absorber, Absorption
 from hisadask.skies.model_files import read_truth
 from hisadask.skies.sky import Sky

@@ -9,7 +9,9 @@ from astropy.io import fits
 
 from hisadask.export.fits_writer import printable, write_image
 from hisadask.reading.grid import Grid
-from hisadask.science.selection import config_of, slabs_of
+from hisadask.science.choosing import selection_in_words
+from hisadask.science.selection import longitude_velocity_of, slabs_of
+from hisadask.science.stored import config_of
 
 
 def provenance(data: xr.Dataset) -> fits.Header:
@@ -23,6 +25,9 @@ def provenance(data: xr.Dataset) -> fits.Header:
         header["INSHA256"] = data.attrs["input_fingerprint"]
     summary = json.loads(data.attrs["summary"])
     lines = [f"{key} = {value}" for key, value in config_of(data).flat().items()]
+    lines += (
+        [f"Selection: {selection_in_words(json.loads(data.attrs['selection']))}"] if "selection" in data.attrs else []
+    )
     for line in lines + summary.get("assumptions", []) + summary["warnings"]:
         header["HISTORY"] = printable(line)
     return header
@@ -39,12 +44,18 @@ def write_variable(path: Path, data: xr.Dataset, name: str) -> None:
 
 def write_longitude_velocity(path: Path, data: xr.Dataset) -> None:
     """Write a survey's (l, v) map. Its longitude axis has no latitude to pair with, so it is plain linear."""
-    cube, image = Grid.of_dataset(data).header(), np.asarray(data.longitude_velocity)
+    cube, image = Grid.of_dataset(data).header(), np.asarray(longitude_velocity_of(data))
     header = fits.Header({key: cube[key] for key in ("RESTFRQ", "SPECSYS") if key in cube})
     for card in ("CTYPE", "CUNIT", "CRVAL", "CRPIX", "CDELT"):
         header[f"{card}1"], header[f"{card}2"] = cube[f"{card}1"], cube[f"{card}3"]
     header["CTYPE1"] = "LONGITUD", "Galactic longitude"
-    write_image(path, _described(header, data, "longitude_velocity"), image.shape, "float32", [image])
+    write_image(
+        path,
+        _described(header, data.assign(longitude_velocity=longitude_velocity_of(data)), "longitude_velocity"),
+        image.shape,
+        "float32",
+        [image],
+    )
 
 
 def _described(header: fits.Header, data: xr.Dataset, name: str) -> fits.Header:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from astropy.io import fits
+from astropy.io import fits, votable
 from astropy.table import Table
 
 from hisadask.export.fits_writer import printable
 from hisadask.export.images import provenance
+from hisadask.export.published import notes_of
 from hisadask.reading.grid import Grid
 from hisadask.reading.hdus import BLOCK
 from hisadask.science.selection import hisa_voxels
@@ -43,7 +44,9 @@ def write_fits_table(path: Path, table: Table, data: xr.Dataset) -> None:
 def write_votable(path: Path, table: Table) -> None:
     """A VOTable in the binary form, which is quick for large catalogues."""
     with files.replacing(path) as partial, warnings.catch_warnings(action="ignore"):
-        table.write(str(partial), format="votable", tabledata_format="binary2")
+        document = votable.from_table(table)
+        document.get_first_table().description = " ".join(notes_of(table))
+        document.to_xml(str(partial), tabledata_format="binary2")
 
 
 def write_csv(path: Path, table: Table) -> None:
@@ -58,6 +61,11 @@ def write_csv(path: Path, table: Table) -> None:
         writer = csv.writer(file)
         writer.writerow(table.colnames)
         writer.writerows(zip(*columns, strict=True))
+
+
+def write_notes(path: Path, table: Table) -> None:
+    """The selection and the assumptions, for which CSV has no place."""
+    files.write(str(path), ["\n".join([*notes_of(table), ""]).encode()])
 
 
 def write_regions(path: Path, table: Table, data: xr.Dataset) -> None:

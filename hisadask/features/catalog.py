@@ -1,11 +1,16 @@
 """Catalogue rows from the statistics of features."""
 
 from collections import Counter
+from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 from astropy.table import Column, Table
 
+from hisadask.features.errors import errors_of
+from hisadask.features.lines import fit_lines
 from hisadask.features.statistics import BLANK, CUT, EDGE, Partial
+from hisadask.sampling import Sampling
 
 PREFIX = "HDSA"
 LEAST_RATED_SHARE = 0.5
@@ -37,6 +42,16 @@ COLUMNS = {
     "delta_v": ("float32", "km/s", "Line FWHM, weighted by absorption"),
     "delta_theta": ("float32", "arcmin", "Angular width, weighted by absorption"),
     "max_delta_theta": ("float32", "arcmin", "Greatest angular width"),
+    "position_error": ("float32", "arcmin", "Error of glon and of glat, on the sky"),
+    "velocity_error": ("float32", "km/s", "Error of velocity"),
+    "integrated_absorption_error": ("float32", "K km s-1 arcmin2", "Error of integrated_absorption"),
+    "line_depth": ("float32", "K", "Depth of the line on its deeper sight lines; negative"),
+    "line_depth_error": ("float32", "K", "Error of line_depth"),
+    "line_fwhm": ("float32", "km/s", "FWHM of that line"),
+    "line_fwhm_error": ("float32", "km/s", "Error of line_fwhm"),
+    "line_t_u": ("float32", "K", "Unabsorbed brightness at its centre"),
+    "line_area": ("float32", "arcmin2", "Area over which that line gives the integrated absorption"),
+    "line_fitted": ("bool", "", "A Gaussian was fitted; if not, the line is from moments of delta_t"),
     "reliability": ("float32", "", "Mean f_true of the rated voxels; NaN if under half are rated"),
     "p_real": ("float32", "", "Chance that at least half of its voxels are true"),
     "first_pass": ("int16", "", "The first pass that found any of it"),
@@ -47,7 +62,7 @@ COLUMNS = {
 PIXEL_COLUMNS = ("x_min", "x_max", "y_min", "y_max", "channel_min", "channel_max")
 
 
-def finalise(sums: Partial) -> Table:
+def finalise(sums: Partial, sampling: Sampling, method: str) -> Table:
     """The catalogue, with ``p_real`` still to be filled in."""
     depth, count = sums["depth"], sums["n_voxels"]
     turned = sums["turned_glon_max"] - sums["turned_glon_min"] < sums["glon_max"] - sums["glon_min"] - 1e-6
@@ -69,6 +84,9 @@ def finalise(sums: Partial) -> Table:
         "touches_blank": sums["touches"] & BLANK,
         "touches_t_crit": sums["touches"] & CUT,
     }
+    lines = fit_lines(sums, sampling)
+    values |= {"line_depth": lines.depth, "line_fwhm": lines.fwhm, "line_t_u": lines.t_u, "line_area": lines.area}
+    values |= {"line_fitted": lines.is_fitted, **errors_of(sums, lines, sampling, method)}
     values["name"] = names(values["glon"], values["glat"], values["velocity"])
     return Table(
         [
@@ -78,21 +96,25 @@ def finalise(sums: Partial) -> Table:
     )
 
 
-def names(glon: np.ndarray, glat: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-    """Unique names in the pattern of the paper's.
+def names(glon: np.ndarray, glat: np.ndarray, velocity: np.ndarray, kept: Sequence[str] = ()) -> np.ndarray:
+    """Unique names in the pattern of the paper's. A row keeps its name in ``kept``, if that still fits its place.
 
     >>> names(np.full(2, 79.8841), np.full(2, 0.62), np.full(2, 2.2)).tolist()
     ['HDSA 079.88+0.62+02', 'HDSA 079.88+0.62+02b']
     """
-    seen, out = Counter[str](), []
     # Pixel centres sit on ties of the rounding, which the last bits of a sum must not decide.
     rounded = ((each + 1e-7).round(digits) + 0.0 for each, digits in ((glon, 2), (glat, 2), (velocity, 0)))
-    for lon, lat, speed in zip(*(each.tolist() for each in rounded), strict=True):
-        name, suffix = f"{PREFIX} {lon % 360:06.2f}{lat:+.2f}{speed:+03.0f}", ""
-        repeat = seen[name]
-        seen[name] += 1
-        while repeat:
-            repeat, letter = divmod(repeat, 26)
-            suffix = chr(ord("a") + letter) + suffix
-        out.append(name + suffix)
+    places = zip(*(each.tolist() for each in rounded), strict=True)
+    bases = [f"{PREFIX} {lon % 360:06.2f}{lat:+.2f}{speed:+03.0f}" for lon, lat, speed in places]
+    out = [name if name.startswith(base) else "" for base, name in zip_longest(bases, kept, fillvalue="")]
+
+    seen, taken = Counter[str](), set(out)
+    for row, base in enumerate(bases):
+        while not out[row]:
+            repeat, suffix = seen[base], ""
+            seen[base] += 1
+            while repeat:
+                repeat, letter = divmod(repeat, 26)
+                suffix = chr(ord("a") + letter) + suffix
+            out[row] = (base + suffix) * (base + suffix not in taken)
     return np.array(out, str)

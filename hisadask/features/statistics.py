@@ -95,9 +95,11 @@ def combine(partials: Iterable[Partial]) -> Partial:
     """Merge the rows that share a label."""
     partials = list(partials)
     labels, order, starts = _grouping(np.concatenate([each["label"] for each in partials]))
+    reductions = {name: reduction for name, (reduction, _) in STATISTICS.items()}
+    reductions |= {name: ADD for name in partials[0] if name.startswith("line_")}  # see ``lines.line_sums``
     return {"label": labels} | {
         name: reduction.reduceat(np.concatenate([each[name] for each in partials])[order], starts)
-        for name, (reduction, _) in STATISTICS.items()
+        for name, reduction in reductions.items()
     }
 
 

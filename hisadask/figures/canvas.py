@@ -1,6 +1,7 @@
 """What every figure shares: a canvas that needs no screen, and maps on WCS axes."""
 
 import io
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,34 @@ import numpy as np
 import xarray as xr
 from astropy.wcs import WCS
 from matplotlib import colormaps
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 
 from hisadask.errors import HisaError
 from hisadask.reading.grid import Grid
 from hisadask.store import files
 
-VELOCITY = "velocity (km/s)"
+VELOCITY = "velocity (km s$^{-1}$)"
+SYMBOLS = {
+    "delta_t": r"$\Delta T$",
+    "T_obs": r"$T_\mathrm{obs}$",
+    "T_U": "$T_U$",
+    "T_crit": r"$T_\mathrm{crit}$",
+    "sigma_pos": r"$\sigma_\mathrm{pos}$",
+    "sigma_obs": r"$\sigma_\mathrm{obs}$",
+    "f_true": r"$f_\mathrm{true}$",
+    "f_det": r"$f_\mathrm{det}$",
+    "p_real": r"$p_\mathrm{real}$",
+    "km/s": "km s$^{-1}$",
+    "km s-1": "km s$^{-1}$",
+    "arcmin2": "arcmin$^2$",
+    "cm-2": "cm$^{-2}$",
+    ">=": "≥",
+}
 BLANK_COLOUR = "#d9d2c5"
 MOST_PIXELS = 2048
+DEPTHS = ListedColormap(np.vstack([colormaps["YlGnBu_r"](np.linspace(0, 0.8, 255)), [1, 1, 1, 1]]))
+"""For absorption: white where there is none, and dark where it is deep."""
 FORMATS = (".png", ".pdf", ".svg", ".eps")
 
 
@@ -44,10 +64,33 @@ def cells_of(figure: Figure, rows: int, columns: int) -> list[Any]:
     return [grid[index] for index in range(rows * columns)]
 
 
+def typeset(text: str) -> str:
+    """One of our own phrases, with its symbols set as mathematics.
+
+    >>> typeset("T_U >= 70 K")
+    '$T_U$ ≥ 70 K'
+    """
+    return re.sub("|".join(map(re.escape, SYMBOLS)), lambda found: SYMBOLS[found[0]], text)
+
+
+def legend_above(axes: Any, handles: Any = None, columns: int = 4) -> None:
+    """A legend over a panel's top edge, where it covers no data."""
+    axes.legend(
+        handles=handles,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        fontsize=8,
+        frameon=False,
+        borderaxespad=0.1,
+        columnspacing=1.2,
+    )
+
+
 def label_of(variable: Any) -> str:
     """A variable's meaning and unit."""
     unit = variable.attrs.get("units")
-    return f"{variable.attrs.get('long_name', variable.name)}{f' ({unit})' if unit else ''}"
+    return typeset(f"{variable.attrs.get('long_name', variable.name)}{f' ({unit})' if unit else ''}")
 
 
 def limits_of(values: np.ndarray, low: float = 0.5, high: float = 99.5) -> tuple[float, float]:
@@ -75,7 +118,7 @@ def sky_map(
     cell: Any,
     data: xr.Dataset,
     variable: Any,
-    colours: str,
+    colours: str | Colormap,
     limits: Any = limits_of,
     label: str = "",
     bar: str = "bottom",
@@ -85,7 +128,10 @@ def sky_map(
     axes = figure.add_subplot(cell, projection=WCS(Grid.of_dataset(data).header(2), fix=False))
     low, high = limits(values) if callable(limits) else limits
     extent = (-0.5, values.shape[1] * step - 0.5, -0.5, values.shape[0] * step - 0.5)
-    palette, aspect = colormaps[colours].with_extremes(bad=BLANK_COLOUR), np.divide(*sky.pixel_arcmin())
+    palette, aspect = (
+        (colormaps[colours] if isinstance(colours, str) else colours).with_extremes(bad=BLANK_COLOUR),
+        np.divide(*sky.pixel_arcmin()),
+    )
     image = axes.imshow(
         values,
         origin="lower",
@@ -103,7 +149,8 @@ def sky_map(
         coordinate.set_ticklabel(exclude_overlapping=True)
         if sky.is_galactic:
             coordinate.set_format_unit("deg", decimal=True)
-    figure.colorbar(image, ax=axes, location=bar, label=label or label_of(variable), shrink=0.85, aspect=25)
+    if bar:
+        figure.colorbar(image, ax=axes, location=bar, label=label or label_of(variable), shrink=0.85, aspect=25)
     return axes
 
 

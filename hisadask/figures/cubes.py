@@ -1,5 +1,6 @@
-"""Figures of one result: channels, spectra, maps, passes and features."""
+"""Figures of one result: channels, spectra, maps and passes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,28 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hisadask.figures.canvas import VELOCITY, canvas, cells_of, depth_limits, limits_of, sky_map
+from hisadask.figures.canvas import (
+    DEPTHS,
+    VELOCITY,
+    canvas,
+    cells_of,
+    depth_limits,
+    legend_above,
+    limits_of,
+    sky_map,
+    typeset,
+)
+from hisadask.figures.other_line import draw_other_line, draw_other_spectrum
+from hisadask.reading.cube import Cube
 from hisadask.reading.grid import Grid
 from hisadask.science import selection
+from hisadask.science.matching import Footprints
 
 F_TRUE_LEVELS = {0.683: "#e4572e", 0.954: "#f2b705", 0.997: "#17bebb"}
 """One, two and three sigma, as in the paper's last figure."""
-MAP_STYLES: dict[str, tuple[str, Any]] = {
-    "integrated_absorption": ("magma", depth_limits),
-    "peak_delta_t": ("magma", depth_limits),
+MAP_STYLES: dict[str, tuple[Any, Any]] = {
+    "integrated_absorption": (DEPTHS, depth_limits),
+    "peak_delta_t": (DEPTHS, depth_limits),
     "mean_velocity": ("turbo", limits_of),
     "line_width": ("viridis", limits_of),
 }
@@ -33,19 +47,23 @@ def draw_channel(figure: Figure, cells: Any, plane: Any) -> list[Any]:
     levels = {level: colour for level, colour in F_TRUE_LEVELS.items() if rated.max() > level}
     if levels and min(rated.shape) > 1:
         axes[1].contour(rated, list(levels), colors=list(levels.values()), linewidths=0.6)
-        handles = [Line2D([], [], color=colour, label=f"{level:.3f}") for level, colour in levels.items()]
-        axes[1].legend(handles=handles, title="f_true", fontsize=7, title_fontsize=7, loc="upper right")
+        handles = [
+            Line2D([], [], color=colour, label=typeset(f"f_true {level:.3f}")) for level, colour in levels.items()
+        ]
+        legend_above(axes[1], handles)
     return axes
 
 
-def channel(plane: Any) -> Figure:
-    """One channel."""
+def channel(plane: Any, other: Cube | None = None) -> Figure:
+    """One channel, perhaps with contours of another line."""
     figure = canvas(13, 5.2, f"{plane.attrs['name']} at {float(plane.velocity):.2f} km/s")
-    draw_channel(figure, cells_of(figure, 1, 3), plane)
+    axes = draw_channel(figure, cells_of(figure, 1, 3), plane)
+    half_kms = Grid.of_dataset(plane).sampling().channel_kms / 2
+    draw_other_line(axes[0], other, plane, float(plane.velocity) - half_kms, float(plane.velocity) + half_kms)
     return figure
 
 
-def spectrum(line: Any) -> Figure:
+def spectrum(line: Any, other: Cube | None = None) -> Figure:
     """One sight line."""
     line = line[["t_obs", "t_u", "delta_t"]].compute()
     figure = canvas(9, 4.5, f"{line.attrs['name']} at l = {float(line.glon):.3f}°, b = {float(line.glat):.3f}°")
@@ -53,9 +71,12 @@ def spectrum(line: Any) -> Figure:
     top.step(line.velocity, line.t_u, where="mid", color="C3", label="unabsorbed")
     top.step(line.velocity, line.t_obs, where="mid", color="k", linewidth=1, label="observed")
     top.set_ylabel("brightness (K)")
-    top.legend()
+    legend_above(top)
+    if other is not None:
+        glon, glat = np.array([[float(line.glon)], [float(line.glat)]])
+        draw_other_spectrum(top, other, Footprints(np.zeros(1, int), glon, glat, np.ones(1)))
     bottom.fill_between(line.velocity, line.delta_t, step="mid")
-    bottom.set(xlabel=VELOCITY, ylabel="ΔT (K)")
+    bottom.set(xlabel=VELOCITY, ylabel=typeset("delta_t (K)"))
     return figure
 
 
@@ -70,8 +91,7 @@ def maps(data: xr.Dataset) -> Figure:
 def draw_longitude_velocity(figure: Figure, cell: Any, data: xr.Dataset) -> None:
     """The absorption summed across the map, against longitude and velocity."""
     sky = Grid.of_dataset(data).sky
-    summed = data.longitude_velocity if "longitude_velocity" in data else data.delta_t.sum("y") * sky.pixel_arcmin()[0]
-    values, axes = summed.values, figure.add_subplot(cell)
+    values, axes = selection.longitude_velocity_of(data).values, figure.add_subplot(cell)
     if sky.is_separable:
         along, name = np.unwrap(data.glon.values, period=360), "Galactic longitude (deg)"
         axes.xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
@@ -79,10 +99,10 @@ def draw_longitude_velocity(figure: Figure, cell: Any, data: xr.Dataset) -> None
         along, name = data.x.values, "x (pixels; longitude is not along the rows)"
     edges = [edge for each in (along, data.velocity.values) for edge in each[[0, -1]] + np.diff(each[:2]) * [-0.5, 0.5]]
     image = axes.imshow(
-        values, origin="lower", aspect="auto", extent=tuple(edges), cmap="magma", vmin=depth_limits(values)[0], vmax=0
+        values, origin="lower", aspect="auto", extent=tuple(edges), cmap=DEPTHS, vmin=depth_limits(values)[0], vmax=0
     )
     axes.set(xlabel=name, ylabel=VELOCITY, ylim=sorted(edges[2:]))
-    figure.colorbar(image, ax=axes, label="summed ΔT (K arcmin)", shrink=0.85, aspect=25)
+    figure.colorbar(image, ax=axes, label=typeset("summed delta_t (K arcmin)"), shrink=0.85, aspect=25)
 
 
 def longitude_velocity(data: xr.Dataset) -> Figure:
@@ -102,63 +122,18 @@ def passes(by_pass: list[int], name: str) -> Figure:
     return figure
 
 
-def draw_on_off(axes: Any, part: xr.Dataset) -> None:
-    """A feature's mean spectra."""
-    spectra = selection.on_off_spectra(part)
-    for name, label, style in (("t_off", "off", "C0:"), ("t_u", "unabsorbed", "C3-"), ("t_on", "on", "k-")):
-        axes.plot(spectra["velocity"], spectra[name], style, label=label, drawstyle="steps-mid", linewidth=1.2)
-    axes.set(xlabel=VELOCITY, ylabel="mean brightness (K)")
-    axes.legend(fontsize=8)
-
-
-def surroundings(data: xr.Dataset, row: Any) -> Any:
-    """A feature's box with room to see its background."""
-    sampling = Grid.of_dataset(data).sampling()
-    return selection.cut_out(
-        data, row, max(4, int(6 / sampling.pixel_y_arcmin)), max(3, int(12 / sampling.channel_kms))
-    )
-
-
-def feature(data: xr.Dataset, row: Any) -> Figure:
-    """A one-page sheet: the feature's central channel, its maps, its spectra and its row."""
-    part, figure = (
-        surroundings(data, row),
-        canvas(12.5, 9.5, f"{row['name']} (label {row['label']} of {data.attrs['name']})"),
-    )
-    cells = cells_of(figure, 2, 3)
-    draw_channel(figure, cells[:3], part.isel(velocity=selection.channel_at(part, row["velocity"])))
-    images = selection.maps_of(part)
-    sky_map(figure, cells[3], images, images.integrated_absorption, *MAP_STYLES["integrated_absorption"])
-    draw_on_off(figure.add_subplot(cells[4]), part)
-    lines = []
-    for name in (each for each in row.colnames[2:] if not each.endswith(("_min", "_max"))):
-        value = (
-            f"{row[name]:.{3 if name in ('glon', 'glat') else 2}f}" if row.table[name].dtype.kind == "f" else row[name]
-        )
-        lines.append(f"{name:<22}{value} {row.table[name].unit or ''}")
-    text = figure.add_subplot(cells[5])
-    text.text(0, 1, "\n".join(lines), family="monospace", fontsize=8.5, va="top", linespacing=1.7)
-    text.set_axis_off()
-    return figure
-
-
-def feature_card(data: xr.Dataset, row: Any) -> Figure:
-    """A feature's central channel and its spectra, small."""
-    part, figure = surroundings(data, row), canvas(7.6, 3.1)
-    cells, plane = figure.add_gridspec(1, 2), part.isel(velocity=selection.channel_at(part, row["velocity"]))
-    axes = sky_map(figure, cells[0], plane, plane.t_obs, "gray", label="observed (K)", bar="right")
-    if plane.in_feature.any():
-        axes.contour(plane.in_feature.values, [0.5], colors="C1", linewidths=0.8)
-    draw_on_off(figure.add_subplot(cells[1]), part)
-    return figure
-
-
-def against_truth(data: xr.Dataset, k: int, true_delta_t: np.ndarray) -> Figure:
-    """A channel of a model: as observed, the absorption that was put in, and what was recovered."""
-    plane = data[["t_obs", "delta_t"]].isel(velocity=k).compute()
-    figure = canvas(13, 5.2, f"A model sky at {float(plane.velocity):.1f} km/s")
-    cells, limits = figure.add_gridspec(1, 3), depth_limits(true_delta_t)
-    sky_map(figure, cells[0], plane, plane.t_obs, "gray")
-    sky_map(figure, cells[1], plane, plane.delta_t.copy(data=true_delta_t), "magma", limits, "true ΔT (K)")
-    sky_map(figure, cells[2], plane, plane.delta_t, "magma", limits, "recovered ΔT (K)")
+def against_truth(results: Mapping[str, xr.Dataset], k: int, true_delta_t: np.ndarray) -> Figure:
+    """A channel of a model: as observed, the absorption that was put in, and what each result recovered."""
+    planes = {name: data[["t_obs", "delta_t"]].isel(velocity=k).compute() for name, data in results.items()}
+    plane, count = next(iter(planes.values())), 2 + len(planes)
+    figure = canvas(3.3 * count + 0.8, 4.6, f"A model sky at {float(plane.velocity):.1f} km/s")
+    cells, limits = figure.add_gridspec(1, count), depth_limits(true_delta_t)
+    sky_map(figure, cells[0], plane, plane.t_obs, "gray").set_title("observed")
+    depths = {"the truth": plane.delta_t.copy(data=true_delta_t)} | {
+        name: each.delta_t for name, each in planes.items()
+    }
+    for column, (name, depth) in enumerate(depths.items(), 1):
+        axes = sky_map(figure, cells[column], plane, depth, DEPTHS, limits, typeset("delta_t (K)"))
+        axes.set_title(name)
+        axes.coords[1].set_ticklabel_visible(False)
     return figure

@@ -7,9 +7,10 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from hisadask.figures.canvas import BLANK_COLOUR, canvas
+from hisadask.figures.canvas import BLANK_COLOUR, canvas, typeset
 
-LABELS = {"delta_t": "ΔT (K)", "t_u": "T_U (K)", "delta_theta": "Δθ (arcmin)", "delta_v": "Δv (km/s)"}
+LABELS = {"delta_t": r"$\Delta T$ (K)", "t_u": "$T_U$ (K)", "delta_theta": r"$\Delta\theta$ (arcmin)"}
+LABELS["delta_v"] = typeset(r"$\Delta v$ (km/s)")
 PAIRS = (("delta_t", "t_u"), ("delta_t", "delta_theta"), ("delta_t", "delta_v"), ("delta_v", "delta_theta"))
 WELL_FOUND = {"delta_t": -26.0, "t_u": 91.0, "delta_theta": 8.2, "delta_v": 2.2}
 FLECK = {"delta_t": -11.0, "t_u": 91.0, "delta_theta": 1.2, "delta_v": 1.7}
@@ -20,10 +21,19 @@ def counts(histograms: Any, observed: Any = None) -> Figure:
     rows = {"put in": histograms.n_in, "found": histograms.n_out} | (
         {} if observed is None else {"observed": observed.n_out}
     )
-    figure = canvas(13, 3 * len(rows) + 0.4, f"Voxel counts: {histograms.attrs['name']}")
-    norm = LogNorm(1, max(10, int(histograms.n_in.sum()) / 30))
+    return _projections(rows, histograms.attrs["name"])
+
+
+def observed_counts(observed: Any, name: str) -> Figure:
+    """Those of ``ds.hisa.histogram`` alone."""
+    return _projections({"observed": observed.n_out}, name)
+
+
+def _projections(rows: dict[str, Any], name: str) -> Figure:
+    figure = canvas(13, 3 * len(rows) + 0.4, f"Voxel counts: {name}")
+    norm = LogNorm(1, max(10, int(next(iter(rows.values())).sum()) / 30))
     for axes, (title, cube) in zip(
-        figure.subplots(len(rows), 4, sharex="col", sharey="col"), rows.items(), strict=True
+        figure.subplots(len(rows), 4, sharex="col", sharey="col", squeeze=False), rows.items(), strict=True
     ):
         for panel, pair in zip(axes, PAIRS, strict=True):
             projected = cube.sum([name for name in LABELS if name not in pair])
@@ -69,7 +79,7 @@ def comparison(table: Any) -> Figure:
         marks = [
             axes.plot(row[x], row[y], "osD^v<>PX*"[i // 10 % 10], color=f"C{i % 10}")[0] for i, row in enumerate(table)
         ]
-        axes.set(xlabel=x_label, ylabel=y_label)
+        axes.set(xlabel=typeset(x_label), ylabel=typeset(y_label))
         axes.grid(alpha=0.3)
     legend = figure.legend(
         marks, [f" {name}" for name in table["set"]], loc="outside lower center", ncols=min(3, len(table))
@@ -88,7 +98,7 @@ def _slices(histograms: Any, title: str, rows: list[Any]) -> Figure:
             )
             image = _plane(panel, plane, pair, colours, norm, levels, BLANK_COLOUR)
             panel.plot(through[pair[0]], through[pair[1]], "+", color="C1", markersize=10)
-        figure.colorbar(image, ax=axes, label=label)
+        figure.colorbar(image, ax=axes, label=typeset(label))
     return figure
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from hisadask.figures.canvas import VELOCITY, canvas, limits_of, sky_map
+from hisadask.figures.canvas import VELOCITY, canvas, limits_of, sky_map, typeset
 
 SHOWN_KMS = 35.0
 
@@ -14,15 +14,13 @@ SHOWN_KMS = 35.0
 def why(data: xr.Dataset, explanation: Any) -> Figure:
     """Draw what ``ds.hisa.explain`` returned for the deep method."""
     (k, y, x), (rows, columns), image = explanation.index, explanation.box, explanation.image
-    least, figure = (
-        explanation.config.deep.min_chance,
-        canvas(13, 8.6, textwrap.fill(str(explanation).replace("\n", ". "), 120)),
-    )
+    least, figure = (explanation.config.deep.min_chance, canvas(13, 8.6))
+    figure.suptitle(typeset(textwrap.fill(str(explanation).replace("\n", ". "), 120)))
     cells, plane = figure.add_gridspec(3, 3, height_ratios=(4, 2, 1.3)), data.isel(velocity=k, y=rows, x=columns)
     panels: Any = (
         (image.t_obs, "gray", limits_of, "observed (K)"),
         (image.chance, "viridis", (0, 1), "chance of absorption"),
-        (image.chance * image.depth_k, "magma_r", limits_of, "chance x depth (K)"),
+        (image.chance * image.depth_k, "magma_r", limits_of, "chance, times depth (K)"),
     )
     for column, (values, *style) in enumerate(panels):
         axes = sky_map(figure, cells[0, column], plane, plane.t_obs.copy(data=values), *style)
@@ -35,7 +33,7 @@ def why(data: xr.Dataset, explanation: Any) -> Figure:
     top.step(velocity[shown], spectrum.t_obs[shown], "k", where="mid", linewidth=1, label="observed")
     bottom = figure.add_subplot(cells[2, :], sharex=top)
     bottom.step(velocity[shown], spectrum.chance[shown], "k", where="mid", label="network")
-    bottom.axhline(least, color="C3", linestyle="--", label="deep.min_chance")
+    bottom.axhline(least, color="C3", linestyle="--", label="threshold")
     top.set(ylabel="brightness (K)")
     bottom.set(xlabel=VELOCITY, ylabel="chance", ylim=(-0.03, 1.03))
     for axes in (top, bottom):

@@ -4,28 +4,37 @@ from collections.abc import Callable
 from typing import Any
 
 import xarray as xr
+from astropy.table import Table
 from matplotlib.figure import Figure
 
 from hisadask.errors import HisaError
-from hisadask.figures import cubes, network, stages, survey
-from hisadask.science import selection
+from hisadask.figures import census, cubes, evaluation, features, network, stages, survey
+from hisadask.reading.cube import Cube
+from hisadask.science import gas_maps, selection
+from hisadask.science.stored import config_of
 from hisadask.store.results import summary_of
 
 
 class Plots:
-    """Figures of a result or a survey. Positions are in degrees and km/s."""
+    """Figures of a result or a survey. Positions are in degrees and km/s; ``co`` is a cube of any other line."""
 
-    def __init__(self, data: xr.Dataset, row: Callable[..., Any], explain: Callable[..., Any]) -> None:
-        self._data, self._row, self._explain = data, row, explain
+    def __init__(
+        self, data: xr.Dataset, row: Callable[..., Any], explain: Callable[..., Any], read: Callable[[Any], Cube | None]
+    ) -> None:
+        self._data, self._row, self._explain, self._read = data, row, explain, read
 
-    def channel(self, velocity: Any) -> Figure:
+    def channel(self, velocity: Any, co: Any = None) -> Figure:
         """A channel as observed, its delta_t with f_true contours, and T_U."""
-        return cubes.channel(self._of("cube").isel(velocity=selection.channel_at(self._data, velocity)))
+        return cubes.channel(self._data.hisa.channel(velocity), self._read(co))
 
-    def spectrum(self, glon: Any, glat: Any = None) -> Figure:
+    def spectrum(self, glon: Any, glat: Any = None, co: Any = None) -> Figure:
         """The spectrum at a position."""
-        y, x = selection.pixel_at(self._of("cube"), glon, glat)
-        return cubes.spectrum(self._data.isel(y=y, x=x))
+        y, x = selection.pixel_at(self._data, glon, glat)
+        return cubes.spectrum(self._data.isel(y=y, x=x), self._read(co))
+
+    def absorption(self, co: Any = None) -> Figure:
+        """The absorption over the emission, with the strongest features named."""
+        return features.over_emission(self._data, self._data.hisa.catalog(), self._read(co))
 
     def maps(self) -> Figure:
         """Integrated absorption, peak, mean velocity and line width."""
@@ -39,14 +48,24 @@ class Plots:
         """What each pass gained."""
         return cubes.passes(summary_of(self._of("cube"))["voxels_by_pass"], self._data.attrs["name"])
 
-    def feature(self, key: int | str) -> Figure:
+    def feature(self, key: int | str, co: Any = None) -> Figure:
         """A one-page sheet for a feature, by label or name."""
-        return cubes.feature(self._of("cube"), self._row(key))
+        return features.feature(self._data, self._row(key), self._read(co))
 
     def why(self, glon: Any, glat: Any, velocity: Any) -> Figure:
         """The stages of the method at a voxel, and the rule that decided it."""
-        draw = network.why if selection.config_of(self._data).method == "deep" else stages.why
-        return draw(self._data, self._explain(glon, glat, velocity))
+        result, explanation = self._explain(glon, glat, velocity)
+        return (network.why if config_of(result).method == "deep" else stages.why)(result, explanation)
+
+    def counts(self) -> Figure:
+        """The HISA voxels by depth, background and widths, as in the paper's figure 11."""
+        return evaluation.observed_counts(self._data.hisa.histogram(), self._data.attrs["name"])
+
+    def census(self, gas: Table | None = None) -> Figure:
+        """How common HISA is, and the features' sizes. With a table from ``gas_properties``, their gas too."""
+        of_gas = None if gas is None else gas_maps.distribution(self._data.hisa.gas_maps(gas))
+        catalog = self._data.hisa.catalog() if gas is None else gas
+        return census.census(self._data, self._data.hisa.census(), catalog, of_gas)
 
     def overview(self) -> Figure:
         """A survey on the sky and in longitude and velocity."""

@@ -1,80 +1,121 @@
 """The report: one HTML page that needs nothing else."""
 
-import base64
-import io
 from collections import defaultdict
+from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
-import jinja2
 import numpy as np
 from astropy.table import Table, vstack
 from matplotlib.figure import Figure
 
 from hisadask.config import Config, parameters, unit_and_section
-from hisadask.figures import cubes
-from hisadask.figures.canvas import canvas
+from hisadask.figures import cubes, features
+from hisadask.figures.canvas import canvas, legend_above, typeset
+from hisadask.figures.pages import TEMPLATES, embedded
 from hisadask.figures.survey import overview
-from hisadask.science import selection
+from hisadask.reading.notes import grouped_warnings
+from hisadask.science.belief import RECOMMENDED_P_REAL, what_to_believe
+from hisadask.science.catalog import catalog_of
+from hisadask.science.choosing import select, selection_in_words
+from hisadask.science.stored import config_of
 from hisadask.store.results import summary_of
 from hisadask.version import __version__
 
 GENERATOR = "hisadask report"
 STRONGEST, MOST_MAPS = 8, 4
-SHOWN = {"label": 0, "name": 0, "glon": 3, "glat": 3, "velocity": 1, "n_voxels": 0, "reliability": 3, "area": 1}
-SHOWN |= {"peak_delta_t": 1, "integrated_absorption": 1, "mean_t_u": 1, "delta_v": 1, "delta_theta": 1, "mosaic": 0}
-"""Columns of the page's catalogue, and their decimals."""
-TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader("hisadask.figures", "."), autoescape=True)
-TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+SHOWN = {
+    "label": ("Label", 0),
+    "name": ("Name", 0),
+    "glon": ("l", 3),
+    "glat": ("b", 3),
+    "velocity": ("v", 1),
+    "p_real": ("Chance real", 2),
+    "n_voxels": ("Voxels", 0),
+    "area": ("Area", 1),
+    "peak_delta_t": ("Peak ΔT", 1),
+    "integrated_absorption": ("Integral", 0),
+    "mean_t_u": ("Background", 0),
+    "delta_v": ("Δv", 1),
+    "delta_theta": ("Δθ", 1),
+    "mosaic": ("Cube", 0),
+}
+"""Columns of the page's catalogue: their headings and decimals."""
 
 
-def render_report(mosaics: list[Any], survey: Any = None) -> str:
+def render_report(mosaics: list[Any], survey: Any = None, unfinished: Sequence[str] = ()) -> str:
     """The page for one or more results, or for a survey and its mosaics."""
     by_name = {each.attrs["name"]: each for each in mosaics}
     summaries = {name: summary_of(each) for name, each in by_name.items()}
-    catalog = _catalog(by_name) if survey is None else selection.catalog_of(survey)
-    title = ", ".join(by_name) if survey is None else survey.attrs["name"]
-    if survey is None:
-        pictures = [draw(each) for each in mosaics[:MOST_MAPS] for draw in (cubes.maps, cubes.longitude_velocity)]
-    else:
-        pictures = [overview(survey)]
-    by_pass = np.zeros(max(len(each["voxels_by_pass"]) for each in summaries.values()), int)
-    for each in summaries.values():
-        by_pass[: len(each["voxels_by_pass"])] += each["voxels_by_pass"]
-    notes = {kind: _grouped(summaries, kind) for kind in ("warnings", "assumptions", "remarks")}
-    notes["warnings"] += summary_of(survey)["warnings"] if survey is not None else []
+    catalog = _catalog(by_name) if survey is None else catalog_of(survey)
+    belief, shown = what_to_believe(catalog), mosaics if survey is None else [survey]
+    reliable = catalog[catalog["p_real"] >= RECOMMENDED_P_REAL]
+    strongest = reliable if len(reliable) else catalog
+    strongest = strongest[np.argsort(strongest["integrated_absorption"])[:STRONGEST]]
+
+    notes = {kind: _grouped(summaries, kind) for kind in ("assumptions", "remarks")}
+    notes["warnings"] = _warnings(summaries, survey)
+    if unfinished:
+        notes["warnings"].insert(0, f"This folder is unfinished: {', '.join(unfinished)} is left out of this page.")
+    by_pass = [
+        sum(counts) for counts in zip_longest(*(each["voxels_by_pass"] for each in summaries.values()), fillvalue=0)
+    ]
     return TEMPLATES.get_template("report.html").render(
         generator=GENERATOR,
         version=__version__,
-        title=title,
-        methods=sorted({selection.config_of(each).method for each in mosaics}),
+        title=", ".join(each.attrs["name"] for each in shown),
+        methods=sorted({config_of(each).method for each in shown}),
+        selection=selection_in_words(catalog.meta.get("selection", [])),
+        belief=belief,
+        rows=len(catalog),
         summaries=summaries,
         merged=None if survey is None else summary_of(survey),
         notes=notes,
-        pictures=[_embedded(each) for each in pictures],
-        unmapped=max(0, len(mosaics) - MOST_MAPS) * (survey is None),
-        passes=_embedded(cubes.passes(by_pass.tolist(), "")),
-        reliability=_embedded(_reliability(catalog)) if np.isfinite(catalog["reliability"]).any() else None,
-        strongest=[_card(row, by_name) for row in catalog[np.argsort(catalog["integrated_absorption"])[:STRONGEST]]],
+        pictures=[picture for each in shown[:MOST_MAPS] for picture in _pictures(each)],
+        unmapped=max(0, len(shown) - MOST_MAPS),
+        passes=embedded(cubes.passes(by_pass, "")) if len(by_pass) > 1 else None,
+        reliability=embedded(_reliability(catalog)) if np.isfinite(catalog["p_real"]).any() else None,
+        strongest=[_card(row, by_name.get(row["mosaic"]) if survey is None else survey) for row in strongest],
         columns=[_column(catalog, name) for name in SHOWN if name != "mosaic" or len(mosaics) > 1],
-        parameters=_parameters(mosaics),
+        parameters=_parameters(mosaics or shown),
         timings=_timings(summaries),
         headers={name: each.attrs["fits_header"] for name, each in by_name.items()},
     )
 
 
+def _warnings(summaries: dict[str, Any], survey: Any) -> list[str]:
+    if survey is None and len(summaries) == 1:
+        return list(next(iter(summaries.values()))["warnings"])
+    return list(
+        dict.fromkeys(grouped_warnings(summaries) + (summary_of(survey)["warnings"] if survey is not None else []))
+    )
+
+
+def _pictures(data: Any) -> list[tuple[str, str]]:
+    """Maps of the reliable features, or of all if none is, with their captions."""
+    which = "all features"
+    if (catalog_of(data)["p_real"] >= RECOMMENDED_P_REAL).any() and data.attrs["kind"] != "survey":
+        data, which = select(data, min_p_real=RECOMMENDED_P_REAL), "the reliable features"
+    if data.attrs["kind"] == "survey":
+        caption = f"The absorption of {which}, summed over velocity and over latitude. Red lines part the mosaics."
+        return [(embedded(overview(data)), caption)]
+    drawn = {
+        f"The absorption of {which} in colour, over the emission in grey.": features.over_emission(
+            data, catalog_of(data)
+        ),
+        f"Four maps of {which}. Beige is blank, or has no absorption to measure.": cubes.maps(data),
+        f"The absorption of {which}, summed over latitude.": cubes.longitude_velocity(data),
+    }
+    return [(embedded(figure), caption) for caption, figure in drawn.items()]
+
+
 def _catalog(results: dict[str, Any]) -> Table:
     tables = []
     for name, result in results.items():
-        table = selection.catalog_of(result)
-        table["mosaic"], table["mosaic_label"] = np.full(len(table), name), table["label"]
+        table = catalog_of(result)
+        table["mosaic"] = np.full(len(table), name)
         tables.append(table)
     return vstack(tables, metadata_conflicts="silent")
-
-
-def _embedded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=90)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 def _grouped(summaries: dict[str, Any], kind: str) -> list[str]:
@@ -89,44 +130,42 @@ def _grouped(summaries: dict[str, Any], kind: str) -> list[str]:
     ]
 
 
-def _card(row: Any, results: dict[str, Any]) -> dict[str, Any]:
-    result = results[str(row["mosaic"])]
-    own = selection.find_row(selection.catalog_of(result, 1), int(row["mosaic_label"]))
-    return {"row": dict(row), "picture": _embedded(cubes.feature_card(result, own))}
+def _card(row: Any, data: Any) -> dict[str, Any]:
+    return {
+        "row": dict(row),
+        "truncation": features.truncation(row),
+        "picture": embedded(features.feature_card(data, row)),
+    }
 
 
 def _column(catalog: Table, name: str) -> dict[str, Any]:
     column = catalog[name]
     values = np.asarray(column)
     if values.dtype.kind == "f":
-        values = np.where(np.isfinite(values), values.astype(float).round(SHOWN[name]), None)  # type: ignore[call-overload]
+        values = np.where(np.isfinite(values), values.astype(float).round(SHOWN[name][1]), None)  # type: ignore[call-overload]
     return {
         "name": name,
-        "unit": str(column.unit or ""),
+        "unit": format(column.unit, "unicode") if column.unit else "",
         "meaning": column.description or "",
-        "decimals": SHOWN[name],
+        "heading": SHOWN[name][0],
+        "decimals": SHOWN[name][1],
         "values": values.tolist(),
     }
 
 
 def _reliability(catalog: Table) -> Figure:
-    figure, rated = canvas(5.5, 3.4), catalog[np.isfinite(catalog["reliability"])]
-    axes = figure.subplots()
+    figure, rated = canvas(5.5, 3.4), catalog[np.isfinite(catalog["p_real"])]
+    axes, edges = figure.subplots(), np.linspace(0, 1, 21).tolist()
     for weights, label in ((np.ones(len(rated)), "features"), (np.asarray(rated["n_voxels"]), "their voxels")):
-        axes.hist(
-            rated["reliability"],
-            np.linspace(0, 1, 21).tolist(),
-            weights=100 * weights / weights.sum(),
-            histtype="step",
-            label=label,
-        )
-    axes.set(xlabel="reliability of the feature (mean f_true)", ylabel="share (%)")
-    axes.legend(loc="upper center")
+        axes.hist(rated["p_real"], edges, weights=100 * weights / weights.sum(), histtype="step", label=label)
+    axes.axvline(RECOMMENDED_P_REAL, color="k", linestyle=":", label="recommended cut")
+    axes.set(xlabel=typeset("p_real"), ylabel="share (%)")
+    legend_above(axes)
     return figure
 
 
 def _parameters(results: list[Any]) -> list[dict[str, Any]]:
-    used, defaults, rows = [selection.config_of(each).flat() for each in results], Config().flat(), []
+    used, defaults, rows = [config_of(each).flat() for each in results], Config().flat(), []
     for key, field in parameters():
         values = ", ".join(dict.fromkeys(str(each[key]) for each in used))
         rows.append(

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from hisadask.figures.canvas import VELOCITY, canvas
+from hisadask.figures.canvas import VELOCITY, canvas, typeset
 from hisadask.reading.grid import Grid
 from hisadask.sampling import FWHM_PER_SIGMA
 
@@ -16,7 +16,8 @@ SHOWN_KMS, SHOWN_ARCMIN = 35.0, 35.0
 
 def why(data: xr.Dataset, explanation: Any) -> Figure:
     """Draw what ``ds.hisa.explain`` returned."""
-    figure = canvas(13, 9, textwrap.fill(f"{explanation.place}: {explanation.verdict}", 130))
+    figure = canvas(14, 9)
+    figure.suptitle(typeset(textwrap.fill(f"{explanation.place}: {explanation.verdict}", 130)))
     axes, (k, _, x) = figure.subplots(3, 2, sharex="col", height_ratios=(3, 2.4, 2)), explanation.index
     velocity, offset = (
         data.velocity.values,
@@ -32,12 +33,15 @@ def why(data: xr.Dataset, explanation: Any) -> Figure:
         strict=True,
     ):
         column[0].set_title(
-            textwrap.fill(f"{search} search, pass {explanation.searched_pass}: {rule}", 72), fontsize=10
+            typeset(textwrap.fill(f"{search} search, pass {explanation.searched_pass}: {rule}", 64)), fontsize=10
         )
         for panel, label in zip(column, ("brightness (K)", "residual (K)", "amplitude (K)"), strict=True):
             panel.axvline(here, color="0.5", linewidth=0.6)
             panel.set_ylabel(label)
-            panel.legend(fontsize=8, loc="best")
+            handles, labels = panel.get_legend_handles_labels()
+            panel.legend(
+                handles, map(typeset, labels), fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+            )
     return figure
 
 
@@ -76,7 +80,7 @@ def _spectral(axes: Any, velocity: np.ndarray, shown: np.ndarray, explanation: A
                     label=None if label in labelled else label,
                 )
                 labelled.add(label)
-    axes[2].text(0.01, 0.97, "\n".join(notes[:9]), transform=axes[2].transAxes, va="top", fontsize=8)
+    axes[2].text(0.01, 0.97, typeset("\n".join(notes[:9])), transform=axes[2].transAxes, va="top", fontsize=8)
     axes[2].set(xlabel=VELOCITY, ylim=(0, max(5, 1.2 * axes[2].get_ylim()[1])))
 
 

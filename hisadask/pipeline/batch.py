@@ -2,6 +2,7 @@
 
 import math
 import traceback
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import closing
@@ -17,11 +18,14 @@ from hisadask.pipeline.plan import Options, Plan, Request, check_disk, check_ste
 from hisadask.pipeline.summary import headline
 from hisadask.reading.cube import stem_of
 from hisadask.reading.hdus import FitsImage
+from hisadask.reading.notes import kind_of
 from hisadask.scheduling.batch import side_by_side
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import Halted, Runner, explained
 from hisadask.store import files
 from hisadask.store.results import SURVEY_STEM
+
+STATES = {"new": "to run", "resume": "to resume", "revise": "to rate again", "finished": "already finished"}
 
 
 @dataclass
@@ -46,15 +50,20 @@ class Batch:
 
     def in_flight(self, threads: int, most: int | None = None) -> int:
         """Enough cubes for two tasks a thread and one cube to spare, if the disk can hold their scratch."""
-        tasks = min(len(plan.layout().columns) for plan in self.plans)
+        tasks = min(len(plan.layout().columns) for plan in self.plans) if self.plans else 1
         count = min(most or 1 + math.ceil(2 * threads / tasks), len(self.plans))
         while count > 1 and self.disk_needed(count) > files.free_bytes(self.folder):
             count -= 1
         return count
 
 
-def plan_batch(requests: Sequence[Request], output: files.Location, options: Options, *, survey: bool = False) -> Batch:
-    """Check every input and output. In a ``survey`` a bad mosaic is noted, and the others go on."""
+def plan_batch(
+    requests: Sequence[Request], output: files.Location, options: Options, *, survey: bool = False, alone: bool = False
+) -> Batch:
+    """Check every input and output. In a ``survey`` a bad mosaic is noted, and the others go on.
+
+    ``alone`` says that the survey has finished mosaics, and so needs no cube.
+    """
     batch = Batch(files.resolve(output))
     if files.is_file(batch.folder):
         raise HisaError(f"{output}: the output must be a folder, and this is a file")
@@ -66,7 +75,7 @@ def plan_batch(requests: Sequence[Request], output: files.Location, options: Opt
                 raise
             stem = request.stem or stem_of(str(request.source))
             batch.failures[stem + "'" * sum(each.rstrip("'") == stem for each in batch.failures)] = error
-    if not batch.plans:
+    if not batch.plans and not (survey and alone):
         raise HisaError("\n".join(dict.fromkeys(map(str, batch.failures.values()))) or "no cubes were given")
     check_stems(batch.plans, SURVEY_STEM if survey else "")
     for plan in batch.plans:
@@ -80,7 +89,8 @@ def plan_batch(requests: Sequence[Request], output: files.Location, options: Opt
 
 
 def announce(batch: Batch, board: Board) -> None:
-    """Put every mosaic on the board, with what its header left open."""
+    """Put every mosaic on the board, with what its header left open. Each kind of thing is said once."""
+    said, many = set[str](), len(batch.plans) > 3
     for plan in batch.plans:
         stem, grid = plan.output.stem, plan.cube.grid
         outline = np.column_stack(grid.sky.outline()).round(4)
@@ -90,12 +100,18 @@ def announce(batch: Batch, board: Board) -> None:
             outline[np.isfinite(outline).all(axis=1)].tolist(),
             plan.options.config.pass_count,
         )
-        news = {"new": "", "resume": "; resuming", "revise": "; rating it again", "finished": "; already finished"}[
-            batch.states[stem]
-        ]
-        board.log(f"{stem}: {' x '.join(map(str, grid.shape[::-1]))} voxels{news}")
-        for line in plan.cube.notes.assumptions + [f"Warning: {each}" for each in plan.cube.notes.warnings]:
-            board.log(f"{stem}: {line}")
+        news = {"new": "", "resume": "; resuming", "revise": "; rating it again", "finished": "; already finished"}
+        state = f"; making it again, since {plan.damage}" if plan.damage else news[batch.states[stem]]
+        board.log(f"{stem}: {' x '.join(map(str, grid.shape[::-1]))} voxels{state}", detail=many and not plan.damage)
+        for line in plan.cube.notes.assumptions:
+            board.log(f"{stem}: {line}", detail=kind_of(line) in said)
+            said.add(kind_of(line))
+        for line in plan.cube.notes.warnings:  # the summary gives them
+            board.log(f"{stem}: Warning: {line}", detail=True)
+    if many:
+        board.log(
+            ", ".join(f"{count} cubes {STATES[state]}" for state, count in Counter(batch.states.values()).items())
+        )
     for stem, error in batch.failures.items():
         board.add(stem)
         _fail(board, stem, error)

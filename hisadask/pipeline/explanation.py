@@ -11,7 +11,7 @@ from hisadask.pipeline.deep_explanation import DeepExplanation, explain_deep
 from hisadask.pipeline.noise import stored_noise
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
-from hisadask.science.selection import config_of
+from hisadask.science.stored import config_of
 from hisadask.search import spectral
 from hisadask.search.spatial import MapSearch, SpatialTrace
 from hisadask.search.spectral_stop import spectral_noise
@@ -51,7 +51,7 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation | DeepExplanatio
     A later pass searched an earlier T_U, which is not stored; the final T_U of the voxels found before
     it stands in.
     """
-    if list(result.t_obs.shape) != result.attrs["grid_shape"]:
+    if list(result.t_obs.shape) != result.attrs["grid_shape"] or "selection" in result.attrs:
         raise HisaError("an explanation needs the whole result, since the searches see whole spectra and maps")
     config, grid = config_of(result), Grid.of_dataset(result)
     place = "l = {:.3f}, b = {:.3f}, v = {:.2f} km/s".format(*grid.sky.galactic(y, x), grid.velocity[k])

@@ -1,7 +1,9 @@
 """What every task of one cube is told: where things lie, never the things themselves."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -12,8 +14,9 @@ from hisadask.pipeline.layout import Layout
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
 from hisadask.store import files
+from hisadask.store.checksums import Manifest
 from hisadask.store.chunks import ChunkedArray
-from hisadask.store.results import Output
+from hisadask.store.results import Output, manifest_of
 from hisadask.store.tables import Table, write_table
 from hisadask.store.variables import VARIABLES
 
@@ -29,9 +32,14 @@ class Job:
     config: Config
     grid: Grid
     sampling: Sampling
+    sealed: str = ""
+    """For a finished store, a digest of what it then held. Its chunks are checked as they are read."""
 
     def variable(self, name: str) -> ChunkedArray:
         """A cube or a map of the result. Noise does not compress, so ``t_obs`` is stored as it is."""
+        if self.sealed:
+            manifest = _manifest(self.output.store, self.sealed)
+            return ChunkedArray.of_metadata(f"{self.output.store}/{name}", manifest.members[name], manifest)
         axes = -len(VARIABLES[name].dimensions)
         return ChunkedArray(
             f"{self.output.store}/{name}",
@@ -72,8 +80,16 @@ class Job:
         return files.exists(f"{self.output.store}/{name}/zarr.json")
 
 
-def finished_job(output: Output, attributes: Mapping[str, Any], config: Config | None = None) -> Job:
+def finished_job(output: Output, attributes: Mapping[str, Any]) -> Job:
     """The job of a sealed store, from its root attributes, for tasks that read it."""
     grid = Grid.of_attributes(attributes)
+    digest = hashlib.sha256(attributes["summary"].encode()).hexdigest()[:16]
     layout = Layout(grid.shape, attributes["tile"], attributes["slab"])
-    return Job(output, layout, config or Config.stored(attributes["config"]), grid, grid.sampling())
+    return Job(output, layout, Config.stored(attributes["config"]), grid, grid.sampling(), digest)
+
+
+@lru_cache(64)
+def _manifest(store: str, _sealed: str) -> Manifest:
+    if (manifest := manifest_of(store)) is None:
+        raise HisaError(f"{store}: this result is no longer there, or is being made again")
+    return manifest

@@ -1,19 +1,22 @@
 """The last stages: widths, reliability, the cubes and maps of the result, and the catalogue."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hisadask.features import statistics
-from hisadask.features.catalog import finalise
+from hisadask.features.lines import line_sums, rough_noise_k, sample_kms
 from hisadask.features.statistics import BLANK, CUT, EDGE, Voxels
 from hisadask.features.widths import angular_widths, line_widths
 from hisadask.pipeline.extracted import extracted_in, load_extracted
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.labelling import labels_of
 from hisadask.pipeline.layout import Region, corner_of, shape_of
-from hisadask.pipeline.rating import Rater, rate_features
+from hisadask.pipeline.rating import Rater
 from hisadask.science.belief import what_to_believe
+from hisadask.science.catalog import placed, rated_catalog
+from hisadask.science.stored import FLAGS_KEY, TOUCHES, packed_flags
 from hisadask.store.catalog import ECSV_MARK, read_table_group, without_flecks, write_ecsv, write_table_group
 from hisadask.store.variables import HISA_CUBES
 from hisadask.version import __version__
@@ -25,6 +28,13 @@ class ColumnCounts(NamedTuple):
     by_pass: list[int]
     unrated: int
     searched: int
+
+
+class CatalogOutcome(NamedTuple):
+    """What the summary says of the ECSV file's rows, and every feature's flags, packed for an attribute."""
+
+    counts: dict[str, Any]
+    feature_flags: str
 
 
 class ColumnRows(NamedTuple):
@@ -42,22 +52,23 @@ def measure_angles(job: Job, pass_number: int, slab: int) -> None:
     job.variable("delta_theta").write(region, widths)
 
 
-def placed(job: Job, region: Region, where: np.ndarray, **measured: np.ndarray) -> Voxels:
-    """Voxels (channel, y, x) of a region, with their places on the sky added to what was ``measured``."""
-    (channel, y, x), sky = np.ascontiguousarray(where.T), job.grid.sky
-    pixel = (y - region[1].start).astype(np.int64) * shape_of(region)[2] + (x - region[2].start)
-    glon, glat = (each.ravel()[pixel] for each in sky.galactic(*np.mgrid[region[1:]]))
-    area, is_bright = (sky.pixel_areas(*region[1:]).ravel()[pixel], measured["t_u"] > job.config.catalog.bright_t_u_k)
-    place = {"channel": channel, "y": y, "x": x, "velocity": job.grid.velocity[channel], "glon": glon, "glat": glat}
-    return Voxels(**place, pixel_arcmin2=area, is_bright=is_bright, **measured)
-
-
 def catalogued(job: Job, region: Region, voxels: Voxels) -> Voxels:
     """The voxels whose sight lines have no bright continuum."""
     if not job.has("continuum"):
         return voxels
     bright = job.variable("continuum").read(region[1:]) > job.config.catalog.max_continuum_k
     return voxels.take(~bright[voxels.y - region[1].start, voxels.x - region[2].start])
+
+
+def rows_of(job: Job, region: Region, voxels: Voxels, t_obs: np.ndarray, step_kms: float = 0) -> statistics.Partial:
+    """What some voxels of a column, whose brightness is ``t_obs``, add to the catalogue."""
+    voxels, sampling, origin = catalogued(job, region, voxels), job.sampling, (region[1].start, region[2].start)
+    if job.has("bright_noise_map"):
+        noise_k = job.variable("bright_noise_map").read(region[1:])
+    else:  # a store of format 1
+        noise_k = np.full(t_obs.shape[1:], rough_noise_k(t_obs, sampling))
+    lines = line_sums(voxels, t_obs, noise_k, origin, sampling, step_kms or sample_kms(sampling))
+    return statistics.summarise(voxels, sampling.channel_kms) | lines
 
 
 def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCounts:
@@ -68,16 +79,17 @@ def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCoun
     within = where - np.array(corner_of(region), np.uint16)
 
     t_obs, touches = _surroundings(job, pass_number, column, where)
-    t_u = t_obs - delta_t
+    t_u = t_obs[tuple(within.T)] - delta_t
     delta_theta = job.variable("delta_theta").read(region)[tuple(within.T)]
     sight_line = within[:, 1].astype(np.int64) * shape_of(region)[2] + within[:, 2]
     delta_v = line_widths(where[:, 0], sight_line, delta_t, job.sampling)
     f_true = rater.f_true(job, region, where, (delta_t, t_u, delta_theta, delta_v))
 
     voxels = placed(
-        job,
+        job.grid,
         region,
         where,
+        job.config.catalog.bright_t_u_k,
         label=labels_of(job, pass_number, column),
         delta_t=delta_t,
         t_u=t_u,
@@ -93,7 +105,7 @@ def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCoun
     origin, channel_kms = (region[1].start, region[2].start), job.sampling.channel_kms
     for name, image in statistics.absorption_maps(voxels, origin, shape_of(region)[1:], channel_kms).items():
         job.variable(name).write(region[1:], np.where(searched, image, np.nan))
-    job.save(pass_number, column, ColumnRows(), **statistics.summarise(catalogued(job, region, voxels), channel_kms))
+    job.save(pass_number, column, ColumnRows(), **rows_of(job, region, voxels, t_obs))
 
     by_pass = np.bincount(voxels.found_in_pass, minlength=job.config.pass_count + 1)[1:]
     return ColumnCounts(by_pass.tolist(), int(np.isnan(f_true).sum()), int(searched.sum()))
@@ -109,43 +121,42 @@ def write_voxels(job: Job, name: str, region: Region, within: np.ndarray, values
         array.write((channels, *region[1:]), chunk)
 
 
-def stored_voxels(job: Job, region: Region, chosen: np.ndarray | None = None) -> Voxels:
-    """The HISA voxels of a region of a finished store, or those of them that are ``chosen``; ``touches`` is 0."""
-    label = job.variable("label").read(region)
-    index = np.flatnonzero(label if chosen is None else (label > 0) & chosen)
+def stored_voxels(job: Job, region: Region) -> tuple[Voxels, np.ndarray]:
+    """The HISA voxels of a region of a finished store, whose ``touches`` is 0; and the region's T_obs."""
+    label, t_obs = job.variable("label").read(region), job.variable("t_obs").read(region)
+    index = np.flatnonzero(label)
     values = {"label": label.ravel()[index], "touches": np.zeros(len(index), np.uint8)}
-    for name in {"t_obs", *HISA_CUBES} - {"label"}:
+    for name in set(HISA_CUBES) - {"label"}:
         array = job.variable(name)
         values[name] = array.read(region).ravel()[index] if len(index) else np.zeros(0, array.dtype)
     where = (np.column_stack(np.unravel_index(index, label.shape)) + corner_of(region)).astype(np.uint16)
-    return placed(job, region, where, t_u=values.pop("t_obs") - values["delta_t"], **values)
+    t_u = t_obs.ravel()[index] - values["delta_t"]
+    return placed(job.grid, region, where, job.config.catalog.bright_t_u_k, t_u=t_u, **values), t_obs
 
 
-def stored_touches(catalog_path: str, labels: np.ndarray) -> np.ndarray:
-    """The BLANK and CUT bits that a stored catalogue gives to some labels."""
-    rows = read_table_group(catalog_path, ("label", "touches_blank", "touches_t_crit"))
-    bits = np.zeros(max(labels.max(initial=0), np.max(rows["label"], initial=0)) + 1, np.uint8)
-    bits[rows["label"]] = rows["touches_blank"] * BLANK + rows["touches_t_crit"] * CUT
-    return bits[labels]
+def feature_flags(job: Job, attributes: Mapping[str, Any]) -> str:
+    """The packed flags of a finished store's features. One of format 1 has them only in its catalogue."""
+    if FLAGS_KEY in attributes:
+        return attributes[FLAGS_KEY]
+    return packed_flags(read_table_group(f"{job.output.store}/catalog", ("label", *TOUCHES)))
 
 
-def write_catalog(job: Job, pass_number: int) -> dict[str, Any]:
-    """Combine the columns' rows. The store keeps them all. Returns what the summary says of the ECSV file's."""
+def write_catalog(job: Job, pass_number: int) -> CatalogOutcome:
+    """Combine the columns' rows. The store keeps them all."""
     parts = (job.table(ColumnRows, pass_number, column).arrays() for column in job.layout.columns)
-    table = finalise(statistics.combine(parts))
-    rate_features(table, job)
+    table = rated_catalog(statistics.combine(parts), job.sampling, job.config.method)
     table.meta[ECSV_MARK] = __version__
-    table.meta.update(cube=job.output.stem, method=job.config.method)
+    table.meta.update(cube=job.output.stem, parameters=job.config.changes())
     table.meta.update(velocity_frame=job.grid.spectral.frame or "unknown")
     write_table_group(f"{job.output.store}/catalog", table, job.output.work)
 
     listed = without_flecks(table, job.config.catalog.min_voxels)
     write_ecsv(job.output.catalog, listed, job.output.work)
-    return {"catalog_rows": len(listed)} | what_to_believe(listed)
+    return CatalogOutcome({"catalog_rows": len(listed)} | what_to_believe(listed), packed_flags(table))
 
 
 def _surroundings(job: Job, pass_number: int, column: int, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """T_obs at some voxels of a column, and the bits of what their six neighbours are."""
+    """A column's T_obs, and the bits of what the six neighbours of some voxels are."""
     channels, rows, columns = job.layout.column(column, (1, 1))
     region = slice(-1, channels.stop + 1), rows, columns
     t_obs = job.variable("t_obs").read(region)
@@ -161,4 +172,4 @@ def _surroundings(job: Job, pass_number: int, column: int, where: np.ndarray) ->
     touches = np.zeros(len(index), np.uint8)
     for stride in kind.strides:
         touches |= kind.ravel()[index - stride] | kind.ravel()[index + stride]
-    return t_obs.ravel()[index], touches
+    return t_obs[1:-1, 1:-1, 1:-1], touches

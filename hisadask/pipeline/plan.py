@@ -4,7 +4,9 @@ import json
 import math
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -21,8 +23,9 @@ from hisadask.scheduling.journal import JOURNAL
 from hisadask.search import spectral
 from hisadask.store import files
 from hisadask.store.catalog import is_our_ecsv
+from hisadask.store.checksums import Damaged, Manifest
 from hisadask.store.reliability import ReliabilityTable, read_reliability
-from hisadask.store.results import Output, sealed_attributes
+from hisadask.store.results import FORMAT_KEY, Output, faults_of, sealed_attributes
 
 FORMER_DEFAULTS = {
     "spectral.noise_fwhm_channels": 1.6,
@@ -76,7 +79,7 @@ class Plan:
 
     def state(self) -> Literal["new", "resume", "revise", "finished"]:
         """What is left to do. Refuses an output that is not ours, or was made from something else."""
-        output, sealed = self.output, sealed_attributes(self.output.store)
+        output, sealed = self.output, claimed_attributes(self.output.store)
         journal = files.read_json(f"{output.work}/{JOURNAL}")
         check_ours(output, "cube", bool(journal))
         if self.options.overwrite or not (sealed or journal):
@@ -91,9 +94,18 @@ class Plan:
                 f"{output.store} {what} with {'; '.join(needing_search)}. Choose another folder, "
                 "or replace it with --overwrite"
             )
+        if sealed and self.damage:
+            return "new"
         if sealed:
             return "revise" if changes else "finished"
         return "revise" if was_finished else "resume"
+
+    @cached_property
+    def damage(self) -> str:
+        """The first fault of a finished store; empty if it is whole, or not there."""
+        is_finished = files.exists(self.output.store) and not self.options.overwrite
+        is_finished &= files.exists(f"{self.output.store}/zarr.json") or not files.exists(self.output.work)
+        return next(faults_of(self.output.store), "") if is_finished else ""
 
     def _changes(self, stored: dict[str, Any]) -> dict[str, str]:
         """A phrase for each way in which an output's identity differs from this plan's, by parameter."""
@@ -114,9 +126,25 @@ class Plan:
         return changes
 
 
+def claimed_attributes(store: str) -> dict[str, Any] | None:
+    """Those of a finished store, from its root or its seal, whichever is left of a damaged one."""
+    try:
+        if (attributes := sealed_attributes(store)) or files.exists(Output.of_store(store).work):
+            return attributes
+    except Damaged:
+        pass
+    with suppress(Damaged):
+        if manifest := Manifest.read(store):
+            return manifest.attributes
+    with suppress(HisaError):
+        attributes = (files.read_json(f"{store}/zarr.json") or {}).get("attributes", {})
+        return attributes if FORMAT_KEY in attributes and files.exists(f"{store}/catalog") else None
+    return None
+
+
 def check_ours(output: Output, kind: str, begun: bool) -> None:
     """Refuse to touch what hisadask did not write, even with --overwrite."""
-    sealed = sealed_attributes(output.store)
+    sealed = claimed_attributes(output.store)
     foreign = [output.store] if sealed and sealed["kind"] != kind else []
     if not sealed and not begun:
         foreign += [path for path in (output.store, output.work) if _holds_something(path)]

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
 
-from hisadask.deep.ratings import beams_of, calibration
+from hisadask.deep.ratings import calibration
 from hisadask.deep.scope import beyond_training
 from hisadask.features.reliability import rate
 from hisadask.pipeline import judging, table_choice
@@ -73,9 +72,3 @@ def scope_warning(phrases: list[str], method: str) -> str:
     return f"The network was not trained on a cube with {'; '.join(phrases)}. Its {at_stake} may mislead." * bool(
         phrases
     )
-
-
-def rate_features(catalog: Table, job: Job) -> None:
-    """Fill in a catalogue's ``p_real``."""
-    beams = beams_of(np.asarray(catalog["n_voxels"]), job.sampling)
-    catalog["p_real"][:] = calibration(job.config.method).p_real(np.asarray(catalog["reliability"], float), beams)

@@ -5,13 +5,13 @@ from what is never written here, so an interrupted revision can always be done a
 """
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hisadask.config import REVISABLE, Config
 from hisadask.errors import HisaError
-from hisadask.features import statistics
 from hisadask.pipeline import measuring, rating
 from hisadask.pipeline.job import Job, finished_job
 from hisadask.pipeline.layout import corner_of
@@ -21,10 +21,11 @@ from hisadask.reading import fingerprint
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.journal import JOURNAL, Journal, Stage
 from hisadask.scheduling.runner import Runner, Task
+from hisadask.science.stored import FLAGS_KEY, unpacked_at
 from hisadask.store import files
-from hisadask.store.catalog import read_table_group, write_table_group
+from hisadask.store.checksums import Damaged
 from hisadask.store.reliability import ReliabilityTable
-from hisadask.store.results import FORMAT_KEY, Output, seal, sealed_attributes
+from hisadask.store.results import FORMAT_KEY, Output, faults_of, restore_chunks, seal, sealed_attributes
 from hisadask.version import __version__
 
 SHARES = {"network": 0.7, "rate": 0.25, "catalog": 0.05}
@@ -43,17 +44,22 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     attributes = attributes_to_revise(output)
     revised = {key: value for key, value in config.flat().items() if key.startswith(REVISABLE)}
     config = Config.stored(attributes["config"]).updated(revised)
-    job, summary = finished_job(output, attributes, config), json.loads(attributes["summary"])
+    job, summary = (
+        replace(finished_job(output, attributes), config=config, sealed=""),
+        json.loads(attributes["summary"]),
+    )
     identity = json.loads(attributes["identity"])
     identity["config"] |= revised
     identity["reliability"] = fingerprint.table_digest(table)
     record = {"version": __version__, "identity": identity, "revises": attributes, "stages": {}}
     journal = Journal(output.work, output.stem, record, SHARES, runner, board)
 
+    attributes[FLAGS_KEY] = measuring.feature_flags(job, attributes)
+    if sealed_attributes(output.store):
+        if fault := next(faults_of(output.store), ""):  # a new seal would vouch for the damage
+            raise Damaged(f"{output.store}: {fault}; run its cube again")
+        restore_chunks(output.store)
     files.make_folder(job.folder(0, ColumnRows.__name__))
-    if sealed_attributes(output.store):  # the flags are not among the cubes, so they are taken from the old rows
-        flags = read_table_group(f"{output.store}/catalog", ("label", "touches_blank", "touches_t_crit"))
-        write_table_group(f"{output.work}/flags", flags, output.work)
     journal.save()
     files.remove(f"{output.store}/zarr.json")
 
@@ -63,9 +69,11 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
         slabs = [Task(survey_channels, (job, slab)) for slab in job.layout.slabs]
         is_bright, level_k = np.concatenate([outcome.value for _, outcome in sorted(runner.run(slabs))], axis=1)
         scope_warning = rating.consult_network(job, journal, is_bright.tolist(), noise["bright_k"], level_k)
-    tasks = [Task(rate_again, (job, column, rater)) for column in job.layout.columns]
+    tasks = [Task(rate_again, (job, column, rater, attributes[FLAGS_KEY])) for column in job.layout.columns]
     unrated = sum(journal.values(Stage("rate", tasks), int))
-    (counts,) = journal.values(Stage("catalog", [Task(measuring.write_catalog, (job, 0))]), dict)
+    ((counts, _),) = journal.values(
+        Stage("catalog", [Task(measuring.write_catalog, (job, 0))]), measuring.CatalogOutcome
+    )
 
     warnings, remarks = rating_notes(rater, scope_warning, summary["hisa_voxels"], unrated)
     for kind, notes in (("warnings", warnings), ("remarks", remarks)):
@@ -73,7 +81,7 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     summary |= counts | {"reliability_table": rater.name, "timings": summary["timings"] + journal.timings()}
     kept = {key: value for key, value in attributes.items() if key not in (FORMAT_KEY, "hisadask_version", "kind")}
     changed = {"config": config.model_dump_json(), "identity": json.dumps(identity), "summary": json.dumps(summary)}
-    seal(output.store, "cube", kept | changed, output.work)
+    seal(output, "cube", kept | changed)
 
 
 def survey_channels(job: Job, slab: int) -> np.ndarray:
@@ -83,19 +91,18 @@ def survey_channels(job: Job, slab: int) -> np.ndarray:
     return np.array([(maps >= job.config.extraction.t_crit_k).any(axis=(1, 2)), means])
 
 
-def rate_again(job: Job, column: int, rater: rating.Rater) -> int:
+def rate_again(job: Job, column: int, rater: rating.Rater, flags: str) -> int:
     """Write one column's f_true and its part of the catalogue. Returns how many voxels are unrated."""
     region = job.layout.column(column)
-    voxels = measuring.stored_voxels(job, region)
+    voxels, t_obs = measuring.stored_voxels(job, region)
     where = np.column_stack([voxels.channel, voxels.y, voxels.x])
     voxels.f_true[:] = rater.f_true(
         job, region, where, (voxels.delta_t, voxels.t_u, voxels.delta_theta, voxels.delta_v)
     )
-    voxels.touches[:] = measuring.stored_touches(f"{job.output.work}/flags", voxels.label)
-    voxels.touches[((where == 0) | (where == np.array(job.layout.shape) - 1)).any(axis=1)] |= statistics.EDGE
+    voxels.touches[:] = unpacked_at(flags, voxels.label)
 
     measuring.write_voxels(job, "f_true", region, where - corner_of(region), voxels.f_true)
-    rows = statistics.summarise(measuring.catalogued(job, region, voxels), job.sampling.channel_kms)
+    rows = measuring.rows_of(job, region, voxels, t_obs)
     job.save(0, column, ColumnRows(), **rows)
     return int(np.isnan(voxels.f_true).sum())
 

@@ -15,7 +15,7 @@ from hisadask.pipeline.ingest import ingest
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.judging import Detected, detect
 from hisadask.pipeline.labelling import FlagCounts, join_seams, label_hisa, label_union, number_features
-from hisadask.pipeline.measuring import ColumnCounts, ColumnRows, measure, measure_angles, write_catalog
+from hisadask.pipeline.measuring import CatalogOutcome, ColumnCounts, ColumnRows, measure, measure_angles, write_catalog
 from hisadask.pipeline.noise import NoiseReport, measure_noise
 from hisadask.pipeline.plan import Plan
 from hisadask.pipeline.searching import spatial_search, spectral_search
@@ -32,7 +32,7 @@ from hisadask.store.variables import CUBE
 Changed = list[list[int]]
 """For each column, the channels in which the last pass changed T_U."""
 
-COSTS_ONCE = {"ingest": 6, "noise": 0.5, "widths": 3, "number": 0.2, "measure": 5, "catalog": 1}
+COSTS_ONCE = {"ingest": 6, "noise": 0.5, "widths": 3, "number": 0.2, "measure": 5, "catalog": 1, "seal": 1}
 COSTS_EACH_PASS = {"search": 22, "label": 2, "join": 0.2, "shells": 2, "interpolate": 2}
 NETWORK_COST, DETECT_COST = 35, 3
 RECORDS = (scratch.ColumnPieces, scratch.SeamFeatures, scratch.ColumnShells, scratch.FinalPieces, scratch.Labels)
@@ -153,7 +153,8 @@ class Stages:
         found.by_pass = np.sum([column.by_pass for column in columns], axis=0).tolist()
         found.searched = sum(column.searched for column in columns)
         found.unrated = sum(column.unrated for column in columns)
-        (found.catalog,) = journal.values(Stage("catalog", [Task(write_catalog, (job, last_pass))]), dict)
+        (written,) = journal.values(Stage("catalog", [Task(write_catalog, (job, last_pass))]), CatalogOutcome)
+        found.catalog, found.feature_flags = written
 
     def _make_folders(self, pass_number: int) -> None:
         for kind in (*RECORDS, Extracted, ColumnRows):

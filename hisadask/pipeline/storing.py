@@ -1,10 +1,13 @@
 """Beginning a cube's store and scratch folder, taking them up again, and sealing the result."""
 
 import json
+import socket
 import time
+from collections import ChainMap
 from dataclasses import asdict
 
 import numpy as np
+import psutil
 
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import Layout
@@ -14,11 +17,13 @@ from hisadask.pipeline.stages import time_shares
 from hisadask.pipeline.summary import Findings, summarise
 from hisadask.reading.companions import read_companion
 from hisadask.scheduling.board import Board
-from hisadask.scheduling.journal import JOURNAL, Journal
-from hisadask.scheduling.runner import Runner
+from hisadask.scheduling.journal import JOURNAL, Journal, Stage
+from hisadask.scheduling.runner import Runner, Task
+from hisadask.science.stored import FLAGS_KEY
 from hisadask.store import files
 from hisadask.store.catalog import read_table_group, without_flecks, write_ecsv
-from hisadask.store.results import seal, write_array
+from hisadask.store.checksums import checksum_chunks
+from hisadask.store.results import manifest_of, seal, unsealed_chunks, write_array
 from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
 from hisadask.version import __version__
 
@@ -28,11 +33,14 @@ def open_work(plan: Plan, state: str, runner: Runner, board: Board, priority: in
     output, grid, memory = plan.output, plan.cube.grid, runner.memory()
     record = files.read_json(f"{output.work}/{JOURNAL}") if state == "resume" else None
     # Scratch data are private to a version, and without t_obs there is nothing to keep.
-    resumes = bool(record and record["version"] == __version__ and "ingest" in record["stages"])
+    # Nor are they synced, so after a restart of this machine they may be damaged.
+    host, booted = socket.gethostname(), psutil.boot_time()
+    restarted = record and record.get("host") == host and abs(record["booted"] - booted) > 60
+    resumes = bool(record and record["version"] == __version__ and "ingest" in record["stages"] and not restarted)
     if not (record and resumes):
         chosen = plan.layout(memory)
         record = {"version": __version__, "identity": plan.identity, "tile": chosen.tile, "slab": chosen.slab}
-        record["stages"] = {}
+        record |= {"host": host, "booted": booted, "stages": {}}
 
     job = Job(output, Layout(grid.shape, record["tile"], record["slab"]), plan.options.config, grid, grid.sampling())
     journal = Journal(output.work, output.stem, record, time_shares(job.config), runner, board, priority)
@@ -51,6 +59,7 @@ def seal_result(plan: Plan, job: Job, journal: Journal, found: Findings) -> None
         path, declared, values = f"{job.output.store}/{name}", VARIABLES[name], np.array(by_channel, np.float32)
         write_array(path, declared.dimensions, values, declared.attributes, job.output.work, job.layout.chunk_sizes)
 
+    checksums = checksums_of(job, journal)
     summary = summarise(found, plan)
     summary["timings"] = journal.timings()
     summary["sampling"] = asdict(job.sampling)
@@ -66,13 +75,21 @@ def seal_result(plan: Plan, job: Job, journal: Journal, found: Findings) -> None
         "tile": job.layout.tile,
         "slab": job.layout.slab,
     }
-    seal(job.output.store, "cube", attributes | job.grid.attributes(), job.output.work)
+    attributes[FLAGS_KEY] = found.feature_flags
+    seal(job.output, "cube", attributes | job.grid.attributes(), checksums)
+
+
+def checksums_of(job: Job, journal: Journal) -> dict[str, int]:
+    """Have the workers put every chunk on the disk, and take its checksum."""
+    keys, count = unsealed_chunks(job.output.store), len(job.layout.columns)
+    tasks = [Task(checksum_chunks, (job.output.store, keys[first::count])) for first in range(count)]
+    return dict(sorted(ChainMap(*journal.values(Stage("seal", tasks), dict)).items()))
 
 
 def restore_catalog(plan: Plan) -> None:
     """Write a finished result's ECSV file again, if it has gone."""
     if not files.exists(plan.output.catalog):
-        table = read_table_group(f"{plan.output.store}/catalog")
+        table = read_table_group(f"{plan.output.store}/catalog", manifest=manifest_of(plan.output.store))
         write_ecsv(plan.output.catalog, without_flecks(table, plan.options.config.catalog.min_voxels))
 
 

@@ -10,6 +10,7 @@ from hisadask.pipeline.labelling import FlagCounts
 from hisadask.pipeline.noise import NoiseReport
 from hisadask.pipeline.plan import Plan
 from hisadask.pipeline.rating import Rater
+from hisadask.reading.companions import find_companion
 from hisadask.search.cube_noise import ChannelFacts
 
 MANY_DROPPED = 0.1
@@ -30,6 +31,7 @@ class Findings:
     searched: int = 0
     features: int = 0
     catalog: dict[str, Any] = field(default_factory=dict)
+    feature_flags: str = ""
     unrated: int = 0
     rater: Rater = field(default_factory=Rater)
     scope_warning: str = ""
@@ -81,6 +83,7 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
         "searched_sight_lines": found.searched,
         "peak_k": found.peak_k,
         "noise": found.noise.described(found.channels),
+        "co_cube": find_companion(plan.cube, "co"),
         "reliability_table": found.rater.name,
         "assumptions": notes.assumptions,
         "remarks": remarks,

@@ -17,7 +17,7 @@ from hisadask.reading.notes import Notes
 from hisadask.reading.sky_axes import SkyGrid, is_cgps, read_sky_axes
 from hisadask.reading.weights import as_weight
 
-CGPS_ENDINGS = {"weight": "HI_line_wght", "continuum": "1420_MHz_I_image"}
+CGPS_ENDINGS = {"weight": "HI_line_wght", "continuum": "1420_MHz_I_image", "co": "CO_line_image"}
 SAME_PIXEL, SAMPLED_PLANES = 0.02, 9
 
 
@@ -29,7 +29,7 @@ class Companion(NamedTuple):
 
 
 def find_companion(cube: Cube, kind: str) -> str | None:
-    """The ``weight`` or ``continuum`` file that the CGPS naming puts beside a cube."""
+    """The ``weight``, ``continuum`` or ``co`` file that the CGPS naming puts beside a cube."""
     match = re.fullmatch(r"(.*_)HI_line_image", cube.stem, re.IGNORECASE)
     if not match or not os.path.isfile(cube.path):
         return None

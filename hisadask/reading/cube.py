@@ -2,6 +2,7 @@
 
 import os
 import re
+import uuid
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +51,17 @@ class Planes:
         rows, columns = (slice(old.start + new.start, old.start + new.stop) for old, new in parts)
         return replace(self, window=(channels, rows, columns))
 
+    def read_box(self, channels: slice, rows: slice, columns: slice) -> np.ndarray:
+        """Part of what ``read`` gives. Only its whole map tells whether a zero is a blank, so that is read for one."""
+        part = self.within(rows, columns)
+        if part.window == self.window or not self.zeros_are_blank:
+            return part.read(channels.start, channels.stop)
+        values = replace(part, zeros_are_blank=False).read(channels.start, channels.stop)
+        has_zero = (abs(values) <= self.image.quantum * self.kelvin[channels, None, None]).any(axis=(1, 2))
+        for k in np.flatnonzero(has_zero):
+            values[k] = self.read(channels.start + k, channels.start + k + 1)[0, rows, columns]
+        return values
+
     def read(self, start: int, stop: int) -> np.ndarray:
         """Channels ``start:stop`` of the window, as float32 with NaN where blank."""
         count, (channels, rows, columns) = len(self.image.shape), self.window
@@ -69,6 +81,29 @@ class Planes:
                 image *= factor
         if self.off_the_sky is not None:
             values[:, np.unpackbits(self.off_the_sky[rows], axis=1)[:, columns].view(bool)] = np.nan
+        return values
+
+
+@dataclass(frozen=True)
+class _LazyPlanes:
+    """Looks like an array to Dask, which hands a slice down to it, so one spectrum reads about one spectrum."""
+
+    planes: Planes
+    shape: tuple[int, int, int]
+    dtype = np.dtype(np.float32)
+    ndim = 3
+
+    def __getitem__(self, index: tuple[slice | int, ...]) -> np.ndarray:
+        index = (*index, slice(None), slice(None))[:3]
+        wanted = [np.arange(length)[part] for length, part in zip(self.shape, index, strict=True)]
+        if not all(np.size(each) for each in wanted):
+            return np.zeros([len(each) for each in wanted if np.ndim(each)], np.float32)
+
+        box = [slice(int(each.min()), int(each.max()) + 1) for each in wanted]
+        values = self.planes.read_box(*box)
+        for axis in (2, 1, 0):
+            if not np.array_equal(wanted[axis], np.r_[box[axis]]):
+                values = values.take(wanted[axis] - box[axis].start, axis)
         return values
 
 
@@ -97,16 +132,14 @@ class Cube:
 
     def to_xarray(self) -> "xr.DataArray":
         """A lazy DataArray."""
-        import dask
         import dask.array
         import xarray as xr
 
-        nv, ny, nx = self.grid.shape
-        depth, read = self.slab_depth, dask.delayed(self.planes.read, name="read", pure=False)
-        slabs = [
-            dask.array.from_delayed(read(k, min(nv, k + depth)), (min(nv, k + depth) - k, ny, nx), np.float32)
-            for k in range(0, nv, depth)
-        ]
+        lazy, name = _LazyPlanes(self.planes, self.grid.shape), f"read-{uuid.uuid4().hex}"
+        meta = np.zeros((0, 0, 0), np.float32)
+        values = dask.array.from_array(
+            lazy, (self.slab_depth, -1, -1), name, asarray=False, fancy=False, meta=meta, inline_array=True
+        )
         attributes: dict[str, Any] = {
             "units": "K",
             "long_name": "observed brightness",
@@ -114,7 +147,7 @@ class Cube:
             "fits_header": self.header_text,
         }
         attributes |= {"assumptions": self.notes.assumptions, **self.grid.attributes()}
-        return xr.DataArray(dask.array.concatenate(slabs), self.grid.coordinates(), CUBE, "t_obs", attributes)
+        return xr.DataArray(values, self.grid.coordinates(), CUBE, "t_obs", attributes)
 
 
 def stem_of(path: str) -> str:
@@ -126,7 +159,7 @@ def stem_of(path: str) -> str:
     return re.sub(r"(?<=.)(\.(fits?|fts|zarr))?(\.(gz|fz))?$", "", files.name_of(path), count=1, flags=re.IGNORECASE)
 
 
-def read_cube(source: Any, config: InputConfig) -> Cube:
+def read_cube(source: Any, config: InputConfig, is_hi: bool = True) -> Cube:
     """Understand a FITS file, Zarr store, xarray object or SpectralCube, or refuse it. No data are read."""
     image: FitsImage | ArrayImage
     if isinstance(source, str | os.PathLike):
@@ -144,10 +177,13 @@ def read_cube(source: Any, config: InputConfig) -> Cube:
     axes = identify(header, image.shape, notes, cube=True)
     nv, ny, nx = (image.shape[-axis] for axis in (axes.spectral, axes.latitude, axes.longitude))
     sky = read_sky_axes(header, axes, (ny, nx), config.car_reading, notes)
-    spectral = read_spectral_axis(header, axes.spectral, config, notes)
+    spectral = read_spectral_axis(header, axes.spectral, config, notes, is_hi)
     check_band(spectral, nv, notes)
 
     unit = config.brightness_unit or text(header, "BUNIT")
+    if not (unit or is_hi):
+        unit = "K"
+        notes.warnings.append("There is no BUNIT; the peaks and integrals are in the file's own unit, called K.")
     if config.beam_arcmin:
         given = Beam(config.beam_arcmin / 60, config.beam_arcmin / 60, 0)
         beams = np.array([checked(given, "input.beam_arcmin would", sky, notes)])
@@ -157,7 +193,7 @@ def read_cube(source: Any, config: InputConfig) -> Cube:
         beams = _beams_of(image, header, unit, nv, sky, notes)
     beam = Beam(*np.nanmedian(beams, axis=0).tolist()) if len(beams) else None
     kelvin = kelvin_per_unit(unit, beams, spectral.frequencies(nv), notes)
-    if beam is None:
+    if beam is None and is_hi:
         notes.warnings.append(
             "There is no BMAJ; "
             f"noise is taken as correlated over {ASSUMED_BEAM_PIXELS:.1f} pixels (see input.beam_arcmin)."

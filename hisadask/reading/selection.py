@@ -1,5 +1,8 @@
 """The part of a cube that is read: the window that the user asks for, and the channels that are left out."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from astropy.io import fits
 
@@ -43,9 +46,17 @@ def listed_channels(numbers: np.ndarray) -> str:
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
+def in_region(glon: np.ndarray, glat: np.ndarray, region: Sequence[float]) -> np.ndarray:
+    """Whether positions lie in (l_min, l_max, b_min, b_max). With l_min above l_max, it crosses l = 0."""
+    l_min, l_max, b_min, b_max = region
+    span = l_max - l_min if l_max >= l_min else (l_max - l_min) % 360
+    along = (glon - l_min + EDGE_DEG) % 360 <= span + 2 * EDGE_DEG
+    return along & (glat >= b_min - EDGE_DEG) & (glat <= b_max + EDGE_DEG)
+
+
 def window_of(grid: Grid, config: InputConfig, notes: Notes) -> tuple[slice, slice, slice]:
     """The channels, rows and columns that hold the velocities and the region asked for."""
-    kept = [np.ones(length, bool) for length in grid.shape]
+    kept: list[Any] = [np.ones(length, bool) for length in grid.shape]
     if config.velocity_range_kms:
         (low, high), velocity = sorted(config.velocity_range_kms), grid.velocity
         kept[0] = (velocity >= low) & (velocity <= high)
@@ -53,14 +64,8 @@ def window_of(grid: Grid, config: InputConfig, notes: Notes) -> tuple[slice, sli
             band = f"{velocity.min():.1f} to {velocity.max():.1f} km/s"
             raise notes.refuse(f"input.velocity_range_kms = [{low:g}, {high:g}] misses the band, {band}")
     if config.region_deg:
-        (l_min, l_max, b_min, b_max), (glon, glat) = config.region_deg, grid.sky.coordinates()
-        span = l_max - l_min if l_max >= l_min else (l_max - l_min) % 360
-        inside = (
-            ((glon - l_min + EDGE_DEG) % 360 <= span + 2 * EDGE_DEG)
-            & (glat >= b_min - EDGE_DEG)
-            & (glat <= b_max + EDGE_DEG)
-        )
-        kept[1:] = inside.any(axis=1), inside.any(axis=0)
+        inside = in_region(*grid.sky.coordinates(), config.region_deg)
+        kept[1], kept[2] = np.any(inside, axis=1), np.any(inside, axis=0)
         if min(kept[1].sum(), kept[2].sum()) < 2:
             middle = "l = {:.2f}, b = {:.2f}".format(*grid.sky.galactic(grid.shape[1] // 2, grid.shape[2] // 2))
             raise notes.refuse(

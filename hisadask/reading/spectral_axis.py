@@ -50,7 +50,9 @@ class SpectralAxis:
         return self.rest_hz * (1 - shift if self.ctype == "VRAD" else 1 / (1 + shift))
 
 
-def read_spectral_axis(header: fits.Header, axis: int, config: InputConfig, notes: Notes) -> SpectralAxis:
+def read_spectral_axis(
+    header: fits.Header, axis: int, config: InputConfig, notes: Notes, is_hi: bool = True
+) -> SpectralAxis:
     """Interpret axis number ``axis``."""
     ctype = text(header, f"CTYPE{axis}").upper()
     name, *suffixes = re.split(r"[- ]+", ctype.replace("V_LSR", "VLSR").replace("_", "-"))
@@ -63,7 +65,8 @@ def read_spectral_axis(header: fits.Header, axis: int, config: InputConfig, note
     if change == 0:
         raise notes.refuse(f"CDELT{axis} is 0")
     velref = int(number(header, "VELREF", notes, 0))
-    rest_hz, unit = (_rest_frequency(header, config, notes), config.spectral_unit or text(header, f"CUNIT{axis}"))
+    unit = config.spectral_unit or text(header, f"CUNIT{axis}")
+    rest_hz = _rest_frequency(header, config, notes) if is_hi else _other_line(header, config, name, notes)
     if name.startswith("FREQ"):
         hz = _frequency_unit(unit, value, axis, notes)
         kind, value, change = "VRAD", C_KMS * (1 - value * hz / rest_hz), -C_KMS * change * hz / rest_hz
@@ -218,4 +221,16 @@ def _rest_frequency(header: fits.Header, config: InputConfig, notes: Notes) -> f
                 )
                 return hz
     notes.assumptions.append(f"There is no RESTFRQ; the HI line, {HI_HZ / 1e6:.6f} MHz, is assumed.")
+    return HI_HZ
+
+
+def _other_line(header: fits.Header, config: InputConfig, axis_name: str, notes: Notes) -> float:
+    """The rest frequency of a cube that need not be of HI. Velocities in K can do without one."""
+    if config.rest_frequency_mhz:
+        return config.rest_frequency_mhz * 1e6
+    for card in ("RESTFRQ", "RESTFREQ", "FREQ0", "FREQR", "RESTWAV"):
+        if (value := number(header, card, notes, 0)) > 0:
+            return C_KMS * 1e3 / value if card == "RESTWAV" else value
+    if axis_name.startswith("FREQ") or "j" in text(header, "BUNIT").lower():
+        raise notes.refuse("there is no RESTFRQ, so the line is unknown", "rest_frequency_mhz=MHZ")
     return HI_HZ

@@ -21,7 +21,7 @@ def side_by_side(
     waiting, flying = list(works), dict[Future[Value], str]()
     board.threads = runner.threads()
     room = room_for(board.threads)
-    with ThreadPoolExecutor(len(waiting), "work") as pool:
+    with ThreadPoolExecutor(max(1, len(waiting)), "work") as pool:
         try:
             while waiting or flying:
                 if (threads := runner.threads()) != board.threads:  # a batch cluster grows and shrinks
@@ -31,6 +31,8 @@ def side_by_side(
                     flying[pool.submit(works[name])] = name
                 for future in wait(flying, PUBLISH_SECONDS, FIRST_COMPLETED).done:
                     yield flying.pop(future), future
+                for address in runner.departed():
+                    board.log(f"The worker {address} has stopped; any task that it was running is run again.")
                 board.publish()
         except BaseException:
             runner.halt.set()

@@ -23,9 +23,16 @@ class Board:
         self._folder, self._name, self._watchers = folder, name, list(watchers)
         self._lock, self._started = threading.Lock(), time.time()
         self._mosaics: dict[str, dict[str, Any]] = {}
-        self._events: list[str] = []
+        self._events: list[tuple[str, bool]] = []
         self._logged, self._voxels_done = 0, 0.0
         self.threads = 0
+
+    def __len__(self) -> int:
+        return len(self._mosaics)
+
+    def watch(self, watcher: Callable[[Snapshot], None]) -> None:
+        """Show one more watcher each snapshot."""
+        self._watchers.append(watcher)
 
     def add(self, stem: str, voxels: int = 0, outline: Sequence[Sequence[float]] = (), passes: int = 0) -> None:
         """Announce a mosaic, with the (l, b) of its outline."""
@@ -40,10 +47,10 @@ class Board:
             self._voxels_done += worked * (news.get("fraction", 0) - entry["fraction"]) * entry["voxels"]
             entry.update(news)
 
-    def log(self, line: str) -> None:
-        """Add a line to the log."""
+    def log(self, line: str, *, detail: bool = False) -> None:
+        """Add a line to the log. The terminal shows ``detail`` only if asked to."""
         with self._lock:
-            self._events.append(line if line.isprintable() else line.encode("unicode_escape").decode())
+            self._events.append((line if line.isprintable() else line.encode("unicode_escape").decode(), detail))
 
     def publish(self, state: str = "running") -> None:
         """Tell the watchers, and write the status and the log."""
@@ -61,7 +68,7 @@ class Board:
             files.write_json(f"{state_folder(self._folder)}/{self._name}.status", snapshot)
             if events:
                 stamp = time.strftime("%Y-%m-%d %H:%M:%S")
-                files.append(f"{self._folder}/{LOG_NAME}", "".join(f"{stamp} {line}\n" for line in events))
+                files.append(f"{self._folder}/{LOG_NAME}", "".join(f"{stamp} {line}\n" for line, _ in events))
 
 
 def read_status(path: files.Location) -> Snapshot:

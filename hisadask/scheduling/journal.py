@@ -111,5 +111,7 @@ class Journal:
             self.board.update(self.stem, worked=True, done=done, fraction=fraction)
 
         seconds = time.perf_counter() - start
-        self.board.log(f"{self.stem}: {stage.key}: {count} task{'s' * (count != 1)} in {seconds:.1f} s")
+        self.board.log(
+            f"{self.stem}: {stage.key}: {count} task{'s' * (count != 1)} in {seconds:.1f} s", detail=len(self.board) > 1
+        )
         return {"values": values, "seconds": seconds, "costs": {name: vars(cost) for name, cost in costs.items()}}

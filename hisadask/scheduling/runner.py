@@ -89,6 +89,10 @@ class Runner:
         """How many tasks can run at once."""
         return 1
 
+    def departed(self) -> list[str]:
+        """The workers that ``threads`` has found gone since this was last asked."""
+        return []
+
     def memory(self) -> float:
         """The bytes that each running task may use."""
         return float("inf")
@@ -109,6 +113,7 @@ class DaskRunner(Runner):
     def __init__(self, client: Any) -> None:
         super().__init__()
         self.client = client
+        self._workers, self._departed = set[str](), list[str]()
 
     def check_workers(self, visible: tuple[str, ...]) -> None:
         """Refuse at once workers that lack this version or the paths; on an empty cluster, wait for one."""
@@ -124,7 +129,14 @@ class DaskRunner(Runner):
         list(self.run([trial], visible))
 
     def threads(self) -> int:
-        return sum(self._ask(self.client.nthreads).values())
+        by_worker = self._ask(self.client.nthreads)
+        self._departed += sorted(self._workers - set(by_worker))
+        self._workers = set(by_worker)
+        return sum(by_worker.values())
+
+    def departed(self) -> list[str]:
+        departed, self._departed = self._departed, []
+        return departed
 
     def memory(self) -> float:
         workers = self._ask(self.client.scheduler_info)["workers"].values()

@@ -6,8 +6,6 @@
 ``p`` is the share of the emission that lies behind the gas, and ``f_n`` the atomic share of its particles.
 """
 
-from typing import Any
-
 import numpy as np
 from astropy import constants, units
 from astropy.table import Column, Table
@@ -115,67 +113,6 @@ def solve_gas(
             for each, (name, (unit, meaning)) in zip(values, COLUMNS.items(), strict=True)
         ]
     )
-
-
-def gas_properties(
-    catalog: Table,
-    *,
-    distance_pc: ArrayLike | None = None,
-    path_length_pc: ArrayLike | None = None,
-    p: ArrayLike = 1.0,
-    f_n: ArrayLike = 1.0,
-    t_c: ArrayLike = CMB_K,
-    pressure: ArrayLike = 4000.0,
-) -> Table:
-    """Add the columns of ``solve_gas`` to a catalogue.
-
-    The line is the feature's mean one: its depth is that of a Gaussian of width ``delta_v`` with the
-    feature's integrated absorption for each unit of area.
-
-    Parameters
-    ----------
-    catalog
-        From ``ds.hisa.catalog()``.
-    distance_pc
-        One for all or one a row. The mass needs it.
-    path_length_pc
-        By default the gas is as deep as it is wide (``delta_theta``).
-    p
-        The share of the emission that lies behind the gas.
-    f_n
-        The atomic share of its particles.
-    t_c
-        The continuum behind it, in K.
-    pressure
-        P/k in K cm-3.
-
-    Returns
-    -------
-    A copy of the catalogue.
-
-    Examples
-    --------
-    >>> gas_properties(ds.hisa.catalog(50), distance_pc=2000)["mass"]  # doctest: +SKIP
-    """
-    if distance_pc is None and path_length_pc is None:
-        raise HisaError("gas properties: give a distance or a path length")
-    if distance_pc is not None and not np.all(_value(distance_pc, "pc") > 0):
-        raise HisaError("gas properties: the distance must be above 0")
-    pc_per_arcmin = np.nan if distance_pc is None else _value(distance_pc, "pc") * np.radians(1 / 60)
-    area, delta_v = np.asarray(catalog["area"]), np.asarray(catalog["delta_v"], float)
-    delta_t = np.asarray(catalog["integrated_absorption"]) / (area * delta_v * np.sqrt(np.pi / (4 * np.log(2))))
-    length = np.asarray(catalog["delta_theta"]) * pc_per_arcmin if path_length_pc is None else path_length_pc
-    assumed = {"p": p, "f_n": f_n, "t_c": t_c, "pressure": pressure}
-    gas = solve_gas(
-        delta_t, np.asarray(catalog["mean_t_u"]), delta_v, length, area_pc2=area * pc_per_arcmin**2, **assumed
-    )
-    table = catalog.copy()
-    table["line_delta_t"] = Column(delta_t, unit="K", description="Depth of the feature's mean line")
-    for name in gas.colnames:
-        table[name] = gas[name]
-    given: dict[str, Any] = {**assumed, "distance_pc": distance_pc}
-    table.meta.update({f"gas_{key}": str(value) if np.ndim(value) == 0 else "by row" for key, value in given.items()})
-    return table
 
 
 def _value(given: ArrayLike, unit: str) -> np.ndarray:

@@ -6,36 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from astropy import units
-from astropy.table import Column, Table
+from astropy.table import Table
 
-from hisadask.config import Config, suggest
+from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.reading.grid import Grid
-from hisadask.store.catalog import read_table_group, without_flecks
+from hisadask.science.stored import is_intact
+from hisadask.store.checked import with_unabsorbed
 from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
-
-
-def config_of(data: xr.Dataset) -> Config:
-    """The parameters that made a result."""
-    return Config.stored(data.attrs["config"])
-
-
-def stored_table(data: xr.Dataset, name: str) -> Table:
-    """A table in the store that a Dataset was opened from."""
-    if "source" not in data.encoding:
-        raise HisaError(f"this Dataset no longer knows its store; take the {name} from what open_result returned")
-    table = read_table_group(f"{data.encoding['source']}/{name}")
-    if name == "catalog" and "p_real" not in table.colnames:  # written before features were rated
-        table["p_real"] = Column(
-            np.full(len(table), np.nan, np.float32), description="Not rated; hisadask rate gives it"
-        )
-    return table
-
-
-def catalog_of(data: xr.Dataset, min_voxels: int | None = None) -> Table:
-    """The catalogue, without features of fewer than ``min_voxels``, by default the run's own setting."""
-    least = config_of(data).catalog.min_voxels if min_voxels is None else min_voxels
-    return without_flecks(stored_table(data, "catalog"), least)
 
 
 def find_row(catalog: Table, key: int | str) -> Any:
@@ -51,19 +29,48 @@ def find_row(catalog: Table, key: int | str) -> Any:
     return catalog[found[0]]
 
 
+def pixel_box(data: xr.Dataset, rows: Table, pixels: int = 0, channels: int = 0) -> dict[str, slice]:
+    """The slices of a Dataset that hold some features of its catalogue, with margins; empty where it holds none."""
+    whole = Grid.of_attributes(data.attrs)
+    if "x_min" in rows.colnames:
+        ends = {
+            axis: np.array([rows[f"{axis}_min"].min(), rows[f"{axis}_max"].max()]) for axis in ("channel", "y", "x")
+        }
+    else:  # a survey's grid runs along longitude and latitude
+        glon, glat, velocity = (
+            np.concatenate([rows[f"{name}_min"], rows[f"{name}_max"]]) for name in ("glon", "glat", "velocity")
+        )
+        places = np.nan_to_num(whole.channel_of(velocity)), *whole.sky.pixel(glon, glat)
+        ends = {
+            axis: np.array([np.floor(each.min() + 0.01), np.ceil(each.max() - 0.01)])
+            for axis, each in zip(("channel", "y", "x"), places, strict=True)
+        }
+    indices = {"velocity": np.rint(whole.channel_of(data.velocity.values)), "y": data.y.values, "x": data.x.values}
+    box = {}
+    for (name, index), (low, high), margin in zip(
+        indices.items(), ends.values(), (channels, pixels, pixels), strict=True
+    ):
+        inside = np.flatnonzero((index >= low - margin) & (index <= high + margin))
+        box[name] = slice(int(inside[0]), int(inside[-1]) + 1) if len(inside) else slice(0, 0)
+    return box
+
+
+def only_hisa(data: xr.Dataset, keep: xr.DataArray) -> xr.Dataset:
+    """The result as if nothing had been found outside ``keep``."""
+    cubes = {
+        name: data[name].where(keep, 0).astype(data[name].dtype).assign_attrs(data[name].attrs)
+        for name in HISA_CUBES
+        if name in data
+    }
+    return with_unabsorbed(data.drop_vars("t_u", errors="ignore").assign(cubes))
+
+
 def cut_out(data: xr.Dataset, row: Any, pixels: int = 0, channels: int = 0) -> Any:
     """The box round a feature, with margins. ``in_feature`` marks its own voxels."""
-    whole = Grid.of_dataset(data.drop_vars(["velocity", "y", "x"])).velocity
-    band = whole[[max(0, row["channel_min"] - channels), min(len(whole) - 1, row["channel_max"] + channels)]]
-    limits = {"velocity": (band.min() - 1e-6, band.max() + 1e-6)}
-    limits |= {axis: (row[f"{axis}_min"] - pixels, row[f"{axis}_max"] + pixels) for axis in "yx"}
-    box = {}
-    for name, (low, high) in limits.items():
-        inside = np.flatnonzero((data[name].values >= low) & (data[name].values <= high))
-        if not len(inside):
-            raise HisaError(f"feature {row['label']} lies outside this part of the cube")
-        box[name] = slice(inside[0], inside[-1] + 1)
-    part = data.drop_vars(MAPS, errors="ignore").isel(box)
+    box = pixel_box(data, Table(row), pixels, channels)
+    if any(each.stop == 0 for each in box.values()):
+        raise HisaError(f"feature {row['label']} lies outside this part of the cube")
+    part = data.drop_vars([*MAPS, "longitude_velocity"], errors="ignore").isel(box)
     part["in_feature"] = (part.label == row["label"]).drop_attrs(deep=False)
     return part.assign_attrs(feature_label=int(row["label"]), feature_name=str(row["name"]))
 
@@ -101,12 +108,14 @@ def channel_at(data: xr.Dataset, velocity: Any) -> int:
 
 
 def maps_of(data: xr.Dataset) -> Any:
-    """The four maps: those stored, or for part of the band or for a feature, made from the cubes."""
-    if set(MAPS) <= set(data) and data.sizes.get("velocity") == data.attrs["grid_shape"][0]:
+    """The four maps: those stored, or after a slice or a mask, made from the cubes."""
+    has_band = data.sizes.get("velocity") == data.attrs["grid_shape"][0]
+    if set(MAPS) <= set(data) and has_band and ("delta_t" not in data or is_intact(data)):
         return data[list(MAPS)]
     if "velocity" not in data.dims:
         data = data.expand_dims("velocity")
     depth = data.delta_t.where(data.in_feature, 0) if "in_feature" in data else data.delta_t
+    depth = depth.fillna(0)
     total = depth.sum("velocity")
     maps = {
         "integrated_absorption": total * Grid.of_dataset(data).sampling().channel_kms,
@@ -114,11 +123,20 @@ def maps_of(data: xr.Dataset) -> Any:
     }
     for name, values in (("mean_velocity", data.velocity), ("line_width", data.delta_v)):
         maps[name] = (depth * values).sum("velocity") / total.where(total < 0)
-    if "searched" in data:
-        maps = {name: each.where(data.searched) for name, each in maps.items()}
+    if "searched" in data or "mosaic" in data:
+        searched = data.searched == 1 if "searched" in data else data.mosaic >= 0
+        maps = {name: each.where(searched) for name, each in maps.items()}
     return data[[]].assign(
         {name: each.drop_attrs(deep=False).assign_attrs(VARIABLES[name].attributes) for name, each in maps.items()}
     )
+
+
+def longitude_velocity_of(data: xr.Dataset) -> xr.DataArray:
+    """The absorption summed across the map, on (velocity, x)."""
+    if "longitude_velocity" in data and is_intact(data):
+        return data.longitude_velocity
+    summed = data.delta_t.sum("y") * Grid.of_dataset(data).sky.pixel_arcmin()[0]
+    return summed.drop_attrs(deep=False).assign_attrs(units="K arcmin", long_name="absorption summed over latitude")
 
 
 def slabs_of(data: xr.Dataset) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
@@ -135,7 +153,7 @@ def hisa_voxels(data: xr.Dataset) -> Iterator[dict[str, np.ndarray]]:
     shape = data.t_obs.shape[1:]
     glon, glat = (np.broadcast_to(each, shape) for each in Grid.of_dataset(data).sky.coordinates())
     for channels, slab in slabs_of(data[["t_obs", *HISA_CUBES]]):
-        k, y, x = at = np.nonzero(slab["label"])
+        k, y, x = at = np.nonzero((slab["label"] > 0) & (slab["delta_t"] < 0))
         place = {"x": x, "y": y, "channel": k + channels.start, "glon": glon[y, x], "glat": glat[y, x]}
         values = {name: cube[at] for name, cube in slab.items()}
         yield (

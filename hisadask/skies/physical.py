@@ -53,7 +53,7 @@ class Gas:
     cold_cover: tuple[float, float] = (0.05, 0.4)
     """The share of the sky that a layer's cold patches cover."""
     cold_centroid_kms: float = 1.0
-    cold_outer_arcmin: float = 200.0
+    cold_outer_arcmin: float = 70.0
 
 
 class _Line(NamedTuple):

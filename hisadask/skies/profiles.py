@@ -1,13 +1,12 @@
 """Model emission built from real line profiles: a table of spectra, or a row of any cube."""
 
-import csv
 import re
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from hisadask.config import InputConfig, read_text
+from hisadask.config import InputConfig, read_rows
 from hisadask.errors import HisaError
 from hisadask.reading.cube import read_cube
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
@@ -87,13 +86,7 @@ class ProfileEmission:
 
 
 def _read_table(path: str) -> tuple[np.ndarray, np.ndarray, bool]:
-    lines = [(place, line) for place, line in enumerate(read_text(path).split("\n"), 1) if line.strip(" \t,;")]
-    lines = [(place, line) for place, line in lines if not line.startswith(("#", "sep="))]
-    delimiter = max(",;\t|", key=lines[0][1].count) if lines else ","
-    rows = [
-        (place, next(csv.reader([line.rstrip(f"{delimiter} ")], delimiter=delimiter, skipinitialspace=True)))
-        for place, line in lines
-    ]
+    rows = read_rows(path)
     if len(rows) < 2 or len(rows[0][1]) < 3:
         raise HisaError(f"{path}: wanted a heading and rows, with three or more columns split by commas")
 

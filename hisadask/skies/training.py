@@ -39,13 +39,14 @@ def training_sky(seed: int, number: int) -> Example:
     noise_k = rng.uniform(1.5, 6.0) if rng.uniform() < 0.7 else _log_uniform(rng, *NOISE_K)
     velocity = np.arange(SHAPE[0], dtype=np.float32)[:, None, None] * np.float32(channel_kms)
 
-    if rng.uniform() < 0.5:
+    is_layered = rng.uniform() < 0.5
+    if is_layered:
         brightness, delta_t = _layered_gas(rng, sampling)
         clouds = int(rng.integers(1, 12)) if rng.uniform() < 0.25 else 0
     else:
         brightness, delta_t = _wandering_profile(rng, sampling, velocity), np.zeros(SHAPE, np.float32)
         clouds = int(_log_uniform(rng, 3, 70)) if rng.uniform() < 0.85 else 0
-    if rng.uniform() < 0.2:
+    if rng.uniform() < (0.15 if is_layered else 0.4):
         brightness += _added_turbulence(rng, sampling) * np.clip(brightness / 70, 0, 1)
     if rng.uniform() < 0.25:
         brightness += _clouds(rng, int(rng.integers(2, 20)), brightness, sampling, 25.0)
@@ -88,7 +89,7 @@ def _layered_gas(rng: np.random.Generator, sampling: Sampling) -> tuple[np.ndarr
         cold_contrast=rng.uniform(0.3, 1.3),
         cold_cover=(0.02, rng.uniform(0.15, 0.65)),
         cold_centroid_kms=_log_uniform(rng, 0.4, 2.5),
-        cold_outer_arcmin=_log_uniform(rng, 30, 400),
+        cold_outer_arcmin=_log_uniform(rng, 20, 220),
     )
     layers = Layers(rng, gas, SHAPE[1:], sampling, (0.05 * band_kms, 0.95 * band_kms))
     absorbing = rng.uniform() < 0.8
@@ -131,7 +132,7 @@ def _wandering_profile(rng: np.random.Generator, sampling: Sampling, velocity: n
 
 def _added_turbulence(rng: np.random.Generator, sampling: Sampling) -> np.ndarray:
     """Structure with as many dips as peaks."""
-    field = Turbulence(SHAPE[1:], sampling, rng.uniform(-3.8, -2.6), _log_uniform(rng, 40, 300))
+    field = Turbulence(SHAPE[1:], sampling, rng.uniform(-4.6, -2.6), _log_uniform(rng, 25, 300))
     maps = np.stack([field.draw(rng) for _ in range(SHAPE[0])])
     sigma = sampling.channels(_log_uniform(rng, 2, 10)) / FWHM_PER_SIGMA
     smoothed = ndimage.gaussian_filter1d(maps, sigma, axis=0, mode="wrap")

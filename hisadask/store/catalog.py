@@ -3,11 +3,14 @@
 import io
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from astropy.table import Column, Table
 
 from hisadask.store import files
+from hisadask.store.checksums import Manifest
+from hisadask.store.chunks import ChunkedArray
 from hisadask.store.results import write_array
 
 ROWS_AT_ONCE = 20_000
@@ -27,18 +30,25 @@ def write_table_group(path: str, table: Table, staging: str) -> None:
     files.write_json(f"{path}/zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": attributes}, staging)
 
 
-def read_table_group(path: str, columns: tuple[str, ...] = ()) -> Table:
-    """The table that ``write_table_group`` stored, or some of its columns."""
-    import zarr
+def read_table_group(path: str, columns: tuple[str, ...] = (), manifest: Manifest | None = None) -> Table:
+    """The table that ``write_table_group`` stored, or some of its columns, checked against a store's ``manifest``."""
 
-    group = files.read_json(f"{path}/zarr.json")["attributes"]
+    def metadata_of(member: str) -> Any:
+        return (
+            manifest.members[member.removeprefix(f"{manifest.store}/")]
+            if manifest
+            else files.read_json(f"{member}/zarr.json")
+        )
+
+    group = metadata_of(path)["attributes"]
     table = Table(meta=group["meta"])
     for name in columns or group["columns"]:
-        array = zarr.open_array(f"{path}/{name}", mode="r")
-        values = np.asarray(array[...])
+        metadata = metadata_of(f"{path}/{name}")
+        array, described = ChunkedArray.of_metadata(f"{path}/{name}", metadata, manifest), metadata["attributes"]
+        values = array.read(tuple(slice(0, length) for length in array.shape))
         if values.ndim == 2:
             values = np.array([each.decode() for each in values.view(f"S{values.shape[1]}")[:, 0].tolist()], str)
-        table[name] = Column(values, unit=array.attrs["units"] or None, description=array.attrs["long_name"])
+        table[name] = Column(values, unit=described["units"] or None, description=described["long_name"])
     return table
 
 

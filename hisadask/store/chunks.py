@@ -10,13 +10,16 @@ import mmap
 import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numcodecs import Blosc, blosc
 
 from hisadask.errors import HisaError
 from hisadask.store import files
+
+if TYPE_CHECKING:
+    from hisadask.store.checksums import Manifest
 
 Region = tuple[slice, ...]
 LEVEL = 5
@@ -33,6 +36,20 @@ class ChunkedArray:
     dtype: str
     packing: Literal["none", "noshuffle", "bitshuffle"]
     staging: str | None = None
+    manifest: "Manifest | None" = None
+    """That of a sealed store, against which each chunk is checked as it is read."""
+
+    @classmethod
+    def of_metadata(cls, path: str, metadata: Mapping[str, Any], manifest: "Manifest | None" = None) -> "ChunkedArray":
+        """The array that ``create`` described."""
+        shape, chunks = tuple(metadata["shape"]), tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+        packing = metadata["codecs"][-1].get("configuration", {}).get("shuffle", "none")
+        return cls(path, shape, chunks, metadata["data_type"], packing, None, manifest)
+
+    @property
+    def fill_value(self) -> float:
+        """What Zarr reads where a chunk is missing."""
+        return np.nan if np.dtype(self.dtype).kind == "f" else 0
 
     def create(self, dimensions: tuple[str, ...], attributes: Mapping[str, Any] | None = None) -> None:
         """Write the metadata."""
@@ -72,28 +89,36 @@ class ChunkedArray:
             if each.start % size or (each.stop % size and each.stop != length):
                 raise ValueError(f"{region} cuts a chunk of {self.path}")
         for key, _, in_region in self._overlaps(region):
-            chunk = values[in_region]
-            if chunk.shape != self.chunks:
-                chunk = np.pad(chunk, [(0, full - part) for full, part in zip(self.chunks, chunk.shape, strict=True)])
-            chunk = np.ascontiguousarray(chunk, self.dtype)
-            if self.packing == "none":
-                data = chunk.reshape(-1).view(np.uint8).data
-            else:
-                data = Blosc(
-                    "lz4", LEVEL, Blosc.BITSHUFFLE if self.packing == "bitshuffle" else Blosc.NOSHUFFLE
-                ).encode(chunk)
-            files.write(key, [data], self.staging)
+            files.write(key, [self.encode(values[in_region])], self.staging)
+
+    def encode(self, chunk: np.ndarray) -> Any:
+        """A chunk's bytes. One at an edge is filled out with zeros."""
+        if chunk.shape != self.chunks:
+            chunk = np.pad(chunk, [(0, full - part) for full, part in zip(self.chunks, chunk.shape, strict=True)])
+        chunk = np.ascontiguousarray(chunk, self.dtype)
+        if self.packing == "none":
+            return chunk.reshape(-1).view(np.uint8).data
+        return Blosc("lz4", LEVEL, Blosc.BITSHUFFLE if self.packing == "bitshuffle" else Blosc.NOSHUFFLE).encode(chunk)
+
+    def decode(self, data: Any) -> np.ndarray:
+        """The chunk that some bytes hold."""
+        if self.packing != "none":
+            # Blosc trusts its header, and would read past the end of a truncated file.
+            size, _, packed_size = np.frombuffer(data, "<u4", 3, 4)
+            if packed_size != len(data) or size != np.prod(self.chunks) * np.dtype(self.dtype).itemsize:
+                raise ValueError("the sizes in its header are wrong")
+            data = blosc.decompress(data)
+        return np.frombuffer(data, self.dtype).reshape(self.chunks)
 
     def _chunk(self, key: str) -> np.ndarray:
         try:
-            if self.packing != "none":
-                data = blosc.decompress(files.read(key))
-            elif files.is_url(key):
-                data = files.read(key)
-            else:
-                with open(key, "rb") as file:
-                    data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            return np.frombuffer(data, self.dtype).reshape(self.chunks)
+            if self.manifest:
+                self.manifest.check(key.removeprefix(f"{self.manifest.store}/"), data := files.read_if_there(key))
+                return np.full(self.chunks, self.fill_value, self.dtype) if data is None else self.decode(data)
+            if self.packing != "none" or files.is_url(key):
+                return self.decode(files.read(key))
+            with open(key, "rb") as file:
+                return self.decode(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         except (FileNotFoundError, ValueError, RuntimeError):
             raise HisaError(f"{key}: this chunk is missing or damaged; start again with --overwrite") from None
 

@@ -1,11 +1,13 @@
 """The few file operations that a run needs, alike for local paths and fsspec URLs."""
 
+import errno
 import json
 import os
 import shutil
 import threading
 import uuid
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
@@ -45,6 +47,8 @@ def name_of(path: str) -> str:
 def _remote(url: str) -> tuple[Any, str]:
     import fsspec
 
+    if "::" in url:
+        raise HisaError(f"{url}: fsspec would read :: as a chain of URLs; choose a name without it")
     try:
         return fsspec.core.url_to_fs(url, use_listings_cache=False)
     except (ImportError, ValueError) as error:
@@ -80,7 +84,8 @@ def remove(path: str) -> None:
     with suppress(FileNotFoundError):
         if is_url(path):
             system, inner = _remote(path)
-            system.rm(inner, recursive=True)
+            with ThreadPoolExecutor(16) as pool:  # fsspec's rm would take [, * and ? in the path for a pattern
+                list(pool.map(system.rm_file, system.find(inner)))
         elif os.path.isdir(path) and not os.path.islink(path):
             shutil.rmtree(path, ignore_errors=True)  # a retired worker may still be writing its last file
             shutil.rmtree(path)
@@ -99,6 +104,75 @@ def read(path: str, start: int = 0, stop: int | None = None) -> bytes:
             data = file.read(-1 if stop is None else stop - start)
     TRAFFIC.read += len(data)
     return data
+
+
+def read_if_there(path: str) -> bytes | None:
+    """A file's bytes; None if it is missing."""
+    try:
+        return read(path)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return None
+
+
+def write_if_unchanged(path: str, before: bytes | None, data: bytes) -> bool:
+    """Write a small file only if it still holds ``before``, or for None is still missing. Returns whether it did.
+
+    S3 decides that itself, in one step. Elsewhere only the creation of a file is one step.
+    """
+    system, inner = _remote(path) if is_url(path) else (None, path)
+    if system is not None and hasattr(system, "call_s3"):
+        return _put_if_unchanged(system, inner, before, data)
+    if read_if_there(path) != before:
+        return False
+    if before is None and system is None:
+        Path(partial := f"{path}.{uuid.uuid4().hex}.partial").write_bytes(data)
+        try:
+            os.link(partial, path)
+        except FileExistsError:
+            return False
+        except OSError:  # a file system without links
+            os.replace(partial, path)
+        finally:
+            Path(partial).unlink(missing_ok=True)
+    else:
+        write(path, [data])
+    return read_if_there(path) == data
+
+
+def _put_if_unchanged(system: Any, inner: str, before: bytes | None, data: bytes) -> bool:
+    bucket, key, _ = system.split_path(inner)
+    try:
+        condition = {"IfNoneMatch": "*"}
+        if before is not None:  # the tag is taken first, so it cannot be that of a later file than the one compared
+            condition = {"IfMatch": system.call_s3("head_object", Bucket=bucket, Key=key)["ETag"]}
+            if system.cat_file(inner) != before:
+                return False
+        system.call_s3("put_object", Bucket=bucket, Key=key, Body=data, **condition)
+    except OSError as error:
+        code = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
+        if isinstance(error, FileExistsError) or code in (
+            "PreconditionFailed",
+            "ConditionalRequestConflict",
+            "NoSuchKey",
+            "404",
+        ):
+            return False
+        raise
+    return True
+
+
+def sync(path: str) -> None:
+    """Wait until a local file, or a folder's list of names, is on the disk."""
+    if is_url(path) or os.name == "nt":
+        return
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+            raise
+    finally:
+        os.close(descriptor)
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """One run at a time on each output.
 
-On one machine the kernel's file lock decides, and it dies with its process. Between machines, and on
-object stores, the holder renews a lease; one that has not been renewed for a minute is void.
+On one machine the kernel's file lock decides, and it dies with its process. Between machines, and on object stores,
+the holder renews a lease; one that has not been renewed for a minute is void. A lease is written only on the
+condition that it is still what was last read, so of two runs one fails, and a run learns when it has lost its own.
 """
 
 import contextlib
+import json
 import os
 import socket
 import threading
@@ -43,14 +45,15 @@ def is_alive(holder: dict[str, Any]) -> bool:
 
 
 class Locks:
-    """Holds the locks of some stems in an output folder."""
+    """Holds the locks of some stems in an output folder. If one is lost, ``halt`` is set and ``lost`` says why."""
 
     def __init__(self, folder: str, stems: list[str]) -> None:
         self._folder, self._stems, self._token = folder, stems, uuid.uuid4().hex
-        self._held: list[str] = []
+        self._held: dict[str, bytes] = {}
         self._handles: list[IO[bytes]] = []
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._renew, daemon=True)
+        self.halt, self.lost = threading.Event(), ""
 
     def __enter__(self) -> Self:
         try:
@@ -71,18 +74,25 @@ class Locks:
         self._renewer.join()
         self._release()
 
+    def _lease(self, stem: str) -> str:
+        return f"{state_folder(self._folder)}/{stem}.lease"
+
     def _take(self, stem: str) -> None:
-        lease = f"{state_folder(self._folder)}/{stem}.lease"
-        contested = not files.is_url(lease) and not self._lock_file(f"{state_folder(self._folder)}/{stem}.lock")
-        holder = files.read_json(lease)
+        contested = not files.is_url(self._folder) and not self._lock_file(f"{state_folder(self._folder)}/{stem}.lock")
+        before = files.read_if_there(self._lease(stem))
+        holder = json.loads(before) if before else None
         if contested or (holder and is_alive(holder)):
             who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
             wait = f"; if it has died, its lock lapses within {VOID_SECONDS} s" * (not contested)
             raise HisaError(f"{self._folder}: another run{who} is working on {stem}{wait}")
-        files.write_json(lease, this_process() | {"token": self._token})
-        if files.read_json(lease)["token"] != self._token:
+        if not self._write(stem, before):
             raise HisaError(f"{self._folder}: another run has just started on {stem}")
-        self._held.append(lease)
+
+    def _write(self, stem: str, before: bytes | None) -> bool:
+        lease = json.dumps(this_process() | {"token": self._token}).encode()
+        if written := files.write_if_unchanged(self._lease(stem), before, lease):
+            self._held[stem] = lease
+        return written
 
     def _lock_file(self, path: str) -> bool:
         self._handles.append(open(path, "ab"))  # noqa: SIM115 (open for as long as the lock is held)
@@ -97,13 +107,22 @@ class Locks:
         return True
 
     def _renew(self) -> None:
-        while not self._released.wait(RENEW_SECONDS):
-            for lease in self._held:
-                with contextlib.suppress(OSError):  # a full disk is reported by the run itself
-                    files.write_json(lease, this_process() | {"token": self._token})
+        while not self.lost and not self._released.wait(RENEW_SECONDS):
+            for stem, lease in list(self._held.items()):
+                try:
+                    # What is there is read first, since a write that seemed to fail may have gone through.
+                    now = files.read_if_there(self._lease(stem))
+                    is_ours = self._token.encode() in (now or b"") and self._write(stem, now)
+                except OSError:  # a full disk is reported by the run itself
+                    is_ours = time.time() - json.loads(lease)["time"] < VOID_SECONDS
+                if not is_ours:
+                    self.lost = f"{self._folder}: the lock on {stem} was lost, and another run may be working on it"
+                    self.halt.set()
 
     def _release(self) -> None:
-        for lease in self._held:
-            files.remove(lease)
+        for stem in self._held:
+            with contextlib.suppress(OSError):
+                if self._token.encode() in (files.read_if_there(self._lease(stem)) or b""):
+                    files.remove(self._lease(stem))
         for handle in self._handles:
             handle.close()

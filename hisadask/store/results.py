@@ -1,11 +1,10 @@
-"""The result store: where things lie in an output folder, sealing a store, and opening one.
+"""The result store: where things lie in an output folder, sealing a store, and checking its seal.
 
 The root ``zarr.json`` is written last. Until then no reader takes the folder for a Zarr group.
 """
 
 import json
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +12,21 @@ import numpy as np
 
 from hisadask.errors import HisaError
 from hisadask.store import files
+from hisadask.store.checksums import (
+    REMEDY,
+    SEAL,
+    Damaged,
+    Manifest,
+    array_metadata,
+    checksum_chunks,
+    chunk_keys,
+    form_of,
+)
 from hisadask.store.chunks import ChunkedArray
-from hisadask.store.variables import VARIABLES
 from hisadask.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 adds the seal with its checksums. Format 1 opens as it is."""
 FORMAT_KEY = "hisadask_format"
 SURVEY_STEM = "survey"
 
@@ -71,77 +80,95 @@ def write_array(
     array.write(tuple(slice(0, length) for length in values.shape), values)
 
 
-def seal(store: str, kind: str, attributes: Mapping[str, Any], staging: str | None = None) -> None:
-    """Declare a store finished, by writing its root, with consolidated metadata, in one step."""
-    members: dict[str, Any] = {}
-    for name in files.names_in(store):
-        if metadata := files.read_json(f"{store}/{name}/zarr.json"):
-            members[name] = metadata
-            for inner in files.names_in(f"{store}/{name}") if metadata["node_type"] == "group" else ():
-                if nested := files.read_json(f"{store}/{name}/{inner}/zarr.json"):
-                    members[f"{name}/{inner}"] = nested
-    root = {
-        "zarr_format": 3,
-        "node_type": "group",
-        "attributes": {FORMAT_KEY: FORMAT_VERSION, "hisadask_version": __version__, "kind": kind, **attributes},
-        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
-    }
-    files.write_json(f"{store}/zarr.json", root, staging)
+def unsealed_chunks(store: str) -> list[str]:
+    """The keys of all the chunks that a seal has to vouch for."""
+    return [key for name, metadata in array_metadata(store).items() for key in chunk_keys(name, metadata)]
 
 
-def sealed_attributes(store: str) -> dict[str, Any] | None:
-    """The attributes of a finished store of ours; None for anything else."""
-    root = files.read_json(f"{store}/zarr.json")
-    attributes = root.get("attributes", {}) if isinstance(root, dict) else {}
-    if FORMAT_KEY not in attributes:
-        return None
+def seal(output: Output, kind: str, attributes: Mapping[str, Any], checksums: dict[str, int] | None = None) -> None:
+    """Declare a store finished. All that it holds is put on the disk first, and its root appears in one step."""
+    store, members = output.store, array_metadata(output.store)
+    attributes = {FORMAT_KEY: FORMAT_VERSION, "hisadask_version": __version__, "kind": kind, **attributes}
+    Manifest(store, attributes, members, checksums or checksum_chunks(store, unsealed_chunks(store))).write(output.work)
+    for name in (*members, SEAL):
+        files.sync(f"{store}/{name}/zarr.json")
+        files.sync(f"{store}/{name}")
+    files.sync(output.catalog)
+
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": members}
+    root = {"zarr_format": 3, "node_type": "group", "attributes": attributes, "consolidated_metadata": consolidated}
+    files.write_json(f"{store}/zarr.json", root, output.work)
+    for path in (f"{store}/zarr.json", store, output.folder):
+        files.sync(path)
+
+
+def check_format(store: str, attributes: Mapping[str, Any]) -> None:
+    """Refuse a store from a later release."""
     if attributes[FORMAT_KEY] > FORMAT_VERSION:
         raise HisaError(
             f"{store}: format {attributes[FORMAT_KEY]} is newer than this hisadask reads ({FORMAT_VERSION}); "
             "upgrade hisadask"
         )
-    return attributes
+
+
+def manifest_of(store: str) -> Manifest | None:
+    """What a finished store of ours should hold; None for anything else, such as a copy that xarray made."""
+    try:
+        root = files.read_json(f"{store}/zarr.json")
+    except HisaError as error:
+        raise Damaged(f"{error}; {REMEDY}") from None
+    if not isinstance(root, dict):
+        return None
+    attributes, members = root.get("attributes", {}), (root.get("consolidated_metadata") or {}).get("metadata", {})
+    if FORMAT_KEY in attributes:
+        check_format(store, attributes)
+    if manifest := Manifest.read(store):
+        check_format(store, manifest.attributes)
+        return manifest
+    if FORMAT_KEY not in attributes or "catalog" not in members:
+        return None
+    if attributes[FORMAT_KEY] > 1:
+        raise Damaged(f"{store}/{SEAL}/zarr.json is missing; {REMEDY}")
+    return Manifest(store, attributes, members, None)
+
+
+def sealed_attributes(store: str) -> dict[str, Any] | None:
+    """The attributes of a finished store of ours, even if xarray has since replaced them; None for anything else."""
+    manifest = manifest_of(store)
+    return manifest.attributes if manifest else None
+
+
+def faults_of(store: str) -> Iterator[str]:
+    """A phrase for each way in which a store is not whole. It reads every chunk."""
+    try:
+        manifest = manifest_of(store)
+    except Damaged as error:
+        yield str(error).removeprefix(f"{store}/").partition(f"; {REMEDY}")[0]
+        return
+    if manifest is None:
+        yield "it is unfinished" if files.exists(Output.of_store(store).work) else "it has no seal"
+        return
+    listed = (files.read_json(f"{store}/zarr.json").get("consolidated_metadata") or {}).get("metadata")
+    if listed and any(
+        form_of(listed.get(name, {})) != form_of(each) for name, each in manifest.members.items() if "/" not in name
+    ):
+        yield "zarr.json has changed"
+    yield from manifest.faults()
+
+
+def restore_chunks(store: str) -> None:
+    """In a whole store, write again the chunks of fill values that xarray has dropped."""
+    manifest = manifest_of(store)
+    for name, metadata in manifest.members.items() if manifest else ():
+        for key in (key for key in chunk_keys(name, metadata) if not files.exists(f"{store}/{key}")):
+            array = ChunkedArray.of_metadata(f"{store}/{name}", metadata)
+            files.write(f"{store}/{key}", [array.encode(np.full(array.chunks, array.fill_value))])
 
 
 def stores_in(folder: str) -> list[str]:
     """The finished results of cubes in a folder."""
     paths = (f"{folder}/{name}" for name in files.names_in(folder) if name.endswith(".zarr"))
     return [path for path in paths if (sealed_attributes(path) or {}).get("kind") == "cube"]
-
-
-def open_store(path: files.Location, kind: str = "cube") -> Any:
-    """A finished store as a lazy Dataset. That of a cube gains ``t_u``."""
-    import xarray as xr
-
-    store = files.resolve(path)
-    attributes = sealed_attributes(store)
-    if attributes is None:
-        if files.exists(Output.of_store(store).work):
-            raise HisaError(f"{path}: this result is unfinished; give the same command again to resume it")
-        if not files.exists(store):
-            raise HisaError(f"{path}: no such result")
-        inside = [files.name_of(each) for each in stores_in(store)]
-        raise HisaError(f"{path}: not a hisadask result" + (f"; it holds {', '.join(inside[:3])}" if inside else ""))
-    if attributes["kind"] != kind:
-        raise HisaError(f"{path}: this is the store of a {attributes['kind']}, not of a {kind}")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        data = xr.open_zarr(store, mask_and_scale=False, decode_timedelta=False)
-    data = data.assign_coords(
-        {
-            name: each.variable.compute(scheduler="synchronous")
-            for name, each in data.coords.items()
-            if each.ndim == 1 and each.chunks
-        }
-    )
-    data.encoding["source"] = store
-    return with_unabsorbed(data)
-
-
-def with_unabsorbed(data: Any) -> Any:
-    """The Dataset with a lazy ``t_u``, if it has the cubes for one."""
-    if "t_u" in data or not {"t_obs", "delta_t"} <= set(data):
-        return data
-    return data.assign(t_u=(data.t_obs - data.delta_t).drop_attrs(deep=False).assign_attrs(VARIABLES["t_u"].attributes))
 
 
 def summary_of(data: Any) -> dict[str, Any]:

@@ -33,6 +33,7 @@ VARIABLES = {
     "noise_map": Variable(MAP, "float32", "K", "noise in the quietest third of the band"),
     "bright_noise_map": Variable(MAP, "float32", "K", "noise in the bright channels"),
     "searched": Variable(MAP, "bool", "", "whether the sight line could give HISA"),
+    "mosaic": Variable(MAP, "int32", "", "index of the owning mosaic, or -1"),
     "weight": Variable(MAP, "float32", "", "mosaic weight"),
     "continuum": Variable(MAP, "float32", "K", "continuum brightness"),
     "integrated_absorption": Variable(MAP, "float32", "K km/s", "integrated absorption"),

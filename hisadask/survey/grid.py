@@ -39,7 +39,7 @@ def survey_grid(grids: Sequence[Grid]) -> Grid:
     spectral = replace(
         first.spectral, ctype=first.spectral.ctype[:4], reference_kms=origin, reference_pixel=1 - ends.min()
     )
-    return Grid(SkyGrid.of(header, (high - low + 1, east - west + 1)), spectral, int(np.ptp(ends)) + 1, None)
+    return Grid(SkyGrid.of(header, (high - low + 1, east - west + 1)), spectral, int(np.ptp(ends)) + 1, first.beam)
 
 
 def check_frames(names: Sequence[str], grids: Sequence[Grid]) -> None:

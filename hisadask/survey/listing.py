@@ -2,13 +2,17 @@
 
 import os
 import re
+from collections.abc import Sequence
+from typing import Any
 
 from hisadask.config import Section, read_toml, validated
 from hisadask.errors import HisaError
 from hisadask.pipeline.plan import Request
+from hisadask.reading.cube import stem_of
 from hisadask.reading.hdus import STACKING, OnlyAMap, foreign_image, open_image
 from hisadask.reading.notes import Notes
 from hisadask.store import files
+from hisadask.store.results import Output, stores_in
 
 FITS_NAME = re.compile(r"[^.].*\.(fits?|fts)(\.gz|\.fz)?", re.IGNORECASE)
 NOT_A_CUBE = re.compile(
@@ -68,3 +72,30 @@ def _is_a_map(path: str) -> bool:
     except HisaError as error:
         return isinstance(error, OnlyAMap)
     return False
+
+
+def split_finished(sources: Sequence[Any], output: files.Location) -> tuple[list[Request], list[str]]:
+    """What a survey is asked for, as cubes to run and finished stores to merge as they are.
+
+    A source is a Request, a folder or a list. Finished are the stores in a folder that has no FITS files,
+    and the result in ``output`` of a listed file that has gone.
+    """
+    requests, stores = list[Request](), list[str]()
+    for source in sources:
+        path = files.resolve(source) if isinstance(source, str | os.PathLike) else ""
+        if not path:
+            requests.append(source)
+        elif (found := stores_in(path)) and not any(map(FITS_NAME.fullmatch, files.names_in(path))):
+            stores += found
+        else:
+            requests += list_mosaics(source)
+
+    to_run = []
+    for request in requests:
+        path = files.resolve(request.source) if isinstance(request.source, str | os.PathLike) else ""
+        store = Output(files.resolve(output), stem_of(path)).store
+        if path and not files.exists(path) and files.exists(f"{store}/zarr.json"):
+            stores.append(store)
+        else:
+            to_run.append(request)
+    return to_run, stores

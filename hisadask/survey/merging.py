@@ -1,110 +1,163 @@
-"""Merging a batch's finished mosaics into one catalogue and survey-wide maps."""
+"""Merging finished mosaics into one catalogue and survey-wide maps."""
 
 import hashlib
 import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+from hisadask.errors import HisaError
 from hisadask.pipeline.batch import Batch
-from hisadask.pipeline.job import Job, finished_job
+from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import Layout
 from hisadask.pipeline.plan import check_ours
 from hisadask.reading.grid import Grid
+from hisadask.reading.notes import grouped_warnings
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.journal import JOURNAL
 from hisadask.scheduling.runner import Runner, Task
 from hisadask.store import files
-from hisadask.store.catalog import ECSV_MARK
+from hisadask.store.catalog import ECSV_MARK, read_table_group, write_table_group
+from hisadask.store.checksums import Damaged
 from hisadask.store.chunks import ChunkedArray
-from hisadask.store.results import SURVEY_STEM, Output, seal, sealed_attributes, write_array
+from hisadask.store.results import SURVEY_STEM, Output, faults_of, seal, sealed_attributes, write_array
 from hisadask.store.variables import MAP, MAPS, VARIABLES
+from hisadask.survey import members
+from hisadask.survey.catalog import NAME_KEYS, survey_catalog
 from hisadask.survey.grid import check_frames, lines_up, survey_grid
 from hisadask.survey.ownership import caps, near
-from hisadask.survey.tasks import MAP_TILE, survey_catalog, survey_map, survey_share
+from hisadask.survey.tasks import MAP_TILE, survey_map, survey_share
 from hisadask.version import __version__
 
 
-def check_survey(batch: Batch) -> None:
-    """Refuse mosaics that cannot be merged, or a survey output that is not ours."""
-    check_frames([plan.cube.notes.name for plan in batch.plans], [plan.cube.grid for plan in batch.plans])
-    output = Output(batch.folder, SURVEY_STEM)
-    check_ours(output, "survey", files.exists(f"{output.work}/{JOURNAL}"))
+@dataclass(frozen=True)
+class Survey:
+    """A batch of cubes to run, and the stores, by name, of the finished mosaics that are merged with them."""
+
+    batch: Batch
+    finished: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, batch: Batch, given_stores: Sequence[str], keep: bool) -> "Survey":
+        """Refuse mosaics that cannot be merged, or an output that is not ours. To ``keep`` is to let it only grow."""
+        output = Output(batch.folder, SURVEY_STEM)
+        check_ours(output, "survey", files.exists(f"{output.work}/{JOURNAL}"))
+        finished = members.merged_before(batch.folder) if keep else {}
+        finished |= {Output.of_store(store).stem: store for store in given_stores}
+        finished |= {plan.output.stem: plan.output.store for plan in batch.plans}
+
+        kept = members.jobs_of(store for name, store in finished.items() if name not in batch.states)
+        for job in kept:
+            if fault := next(faults_of(job.output.store), ""):
+                raise Damaged(f"{job.output.store}: {fault}; run its cube again, or leave it out with --only-these")
+        names = [job.output.stem for job in kept] + [plan.cube.notes.name for plan in batch.plans]
+        check_frames(names, [job.grid for job in kept] + [plan.cube.grid for plan in batch.plans])
+        methods = {job.config.method for job in kept} | {plan.options.config.method for plan in batch.plans}
+        if len(methods) > 1:
+            raise HisaError(
+                f"{batch.folder}: one survey cannot mix the paper's method and the deep one; choose another folder"
+            )
+        return cls(batch, finished)
+
+    @property
+    def output(self) -> Output:
+        """The survey's own paths."""
+        return Output(self.batch.folder, SURVEY_STEM)
+
+    @property
+    def stores(self) -> dict[str, str]:
+        """Those that are finished now."""
+        return {
+            name: store
+            for name, store in self.finished.items()
+            if self.batch.states.get(name, "finished") == "finished"
+        }
+
+    @property
+    def missing(self) -> list[str]:
+        """The mosaics that failed, and have no earlier result."""
+        return sorted(set(self.batch.failures) - set(self.stores))
+
+    def identity(self) -> str:
+        """A digest of all that the merged survey depends on."""
+        digest = hashlib.sha256(json.dumps(self.missing).encode())
+        for name, store in self.stores.items():
+            sealed = sealed_attributes(store) or {}
+            digest.update(json.dumps([name, sealed["identity"], sealed["summary"]]).encode())
+        return digest.hexdigest()
+
+    def is_merged(self) -> bool:
+        """Whether the survey's store is whole, and was made from just the mosaics that are finished now."""
+        if not files.exists(self.output.catalog) or next(faults_of(self.output.store), ""):
+            return False
+        return (sealed_attributes(self.output.store) or {}).get("identity") == self.identity()
 
 
-def is_merged(batch: Batch) -> bool:
-    """Whether the survey store was made from just the mosaics that are finished now."""
-    output = Output(batch.folder, SURVEY_STEM)
-    sealed = sealed_attributes(output.store)
-    return sealed is not None and files.exists(output.catalog) and sealed["identity"] == _identity(batch)
-
-
-def merge_survey(batch: Batch, runner: Runner, board: Board) -> dict[str, Any]:
+def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]:
     """Write the survey's store and catalogue, unless they are up to date. Returns its summary."""
-    output = Output(batch.folder, SURVEY_STEM)
-    if not is_merged(batch):
-        jobs = [
-            finished_job(plan.output, sealed_attributes(plan.output.store) or {})
-            for plan in batch.plans
-            if batch.states[plan.output.stem] == "finished"
-        ]
-        grid, marker = survey_grid([job.grid for job in jobs]), f"{output.work}/{JOURNAL}"
-        files.make_folder(output.work)
-        files.write_json(marker, {"version": __version__})
-        for path in (f"{output.store}/zarr.json", output.catalog, output.store):
-            files.remove(path)
+    output = survey.output
+    if not survey.is_merged():
+        jobs = members.jobs_of(survey.stores.values())
+        grid, visible = survey_grid([job.grid for job in jobs]), (f"{output.work}/{JOURNAL}",)
+        listed = members.described(output.folder, survey.stores)
+        _begin(output, listed)
+
         tasks = _tasks(jobs, grid, output)
         board.log(f"{SURVEY_STEM}: merging {len(jobs)} mosaics in {len(tasks) + 1} tasks")
-        busy = sum(outcome.seconds for _, outcome in runner.run(tasks, (marker,)))
-        names, missing = [job.output.stem for job in jobs], sorted(batch.failures)
-        meta = {ECSV_MARK: __version__, "velocity_frame": grid.spectral.frame or "unknown", "missing_mosaics": missing}
-        ((_, outcome),) = runner.run([Task(survey_catalog, (jobs, grid, output, meta))], (marker,))
-        warnings = [f"The survey lacks {name}, which failed." for name in missing]
-        if astray := [job.output.stem for job in jobs if not lines_up(job.grid, grid)]:
-            warnings.append(
-                f"The grids of {', '.join(astray)} do not line up with the survey's; "
-                "seams and maps use the nearest voxel."
-            )
-        summary = outcome.value | {"mosaics": names, "warnings": warnings, "task_seconds": busy + outcome.seconds}
-        attributes = {"name": files.name_of(batch.folder), "identity": _identity(batch), "summary": json.dumps(summary)}
-        seal(
-            output.store,
-            "survey",
-            attributes | {"config": jobs[0].config.model_dump_json()} | grid.attributes(),
-            output.work,
-        )
+        busy = sum(outcome.seconds for _, outcome in runner.run(tasks, visible))
+        meta = {ECSV_MARK: __version__, "method": jobs[0].config.method, "missing_mosaics": survey.missing}
+        meta["velocity_frame"] = grid.spectral.frame or "unknown"
+        ((_, outcome),) = runner.run([Task(survey_catalog, (jobs, grid, output, meta))], visible)
+
+        counts, flags = outcome.value
+        summary = counts | listed | {"warnings": _warnings(survey, jobs, grid), "task_seconds": busy + outcome.seconds}
+        attributes = {
+            "name": files.name_of(output.folder),
+            "identity": survey.identity(),
+            "summary": json.dumps(summary),
+        }
+        attributes |= {"config": jobs[0].config.model_dump_json(), "feature_flags": flags}
+        seal(output, "survey", attributes | grid.attributes())
         board.log(f"{SURVEY_STEM}: finished")
     files.remove(output.work)
     return json.loads((sealed_attributes(output.store) or {})["summary"])
 
 
-def _identity(batch: Batch) -> str:
-    digest = hashlib.sha256(json.dumps(sorted(batch.failures)).encode())
-    for plan in batch.plans:
-        sealed = sealed_attributes(plan.output.store) if batch.states[plan.output.stem] == "finished" else None
-        digest.update(
-            json.dumps([plan.output.stem, sealed and sealed["identity"], sealed and sealed["summary"]]).encode()
+def _begin(output: Output, listed: dict[str, Any]) -> None:
+    """Remove the old survey, once its mosaics and its features' names are safe in the scratch folder."""
+    files.make_folder(output.work)
+    files.write_json(f"{output.work}/{JOURNAL}", {"version": __version__} | listed)
+    if files.exists(f"{output.store}/zarr.json") and not next(faults_of(output.store), ""):
+        write_table_group(
+            f"{output.work}/names", read_table_group(f"{output.store}/catalog", ("name", *NAME_KEYS)), output.work
         )
-    return digest.hexdigest()
+    for path in (f"{output.store}/zarr.json", output.catalog, output.store):
+        files.remove(path)
+
+
+def _warnings(survey: Survey, jobs: list[Job], grid: Grid) -> list[str]:
+    warnings = [f"The survey lacks {name}, which failed." for name in survey.missing] + members.unlike_parameters(jobs)
+    if astray := [job.output.stem for job in jobs if not lines_up(job.grid, grid)]:
+        warnings.append(
+            f"The grids of {', '.join(astray)} do not line up with the survey's; seams and maps use the nearest voxel."
+        )
+    sealed = {name: sealed_attributes(store) or {} for name, store in survey.stores.items()}
+    return warnings + grouped_warnings({name: json.loads(attributes["summary"]) for name, attributes in sealed.items()})
 
 
 def _tasks(jobs: list[Job], grid: Grid, output: Output) -> list[Task]:
     layout, arrays = Layout(grid.shape, MAP_TILE, 1), {}
     for name in (*MAPS, "mosaic"):
-        dtype, attributes = (
-            ("int32", {"long_name": "index of the owning mosaic, or -1"})
-            if name == "mosaic"
-            else ("float32", VARIABLES[name].attributes)
-        )
-        arrays[name] = ChunkedArray(
-            f"{output.store}/{name}", grid.shape[1:], layout.chunks[1:], dtype, "noshuffle", output.work
-        )
-        arrays[name].create(MAP, attributes | {"coordinates": "glon glat"})
+        path, declared = f"{output.store}/{name}", VARIABLES[name]
+        arrays[name] = ChunkedArray(path, grid.shape[1:], layout.chunks[1:], declared.dtype, "noshuffle", output.work)
+        arrays[name].create(MAP, declared.attributes | {"coordinates": "glon glat"})
     for name, coordinate in grid.coordinates().items():
         write_array(f"{output.store}/{name}", *coordinate, output.work, layout.chunk_sizes)
+
     circles, tasks = caps([job.grid.sky for job in jobs]), []
     for key, job in enumerate(jobs):
-        around = {other: jobs[other] for other in near(circles[key], circles)}
+        around = near(job.grid.sky, jobs, circles)
         tasks += [Task(survey_share, (around, key, column, grid, output)) for column in job.layout.columns]
     for region in (layout.column(column)[1:] for column in layout.columns):
-        around = {other: jobs[other] for other in near(caps([grid.sky.sliced(*region)])[0], circles)}
-        tasks.append(Task(survey_map, (around, grid, region, arrays)))
+        tasks.append(Task(survey_map, (near(grid.sky.sliced(*region), jobs, circles), grid, region, arrays)))
     return tasks

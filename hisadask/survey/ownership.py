@@ -1,56 +1,130 @@
-"""Which mosaic each sky position belongs to: of those that cover it, the one whose middle is nearest."""
+"""Which mosaic each voxel of the sky belongs to.
+
+Of the mosaics that observed it, the one with the highest weight there wins; then the one in which it lies furthest
+from an edge, of the data on the sky or of the band; then the one listed first.
+"""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
+from hisadask.pipeline.job import Job
 from hisadask.reading.sky_axes import SkyGrid, unit_vectors
 
-TIE_ARCMIN = 1e-3
-"""Nearer by less than this is a tie, which goes to the mosaic listed first."""
+WEIGHT_STEPS = 20
+"""Weights that differ by less than a step count as equal."""
+SAFE_ARCMIN, SAFE_KMS = 20.0, 12.0
+"""Further than this from an edge, the searches no longer feel it."""
+BEYOND, UNOBSERVED = -1, -2
+"""In place of an owner: no mosaic reaches the voxel, or none that does has searched it."""
 
 
-def owners(
-    skies: Mapping[int, SkyGrid], glon: np.ndarray, glat: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The key of the owner of each position, or -1, and its nearest pixel (y, x) there."""
-    owner, nearest = np.full(glon.shape, -1), np.full(glon.shape, np.inf)
-    pixel = np.zeros((2, *glon.shape), np.int64)
-    for key in sorted(skies):
-        sky = skies[key]
-        at = np.array(sky.pixel(glon, glat))
-        offsets = [each - (length - 1) / 2 for each, length in zip(at, sky.shape, strict=True)]
-        distance = np.hypot(*(offset * size for offset, size in zip(offsets, sky.pixel_arcmin(), strict=True)))
-        wins = (
-            (abs(offsets[0]) < sky.shape[0] / 2)
-            & (abs(offsets[1]) < sky.shape[1] / 2)
-            & (distance < nearest - TIE_ARCMIN)
-        )
-        owner[wins], nearest[wins], pixel[:, wins] = key, distance[wins], np.rint(at[:, wins])
-    return owner, pixel[0], pixel[1]
+class Standing(NamedTuple):
+    """What a mosaic's claims rest on. The first two are maps; an edge distance is 0 where it was not searched."""
+
+    weight_step: np.ndarray
+    edge_arcmin: np.ndarray
+    edge_kms: np.ndarray
+    """By channel."""
 
 
-def owned_sight_lines(skies: Sequence[SkyGrid], key: int) -> np.ndarray:
-    """The pixels of one grid that are its own."""
-    sky, circles = skies[key], caps(skies)
-    around = {other: skies[other] for other in near(circles[key], circles)}
-    if len(around) == 1:
-        return np.ones(sky.shape, bool)
-    return np.concatenate(
-        [owners(around, *sky.galactic(*np.mgrid[rows, : sky.shape[1]]))[0] == key for rows in sky.strips()]
+@lru_cache(12)
+def standing_of(job: Job) -> Standing:
+    """That of a finished mosaic."""
+    whole = job.layout.channels(0)[1:]
+    weight = job.variable("weight").read(whole) if job.has("weight") else np.ones(job.layout.shape[1:], np.float32)
+    searched = (
+        job.variable("searched").read(whole) if job.has("searched") else weight >= job.config.extraction.min_weight
     )
+    sizes = job.sampling.pixel_y_arcmin, job.sampling.pixel_x_arcmin
+
+    # A few dropped sight lines are no edge.
+    footprint = ndimage.binary_closing(np.pad(searched, 3), iterations=2)
+    edge_arcmin = ndimage.distance_transform_edt(footprint, sizes)[3:-3, 3:-3] * searched
+
+    channels = np.arange(job.layout.shape[0])
+    noise = job.variable("noise").read((slice(0, len(channels)),))
+    first, last = (channels[np.isfinite(noise)] if np.isfinite(noise).any() else channels)[[0, -1]]
+    edge_kms = np.maximum(0, np.minimum(channels - first, last - channels)) * job.sampling.channel_kms
+    return Standing(np.rint(WEIGHT_STEPS * weight).astype(np.uint8), edge_arcmin.astype(np.float32), edge_kms)
+
+
+class Claim(NamedTuple):
+    """One mosaic's nearest pixel to each of some sight lines, whether it covers them, and its standing there."""
+
+    job: Job
+    y: np.ndarray
+    x: np.ndarray
+    covers: np.ndarray
+    weight_step: np.ndarray
+    edge_arcmin: np.ndarray
+
+    def channels(self, velocity: np.ndarray) -> np.ndarray:
+        """The nearest channels; -1 beyond the band."""
+        nearest = np.rint(self.job.grid.channel_of(velocity))
+        return np.where((nearest >= 0) & (nearest < self.job.grid.channels), nearest, -1).astype(np.int64)
+
+    def values(self, name: str, line: np.ndarray, channel: np.ndarray | None = None) -> np.ndarray:
+        """A map's values on sight lines that the mosaic covers, or a cube's in some of their channels."""
+        array, index = self.job.variable(name), [*([] if channel is None else [channel]), self.y[line], self.x[line]]
+        if not line.size:
+            return np.zeros(0, array.dtype)
+        box = tuple(slice(int(along.min()), int(along.max()) + 1) for along in index)
+        return array.read(box)[tuple(along - part.start for along, part in zip(index, box, strict=True))]
+
+
+class SightLines:
+    """Some sight lines, numbered in raster order, and the claims on them of the mosaics in ``jobs``."""
+
+    def __init__(self, jobs: Mapping[int, Job], glon: np.ndarray, glat: np.ndarray) -> None:
+        self.claims: dict[int, Claim] = {}
+        for key in sorted(jobs):
+            sky = jobs[key].grid.sky
+            y, x = np.rint(sky.pixel(glon.ravel(), glat.ravel()))
+            covers = (y >= 0) & (y < sky.shape[0]) & (x >= 0) & (x < sky.shape[1])
+            if covers.any():
+                y, x, standing = *np.where(covers, [y, x], 0).astype(np.int64), standing_of(jobs[key])
+                self.claims[key] = Claim(
+                    jobs[key], y, x, covers, standing.weight_step[y, x], standing.edge_arcmin[y, x]
+                )
+
+    def owners(self, line: np.ndarray, velocity: np.ndarray | None = None) -> np.ndarray:
+        """The key of the owner of each voxel, or without velocities of each sight line as a whole."""
+        owner, best = np.full(len(line), BEYOND), np.full(len(line), -1.0)
+        for key, claim in self.claims.items():
+            channel = None if velocity is None else claim.channels(velocity)
+            reaches = claim.covers[line] if channel is None else claim.covers[line] & (channel >= 0)
+            owner[reaches & (owner == BEYOND)] = UNOBSERVED
+
+            at = np.flatnonzero(reaches & (claim.edge_arcmin[line] > 0))
+            edge_arcmin = claim.edge_arcmin[line[at]].astype(float)
+            safety = np.minimum(edge_arcmin / SAFE_ARCMIN, 1)
+            if channel is not None:
+                safety = np.minimum(safety, standing_of(claim.job).edge_kms[channel[at]] / SAFE_KMS)
+            score = 1e9 * claim.weight_step[line[at]] + 1e5 * np.rint(1000 * safety) + edge_arcmin.round(2)
+
+            wins = score > best[at]
+            if channel is not None:
+                wins[wins] = np.isfinite(claim.values("t_obs", line[at[wins]], channel[at[wins]]))
+            owner[at[wins]], best[at[wins]] = key, score[wins]
+        return owner
 
 
 def caps(skies: Sequence[SkyGrid]) -> np.ndarray:
     """For each grid, a circle round it: a unit vector to its middle, and a radius in radians."""
     rows = []
     for sky in skies:
-        middle, edge = (unit_vectors(*sky.galactic(*(np.array(sky.shape) - 1) / 2)), unit_vectors(*sky.outline()))
+        middle, edge = unit_vectors(*sky.galactic(*(np.array(sky.shape) - 1) / 2)), unit_vectors(*sky.outline())
         radius = np.nanmax(np.arccos(np.clip(edge @ middle, -1, 1))) + 3 * np.radians(max(sky.pixel_arcmin()) / 60)
         rows.append([*middle, 1.02 * radius])
     return np.array(rows)
 
 
-def near(cap: np.ndarray, others: np.ndarray) -> list[int]:
-    """Which of some ``caps`` overlap one."""
-    return np.flatnonzero(np.arccos(np.clip(others[:, :3] @ cap[:3], -1, 1)) <= others[:, 3] + cap[3]).tolist()
+def near(sky: SkyGrid, jobs: Sequence[Job], circles: np.ndarray) -> dict[int, Job]:
+    """The mosaics, by their place in ``jobs``, whose ``caps`` overlap a grid's."""
+    (cap,) = caps([sky])
+    overlaps = np.arccos(np.clip(circles[:, :3] @ cap[:3], -1, 1)) <= circles[:, 3] + cap[3]
+    return {key: jobs[key] for key in np.flatnonzero(overlaps).tolist()}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hisadask.deep.layers import LAYERS, POOLING
+from hisadask.deep.layers import LAYERS, LEAK, POOLING
 
 
 def convolve(features, weights, bias):
@@ -10,7 +10,8 @@ def convolve(features, weights, bias):
     padded = np.pad(features, [(depth // 2,) * 2, (1, 1), (1, 1), (0, 0)])
     nv, ny, nx, _ = features.shape
     taps = np.ndindex(weights.shape[:3])
-    return np.maximum(0, bias + sum(padded[k : k + nv, y : y + ny, x : x + nx] @ weights[k, y, x] for k, y, x in taps))
+    sums = bias + sum(padded[k : k + nv, y : y + ny, x : x + nx] @ weights[k, y, x] for k, y, x in taps)
+    return np.maximum(sums, LEAK * sums)
 
 
 def outputs(inputs, weights):

@@ -1,0 +1,38 @@
+"""Checking stores against their checksums."""
+
+from hisadask.errors import HisaError
+from hisadask.store import files
+from hisadask.store.results import Output, faults_of
+from hisadask.survey.members import merged_before
+
+
+def verify(path: files.Location) -> dict[str, list[str]]:
+    """Read every chunk of a store, or of all the stores of an output folder, and check it.
+
+    A store of format 1 has no checksums, so only missing and malformed chunks show in it.
+
+    Parameters
+    ----------
+    path
+        A ``.zarr`` store or an output folder. A survey's mosaics are checked with it.
+
+    Returns
+    -------
+    The faults of each store. It is whole if it has none.
+
+    Examples
+    --------
+    >>> list(hisadask.verify("result").values())
+    [[]]
+    """
+    folder = files.resolve(path)
+    if not files.exists(folder):
+        raise HisaError(f"{path}: no such store or folder")
+    if folder.endswith(".zarr") or files.exists(f"{folder}/zarr.json"):
+        return {folder: list(faults_of(folder))}
+
+    stems = {name.rpartition(".")[0] for name in files.names_in(folder) if name.endswith((".zarr", ".work"))}
+    stores = sorted({Output(folder, stem).store for stem in stems} | set(merged_before(folder).values()))
+    if not stores:
+        raise HisaError(f"{path}: this folder holds no hisadask store")
+    return {store: list(faults_of(store)) if files.exists(store) else ["it is missing"] for store in stores}

@@ -1,0 +1,81 @@
+"""The options that choose features, and those that give their gas."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from hisadask.errors import HisaError
+
+CHOICE = "Selection: whole features, by their centres"
+GAS = "Gas properties, added if a distance or a path length is given"
+
+VelocityRange = Annotated[
+    tuple[float, float] | None, Option(metavar="LO HI", help="In km/s, in either order.", rich_help_panel=CHOICE)
+]
+Region = Annotated[
+    tuple[float, float, float, float] | None, Option(metavar="L1 L2 B1 B2", help="In degrees.", rich_help_panel=CHOICE)
+]
+MinVoxels = Annotated[int | None, Option(min=1, metavar="N", help="Drop smaller features.", rich_help_panel=CHOICE)]
+MinPReal = Annotated[
+    float | None, Option(metavar="P", help="Drop less certain ones; 0.9 is recommended.", rich_help_panel=CHOICE)
+]
+Labels = Annotated[list[str] | None, Option(metavar="LABEL|NAME", help="Keep just these.", rich_help_panel=CHOICE)]
+
+Distance = Annotated[
+    str | None,
+    Option(
+        metavar="kinematic|FILE|PC", help="From the velocities, a table by name, or one for all.", rich_help_panel=GAS
+    ),
+]
+DistancePc = Annotated[float | None, Option(help="One distance for all.", rich_help_panel=GAS)]
+Rotation = Annotated[
+    list[str] | None,
+    Option(
+        metavar="KEY=VALUE",
+        help="curve=flat or brand-blitz, r0_kpc=8.5, theta0_kms=220, streaming_kms=7.",
+        rich_help_panel=GAS,
+    ),
+]
+PathLength = Annotated[float | None, Option(help="Depth; by default the feature's width.", rich_help_panel=GAS)]
+Behind = Annotated[float | None, Option("--p", help="Share of the emission behind the gas; 1.", rich_help_panel=GAS)]
+Atomic = Annotated[float | None, Option(help="Atomic share of the particles; 1.", rich_help_panel=GAS)]
+Continuum = Annotated[float | None, Option(help="Continuum behind the gas in K; 2.725.", rich_help_panel=GAS)]
+Pressure = Annotated[float | None, Option(help="P/k in K cm-3; 4000.", rich_help_panel=GAS)]
+
+
+def selection(
+    velocity: tuple[float, ...] | None,
+    region: tuple[float, ...] | None,
+    min_voxels: int | None,
+    min_p_real: float | None,
+    labels: list[str] | None,
+) -> dict[str, Any]:
+    """The arguments of ``ds.hisa.select``."""
+    return {
+        "velocity": velocity,
+        "region": region,
+        "min_voxels": min_voxels,
+        "min_p_real": min_p_real,
+        "labels": labels or None,
+    }
+
+
+def gas(distance: str | None, rotation: list[str] | None, **numbers: float | None) -> dict[str, Any]:
+    """The arguments of ``gas_properties`` that were given."""
+    from hisadask.science import distances
+
+    given: dict[str, Any] = {key: value for key, value in numbers.items() if value is not None}
+    if distance is not None:
+        given["distance"] = float(distance) if distance.replace(".", "", 1).isdigit() else distance
+    if rotation:
+        if distance != "kinematic":
+            raise HisaError("--rotation is for --distance kinematic")
+        pairs = (setting.partition("=") for setting in rotation)
+        try:
+            constants: dict[str, Any] = {key: value if key == "curve" else float(value) for key, _, value in pairs}
+            given["rotation"] = distances.Rotation(**constants)
+        except (TypeError, ValueError):
+            raise HisaError(
+                f"--rotation {' '.join(rotation)}: give curve=NAME, or a number for r0_kpc, theta0_kms or streaming_kms"
+            ) from None
+    return given

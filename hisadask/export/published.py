@@ -1,0 +1,207 @@
+"""The catalogue as a journal wants it: LaTeX, and the machine-readable form of the CDS. Values are rounded by errors.
+
+astropy writes both formats, but with one precision for a column, and with no place for the notes.
+"""
+
+import math
+import textwrap
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from astropy.table import Table
+
+from hisadask.export.fits_writer import printable
+from hisadask.science.choosing import selection_in_words
+from hisadask.store import files
+
+ROWS_A_PAGE = 36
+ESCAPES = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+ESCAPES |= {"\\": r"\textbackslash{}", "<": "$<$", ">": "$>$", "|": "$|$"}
+
+
+class Shown(NamedTuple):
+    """A column: its error's column and the factor on that, its divisor, and its headings. Without an error it has
+    ``decimals``."""
+
+    name: str
+    error: str
+    label: str
+    symbol: str
+    unit: str = "---"
+    latex_unit: str = ""
+    divisor: float = 1.0
+    decimals: int = 2
+    error_factor: float = 1.0
+
+
+SHOWN = (
+    Shown("glon", "position_error", "GLON", "$l$", "deg", "deg", error_factor=1 / 60, decimals=3),
+    Shown("glat", "position_error", "GLAT", "$b$", "deg", "deg", error_factor=1 / 60, decimals=3),
+    Shown("velocity", "velocity_error", "Vel", "$v$", "km/s", r"km\,s$^{-1}$", decimals=1),
+    Shown("line_depth", "line_depth_error", "DT", r"$\Delta T$", "K", "K", decimals=1),
+    Shown("line_fwhm", "line_fwhm_error", "FWHM", r"$\Delta v$", "km/s", r"km\,s$^{-1}$", decimals=1),
+    Shown("delta_theta", "", "Theta", r"$\Delta\theta$", "arcmin", "arcmin", decimals=1),
+    Shown(
+        "integrated_absorption",
+        "integrated_absorption_error",
+        "Int",
+        r"$\int\!\Delta T$",
+        "K.km/s.arcmin2",
+        r"K\,km\,s$^{-1}$\,arcmin$^2$",
+    ),
+    Shown("p_real", "", "Preal", r"$p_{\rm real}$"),
+    Shown("distance", "distance_error", "Dist", "$d$", "kpc", "kpc", 1e3),
+    Shown("t_spin", "t_spin_error", "Ts", "$T_s$", "K", "K", decimals=0),
+    Shown("tau", "tau_error", "tau", r"$\tau$"),
+    Shown("column_density", "column_density_error", "NHI", r"$N_{\rm HI}$", "10+20cm-2", r"$10^{20}$\,cm$^{-2}$", 1e20),
+    Shown("mass", "mass_error", "MHI", r"$M_{\rm HI}$", "solMass", r"$M_\odot$"),
+)
+FLAGS = {"e": "touches the edge", "b": "touches a blank", "c": "cut by the least T_U", "d": "distance in doubt"}
+
+
+def rounded(value: float, error: float, decimals: int) -> tuple[str, str]:
+    """A value and its error as text. The error has one digit, or two if it begins with 1 or 2.
+
+    >>> rounded(-31.246, 1.27, 1), rounded(1234.5, 412, 1), rounded(0.98765, math.nan, 2)
+    (('-31.2', '1.3'), ('1200', '400'), ('0.99', ''))
+    """
+    if not math.isfinite(value):
+        return "", ""
+    if not (error > 0 and math.isfinite(error)):
+        return f"{value:z.{decimals}f}", ""
+    places = min(6, -math.floor(math.log10(error / 2.95)))
+    return f"{round(value, places):z.{max(0, places)}f}", f"{max(round(error, places), 1e-6):.{max(0, places)}f}"
+
+
+def notes_of(table: Table) -> list[str]:
+    """Sentences on how a table was made and chosen, and on what it assumes."""
+    meta = table.meta
+    method = "its network" if meta.get("method") == "deep" else "the method of Gibson et al. (2005)"
+    notes = [f"Found by hisadask {meta.get('hisadask_version', '')} with {method}."]
+    notes += [f"Changed parameters: {', '.join(meta['parameters'])}."] if meta.get("parameters") else []
+    notes.append(
+        f"Selection: {selection_in_words(meta.get('selection', []))}. Velocity frame: {meta.get('velocity_frame')}."
+    )
+    notes += [f"Distances: {meta['distances']}."] if "distances" in meta else []
+    if "gas_p" in meta:
+        names = {
+            "p": "p",
+            "f_n": "f_n",
+            "t_c": "T_C (K)",
+            "pressure": "P/k (K cm-3)",
+            "path_length_pc": "path length (pc)",
+        }
+        notes.append(
+            f"Gas: {'; '.join(f'{name} = ' + meta[f'gas_{key}'] for key, name in names.items())}. {meta['gas_note']}"
+        )
+    return notes + [f"{meta[key]}." for key in ("cut_features", "gas_line") if key in meta]
+
+
+def write_latex(path: Path, table: Table) -> None:
+    """Tables of a page each. The file compiles alone, and can be put into a paper with ``\\input``."""
+    shown = [
+        column for column in _present(table) if column.name != "integrated_absorption" or "mass" not in table.colnames
+    ]
+    cells = [[_latex_text(name).replace("-", "$-$").replace("+", "$+$") for name in table["name"].tolist()]]
+    for column in shown:
+        bare = column.name in ("glon", "glat")
+        pairs = _texts(table, column)
+        cells.append(
+            [
+                r"\ldots" if not value else f"${value}$" if bare or not error else rf"${value} \pm {error}$"
+                for value, error in pairs
+            ]
+        )
+    rows = [" & ".join(row) + r" \\" for row in zip(*cells, _flags(table), strict=True)]
+    flags = "Flags: " + "; ".join(f"{letter}, {meaning}" for letter, meaning in FLAGS.items()) + ". Errors are 1 sigma."
+
+    lines = [r"\ifdefined\section\def\hisadaskend{}\else\def\hisadaskend{\end{document}}"]
+    lines += [
+        r"\documentclass{article}\usepackage[a4paper,landscape,margin=10mm]{geometry}\pagestyle{empty}\begin{document}\fi"
+    ]
+    for start in range(0, max(1, len(rows)), ROWS_A_PAGE):
+        lines += [r"\clearpage\addtocounter{table}{-1}"] * bool(start) + [
+            r"\begin{table*}[p]\centering\scriptsize\setlength{\tabcolsep}{4pt}"
+        ]
+        lines += [rf"\caption{{H\,{{\sc i}} self-absorption features{' (continued)' * bool(start)}}}\smallskip"]
+        lines += [rf"\begin{{tabular}}{{l{'r' * len(shown)}l}}\hline\hline"]
+        lines += [" & ".join(["Name", *(column.symbol for column in shown), "Flags"]) + r" \\"]
+        lines += [
+            " & ".join(["", *(f"({column.latex_unit})" * bool(column.latex_unit) for column in shown), ""])
+            + r" \\ \hline"
+        ]
+        lines += [*rows[start : start + ROWS_A_PAGE], r"\hline\end{tabular}"]
+        notes = _latex_text(" ".join([*notes_of(table), flags]))
+        lines += [rf"\par\smallskip\parbox{{0.9\linewidth}}{{{notes}}}"] * (not start) + [r"\end{table*}"]
+    files.write(str(path), ["\n".join([*lines, r"\hisadaskend", ""]).encode()])
+
+
+def write_mrt(path: Path, table: Table) -> None:
+    """Fixed columns under a byte-by-byte description."""
+    columns = [
+        ("Name", "---", "Name by position and velocity (1)", [printable(name) for name in table["name"].tolist()], True)
+    ]
+    for column in _present(table):
+        values, errors = np.reshape(_texts(table, column), (-1, 2)).T.tolist()
+        columns.append((column.label, column.unit, table[column.name].description or column.name, values, False))
+        columns += [(f"e_{column.label}", column.unit, f"Error of {column.label}", errors, False)] * any(errors)
+    columns.append(
+        ("Flags", "---", "; ".join(f"{letter}: {meaning}" for letter, meaning in FLAGS.items()), _flags(table), True)
+    )
+
+    described, padded, start = [], [], 1
+    for label, unit, meaning, cells, is_text in columns:
+        texts, form = _as_text(cells) if is_text else _as_numbers(cells)
+        width, may_lack = int(form[1:].partition(".")[0]), "? " * (not is_text and not all(cells))
+        described.append(f"{start:4d}-{start + width - 1:3d} {form:<6} {unit:<14} {label:<7} {may_lack}{meaning}")
+        padded.append(texts)
+        start += width + 1
+    rule = "-" * 80
+    lines = ["Title: HI self-absorption features", "Authors:", "Table: Features found by hisadask", "=" * 80]
+    lines += [f"Byte-by-byte Description of file: {printable(path.name)}", rule]
+    lines += ["   Bytes Format Units          Label   Explanations", rule, *described, rule]
+    lines += [
+        *textwrap.wrap(printable(" ".join(notes_of(table))), 80, initial_indent="Note (1): ", subsequent_indent="    "),
+        rule,
+    ]
+    files.write(str(path), ["\n".join([*lines, *(" ".join(row) for row in zip(*padded, strict=True)), ""]).encode()])
+
+
+def _present(table: Table) -> list[Shown]:
+    return [column for column in SHOWN if column.name in table.colnames]
+
+
+def _texts(table: Table, column: Shown) -> list[tuple[str, str]]:
+    errors = table[column.error].data if column.error in table.colnames else np.full(len(table), np.nan)
+    pairs = zip(
+        (table[column.name].data / column.divisor).tolist(),
+        (errors * column.error_factor / column.divisor).tolist(),
+        strict=True,
+    )
+    return [rounded(value, error, column.decimals) for value, error in pairs]
+
+
+def _flags(table: Table) -> list[str]:
+    in_doubt = table["distance_flag"] != "ok" if "distance_flag" in table.colnames else np.zeros(len(table), bool)
+    raised = zip(table["touches_edge"], table["touches_blank"], table["touches_t_crit"], in_doubt, strict=True)
+    return ["".join(letter for letter, is_set in zip(FLAGS, row, strict=True) if is_set) for row in raised]
+
+
+def _latex_text(text: str) -> str:
+    return "".join(ESCAPES.get(letter, letter) for letter in printable(text))
+
+
+def _as_text(cells: list[str]) -> tuple[list[str], str]:
+    width = max([1, *map(len, cells)])
+    return [(cell or "-").ljust(width) for cell in cells], f"A{width}"
+
+
+def _as_numbers(cells: list[str]) -> tuple[list[str], str]:
+    """With their decimal points in one column. A whole number gets its point, or Fortran would imply one."""
+    parts = [cell.partition(".") for cell in cells]
+    before, after = max([1, *(len(part[0]) for part in parts)]), max([0, *(len(part[2]) for part in parts)])
+    texts = [
+        (f"{whole:>{before}}.{fraction}" if whole else "").ljust(before + 1 + after) for whole, _, fraction in parts
+    ]
+    return texts, f"F{before + 1 + after}.{after}"

@@ -1,0 +1,67 @@
+"""Figures of a census."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from astropy.table import Table
+from matplotlib.figure import Figure
+
+from hisadask.figures.canvas import VELOCITY, canvas, legend_above, typeset
+
+AXES = {"glon": "Galactic longitude (deg)", "glat": "Galactic latitude (deg)", "velocity": VELOCITY}
+PROPERTIES = {
+    "area": "area (arcmin2)",
+    "delta_v": r"line width $\Delta v$ (km/s)",
+    "mass": r"HI mass ($M_\odot$), a lower limit",
+}
+OF_GAS = {"optical_depth": r"peak optical depth $\tau$", "column_density": "HI column (cm-2), a lower limit"}
+
+
+def census(data: xr.Dataset, shares: Table, catalog: Table, of_gas: Table | None = None) -> Figure:
+    """The shares with HISA along each axis, and the distributions of the features and of their gas."""
+    figure = canvas(12, 6.6 + 3 * (of_gas is not None), f"A census of {data.attrs['name']}")
+    panels = figure.subplots(2 + (of_gas is not None), 3)
+    for axes, (name, label) in zip(panels[0], AXES.items(), strict=True):
+        rows = shares[shares["axis"] == name]
+        edges = np.append(rows["low"], rows["high"][-1])
+        for kind in ("voxel", "sight_line")[: 1 if name == "velocity" else 2]:
+            axes.stairs(
+                100 * rows[f"{kind}_share"].data, edges, baseline=None, label=f"bright {kind.replace('_', ' ')}s"
+            )
+        axes.set(
+            xlabel=label,
+            ylabel="share with HISA (%)",
+            ylim=(0, None),
+            xlim=edges[[0, -1]][:: -1 if name == "glon" else 1],
+        )
+        legend_above(axes)
+    panels[0, 0].xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
+
+    sized = (
+        PROPERTIES
+        if "mass" in catalog.colnames
+        else {
+            "area": PROPERTIES["area"],
+            "delta_v": PROPERTIES["delta_v"],
+            "delta_theta": r"angular width $\Delta\theta$ (arcmin)",
+        }
+    )
+    for axes, (name, label) in zip(panels[1], sized.items(), strict=True):
+        _histogram(axes, np.asarray(catalog[name], float), typeset(label), is_wide=name != "delta_v")
+    if of_gas is not None:
+        for axes, (name, label) in zip(panels[2], OF_GAS.items(), strict=False):
+            rows = of_gas[of_gas["quantity"] == name]
+            axes.bar(rows["low"], rows["sight_lines"], rows["high"] - rows["low"], align="edge", color="0.55")
+            axes.set(xlabel=typeset(label), ylabel="sight lines", xscale="log" if len(rows) else "linear")
+        _histogram(panels[2, 2], np.asarray(catalog["t_spin"]), "spin temperature $T_s$ (K)", is_wide=False)
+    return figure
+
+
+def _histogram(axes: Any, values: np.ndarray, label: str, is_wide: bool) -> None:
+    values = values[values > 0]
+    if len(values):
+        edges = (np.geomspace if is_wide else np.linspace)(0.9 * values.min(), 1.1 * values.max(), 21)
+        axes.hist(values, edges, color="0.55")
+        axes.set_xscale("log" if is_wide else "linear")
+    axes.set(xlabel=label, ylabel="features")

@@ -1,0 +1,57 @@
+"""The page on what changed between two results."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from astropy.table import Table
+from matplotlib.figure import Figure
+
+from hisadask.figures.canvas import DEPTHS, canvas, cells_of, depth_limits, sky_map, typeset
+from hisadask.figures.pages import TEMPLATES, embedded
+from hisadask.science.choosing import selection_in_words
+from hisadask.science.comparing import STATUSES
+from hisadask.science.selection import maps_of
+
+LISTED = 40
+
+
+def render_comparison(before: xr.Dataset, after: xr.Dataset, table: Table) -> str:
+    """The counts of each status, both maps and their difference, and the largest features that changed."""
+    totals = []
+    for status in STATUSES:
+        rows, counts = table[table["status"] == status], []
+        for when in ("before", "after"):
+            labels, first = np.unique(rows[f"label_{when}"], return_index=True)
+            counts += [np.count_nonzero(labels), int(rows[f"n_voxels_{when}"][first].sum())]
+        totals.append((status, counts))
+    changed = table[table["status"] != "kept"]
+    return TEMPLATES.get_template("comparison.html").render(
+        title=after.attrs["name"],
+        parameters=table.meta["changed_parameters"],
+        selection=selection_in_words(table.meta.get("selection", [])),
+        totals=totals,
+        picture=embedded(maps(before, after)),
+        changed=[dict(row) for row in changed[:LISTED]],
+        count=len(changed),
+    )
+
+
+def maps(before: xr.Dataset, after: xr.Dataset) -> Figure:
+    """The integrated absorption of both, and the change."""
+    old, new = (maps_of(data).integrated_absorption.compute() for data in (before, after))
+    figure, limits = canvas(13, 5.2), depth_limits(np.array([old, new]))
+    change, label = new.copy(data=new.values - old.values), typeset("integrated absorption (K km/s)")
+    panels: dict[str, Any] = {
+        "before": (old, DEPTHS, limits, label),
+        "after": (new, DEPTHS, limits, label),
+        "after less before": (
+            change,
+            "RdBu_r",
+            (limits[0] / 2, -limits[0] / 2),
+            typeset("change (K km/s); blue is more absorption"),
+        ),
+    }
+    for cell, (title, style) in zip(cells_of(figure, 1, 3), panels.items(), strict=True):
+        sky_map(figure, cell, after, *style).set_title(title)
+    return figure

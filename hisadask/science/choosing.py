@@ -1,0 +1,132 @@
+"""One selection of whole features, which the catalogue, cubes, maps, figures and exports then all follow."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from astropy import units
+from astropy.table import Table
+
+from hisadask.errors import HisaError
+from hisadask.reading.grid import Grid
+from hisadask.reading.selection import in_region
+from hisadask.science import stored
+from hisadask.science.catalog import catalog_of
+from hisadask.science.selection import find_row, maps_of, only_hisa, pixel_box
+from hisadask.store.variables import MAPS
+
+
+def select(
+    data: xr.Dataset,
+    velocity: Sequence[Any] | None = None,
+    region: Sequence[Any] | None = None,
+    min_voxels: int | None = None,
+    min_p_real: float | None = None,
+    labels: Sequence[int | str] | None = None,
+) -> xr.Dataset:
+    """The result with only the chosen features, cut down to the limits and to all of those features."""
+    limits = _checked(velocity, region, min_voxels, min_p_real)
+    if not limits and labels is None:
+        return data
+    catalog = catalog_of(data, 1 if labels is not None else min_voxels)
+    if labels is not None:
+        keys = [labels] if isinstance(labels, str | int | np.integer) else labels
+        limits["labels"] = sorted({int(find_row(catalog, key)["label"]) for key in keys})
+    chosen = catalog[_passes(catalog, limits)]
+    packed, was_intact = stored.packed_by_label(np.asarray(chosen["label"]), 1), stored.is_intact(data)
+
+    part = data.drop_vars([*MAPS, "longitude_velocity"], errors="ignore").isel(_box(data, chosen, limits))
+    is_chosen = xr.apply_ufunc(
+        _is_among, part.label, kwargs={"packed": packed}, dask="parallelized", output_dtypes=[bool]
+    )
+    part = only_hisa(part, is_chosen)
+    part = part.assign(maps_of(part).data_vars)
+
+    history = [*json.loads(data.attrs.get("selection", "[]")), limits]
+    part = part.assign_attrs({"selection": json.dumps(history), stored.SELECTED_KEY: packed})
+    part.encoding = dict(data.encoding)
+    return stored.mark_intact(part) if was_intact else part
+
+
+def selection_in_words(history: Sequence[dict[str, Any]]) -> str:
+    """What the attribute ``selection``, or a table's, says."""
+    phrases = {
+        "velocity": lambda limits: "velocity from {:g} to {:g} km/s".format(*limits),
+        "region": lambda limits: "l from {:g} to {:g} and b from {:g} to {:g} deg".format(*limits),
+        "min_voxels": "at least {} voxels".format,
+        "min_p_real": "p_real of at least {:g}".format,
+        "labels": lambda labels: f"labels {', '.join(map(str, labels[:20]))}" + ", ..." * (len(labels) > 20),
+    }
+    return "; ".join(phrases[key](value) for limits in history for key, value in limits.items()) or "all features"  # type: ignore[operator]
+
+
+def _checked(
+    velocity: Sequence[Any] | None, region: Sequence[Any] | None, min_voxels: int | None, min_p_real: float | None
+) -> dict[str, Any]:
+    def numbers(given: Sequence[Any], unit: str, count: int, form: str) -> list[float]:
+        given = (given.start, given.stop) if isinstance(given, slice) else given
+        try:
+            values = [float(units.Quantity(each, unit).value) for each in given]
+        except (TypeError, ValueError):
+            values = []
+        if len(values) != count or np.isnan(values).any():
+            raise HisaError(f"give {form} in {unit}, not {given!r}")
+        return values
+
+    limits: dict[str, Any] = {}
+    if velocity is not None:
+        limits["velocity"] = sorted(numbers(velocity, "km/s", 2, "the velocities as (low, high)"))
+    if region is not None:
+        l_min, l_max, *latitudes = numbers(region, "deg", 4, "the region as (l_min, l_max, b_min, b_max)")
+        limits["region"] = [l_min, l_max, *sorted(latitudes)]
+    if min_voxels is not None:
+        limits["min_voxels"] = int(min_voxels)
+    if min_p_real is not None:
+        if not 0 <= min_p_real <= 1:
+            raise HisaError(f"min_p_real is a chance, from 0 to 1, not {min_p_real}")
+        limits["min_p_real"] = float(min_p_real)
+    return limits
+
+
+def _passes(catalog: Table, limits: dict[str, Any]) -> np.ndarray:
+    passes = np.asarray(catalog["n_voxels"] >= limits.get("min_voxels", 1))
+    if "velocity" in limits:
+        passes &= (catalog["velocity"] >= limits["velocity"][0]) & (catalog["velocity"] <= limits["velocity"][1])
+    if "region" in limits:
+        passes &= in_region(np.asarray(catalog["glon"]), np.asarray(catalog["glat"]), limits["region"])
+    if "labels" in limits:
+        passes &= np.isin(catalog["label"], limits["labels"])
+    if "min_p_real" in limits:
+        if len(catalog) and np.isnan(catalog["p_real"]).all():
+            raise HisaError(
+                "no feature of this result is rated, so none can be chosen by p_real; hisadask rate rates them"
+            )
+        passes &= catalog["p_real"] >= np.float32(limits["min_p_real"])
+    return passes
+
+
+def _box(data: xr.Dataset, chosen: Table, limits: dict[str, Any]) -> dict[str, slice]:
+    """Along each axis that has limits: all within them, and all that the chosen features reach."""
+    inside = {}
+    if "velocity" in limits:
+        (low, high), band = limits["velocity"], data.velocity.values
+        inside["velocity"] = (band >= low) & (band <= high)
+        if not inside["velocity"].any() and not len(chosen):
+            raise HisaError(
+                f"{low:g} to {high:g} km/s holds no channel of the band, {band.min():.1f} to {band.max():.1f} km/s"
+            )
+    if "region" in limits:
+        on_map = in_region(*Grid.of_dataset(data).sky.coordinates(), limits["region"])
+        inside["y"], inside["x"] = on_map.any(axis=1), on_map.any(axis=0)
+        if not on_map.any():
+            raise HisaError(f"the region {limits['region']} misses the map")
+    for name, reached in pixel_box(data, chosen).items() if len(chosen) else ():
+        if name in inside:
+            inside[name][reached] = True
+    return {name: slice(int(kept.argmax()), len(kept) - int(kept[::-1].argmax())) for name, kept in inside.items()}
+
+
+def _is_among(label: np.ndarray, packed: str) -> np.ndarray:
+    return stored.unpacked_at(packed, np.nan_to_num(label).astype(np.int32, copy=False)).view(bool)

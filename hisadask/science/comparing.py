@@ -1,0 +1,104 @@
+"""What changed between two results of one cube: their features, paired by overlap."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from astropy.table import Table
+
+from hisadask.errors import HisaError
+from hisadask.reading.grid import Grid
+from hisadask.science.catalog import catalog_of
+from hisadask.science.selection import slabs_of
+from hisadask.science.stored import config_of
+
+STATUSES = ("kept", "new", "lost", "split", "merged")
+LEAST_OVERLAP, LEAST_PART = 0.25, 0.1
+"""Two features pair if they share this much of the smaller. A partner this small does not split or merge the larger."""
+SHOWN = ("label", "name", "n_voxels", "integrated_absorption", "p_real")
+
+
+def compare_results(before: xr.Dataset, after: xr.Dataset) -> Table:
+    """A row for each pair, and for each feature that has none; there the other's label is 0."""
+    before, after = on_one_grid(before, after)
+    catalogs = catalog_of(before), catalog_of(after)
+    first, second, shared = _overlaps(before, after, catalogs)
+    sizes = catalogs[0]["n_voxels"].data[first], catalogs[1]["n_voxels"].data[second]
+    pairs = shared >= LEAST_OVERLAP * np.minimum(*sizes)
+    first, second, shared, sizes = first[pairs], second[pairs], shared[pairs], (sizes[0][pairs], sizes[1][pairs])
+
+    # A feature's partners count towards a split or a merger if they are a real part of it, or are its largest.
+    counts = []
+    for side, size in zip((first, second), sizes, strict=True):
+        largest = np.zeros(side.max(initial=-1) + 1)
+        np.maximum.at(largest, side, shared)
+        is_part = (shared >= LEAST_PART * size) | (shared == largest[side])
+        counts.append(np.where(is_part, np.bincount(side, is_part)[side], 2))
+    status = np.where(counts[1] > 1, "merged", np.where(counts[0] > 1, "split", "kept"))
+
+    lost, new = (
+        np.setdiff1d(np.arange(len(catalog)), side) for catalog, side in zip(catalogs, (first, second), strict=True)
+    )
+    table = Table({"status": np.concatenate([status, np.full(len(lost), "lost"), np.full(len(new), "new")])})
+    rows = np.concatenate([first, lost, np.full(len(new), -1)]), np.concatenate([second, np.full(len(lost), -1), new])
+    for catalog, row, when in zip(catalogs, rows, ("before", "after"), strict=True):
+        for name in SHOWN:
+            absent: Any = {"f": np.nan, "U": ""}.get(catalog[name].dtype.kind, 0)
+            table[f"{name}_{when}"] = np.append(catalog[name].data, absent)[row]
+            table[f"{name}_{when}"].unit = catalog[name].unit
+    table["shared_voxels"] = np.pad(shared, (0, len(lost) + len(new)))
+    table = table[np.argsort(-np.maximum(table["n_voxels_before"], table["n_voxels_after"]), kind="stable")]
+
+    old, now = config_of(before).flat(), config_of(after).flat()
+    table.meta["changed_parameters"] = [
+        f"{key}: {old[key]} to {value}" for key, value in now.items() if old[key] != value
+    ]
+    table.meta["rows"] = {name: Counter(table["status"].tolist())[name] for name in STATUSES}
+    if "selection" in catalogs[0].meta:
+        table.meta["selection"] = catalogs[0].meta["selection"]
+    return table
+
+
+def on_one_grid(before: xr.Dataset, after: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Both results, cut to the voxels that they share."""
+    grids, boxes = (Grid.of_dataset(before), Grid.of_dataset(after)), (dict[str, slice](), dict[str, slice]())
+    y, x = np.array(grids[0].sky.shape) // 2
+    there = np.array(grids[1].sky.pixel(*grids[0].sky.galactic(np.array([y, y + 1]), np.array([x, x + 1]))))
+    steps = [grid.spectral.step_kms for grid in grids]
+    shifts = np.array([(grids[0].velocity[0] - grids[1].velocity[0]) / steps[1], *(there[:, 0] - [y, x])])
+    if not (
+        np.allclose(np.diff(there), 1, atol=1e-3)
+        and np.isclose(steps[0], steps[1], 1e-3)
+        and np.allclose(shifts, shifts.round(), 0, 0.05)
+    ):
+        raise HisaError("the two results are not on one grid; compare runs of the same cube or survey")
+    for name, shift, old, new in zip(
+        ("velocity", "y", "x"), shifts.round().astype(int), grids[0].shape, grids[1].shape, strict=True
+    ):
+        start, stop = max(0, -shift), min(old, new - shift)
+        if stop <= start:
+            raise HisaError("the two results share no voxel")
+        boxes[0][name], boxes[1][name] = slice(start, stop), slice(start + shift, stop + shift)
+    if grids[0].shape == grids[1].shape and not shifts.round().any():
+        return before, after
+    return before.isel(boxes[0]), after.isel(boxes[1])
+
+
+def _overlaps(before: xr.Dataset, after: xr.Dataset, catalogs: tuple[Table, Table]) -> tuple[np.ndarray, ...]:
+    """The rows in both catalogues of the features that share voxels, and how many."""
+    both = xr.Dataset({"before": before.label.variable, "after": after.label.variable})
+    found = Counter[int]()
+    for _, slab in slabs_of(both):
+        at = (slab["before"] > 0) & (slab["after"] > 0)
+        keys, counts = np.unique(
+            slab["before"][at].astype(np.int64) << 32 | slab["after"][at].astype(np.int64), return_counts=True
+        )
+        found.update(dict(zip(keys.tolist(), counts.tolist(), strict=True)))
+    keys, shared = np.array(list(found), np.int64), np.array(list(found.values()), np.int64)
+    labels = keys >> 32, keys & 0xFFFFFFFF
+    listed = np.isin(labels[0], catalogs[0]["label"]) & np.isin(labels[1], catalogs[1]["label"])
+    first, second = (
+        np.searchsorted(catalog["label"], side[listed]) for catalog, side in zip(catalogs, labels, strict=True)
+    )
+    return first, second, shared[listed]

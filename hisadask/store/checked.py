@@ -1,0 +1,105 @@
+"""Opening a store in xarray, so that a missing or damaged chunk is an error when it is read, and never zeros."""
+
+import warnings
+from typing import Any
+
+import xarray as xr
+import zarr
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
+
+from hisadask.errors import HisaError
+from hisadask.store import files
+from hisadask.store.checksums import Manifest
+from hisadask.store.results import FORMAT_KEY, Output, check_format, manifest_of, stores_in
+from hisadask.store.variables import VARIABLES
+
+
+class CheckedStore(WrapperStore):
+    """Holds each chunk against a manifest."""
+
+    def __init__(self, store: Store, manifest: Manifest | None = None) -> None:
+        super().__init__(store)
+        self._manifest = manifest
+
+    def _with_store(self, store: Store) -> "CheckedStore":
+        return CheckedStore(store, self._manifest)
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        found = await self._store.get(key, prototype, byte_range)
+        if self._manifest and byte_range is None:
+            self._manifest.check(key, None if found is None else found.as_numpy_array().data)
+        return found
+
+    def __dask_tokenize__(self) -> tuple[Any, ...]:
+        return repr(self._store), self._manifest and self._manifest.attributes.get("summary")
+
+
+def open_store(path: files.Location, kind: str = "cube") -> xr.Dataset:
+    """A finished store, or a copy that xarray made of one, as a lazy Dataset. That of a cube gains ``t_u``."""
+    store = files.resolve(path)
+    manifest, data = manifest_of(store), None
+    if manifest or files.is_file(store) or any(files.exists(f"{store}/{root}") for root in ("zarr.json", ".zgroup")):
+        data = _lazily(store, manifest)
+    if data is None or FORMAT_KEY not in data.attrs:
+        raise _not_a_result(path, store)
+    check_format(store, data.attrs)
+    if kind and data.attrs["kind"] != kind:
+        raise HisaError(f"{path}: this is the store of a {data.attrs['kind']}, not of a {kind}")
+
+    lazy = {name: each for name, each in data.coords.items() if each.ndim == 1 and each.chunks}
+    data = data.assign_coords({name: each.variable.compute(scheduler="synchronous") for name, each in lazy.items()})
+    for variable in data.variables.values():  # our codecs would stop a copy in Zarr 2, and our chunks one of a slice
+        variable.encoding = {}
+    data.encoding["source"] = store
+    return with_unabsorbed(data)
+
+
+def with_unabsorbed(data: xr.Dataset) -> xr.Dataset:
+    """The Dataset with a lazy ``t_u``, if it has the cubes for one."""
+    if "t_u" in data or not {"t_obs", "delta_t"} <= set(data):
+        return data
+    return data.assign(t_u=(data.t_obs - data.delta_t).drop_attrs(deep=False).assign_attrs(VARIABLES["t_u"].attributes))
+
+
+def _lazily(store: str, manifest: Manifest | None) -> xr.Dataset | None:
+    inner: Store
+    if files.is_file(store):
+        inner = ZipStore(store, mode="r")
+    else:
+        inner = (
+            FsspecStore.from_url(store, read_only=True) if files.is_url(store) else LocalStore(store, read_only=True)
+        )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            group = _root_in(inner) if isinstance(inner, ZipStore) else None
+            data = xr.open_zarr(
+                CheckedStore(inner, manifest), group=group, mask_and_scale=False, decode_timedelta=False
+            )
+    except HisaError:
+        raise
+    except Exception as error:
+        if manifest:
+            raise HisaError(f"{store}: its metadata are damaged ({error}); hisadask verify says where") from None
+        return None
+    for variable in data.variables.values():
+        variable.attrs.pop("_FillValue", None)
+    return data.assign_attrs(manifest.attributes) if manifest else data
+
+
+def _root_in(archive: ZipStore) -> str | None:
+    """A zip may hold a store's files, or its folder."""
+    names = zarr.core.sync.sync(zarr.core.sync._collect_aiterator(archive.list()))
+    roots = [name.rpartition("/")[0] for name in names if name.rpartition("/")[2] in ("zarr.json", ".zgroup")]
+    return min(roots, key=len) or None
+
+
+def _not_a_result(path: files.Location, store: str) -> HisaError:
+    if files.exists(Output.of_store(store).work):
+        return HisaError(f"{path}: this result is unfinished; give the same command again to resume it")
+    if not files.exists(store):
+        return HisaError(f"{path}: no such result")
+    if begun := [name.removesuffix(".work") for name in files.names_in(store) if name.endswith(".work")]:
+        return HisaError(f"{path}: {', '.join(begun[:3])} is unfinished; give the same command again to resume it")
+    inside = [files.name_of(each) for each in stores_in(store)]
+    return HisaError(f"{path}: not a hisadask result" + (f"; it holds {', '.join(inside[:3])}" if inside else ""))

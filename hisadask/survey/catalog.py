@@ -1,0 +1,105 @@
+"""A survey's catalogue, from the mosaics' shares."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from astropy.table import Column
+from astropy.table import Table as Catalog
+
+from hisadask.features import statistics
+from hisadask.features.catalog import PIXEL_COLUMNS
+from hisadask.features.catalog import names as unique_names
+from hisadask.features.seams import components
+from hisadask.features.statistics import CUT
+from hisadask.pipeline.job import Job
+from hisadask.pipeline.measuring import CatalogOutcome, feature_flags
+from hisadask.reading.grid import Grid
+from hisadask.science.belief import what_to_believe
+from hisadask.science.catalog import rated_catalog
+from hisadask.science.stored import packed_flags, unpacked_at
+from hisadask.store import files
+from hisadask.store.catalog import read_table_group, without_flecks, write_ecsv, write_table_group
+from hisadask.store.results import Output, sealed_attributes, write_array
+from hisadask.store.tables import Table
+from hisadask.survey.tasks import MAP_TILE
+
+NAME_KEYS = ("mosaic", "mosaic_label", "n_voxels")
+"""A feature that agrees in these with one of the earlier survey, and in its place, is the same and keeps its name."""
+
+
+def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, Any]) -> CatalogOutcome:
+    """Join the shares into the catalogue, the table of members and the (l, v) map."""
+    parts, keys, links = [], [], []
+    longitude_velocity = np.zeros((grid.shape[0], grid.shape[2]))
+    for key, job in enumerate(jobs):
+        shares = [Table(f"{output.work}/{key}-{column}").arrays() for column in job.layout.columns]
+        for share in shares:
+            np.add.at(longitude_velocity.ravel(), share["cells"], share["cell_sums"])
+            links.append(share["links"].copy())
+        part = statistics.combine(shares)
+        flags = feature_flags(job, sealed_attributes(job.output.store) or {})
+        part["touches"] |= unpacked_at(flags, part["label"]) & CUT
+        parts.append(part)
+        keys.append(np.int64(key) << 32 | part["label"])
+
+    member, pairs = np.concatenate(keys), np.concatenate(links)
+    nodes = np.unique(np.concatenate([member, pairs.ravel()]))
+    feature = components(len(nodes), *np.searchsorted(nodes, pairs.T))[1][np.searchsorted(nodes, member)]
+    _, first, inverse = np.unique(feature, return_index=True, return_inverse=True)
+    label = (np.argsort(np.argsort(first)) + 1)[inverse].astype(np.int32)
+    for part, labels in zip(parts, np.split(label, np.cumsum([len(each) for each in keys])[:-1]), strict=True):
+        part["label"] = labels
+    sampling = replace(jobs[0].sampling, channel_kms=grid.sampling().channel_kms)
+    table = rated_catalog(statistics.combine(parts), sampling, jobs[0].config.method)
+    table.remove_columns(PIXEL_COLUMNS)
+
+    sizes, names = (np.concatenate([part["n_voxels"] for part in parts]), np.array([job.output.stem for job in jobs]))
+    members = Catalog(meta=meta)
+    members["label"] = Column(label, description="The feature's number in the survey")
+    members["mosaic"] = Column(names[member >> 32], description="The mosaic that holds this part")
+    members["mosaic_label"] = Column((member & 0xFFFFFFFF).astype(np.int32), description="Its label in that mosaic")
+    members["n_voxels"] = Column(sizes, description="Its voxels on the sky that the mosaic owns")
+    members = members[np.lexsort((-sizes, label))]
+    largest = members[np.searchsorted(members["label"], table["label"])]
+    table["n_members"] = Column(
+        np.bincount(label)[1:].astype(np.int32), description="Number of mosaic labels that make it"
+    )
+    table["mosaic"] = Column(largest["mosaic"], description="The mosaic that holds its largest part")
+    table["mosaic_label"] = Column(largest["mosaic_label"], description="That part's label in the mosaic")
+    table.meta.update(meta)
+    _keep_names(table, f"{output.work}/names")
+
+    attributes = {"units": "K arcmin", "long_name": "absorption summed over latitude", "coordinates": "glon"}
+    write_array(
+        f"{output.store}/longitude_velocity",
+        ("velocity", "x"),
+        longitude_velocity.astype(np.float32),
+        attributes,
+        output.work,
+        {"x": min(MAP_TILE, grid.shape[2])},
+    )
+    write_table_group(f"{output.store}/catalog", table, output.work)
+    write_table_group(f"{output.store}/members", members, output.work)
+    listed = without_flecks(table, jobs[0].config.catalog.min_voxels)
+    write_ecsv(f"{output.folder}/{output.stem}_members.ecsv", members, output.work)
+    write_ecsv(output.catalog, listed, output.work)
+    joined = int(np.count_nonzero(table["n_members"] > 1))
+    counts = {
+        "sealed": [job.sealed for job in jobs],
+        "hisa_voxels": int(sizes.sum()),
+        "features": len(table),
+        "catalog_rows": len(listed),
+        "across_seams": joined,
+    }
+    return CatalogOutcome(counts | what_to_believe(listed), packed_flags(table))
+
+
+def _keep_names(table: Catalog, path: str) -> None:
+    if not files.exists(f"{path}/zarr.json"):
+        return
+    before = read_table_group(path)
+    known = dict(zip(before.iterrows(*NAME_KEYS), before["name"].tolist(), strict=True))
+    kept = [known.get(key, "") for key in table.iterrows(*NAME_KEYS)]
+    names = unique_names(table["glon"].data, table["glat"].data, table["velocity"].data, kept)
+    table["name"] = Column(names, description=table["name"].description)
