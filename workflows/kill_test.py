@@ -24,7 +24,7 @@ def digest(folder: Path) -> dict[str, str]:
     return {str(path.relative_to(folder)): hashlib.sha256(path.read_bytes()).hexdigest() for path in kept}
 
 
-def start(folder: Path, name: str) -> subprocess.Popen[str]:
+def start(folder: Path, name: str, method: str) -> subprocess.Popen[str]:
     """Start the survey, and return once its workers are up or it has ended."""
     command = [
         sys.executable,
@@ -38,6 +38,8 @@ def start(folder: Path, name: str) -> subprocess.Popen[str]:
         "2",
         "--tile",
         "48",
+        "--method",
+        method,
     ]
     run = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True)
     next((line for line in run.stdout or () if line.startswith("HISA page")), None)
@@ -51,13 +53,15 @@ def finish(run: subprocess.Popen[str], status: int = 0) -> None:
         raise RuntimeError(f"the run ended with status {run.returncode}, not {status}:\n{output}")
 
 
-def survive(folder: Path, kills: int, seed: int, shape: tuple[int, int, int], mosaics: tuple[int, int]) -> list[str]:
+def survive(
+    folder: Path, kills: int, seed: int, shape: tuple[int, int, int], mosaics: tuple[int, int], method: str = "paper"
+) -> list[str]:
     """Each kill hits a run of its own. Returns what was killed each time."""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would the runs
     hisadask.write_model_survey(
         folder / "in", hisadask.Model(seed, shape, median_k=95).of_kind("cgps+turbulent"), mosaics, 24
     )
-    run, began = start(folder, "undisturbed"), time.perf_counter()
+    run, began = start(folder, "undisturbed", method), time.perf_counter()
     finish(run)
     span, expected, rng, done = (
         time.perf_counter() - began,
@@ -67,7 +71,7 @@ def survive(folder: Path, kills: int, seed: int, shape: tuple[int, int, int], mo
     )
     for attempt in range(4 * kills):
         name, victim, moment = f"killed-{attempt}", VICTIMS[len(done) % 3], rng.uniform(0, span)
-        run = start(folder, name)
+        run = start(folder, name, method)
         time.sleep(moment)
         workers = [
             each
@@ -83,7 +87,7 @@ def survive(folder: Path, kills: int, seed: int, shape: tuple[int, int, int], mo
         else:
             os.killpg(run.pid, signal.SIGKILL if victim == "everything" else signal.SIGINT)
             finish(run, -signal.SIGKILL if victim == "everything" else 130)
-            run = start(folder, name)
+            run = start(folder, name, method)
         finish(run)
         if (found := digest(folder / name)) != expected:
             raise RuntimeError(
@@ -101,5 +105,8 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path, help="a new scratch folder")
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--method", default="paper", choices=("paper", "deep"))
+    parser.add_argument("--small", action="store_true", help="two small mosaics rather than three")
     given = parser.parse_args()
-    sys.exit(len(survive(given.folder, given.kills, given.seed, (64, 128, 128), (1, 3))) != given.kills)
+    shape, mosaics = ((40, 64, 64), (1, 2)) if given.small else ((64, 128, 128), (1, 3))
+    sys.exit(len(survive(given.folder, given.kills, given.seed, shape, mosaics, given.method)) != given.kills)

@@ -1,15 +1,16 @@
 """Bringing up a cluster under lock, and executing planned work on it."""
 
 import logging
+import math
 import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from hisadask.cluster.batch_jobs import BatchSystem
-from hisadask.cluster.connect import connect
 from hisadask.cluster.definition import BATCH_SYSTEMS, Definition, read_definition
 from hisadask.cluster.fleet import Fleet
 from hisadask.cluster.progress import Display, Relay, dashboard_lines
@@ -17,13 +18,16 @@ from hisadask.config import validated
 from hisadask.errors import HisaError
 from hisadask.pipeline.batch import Batch, announce, plan_batch, run_batch
 from hisadask.pipeline.plan import Options, Request
+from hisadask.pipeline.warming import compiling_ahead
 from hisadask.scheduling.batch import while_publishing
 from hisadask.scheduling.board import Board
-from hisadask.scheduling.runner import DaskRunner, Runner, explained
+from hisadask.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained
 from hisadask.store import files
 from hisadask.store.lock import Locks
 from hisadask.store.results import SURVEY_STEM, state_folder
 from hisadask.survey.merging import Survey, merge_survey
+
+SMALL_VOXELS, MOST_THREADS = 10_000_000, 4
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,11 @@ class Compute:
     verbose: bool = False
     in_flight: int | None = None
     performance_report: files.Location | None = None
+
+    def needs_no_cluster(self, batch: Batch) -> bool:
+        """Whether no cluster was asked for, and the cubes are too small for one to pay."""
+        is_open = self.client is None and self.definition == Definition() and not self.performance_report
+        return is_open and 0 < sum(math.prod(plan.cube.grid.shape) for plan in batch.plans) <= SMALL_VOXELS
 
     @classmethod
     def of(
@@ -87,7 +96,11 @@ def working(
         board = Board(folder, stems[0], [relay, *display])
         try:
             runner = Runner()
-            if not idle:
+            if not idle and batch and compute.needs_no_cluster(batch):
+                threads = min(MOST_THREADS, os.cpu_count() or 1)
+                runner = ThreadRunner(stack.enter_context(ThreadPoolExecutor(threads, "task")), threads)
+                stack.enter_context(compiling_ahead(batch.plans[0].options.config if threads > 1 else None))
+            elif not idle:
                 relay.client = _bring_up(compute, board, stack)
                 runner = DaskRunner(relay.client)
             runner.halt = locks.halt
@@ -117,6 +130,8 @@ def working(
 
 def _bring_up(compute: Compute, board: Board, stack: ExitStack) -> Any:
     """The client. A batch cluster's jobs are tended whenever the board is published."""
+    from hisadask.cluster.connect import connect
+
     client = compute.client or stack.enter_context(connect(compute.definition, processes=compute.processes))
     for line in dashboard_lines(client, compute.client is None and compute.definition.kind != "scheduler"):
         board.log(line)

@@ -1,6 +1,7 @@
 """``hisadask evaluate``."""
 
 import itertools
+import math
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,11 @@ from hisadask.errors import HisaError
 
 if TYPE_CHECKING:
     from hisadask.config import Config
+
+INJECTION_LIMITS = (
+    "Injection tells how much of the planted absorption is found in this cube. It cannot tell how many of the cube's "
+    "own detections are false, since nobody knows its truth; p_real estimates that."
+)
 
 
 def evaluate(
@@ -91,6 +97,8 @@ def evaluate(
             evaluating.plan_study(output, name, model, count, configs, reliability), compute, overwrite, command
         )
     _print_scores(results, output)
+    if inject:
+        say(INJECTION_LIMITS)
 
 
 def _parameter_sets(name: str, base: "Config", compare: list[str], sweep: list[str], load: Any) -> dict[str, "Config"]:
@@ -112,11 +120,16 @@ def _print_scores(results: list[Any], output: str) -> None:
     from hisadask.evaluation.truth import SCORES
 
     def shown(value: float) -> str:
+        if math.isnan(value):
+            return "-"
         return f"{value:,}" if isinstance(value, int) else f"{value:.3g}" if 0 < abs(value) < 0.01 else f"{value:.3f}"
 
     rows = [["", *(each.name for each in results), ""]]
-    rows += [[key, *(shown(each.scores[key]) for each in results), meaning] for key, meaning in SCORES.items()]
+    unknown = [key for key in SCORES if all(math.isnan(each.scores[key]) for each in results)]
+    rows += [[key, *(shown(each.scores[key]) for each in results), SCORES[key]] for key in SCORES if key not in unknown]
     say(f"\n{aligned(rows)}")
+    if unknown:
+        say(f"Not measured, for want of such voxels: {', '.join(unknown)}.")
     if len(results) == 1 and len(results[0].calibration):
         rows = [["Rated f_true", "True share", "Voxels"]]
         rows += [

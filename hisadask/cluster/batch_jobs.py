@@ -8,20 +8,22 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
-from distributed import Security
 
 from hisadask.cluster.definition import WORKER_EXPORTS, Definition
 from hisadask.errors import HisaError
+
+if TYPE_CHECKING:
+    from distributed import Security
 
 QUERIES = {"slurm": ["squeue", "--noheader", "--jobs"], "pbs": ["qstat"], "sge": ["qstat", "-j"]}
 NO_SUCH_JOB = r"invalid job id|unknown job|has finished|do not exist"
 LOG_LINES = 12
 
 
-def batch_options(definition: Definition, security: Security | None = None) -> dict[str, Any]:
+def batch_options(definition: Definition, security: "Security | None" = None) -> dict[str, Any]:
     """What dask-jobqueue needs in order to write a job script. It quotes nothing itself.
 
     A worker retires a little before its job's wall time, and another job is then submitted.
@@ -79,18 +81,25 @@ def log_folder(definition: Definition) -> str:
 class BatchSystem:
     """Submits, asks after and cancels the jobs of one scheduler."""
 
-    def __init__(self, definition: Definition, security: Security | None, scheduler_address: str) -> None:
+    def __init__(self, definition: Definition, security: "Security | None", scheduler_address: str) -> None:
         self._kind, self._definition, self._address = job_class(definition), definition, scheduler_address
         self._options = batch_options(definition, security)
 
+    def script(self, name: str) -> str:
+        """The script that ``submit`` would submit."""
+        return self._job(name).job_script()
+
     def submit(self, name: str) -> str:
         """Submit a job whose workers have this name, or begin with it and a hyphen. Returns its id."""
-        job = self._kind(self._address, **self._options | {"name": name})
+        job = self._job(name)
         with job.job_file() as script:
             answer = _call([*shlex.split(job.submit_command), script])
         if answer.returncode or not (found := re.search(job.job_id_regexp, answer.stdout)):
             raise HisaError(f"{self._definition.kind} refused the job: {(answer.stderr or answer.stdout).strip()}")
         return found["job_id"]
+
+    def _job(self, name: str) -> Any:
+        return self._kind(self._address, **self._options | {"name": name})
 
     def has_ended(self, job_id: str) -> bool:
         """Whether the batch system says that a job is neither queued nor running."""

@@ -30,15 +30,21 @@ def sky_picture(mosaics: list[dict[str, Any]]) -> dict[str, Any] | None:
     low, high = (pick(lat for mosaic in placed for _, lat in mosaic["outline"]) for pick in (min, max))
     scale = min((WIDTH - 2 * MARGIN) / max(span, 1e-6), MOST_HEIGHT / max(high - low, 1e-6))
     names = _short_names([mosaic["stem"] for mosaic in placed])
+
+    def placed_at(lon: float, lat: float) -> tuple[float, float]:
+        return MARGIN + (span - ((lon - start + 1) % 360 - 1)) * scale, 8 + (high - lat) * scale
+
     shapes = []
     for mosaic, name in zip(placed, names, strict=True):
-        points = [
-            (MARGIN + (span - (lon - start) % 360) * scale, 8 + (high - lat) * scale) for lon, lat in mosaic["outline"]
-        ]
+        points, matrix = [placed_at(*point) for point in mosaic["outline"]], []
+        if mosaic.get("picture"):
+            (x0, y0), *corners = (placed_at(*corner) for corner in mosaic["picture"]["corners"])
+            matrix = [step for x, y in corners for step in (x - x0, y - y0)] + [x0, y0]
         x, y = (sum(each) / len(points) for each in zip(*points, strict=True))
         shapes.append(
             {
                 "points": " ".join(f"{a:.1f},{b:.1f}" for a, b in points),
+                "matrix": " ".join(f"{each:.1f}" for each in matrix),
                 "x": x,
                 "y": y,
                 "name": name[-14:],

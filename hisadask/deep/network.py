@@ -46,6 +46,13 @@ HALO = NETWORK_HALO + inputs.REACH
 """How many of the network's pixels away a voxel can affect a verdict."""
 
 
+def channel_reach(channel_kms: float) -> int:
+    """How many of the network's channels away a voxel can affect a verdict, at most."""
+    steps = np.cumprod([1, *(pooling[0] for pooling in POOLING)])
+    layers = sum(layer.depth // 2 * steps[layer.level] for layer in LAYERS)
+    return int(layers + steps[-1] + len(inputs.velocity_taps(channel_kms)) // 2)
+
+
 @cache
 def shipped_weights() -> dict[str, np.ndarray]:
     """Each layer's weights (velocity, y, x, in, out) by its name, and ``<name>_bias``."""

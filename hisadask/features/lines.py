@@ -40,6 +40,11 @@ def sample_kms(sampling: Sampling) -> float:
     return sampling.channel_kms * max(1, round(sampling.channels(0.6)))
 
 
+def line_reach(sampling: Sampling) -> int:
+    """How many channels from a feature's voxels its mean spectrum reads."""
+    return math.ceil(SAMPLES // 2 * sampling.channels(sample_kms(sampling))) + 1
+
+
 def rough_noise_k(t_obs: np.ndarray, sampling: Sampling) -> float:
     """The noise of a block that has no map of it, from second differences two beams apart in the brightest map."""
     image, lag = (
@@ -52,11 +57,11 @@ def rough_noise_k(t_obs: np.ndarray, sampling: Sampling) -> float:
 
 
 def line_sums(
-    voxels: Voxels, t_obs: np.ndarray, noise_k: np.ndarray, origin: tuple[int, int], sampling: Sampling, step_kms: float
+    voxels: Voxels, t_obs: np.ndarray, noise_k: np.ndarray, origin: tuple[int, ...], sampling: Sampling, step_kms: float
 ) -> Partial:
-    """The sums of a block's features, by rising label. ``t_obs`` and the map ``noise_k`` begin at ``origin`` (y, x)."""
+    """The sums of a block's features, by rising label. ``t_obs`` and the map ``noise_k`` begin at ``origin``."""
     feature = np.cumsum(np.bincount(voxels.label, minlength=1) > 0)[voxels.label] - 1
-    pixel = (voxels.y.astype(np.int64) - origin[0]) * t_obs.shape[2] + (voxels.x.astype(np.int64) - origin[1])
+    pixel = (voxels.y.astype(np.int64) - origin[1]) * t_obs.shape[2] + (voxels.x.astype(np.int64) - origin[2])
     pairs, first, pair = np.unique(feature * noise_k.size + pixel, return_index=True, return_inverse=True)
     feature, pixel = np.divmod(pairs, noise_k.size)
     depth = np.bincount(pair, voxels.depth)
@@ -68,7 +73,7 @@ def line_sums(
     offsets = (np.arange(SAMPLES) - SAMPLES // 2) * sampling.channels(step_kms) * (-1 if sampling.flipped[0] else 1)
     stack = np.zeros((2, count, SAMPLES))
     spectra = np.ascontiguousarray(t_obs, np.float32).reshape(len(t_obs), -1)
-    _stack(spectra, pixel, np.rint(centre), feature, area * integral**2, offsets, stack)
+    _stack(spectra, pixel, np.rint(centre) - origin[0], feature, area * integral**2, offsets, stack)
     return sums | {"line_spectrum": stack[0], "line_cover": stack[1]}
 
 

@@ -33,6 +33,17 @@ class ShellPart(NamedTuple):
     t_off: np.ndarray
 
 
+class ShellNodes(NamedTuple):
+    """Part of one feature's shell, already summed: ``grid`` is (channel, node row, 2, node column), from ``corner``.
+
+    Nodes are counted from the one at the middle of the map.
+    """
+
+    feature: int
+    corner: tuple[int, ...]
+    grid: np.ndarray
+
+
 def kernel_sigmas(longest: np.ndarray, config: ExtractionConfig, sampling: Sampling) -> np.ndarray:
     """Dispersions of equation 2 in voxels along (velocity, y, x), from each feature's longest rows."""
     low = sampling.channels(config.min_fwhm_kms), *sampling.pixels(config.min_fwhm_arcmin)
@@ -45,19 +56,25 @@ def interpolate(
     feature: np.ndarray,
     sigmas: np.ndarray,
     shape: tuple[int, int, int],
-    shell_within: Callable[[float, float], Iterable[ShellPart]],
+    shell_within: Callable[[float, float, bool], Iterable[ShellPart | ShellNodes]],
 ) -> np.ndarray:
     """T_U at voxels (channel, y, x), given in raster order; NaN where the feature has no shell at all.
 
-    ``shell_within(reach_y, reach_x)`` yields, once each, at least the shell voxels that many pixels away.
+    ``shell_within(reach_y, reach_x, is_first)`` yields, once each, at least the shell voxels that many pixels away.
+    Nodes serve only the first time, before any kernel is doubled.
     """
     t_u, pending = np.full(len(where), np.nan, np.float32), np.arange(len(where))
+    first_sigmas = sigmas
     while len(pending):
         order, starts = group(feature[pending], len(sigmas))
         pending, widths = pending[order], sigmas[np.diff(starts) > 0]
         targets, sums = where.take(pending, axis=0), np.zeros((len(pending), 2))
-        for part in shell_within(*NODES * np.maximum(1, NODE_SPACING_SIGMAS * widths[:, 1:].max(axis=0))):
-            _add_shells(sigmas, *part, starts, targets, shape[1], shape[2], sums)
+        reach_y, reach_x = NODES * np.maximum(1, NODE_SPACING_SIGMAS * widths[:, 1:].max(axis=0))
+        for part in shell_within(reach_y, reach_x, sigmas is first_sigmas):
+            if isinstance(part, ShellPart):
+                _add_shells(sigmas, *part, starts, targets, shape[1], shape[2], sums)
+            elif (own := slice(*starts[part.feature : part.feature + 2])).stop > own.start:
+                _add_nodes(part, sigmas[part.feature], targets[own], shape, sums[own])
         found = sums[:, 1] >= LEAST_WEIGHT
         t_u[pending[found]] = sums[found, 0] / sums[found, 1]
         pending = pending[~found]
@@ -65,6 +82,69 @@ def interpolate(
             pending = pending[(sigmas[feature[pending]] < shape).any(axis=1)]
         sigmas = np.minimum(2 * sigmas, shape)
     return t_u
+
+
+class _Weights(NamedTuple):
+    """For the pixels of a box: what ``_tabulate`` gives, and the place of its first node along (y, x)."""
+
+    box: np.ndarray
+    first: np.ndarray
+    spread: np.ndarray
+    gather: np.ndarray
+    corner: tuple[int, ...]
+    rows: int
+    width: int
+
+    @classmethod
+    def of(cls, where: np.ndarray, sigma: np.ndarray, shape: tuple[int, int, int]) -> "_Weights":
+        box, first = np.empty((3, 2), np.int64), np.empty((2, max(shape[1:])), np.int64)
+        spread, gather = np.empty((2, *first.shape, NODES))
+        _bounding_box(where, 0, len(where), box)
+        rows, columns = (_tabulate(box, box, axis, shape[axis], sigma[axis], first, spread, gather) for axis in (1, 2))
+        corner = np.floor((box[1:, 0] - (np.array(shape[1:]) - 1) / 2) / (NODE_SPACING_SIGMAS * sigma[1:]))
+        return cls(box, first, spread, gather, tuple(corner.astype(int).tolist()), rows, -(-columns // 4) * 4)
+
+
+def to_nodes(
+    feature: int, where: np.ndarray, t_off: np.ndarray, sigma: np.ndarray, shape: tuple[int, int, int]
+) -> ShellNodes:
+    """Sum some shell voxels of a feature whose nodes lie more than a pixel apart."""
+    weights = _Weights.of(where, sigma, shape)
+    grid = np.zeros((weights.box[0, 1] - weights.box[0, 0] + 1, weights.rows, 2, weights.width))
+    _spread(
+        where,
+        t_off,
+        0,
+        len(where),
+        weights.box,
+        weights.first,
+        weights.spread,
+        weights.width,
+        grid[0].size,
+        grid.ravel(),
+    )
+    return ShellNodes(feature, (int(weights.box[0, 0]), *weights.corner), grid)
+
+
+def _add_nodes(
+    nodes: ShellNodes, sigma: np.ndarray, targets: np.ndarray, shape: tuple[int, int, int], sums: np.ndarray
+) -> None:
+    """As ``_add_shells``, for one feature."""
+    weights = _Weights.of(targets, sigma, shape)
+    rows, columns = (
+        np.arange(count) + weights.corner[axis] - nodes.corner[axis + 1] for axis, count in enumerate(weights[-2:])
+    )
+    padded = np.pad(nodes.grid, ((0, 0), (0, 1), (0, 0), (0, 1)))  # nodes that it lacks read the zeros at -1
+    rows, columns = (
+        np.where((each >= 0) & (each < nodes.grid.shape[axis]), each, -1) for each, axis in ((rows, 1), (columns, 3))
+    )
+    grid = padded[:, rows][..., columns].reshape(len(padded), -1)
+
+    channels, starts = np.unique(targets[:, 0], return_index=True)
+    offsets = channels.astype(int)[:, None] - (nodes.corner[0] + np.arange(len(grid)))
+    along = np.exp(-0.5 * (offsets / sigma[0]) ** 2) * (abs(offsets) <= int(VELOCITY_REACH_SIGMAS * sigma[0]) + 1)
+    for plane, start, stop in zip(along @ grid, starts, [*starts[1:], len(targets)], strict=True):
+        _gather(plane, targets, start, stop, weights.box, weights.first, weights.gather, weights.width, sums)
 
 
 def final_filters(

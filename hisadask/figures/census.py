@@ -15,7 +15,7 @@ PROPERTIES = {
     "delta_v": r"line width $\Delta v$ (km/s)",
     "mass": r"HI mass ($M_\odot$), a lower limit",
 }
-OF_GAS = {"optical_depth": r"peak optical depth $\tau$", "column_density": "HI column (cm-2), a lower limit"}
+OF_GAS = {"optical_depth": r"peak optical depth $\tau$, at most 5", "column_density": "HI column (cm-2), a lower limit"}
 
 
 def census(data: xr.Dataset, shares: Table, catalog: Table, of_gas: Table | None = None) -> Figure:

@@ -18,12 +18,13 @@ LISTED = 40
 
 def render_comparison(before: xr.Dataset, after: xr.Dataset, table: Table) -> str:
     """The counts of each status, both maps and their difference, and the largest features that changed."""
-    totals = []
+    totals, by_overlap = [], table[np.argsort(-table["shared_voxels"], kind="stable")]
     for status in STATUSES:
-        rows, counts = table[table["status"] == status], []
+        counts = []
         for when in ("before", "after"):
-            labels, first = np.unique(rows[f"label_{when}"], return_index=True)
-            counts += [np.count_nonzero(labels), int(rows[f"n_voxels_{when}"][first].sum())]
+            rows = by_overlap[np.unique(by_overlap[f"label_{when}"], return_index=True)[1]]
+            rows = rows[(rows["status"] == status) & (rows[f"label_{when}"] > 0)]
+            counts += [len(rows), int(rows[f"n_voxels_{when}"].sum())]
         totals.append((status, counts))
     changed = table[table["status"] != "kept"]
     return TEMPLATES.get_template("comparison.html").render(

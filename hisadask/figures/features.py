@@ -9,7 +9,6 @@ from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
 
 from hisadask.figures.canvas import VELOCITY, canvas, cells_of, depth_limits, legend_above, sky_map, thinned, typeset
 from hisadask.figures.cubes import MAP_STYLES, draw_channel
@@ -127,18 +126,8 @@ def draw_over_emission(figure: Figure, cell: Any, data: xr.Dataset, catalog: Tab
         if all((abs(place - other) > np.multiply(sky.shape, (0.05, 0.35))).any() for other in taken):
             taken.append(place)
             side = "left" if x < 0.2 * sky.shape[1] else "right" if x > 0.8 * sky.shape[1] else "center"
-            outline = [withStroke(linewidth=2.5, foreground="black")]
-            axes.text(
-                x,
-                y,
-                row["name"],
-                color="white",
-                fontsize=8,
-                ha=side,
-                va="center",
-                path_effects=outline,
-                parse_math=False,
-            )
+            box = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1.5}
+            axes.text(x, y, row["name"], fontsize=8, ha=side, va="center", bbox=box, parse_math=False)
     return axes
 
 

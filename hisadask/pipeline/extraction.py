@@ -4,20 +4,23 @@ First each column lists the shell voxels that lie in it. Then each column sums e
 list and over those of its neighbours, one at a time. No task needs a halo of the cube.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hisadask.features import seams
+from hisadask.features import seams, wide_shells
 from hisadask.features.labels import group
 from hisadask.features.shells import find_shells
-from hisadask.features.unabsorbed import ShellPart, final_filters, interpolate, kernel_sigmas
+from hisadask.features.unabsorbed import ShellNodes, ShellPart, final_filters, interpolate, kernel_sigmas
 from hisadask.pipeline.extracted import Extracted, load_extracted, save_extracted
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.labelling import read_face
 from hisadask.pipeline.layout import corner_of
 from hisadask.pipeline.scratch import ColumnPieces, ColumnShells, SeamFeatures
+from hisadask.store.tables import Table
 
 
 class ColumnOutcome(NamedTuple):
@@ -51,12 +54,16 @@ def collect_shells(job: Job, pass_number: int, column: int) -> None:
 
     order, run_starts = group(np.concatenate([slot[pieces.run_piece], *map(slot_of, outside_features)]), len(longest))
     runs = np.concatenate([pieces.runs, *outside_runs]).take(order, axis=0)
-    region = job.layout.column(column)
+    region = job.layout.band(column, runs[:, 0], 1)
     t_obs, corner = job.variable("t_obs").read(region), corner_of(region)
+    runs[:, 0] -= corner[0]
     shells = find_shells(t_obs, runs, run_starts, (corner[1], corner[2]))
+    shells.where[:, 0] += np.uint16(corner[0])
 
+    sigmas = kernel_sigmas(longest[: len(shared)], job.config.extraction, job.sampling)
+    nodes = wide_shells.summed(shells, sigmas, job.layout.shape)
     core_t_obs = t_obs[tuple((pieces.core - np.array(corner, np.uint16)).T)]
-    job.save(pass_number, column, ColumnShells(shared, longest, slot[pieces.core_piece], core_t_obs, *shells))
+    job.save(pass_number, column, ColumnShells(shared, longest, slot[pieces.core_piece], core_t_obs, *shells, *nodes))
 
 
 def interpolate_unabsorbed(job: Job, pass_number: int, column: int) -> ColumnOutcome:
@@ -65,16 +72,21 @@ def interpolate_unabsorbed(job: Job, pass_number: int, column: int) -> ColumnOut
     where, shared = job.load(ColumnPieces, pass_number, column).core, shells.shared
     sigmas = kernel_sigmas(shells.longest, config, job.sampling)
 
-    def shell_within(reach_y: float, reach_x: float) -> Iterator[ShellPart]:
+    def shell_within(reach_y: float, reach_x: float, is_first: bool) -> Iterator[ShellPart | ShellNodes]:
+        summed = defaultdict(list)
         for other in job.layout.columns_in(job.layout.column(column, (int(reach_y) + 1, int(reach_x) + 1))):
             table, bounds = job.table(ColumnShells, pass_number, other), np.zeros((len(sigmas), 2), np.int64)
             if other == column:
                 here = there = np.arange(len(sigmas))
             else:
                 _, here, there = np.intersect1d(shared, table["shared"], assume_unique=True, return_indices=True)
-            if len(here):
-                bounds[here] = table["starts"][there[:, None] + np.arange(2)]
-                yield ShellPart(bounds, table.rows("where", 0, bounds.max()), table.rows("t_off", 0, bounds.max()))
+            bounds[here] = table["starts"][there[:, None] + np.arange(2)]
+            for slot, *box in table["node_boxes"].tolist() if is_first else ():
+                for feature in here[there == slot].tolist():
+                    summed[feature].append(wide_shells.nodes_in(box, partial(table.rows, "nodes")))
+                    bounds[feature] = 0
+            yield from _stretches(table, bounds)
+        yield from (wide_shells.joined(feature, parts) for feature, parts in summed.items())
 
     t_u = interpolate(where, shells.core_slot, sigmas, job.layout.shape, shell_within)
     delta_t, too_faint = final_filters(shells.core_t_obs, t_u, _weights(job, column, where), config)
@@ -91,6 +103,16 @@ def interpolate_unabsorbed(job: Job, pass_number: int, column: int) -> ColumnOut
     changed_channels = np.flatnonzero(np.bincount(where[delta_t != delta_t_before, 0]))
     voxels, without_shell, faint = (int(np.count_nonzero(each)) for each in (delta_t, np.isnan(t_u), too_faint))
     return ColumnOutcome(voxels, without_shell, faint, changed_channels.tolist())
+
+
+def _stretches(table: Table, bounds: np.ndarray) -> Iterator[ShellPart]:
+    """The rows that ``bounds`` name, read in stretches that leave out the long gaps between them."""
+    wanted = np.flatnonzero(bounds[:, 1] > bounds[:, 0])
+    gaps = np.flatnonzero(bounds[wanted[1:], 0] - bounds[wanted[:-1], 1] > wide_shells.LEAST_VOXELS)
+    for features in np.split(wanted, gaps + 1) if len(wanted) else ():
+        low, high, within = bounds[features[0], 0], bounds[features[-1], 1], np.zeros_like(bounds)
+        within[features] = bounds[features] - low
+        yield ShellPart(within, table.rows("where", low, high), table.rows("t_off", low, high))
 
 
 def _weights(job: Job, column: int, where: np.ndarray) -> np.ndarray | None:

@@ -8,16 +8,24 @@ from hisadask.reading.hdus import FitsImage
 from hisadask.search.cube_noise import ChannelFacts, MapMeter
 from hisadask.store import files
 
+CHECKSUMS = "checksums"
+"""The scratch folder for those of the chunks, taken as they are written so that sealing need not read them."""
+
 
 def ingest(job: Job, planes: Planes, slabs: list[int]) -> list[ChannelFacts]:
     """Read some slabs of the input, one at a time, and write them."""
     if isinstance(planes.image, FitsImage) and planes.image.gzipped:
         with planes.image.unpacked(None if files.is_url(job.output.work) else job.output.work) as image:
             return ingest(job, replace(planes, image=image), slabs)
-    facts, meter = [], MapMeter(job.layout.shape[1:], job.sampling, job.config.extraction.t_crit_k)
+    checksums, facts, meter = (
+        dict[str, int](),
+        [],
+        MapMeter(job.layout.shape[1:], job.sampling, job.config.extraction.t_crit_k),
+    )
     for region in map(job.layout.channels, slabs):
         values = planes.read(region[0].start, region[0].stop)
-        job.variable("t_obs").write(region, values)
+        job.variable("t_obs").write(region, values, checksums)
         facts += [meter.add(image) for image in values]
     job.save(0, slabs[0], meter.sums)
+    files.write_json(f"{job.output.work}/{CHECKSUMS}/{slabs[0]}.json", checksums, job.output.work)
     return facts

@@ -17,6 +17,7 @@ from hisadask.store import files
 from hisadask.store.checksums import Manifest
 from hisadask.store.chunks import ChunkedArray
 from hisadask.store.results import Output, manifest_of
+from hisadask.store.steps import Steps
 from hisadask.store.tables import Table, write_table
 from hisadask.store.variables import VARIABLES
 
@@ -34,20 +35,23 @@ class Job:
     sampling: Sampling
     sealed: str = ""
     """For a finished store, a digest of what it then held. Its chunks are checked as they are read."""
+    steps: Steps | None = None
+    """How ``t_obs`` is stored, if as the input's own integers."""
 
     def variable(self, name: str) -> ChunkedArray:
         """A cube or a map of the result. Noise does not compress, so ``t_obs`` is stored as it is."""
         if self.sealed:
             manifest = _manifest(self.output.store, self.sealed)
             return ChunkedArray.of_metadata(f"{self.output.store}/{name}", manifest.members[name], manifest)
-        axes = -len(VARIABLES[name].dimensions)
+        axes, steps = -len(VARIABLES[name].dimensions), self.steps if name == "t_obs" else None
         return ChunkedArray(
             f"{self.output.store}/{name}",
             self.layout.shape[axes:],
             self.layout.chunks[axes:],
-            VARIABLES[name].dtype,
+            "int16" if steps else VARIABLES[name].dtype,
             "none" if name == "t_obs" else "noshuffle",
             self.output.work,
+            steps=steps,
         )
 
     def folder(self, pass_number: int, kind: str) -> str:

@@ -9,7 +9,7 @@ from scipy.special import logit
 
 from hisadask.deep.binning import Binning, interpolated, near
 from hisadask.deep.layers import SKY_STEP
-from hisadask.deep.network import HALO, judge
+from hisadask.deep.network import HALO, channel_reach, judge
 from hisadask.pipeline.extracted import Extracted, save_extracted
 from hisadask.pipeline.extraction import ColumnOutcome
 from hisadask.pipeline.job import Job
@@ -41,9 +41,7 @@ def verdicts(job: Job, name: Literal["log_odds", "depth_k"]) -> ChunkedArray:
     binning = binning_of(job)
     side = -(-int(np.clip(job.layout.tile, *BLOCK_PIXELS)) // SKY_STEP) * SKY_STEP
     even = (math.ceil(length / math.ceil(length / side) / SKY_STEP) * SKY_STEP for length in binning.shape[1:])
-    return ChunkedArray(
-        f"{job.output.work}/network/{name}", binning.shape, (CHUNK_CHANNELS, *even), "float16", "noshuffle"
-    )
+    return ChunkedArray(f"{job.output.work}/network/{name}", binning.shape, (CHUNK_CHANNELS, *even), "float16", "none")
 
 
 def blocks_of(job: Job) -> list[tuple[slice, slice]]:
@@ -62,17 +60,24 @@ def wanted_channels(binning: Binning, is_bright: Sequence[bool]) -> list[int]:
 
 
 def read_block(
-    binning: Binning, block: tuple[slice, slice], read: Callable[[tuple[slice, ...]], np.ndarray]
+    binning: Binning,
+    block: tuple[slice, slice],
+    read: Callable[[tuple[slice, ...]], np.ndarray],
+    wanted: Sequence[int] = (),
 ) -> tuple[np.ndarray, tuple[slice, slice]]:
-    """A block with its halo on the network's grid, and its core. ``read`` gives NaN beyond the cube."""
-    nv, *sides = binning.shape
+    """A block with its halo on the network's grid, and its core. ``read`` gives NaN beyond the cube.
+
+    Channels that cannot affect any of the ``wanted``, if those are given, are left blank.
+    """
+    (nv, *sides), reach = binning.shape, channel_reach(binning.channel_kms)
     rows, columns = (
         slice(max(0, part.start - HALO), min(side, part.stop + HALO)) for part, side in zip(block, sides, strict=True)
     )
     cube = np.empty((nv, rows.stop - rows.start, columns.stop - columns.start), np.float32)
     for start in range(0, nv, CHUNK_CHANNELS):
         channels = slice(start, min(nv, start + CHUNK_CHANNELS))
-        cube[channels] = binning.binned(read(binning.source((channels, rows, columns))))
+        matters = not wanted or any(start - reach <= channel < channels.stop + reach for channel in wanted)
+        cube[channels] = binning.binned(read(binning.source((channels, rows, columns)))) if matters else np.nan
     core_rows = slice(block[0].start - rows.start, block[0].stop - rows.start)
     return cube, (core_rows, slice(block[1].start - columns.start, block[1].stop - columns.start))
 
@@ -83,15 +88,25 @@ def run_network(job: Job, block: tuple[slice, slice], channels: list[int]) -> Ro
     whole = slice(0, binning.shape[0]), *block
     log_odds, depth_k = np.full((2, *shape_of(whole)), np.nan, np.float16)
     if channels:
-        cube, core = read_block(binning, block, job.variable("t_obs").read)
+        cube, core = read_block(binning, block, job.variable("t_obs").read, channels)
+        counts = _is_weighted(job, binning, block)[::4, ::4]
         for channel, verdict in judge(cube, binning.channel_kms, channels, core):
             log_odds[channel], depth_k[channel] = verdict.log_odds, verdict.depth_k
-            roughness_k = verdict.roughness_k[::4, ::4][cube[channel][core][::4, ::4] >= job.config.extraction.t_crit_k]
+            is_bright = cube[channel][core][::4, ::4] >= job.config.extraction.t_crit_k
+            roughness_k = verdict.roughness_k[::4, ::4][is_bright & counts]
             log_sum, voxels = log_sum + float(np.log(roughness_k).sum()), voxels + roughness_k.size
     verdicts(job, "log_odds").write(whole, log_odds)
     if job.config.method == "deep":
         verdicts(job, "depth_k").write(whole, depth_k)
     return Roughness(log_sum, voxels)
+
+
+def _is_weighted(job: Job, binning: Binning, block: tuple[slice, slice]) -> np.ndarray:
+    """Which of a block's pixels have weight enough to be searched."""
+    if not job.has("weight"):
+        return np.ones(shape_of((slice(0, 1), *block))[1:], bool)
+    weight = job.variable("weight").read(binning.source((slice(0, 1), *block))[1:])
+    return binning.binned(np.repeat(weight[None], binning.factors[0], 0))[0] >= job.config.extraction.min_weight
 
 
 def log_odds_at(job: Job, region: Region, where: np.ndarray) -> np.ndarray:

@@ -7,6 +7,8 @@ is where one of each meet, so either kind of task owns whole chunks.
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from hisadask.errors import HisaError
 from hisadask.store.variables import CUBE
 
@@ -76,6 +78,11 @@ class Layout:
             for index, length, reach in zip(divmod(number, self.tiles[1]), self.shape[1:], halo, strict=True)
         )
         return slice(0, self.shape[0]), rows, columns
+
+    def band(self, number: int, channels: np.ndarray, reach: int) -> Region:
+        """A column's voxels from the first of some channels to the last, and ``reach`` channels further."""
+        first, last = (int(channels.min()), int(channels.max())) if len(channels) else (0, -reach)
+        return slice(max(0, first - reach), min(self.shape[0], last + reach + 1)), *self.column(number)[1:]
 
     def channels(self, number: int) -> Region:
         """A slab's voxels."""

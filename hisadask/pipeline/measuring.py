@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hisadask.features import statistics
-from hisadask.features.lines import line_sums, rough_noise_k, sample_kms
+from hisadask.features.lines import line_reach, line_sums, rough_noise_k, sample_kms
 from hisadask.features.statistics import BLANK, CUT, EDGE, Voxels
 from hisadask.features.widths import angular_widths, line_widths
 from hisadask.pipeline.extracted import extracted_in, load_extracted
@@ -61,8 +61,8 @@ def catalogued(job: Job, region: Region, voxels: Voxels) -> Voxels:
 
 
 def rows_of(job: Job, region: Region, voxels: Voxels, t_obs: np.ndarray, step_kms: float = 0) -> statistics.Partial:
-    """What some voxels of a column, whose brightness is ``t_obs``, add to the catalogue."""
-    voxels, sampling, origin = catalogued(job, region, voxels), job.sampling, (region[1].start, region[2].start)
+    """What some voxels of a region, whose brightness is ``t_obs``, add to the catalogue."""
+    voxels, sampling, origin = catalogued(job, region, voxels), job.sampling, corner_of(region)
     if job.has("bright_noise_map"):
         noise_k = job.variable("bright_noise_map").read(region[1:])
     else:  # a store of format 1
@@ -78,12 +78,13 @@ def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCoun
     where, delta_t = extracted.where.take(kept, axis=0), extracted.delta_t[kept]
     within = where - np.array(corner_of(region), np.uint16)
 
-    t_obs, touches = _surroundings(job, pass_number, column, where)
-    t_u = t_obs[tuple(within.T)] - delta_t
-    delta_theta = job.variable("delta_theta").read(region)[tuple(within.T)]
+    band = job.layout.band(column, where[:, 0], line_reach(job.sampling))
+    in_band = tuple((where - np.array(corner_of(band), np.uint16)).T)
+    t_obs, touches = _surroundings(job, pass_number, column, band[0], where)
+    t_u, delta_theta = t_obs[in_band] - delta_t, job.variable("delta_theta").read(band)[in_band]
     sight_line = within[:, 1].astype(np.int64) * shape_of(region)[2] + within[:, 2]
     delta_v = line_widths(where[:, 0], sight_line, delta_t, job.sampling)
-    f_true = rater.f_true(job, region, where, (delta_t, t_u, delta_theta, delta_v))
+    f_true = rater.f_true(job, band, where, (delta_t, t_u, delta_theta, delta_v))
 
     voxels = placed(
         job.grid,
@@ -105,7 +106,7 @@ def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCoun
     origin, channel_kms = (region[1].start, region[2].start), job.sampling.channel_kms
     for name, image in statistics.absorption_maps(voxels, origin, shape_of(region)[1:], channel_kms).items():
         job.variable(name).write(region[1:], np.where(searched, image, np.nan))
-    job.save(pass_number, column, ColumnRows(), **rows_of(job, region, voxels, t_obs))
+    job.save(pass_number, column, ColumnRows(), **rows_of(job, band, voxels, t_obs))
 
     by_pass = np.bincount(voxels.found_in_pass, minlength=job.config.pass_count + 1)[1:]
     return ColumnCounts(by_pass.tolist(), int(np.isnan(f_true).sum()), int(searched.sum()))
@@ -155,10 +156,12 @@ def write_catalog(job: Job, pass_number: int) -> CatalogOutcome:
     return CatalogOutcome({"catalog_rows": len(listed)} | what_to_believe(listed), packed_flags(table))
 
 
-def _surroundings(job: Job, pass_number: int, column: int, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A column's T_obs, and the bits of what the six neighbours of some voxels are."""
-    channels, rows, columns = job.layout.column(column, (1, 1))
-    region = slice(-1, channels.stop + 1), rows, columns
+def _surroundings(
+    job: Job, pass_number: int, column: int, band: slice, where: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some channels of a column's T_obs, and the bits of what the six neighbours of some voxels are."""
+    channels, (_, rows, columns) = band, job.layout.column(column, (1, 1))
+    region = slice(channels.start - 1, channels.stop + 1), rows, columns
     t_obs = job.variable("t_obs").read(region)
     kind = np.isnan(t_obs).view(np.uint8)
     kind *= BLANK

@@ -4,10 +4,12 @@ import json
 from typing import Any
 
 from hisadask.pipeline import storing
+from hisadask.pipeline.job import finished_job
 from hisadask.pipeline.plan import Plan
 from hisadask.pipeline.revising import revise
 from hisadask.pipeline.stages import Stages
 from hisadask.pipeline.summary import Findings
+from hisadask.pipeline.thumbnail import thumbnail
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import Runner
 from hisadask.store import files
@@ -62,6 +64,9 @@ def run_mosaic(plan: Plan, state: str, runner: Runner, board: Board, priority: i
         storing.seal_result(plan, job, journal, found)
     files.remove(plan.output.work)
 
-    summary = json.loads((sealed_attributes(plan.output.store) or {})["summary"])
-    board.update(plan.output.stem, state="finished", stage="", fraction=1.0, found=summary["voxels_by_pass"])
+    attributes = sealed_attributes(plan.output.store) or {}
+    summary, picture = json.loads(attributes["summary"]), thumbnail(finished_job(plan.output, attributes))
+    board.update(
+        plan.output.stem, state="finished", stage="", fraction=1.0, found=summary["voxels_by_pass"], picture=picture
+    )
     return summary

@@ -39,6 +39,9 @@ class ColumnShells(NamedTuple):
     starts: np.ndarray
     where: np.ndarray
     t_off: np.ndarray
+    node_boxes: np.ndarray
+    """With ``nodes``, the shells of wide shared features, already summed; see ``wide_shells.summed``."""
+    nodes: np.ndarray
 
 
 class FinalPieces(NamedTuple):

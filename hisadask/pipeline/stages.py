@@ -9,9 +9,9 @@ import numpy as np
 from hisadask.config import Config
 from hisadask.pipeline import rating, scratch
 from hisadask.pipeline.doubts import impossible_brightness
-from hisadask.pipeline.extracted import Extracted
+from hisadask.pipeline.extracted import Extracted, ExtractedRim
 from hisadask.pipeline.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
-from hisadask.pipeline.ingest import ingest
+from hisadask.pipeline.ingest import CHECKSUMS, ingest
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.judging import Detected, detect
 from hisadask.pipeline.labelling import FlagCounts, join_seams, label_hisa, label_union, number_features
@@ -35,6 +35,7 @@ Changed = list[list[int]]
 COSTS_ONCE = {"ingest": 6, "noise": 0.5, "widths": 3, "number": 0.2, "measure": 5, "catalog": 1, "seal": 1}
 COSTS_EACH_PASS = {"search": 22, "label": 2, "join": 0.2, "shells": 2, "interpolate": 2}
 NETWORK_COST, DETECT_COST = 35, 3
+FAINT_SHARE = 0.9
 RECORDS = (scratch.ColumnPieces, scratch.SeamFeatures, scratch.ColumnShells, scratch.FinalPieces, scratch.Labels)
 
 
@@ -52,6 +53,7 @@ class Stages:
 
     def __init__(self, plan: Plan, job: Job, journal: Journal) -> None:
         self._plan, self._job, self._journal, self._layout = plan, job, journal, job.layout
+        self._too_faint: set[int] = set()
 
     def ingest(self) -> Findings:
         """Turn the input into ``t_obs``, and measure its noise. Workers read FITS files, and the client the rest."""
@@ -62,7 +64,10 @@ class Stages:
         tasks = [Task(fingerprint.file_digest, (cube.path,))] * is_file
         tasks += [Task(ingest, (job, cube.planes, group)) for group in groups]
 
-        prepare = partial(files.make_folder, job.folder(0, NoiseSums.__name__))
+        def prepare() -> None:
+            files.make_folder(job.folder(0, NoiseSums.__name__))
+            files.make_folder(f"{job.output.work}/{CHECKSUMS}")
+
         values: list[Any] = self._journal.values(Stage("ingest", tasks, 0, prepare, on_client=not is_file), object)
         if is_file:
             self._journal.record["identity"]["input"]["sha256"] = values.pop(0)
@@ -71,6 +76,10 @@ class Stages:
             for path in (job.output.store, job.output.work):  # or the remedy would be refused as a change
                 files.remove(path)
             raise cube.notes.refuse(cause, "brightness_unit=mK (or the true unit)")
+
+        # U is a smooth version of the map, so far below T_crit the spatial search can flag nothing.
+        least_k = FAINT_SHARE * job.config.spatial.t_crit_k
+        self._too_faint = {k for k, channel in enumerate(facts) if least_k > 0 and (channel.peak_k or 0) < least_k}
 
         measuring = Task(measure_noise, (job, facts, [group[0] for group in groups]))
         (noise,) = self._journal.values(Stage("noise", [measuring]), NoiseReport)
@@ -105,7 +114,7 @@ class Stages:
             is_touched = any(changed[other] for other in layout.columns_in(layout.column(column, halo)))
             tasks.append(Task(spectral_search, (job, pass_number, column, is_touched, noise)))
         correlation = noise.correlation if job.config.spectral.rule == "measured" else None
-        anywhere = set[int]().union(*changed)
+        anywhere = set[int]().union(*changed) - self._too_faint
         for slab in layout.slabs:
             channels = range(layout.shape[0])[layout.channels(slab)[0]]
             maps = [place for place, channel in enumerate(channels) if channel in anywhere]
@@ -157,7 +166,7 @@ class Stages:
         found.catalog, found.feature_flags = written
 
     def _make_folders(self, pass_number: int) -> None:
-        for kind in (*RECORDS, Extracted, ColumnRows):
+        for kind in (*RECORDS, Extracted, ExtractedRim, ColumnRows):
             files.make_folder(self._job.folder(pass_number, kind.__name__))
 
     def _by_column(self, function: Callable[..., Any], pass_number: int, *arguments: Any) -> list[Task]:

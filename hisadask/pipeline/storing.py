@@ -9,6 +9,7 @@ from dataclasses import asdict
 import numpy as np
 import psutil
 
+from hisadask.pipeline.ingest import CHECKSUMS
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import Layout
 from hisadask.pipeline.noise import MAP_NAMES
@@ -42,7 +43,14 @@ def open_work(plan: Plan, state: str, runner: Runner, board: Board, priority: in
         record = {"version": __version__, "identity": plan.identity, "tile": chosen.tile, "slab": chosen.slab}
         record |= {"host": host, "booted": booted, "stages": {}}
 
-    job = Job(output, Layout(grid.shape, record["tile"], record["slab"]), plan.options.config, grid, grid.sampling())
+    job = Job(
+        output,
+        Layout(grid.shape, record["tile"], record["slab"]),
+        plan.options.config,
+        grid,
+        grid.sampling(),
+        steps=plan.cube.planes.steps(),
+    )
     journal = Journal(output.work, output.stem, record, time_shares(job.config), runner, board, priority)
     if (needed := plan.worker_bytes(job.layout)) > memory:
         sizes = files.readable_size(needed), files.readable_size(memory)
@@ -82,7 +90,13 @@ def seal_result(plan: Plan, job: Job, journal: Journal, found: Findings) -> None
 def checksums_of(job: Job, journal: Journal) -> dict[str, int]:
     """Have the workers put every chunk on the disk, and take its checksum."""
     keys, count = unsealed_chunks(job.output.store), len(job.layout.columns)
-    tasks = [Task(checksum_chunks, (job.output.store, keys[first::count])) for first in range(count)]
+    folder = f"{job.output.work}/{CHECKSUMS}"
+    known = ChainMap(*(files.read_json(f"{folder}/{name}") for name in files.names_in(folder)))
+    shares = (keys[first::count] for first in range(count))
+    tasks = [
+        Task(checksum_chunks, (job.output.store, share, {key: known[key] for key in share if key in known}))
+        for share in shares
+    ]
     return dict(sorted(ChainMap(*journal.values(Stage("seal", tasks), dict)).items()))
 
 

@@ -22,6 +22,7 @@ from hisadask.reading.selection import leave_out_channels, listed_channels, wind
 from hisadask.reading.sky_axes import SkyGrid, read_sky_axes
 from hisadask.reading.spectral_axis import check_band, read_spectral_axis
 from hisadask.store import files
+from hisadask.store.steps import Steps
 from hisadask.store.variables import CUBE
 
 if TYPE_CHECKING:
@@ -50,6 +51,14 @@ class Planes:
         parts = zip(whole, (rows, columns), strict=True)
         rows, columns = (slice(old.start + new.start, old.start + new.stop) for old, new in parts)
         return replace(self, window=(channels, rows, columns))
+
+    def steps(self) -> Steps | None:
+        """How the maps can be stored in 16 bits with no loss: if they come so, in K, with a code for blanks."""
+        image = self.image
+        if not isinstance(image, FitsImage) or np.dtype(image.dtype) != ">i2" or image.blank is None:
+            return None
+        steps = Steps(float(image.scale), float(image.zero), int(image.blank))
+        return steps if (np.nan_to_num(self.kelvin, nan=1) == 1).all() and steps.is_lossless() else None
 
     def read_box(self, channels: slice, rows: slice, columns: slice) -> np.ndarray:
         """Part of what ``read`` gives. Only its whole map tells whether a zero is a blank, so that is read for one."""

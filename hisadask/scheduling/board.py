@@ -65,6 +65,7 @@ class Board:
         for watcher in self._watchers:
             watcher(snapshot | {"events": events})
         with contextlib.suppress(OSError):  # a full disk is reported by the tasks that meet it
+            snapshot["mosaics"] = [{key: each[key] for key in each if key != "picture"} for each in mosaics]
             files.write_json(f"{state_folder(self._folder)}/{self._name}.status", snapshot)
             if events:
                 stamp = time.strftime("%Y-%m-%d %H:%M:%S")

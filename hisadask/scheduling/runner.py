@@ -12,6 +12,7 @@ import time
 import uuid
 from asyncio import CancelledError
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed, wait
 from typing import Any, NamedTuple
 
 from hisadask.errors import HisaError
@@ -105,6 +106,29 @@ class Runner:
             if self.halt.is_set():
                 raise Halted("stopped")
             yield position, perform(task)
+
+
+class ThreadRunner(Runner):
+    """Runs tasks in threads of this process, for work that would be done before a cluster had started."""
+
+    def __init__(self, pool: ThreadPoolExecutor, threads: int) -> None:
+        super().__init__()
+        self._pool, self._threads = pool, threads
+
+    def threads(self) -> int:
+        return self._threads
+
+    def run(
+        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0
+    ) -> Iterator[tuple[int, Outcome]]:
+        positions = {self._pool.submit(perform, task): position for position, task in enumerate(tasks)}
+        try:
+            for future in as_completed(positions):
+                if self.halt.is_set():
+                    raise Halted("stopped")
+                yield positions[future], future.result()
+        finally:
+            wait([future for future in positions if not future.cancel()])
 
 
 class DaskRunner(Runner):

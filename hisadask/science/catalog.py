@@ -111,7 +111,7 @@ def _column_sums(data: xr.Dataset, grid: Grid) -> Iterator[Partial]:
 
         where, origin = (
             np.column_stack(at) + np.array([0, region[1].start, region[2].start]),
-            (region[1].start, region[2].start),
+            (0, region[1].start, region[2].start),
         )
         touches = stored.unpacked_at(
             data.attrs.get(stored.FLAGS_KEY, stored.packed_by_label(np.zeros(0, int), 0)), values["label"]

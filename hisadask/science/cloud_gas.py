@@ -109,7 +109,7 @@ class _Clouds:
 
         self.inputs = {"distance": column("distance"), "depth": column("line_depth"), "fwhm": column("line_fwhm")}
         self.errors = {"distance": np.nan_to_num(column("distance_error"))}
-        self.errors |= {"depth": column("line_depth_error"), "fwhm": column("line_fwhm_error")}
+        self.errors |= {name: np.nan_to_num(column(f"line_{name}_error")) for name in ("depth", "fwhm")}
         self._t_u, self._area, self._width_arcmin = column("line_t_u"), column("line_area"), column("delta_theta")
         if "line_depth" not in table.colnames:  # a catalogue of format 1 has only the mean line
             self._t_u, self._area, self.inputs["fwhm"] = column("mean_t_u"), column("area"), column("delta_v")
@@ -162,7 +162,7 @@ def _saturation() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _add_errors(table: Table, clouds: _Clouds) -> None:
-    squares = np.zeros((len(WITH_ERRORS), len(table)))
+    squares = np.full((len(WITH_ERRORS), len(table)), np.nan if "gas_line" in table.meta else 0.0)
     for moved in clouds.inputs:
         shifted = [clouds.solve(moved, sign) for sign in (-1, 1)]
         shifts = np.array([[abs(gas[name].data - table[name].data) for name in WITH_ERRORS] for gas in shifted])

@@ -15,7 +15,7 @@ from hisadask.science.stored import config_of
 
 STATUSES = ("kept", "new", "lost", "split", "merged")
 LEAST_OVERLAP, LEAST_PART = 0.25, 0.1
-"""Two features pair if they share this much of the smaller. A partner this small does not split or merge the larger."""
+"""Two features pair if they share this much of the smaller. A smaller part of what one shares does not split it."""
 SHOWN = ("label", "name", "n_voxels", "integrated_absorption", "p_real")
 
 
@@ -26,14 +26,14 @@ def compare_results(before: xr.Dataset, after: xr.Dataset) -> Table:
     first, second, shared = _overlaps(before, after, catalogs)
     sizes = catalogs[0]["n_voxels"].data[first], catalogs[1]["n_voxels"].data[second]
     pairs = shared >= LEAST_OVERLAP * np.minimum(*sizes)
-    first, second, shared, sizes = first[pairs], second[pairs], shared[pairs], (sizes[0][pairs], sizes[1][pairs])
+    first, second, shared = first[pairs], second[pairs], shared[pairs]
 
     # A feature's partners count towards a split or a merger if they are a real part of it, or are its largest.
     counts = []
-    for side, size in zip((first, second), sizes, strict=True):
+    for side in (first, second):
         largest = np.zeros(side.max(initial=-1) + 1)
         np.maximum.at(largest, side, shared)
-        is_part = (shared >= LEAST_PART * size) | (shared == largest[side])
+        is_part = (shared >= LEAST_PART * np.bincount(side, shared)[side]) | (shared == largest[side])
         counts.append(np.where(is_part, np.bincount(side, is_part)[side], 2))
     status = np.where(counts[1] > 1, "merged", np.where(counts[0] > 1, "split", "kept"))
 

@@ -14,7 +14,7 @@ from hisadask.config import read_rows, read_text
 from hisadask.errors import HisaError, HisaWarning
 
 CURVES = {
-    "flat": "a flat curve; the IAU's constants are those of Kerr and Lynden-Bell 1986",
+    "flat": "a flat rotation curve (the default constants are the IAU's: Kerr and Lynden-Bell 1986)",
     "brand-blitz": "the curve of Brand and Blitz 1993",
 }
 BLIND_DEG = 15.0

@@ -1,10 +1,11 @@
 """Opening a store in xarray, so that a missing or damaged chunk is an error when it is read, and never zeros."""
 
 import warnings
+import zipfile
 from typing import Any
 
+import numpy as np
 import xarray as xr
-import zarr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
@@ -12,6 +13,7 @@ from hisadask.errors import HisaError
 from hisadask.store import files
 from hisadask.store.checksums import Manifest
 from hisadask.store.results import FORMAT_KEY, Output, check_format, manifest_of, stores_in
+from hisadask.store.steps import Steps
 from hisadask.store.variables import VARIABLES
 
 
@@ -72,7 +74,7 @@ def _lazily(store: str, manifest: Manifest | None) -> xr.Dataset | None:
         )
     try:
         with warnings.catch_warnings(action="ignore"):
-            group = _root_in(inner) if isinstance(inner, ZipStore) else None
+            group = _root_in(store) if isinstance(inner, ZipStore) else None
             data = xr.open_zarr(
                 CheckedStore(inner, manifest), group=group, mask_and_scale=False, decode_timedelta=False
             )
@@ -82,14 +84,19 @@ def _lazily(store: str, manifest: Manifest | None) -> xr.Dataset | None:
         if manifest:
             raise HisaError(f"{store}: its metadata are damaged ({error}); hisadask verify says where") from None
         return None
+    if "t_obs" in data and (steps := Steps.of_attributes(data.t_obs.attrs)):
+        kept = {key: value for key, value in data.t_obs.attrs.items() if key not in steps.attributes}
+        kelvin = data.t_obs.data.map_blocks(steps.values, meta=np.zeros((0,) * data.t_obs.ndim, np.float32))
+        data["t_obs"] = xr.Variable(data.t_obs.dims, kelvin, kept)
     for variable in data.variables.values():
         variable.attrs.pop("_FillValue", None)
     return data.assign_attrs(manifest.attributes) if manifest else data
 
 
-def _root_in(archive: ZipStore) -> str | None:
+def _root_in(path: str) -> str | None:
     """A zip may hold a store's files, or its folder."""
-    names = zarr.core.sync.sync(zarr.core.sync._collect_aiterator(archive.list()))
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
     roots = [name.rpartition("/")[0] for name in names if name.rpartition("/")[2] in ("zarr.json", ".zgroup")]
     return min(roots, key=len) or None
 

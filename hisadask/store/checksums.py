@@ -1,8 +1,8 @@
 """Telling whether a sealed store is still what was written.
 
 The group ``seal`` holds the CRC-32 of every chunk, the form of every array, and a copy of the root's attributes.
-xarray may rewrite a chunk in other bytes, or drop one that holds only the fill value, and change no number. So a
-chunk that fails is decoded and written again our way before it is called damaged.
+xarray may rewrite a chunk in other bytes, or drop one that holds only the fill value, and change no number. So in a
+store that it has written to, a chunk that fails is decoded and encoded again our way before it is called damaged.
 """
 
 import json
@@ -51,12 +51,13 @@ def chunk_keys(name: str, metadata: Mapping[str, Any]) -> Iterator[str]:
             yield f"{name}/c.{'.'.join(map(str, index))}"
 
 
-def checksum_chunks(store: str, keys: Iterable[str]) -> dict[str, int]:
-    """The CRC-32 of some chunks, once each is safely on disk."""
+def checksum_chunks(store: str, keys: Iterable[str], known: Mapping[str, int] | None = None) -> dict[str, int]:
+    """The CRC-32 of some chunks, once each is safely on disk. Those that are ``known`` are not read."""
     sums = {}
     for key in keys:
         try:
-            sums[key] = zlib.crc32(files.read(f"{store}/{key}"))
+            is_known = known and key in known and files.exists(f"{store}/{key}")
+            sums[key] = known[key] if known and is_known else zlib.crc32(files.read(f"{store}/{key}"))
         except FileNotFoundError:
             raise HisaError(f"{store}/{key}: this chunk is missing; start again with --overwrite") from None
         files.sync(f"{store}/{key}")
@@ -71,6 +72,18 @@ class Manifest:
     attributes: dict[str, Any]
     members: dict[str, Any]
     checksums: dict[str, int] | None
+    is_rewritten: bool = False
+    """Whether another program has written the root since, and so perhaps chunks too."""
+
+    def root(self) -> dict[str, Any]:
+        """The root ``zarr.json`` as it was sealed."""
+        consolidated = {"kind": "inline", "must_understand": False, "metadata": self.members}
+        return {
+            "zarr_format": 3,
+            "node_type": "group",
+            "attributes": self.attributes,
+            "consolidated_metadata": consolidated,
+        }
 
     def write(self, staging: str | None) -> None:
         """Write the group ``seal``."""
@@ -104,6 +117,8 @@ class Manifest:
         expected = None if self.checksums is None else self.checksums.get(key)
         if data is not None and expected is not None and zlib.crc32(data) == expected:
             return ""
+        if expected is not None and not self.is_rewritten:
+            return "is missing" if data is None else "has changed"
         array = ChunkedArray.of_metadata(f"{self.store}/{name}", self.members[name])
         try:
             chunk = np.full(array.chunks, array.fill_value, array.dtype) if data is None else array.decode(data)
@@ -137,4 +152,9 @@ class Manifest:
 def form_of(metadata: Mapping[str, Any]) -> list[Any]:
     """The part of a member's metadata that its numbers depend on."""
     codecs = [codec.get("name") for codec in metadata.get("codecs", ())]
-    return [codecs, *(metadata.get(key) for key in ("node_type", "shape", "data_type", "chunk_grid", "fill_value"))]
+    scaling = [metadata.get("attributes", {}).get(key) for key in ("scale_factor", "add_offset")]
+    return [
+        codecs,
+        scaling,
+        *(metadata.get(key) for key in ("node_type", "shape", "data_type", "chunk_grid", "fill_value")),
+    ]

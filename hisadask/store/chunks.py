@@ -8,6 +8,7 @@ written, so a missing one is an error, not zeros; and a small array costs next t
 import itertools
 import mmap
 import sys
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -17,6 +18,7 @@ from numcodecs import Blosc, blosc
 
 from hisadask.errors import HisaError
 from hisadask.store import files
+from hisadask.store.steps import Steps
 
 if TYPE_CHECKING:
     from hisadask.store.checksums import Manifest
@@ -38,18 +40,21 @@ class ChunkedArray:
     staging: str | None = None
     manifest: "Manifest | None" = None
     """That of a sealed store, against which each chunk is checked as it is read."""
+    steps: Steps | None = None
+    """If the chunks hold codes, what ``read`` and ``write`` turn them into and from."""
 
     @classmethod
     def of_metadata(cls, path: str, metadata: Mapping[str, Any], manifest: "Manifest | None" = None) -> "ChunkedArray":
         """The array that ``create`` described."""
         shape, chunks = tuple(metadata["shape"]), tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
         packing = metadata["codecs"][-1].get("configuration", {}).get("shuffle", "none")
-        return cls(path, shape, chunks, metadata["data_type"], packing, None, manifest)
+        steps = Steps.of_attributes(metadata.get("attributes", {}))
+        return cls(path, shape, chunks, metadata["data_type"], packing, None, manifest, steps)
 
     @property
     def fill_value(self) -> float:
         """What Zarr reads where a chunk is missing."""
-        return np.nan if np.dtype(self.dtype).kind == "f" else 0
+        return self.steps.blank if self.steps else np.nan if np.dtype(self.dtype).kind == "f" else 0
 
     def create(self, dimensions: tuple[str, ...], attributes: Mapping[str, Any] | None = None) -> None:
         """Write the metadata."""
@@ -67,29 +72,40 @@ class ChunkedArray:
         }
         metadata["chunk_grid"] = {"name": "regular", "configuration": {"chunk_shape": self.chunks}}
         metadata["chunk_key_encoding"] = {"name": "default", "configuration": {"separator": "."}}
-        metadata["fill_value"] = {"f": "NaN", "b": False}.get(dtype.kind, 0)
-        metadata |= {"dimension_names": dimensions, "attributes": dict(attributes or {})}
+        metadata["fill_value"] = {"f": "NaN", "b": False}.get(dtype.kind, self.fill_value)
+        metadata |= {
+            "dimension_names": dimensions,
+            "attributes": dict(attributes or {}) | (self.steps.attributes if self.steps else {}),
+        }
         files.make_folder(self.path)
         files.write_json(f"{self.path}/zarr.json", metadata, self.staging)
 
     def read(self, region: Region) -> np.ndarray:
         """A region. What lies beyond the array is NaN, or 0 if the type has no NaN."""
-        out = np.empty([each.stop - each.start for each in region], self.dtype)
+        out = np.empty([each.stop - each.start for each in region], np.float32 if self.steps else self.dtype)
         for axis, (each, length) in enumerate(zip(region, self.shape, strict=True)):
             for beyond in (slice(max(0, -each.start)), slice(max(0, length - each.start), None)):
                 out[(slice(None),) * axis + (beyond,)] = np.nan if out.dtype.kind == "f" else 0
         for key, in_chunk, in_region in self._overlaps(region):
-            out[in_region] = self._chunk(key)[in_chunk]
-            files.TRAFFIC.read += out[in_region].nbytes * (self.packing == "none" and not files.is_url(key))
+            chunk = self._chunk(key)
+            if self.steps:
+                self.steps.fill(out, in_region, chunk, in_chunk)
+            else:
+                out[in_region] = chunk[in_chunk]
+            is_mapped = self.packing == "none" and not files.is_url(key) and not self.manifest
+            files.TRAFFIC.read += chunk[in_chunk].nbytes * is_mapped
         return out
 
-    def write(self, region: Region, values: np.ndarray) -> None:
-        """Write a region that is made of whole chunks."""
+    def write(self, region: Region, values: np.ndarray, checksums: dict[str, int] | None = None) -> None:
+        """Write a region that is made of whole chunks. Their CRC-32 go into ``checksums``, by path in the store."""
         for each, size, length in zip(region, self.chunks, self.shape, strict=True):
             if each.start % size or (each.stop % size and each.stop != length):
                 raise ValueError(f"{region} cuts a chunk of {self.path}")
         for key, _, in_region in self._overlaps(region):
-            files.write(key, [self.encode(values[in_region])], self.staging)
+            chunk = self.steps.codes(values[in_region]) if self.steps else values[in_region]
+            files.write(key, [data := self.encode(chunk)], self.staging)
+            if checksums is not None:
+                checksums["/".join(key.split("/")[-2:])] = zlib.crc32(data)
 
     def encode(self, chunk: np.ndarray) -> Any:
         """A chunk's bytes. One at an edge is filled out with zeros."""

@@ -5,7 +5,7 @@ The root ``zarr.json`` is written last. Until then no reader takes the folder fo
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,15 +89,14 @@ def seal(output: Output, kind: str, attributes: Mapping[str, Any], checksums: di
     """Declare a store finished. All that it holds is put on the disk first, and its root appears in one step."""
     store, members = output.store, array_metadata(output.store)
     attributes = {FORMAT_KEY: FORMAT_VERSION, "hisadask_version": __version__, "kind": kind, **attributes}
-    Manifest(store, attributes, members, checksums or checksum_chunks(store, unsealed_chunks(store))).write(output.work)
+    manifest = Manifest(store, attributes, members, checksums or checksum_chunks(store, unsealed_chunks(store)))
+    manifest.write(output.work)
     for name in (*members, SEAL):
         files.sync(f"{store}/{name}/zarr.json")
         files.sync(f"{store}/{name}")
     files.sync(output.catalog)
 
-    consolidated = {"kind": "inline", "must_understand": False, "metadata": members}
-    root = {"zarr_format": 3, "node_type": "group", "attributes": attributes, "consolidated_metadata": consolidated}
-    files.write_json(f"{store}/zarr.json", root, output.work)
+    files.write_json(f"{store}/zarr.json", manifest.root(), output.work)
     for path in (f"{store}/zarr.json", store, output.folder):
         files.sync(path)
 
@@ -124,7 +123,7 @@ def manifest_of(store: str) -> Manifest | None:
         check_format(store, attributes)
     if manifest := Manifest.read(store):
         check_format(store, manifest.attributes)
-        return manifest
+        return replace(manifest, is_rewritten=root != manifest.root())
     if FORMAT_KEY not in attributes or "catalog" not in members:
         return None
     if attributes[FORMAT_KEY] > 1:

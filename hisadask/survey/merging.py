@@ -45,6 +45,9 @@ class Survey:
         finished = members.merged_before(batch.folder) if keep else {}
         finished |= {Output.of_store(store).stem: store for store in given_stores}
         finished |= {plan.output.stem: plan.output.store for plan in batch.plans}
+        # The order settles ties, so it must not depend on how the survey grew.
+        order = list(batch.states) if set(finished) == set(batch.states) else sorted(finished)
+        finished = {name: finished[name] for name in order}
 
         kept = members.jobs_of(store for name, store in finished.items() if name not in batch.states)
         for job in kept:

@@ -13,6 +13,8 @@ from hisadask.store.reliability import OBSERVABLES, SHIPPED, read_reliability, s
 from tests.helpers import SMALL, run_here, write_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore::hisadask.HisaWarning")
+BY_TABLE = {"rating.source": "table"}
+BY_BAND = {"spectral.noise_fwhm_channels": 1.6, "spectral.empty_band_scale": 1.4, "spectral.filled_band_scale": 0.85}
 
 
 def test_scores_and_histograms_are_plain_counts(result, model_file):
@@ -54,7 +56,7 @@ def test_strong_clouds_are_recovered_on_fresh_models(tmp_path, kind):
     sums = []
     for seed in (3000, 3001):  # whole models as validation uses them; no parameter or table was set on these
         path = hisadask.write_model(tmp_path / f"{seed}.fits", hisadask.Model(seed).of_kind(kind))
-        sums.append(truth.tally(truth.match_model(run_here(path, tmp_path), path)))
+        sums.append(truth.tally(truth.match_model(run_here(path, tmp_path, {"rating.source": "none"}), path)))
     scores = truth.scores({key: sums[0][key] + sums[1][key] for key in sums[0]})
     assert scores["f_det"] >= 0.9 and scores["f_true_deep"] >= 0.97 and abs(scores["t_u_error_k"]) < 3
 
@@ -85,7 +87,7 @@ def test_a_far_cube_gets_no_f_true_until_it_has_its_own_table(client, tmp_path):
 
     model = replace(SMALL, sampling=hisadask.Sampling(0.5, 0.5, 1.2, 1.8), noise_k=1.5)
     path = hisadask.write_model(tmp_path / "a.fits", model)
-    plain = run_here(path, tmp_path / "plain")
+    plain = run_here(path, tmp_path / "plain", BY_TABLE)
     assert (
         np.isnan(plain.f_true.values[plain.label.values > 0]).all()
         and np.isnan(plain.hisa.catalog()["reliability"]).all()
@@ -115,11 +117,11 @@ def test_shipped_tables_are_small_traceable_and_chosen_by_noise(tmp_path):
     assert tables["paper"].provenance["models"] == 64
     for table in tables.values():
         assert table.provenance["command"].startswith("hisadask evaluate")
-        assert table.provenance["config"].items() <= hisadask.Config().flat().items()
+        assert table.provenance["config"].items() <= (hisadask.Config().flat() | BY_BAND).items()
     for kind in tables:
         path = hisadask.write_model(
             tmp_path / "a.fits", hisadask.Model(1, (48, 200, 200)).of_kind(kind), overwrite=True
         )
-        assert run_here(path, tmp_path / kind).hisa.summary["reliability_table"] == kind
+        assert run_here(path, tmp_path / kind, BY_TABLE).hisa.summary["reliability_table"] == kind
     with pytest.raises(HisaError, match="not a reliability table"):
         read_reliability(tmp_path / "a.fits")

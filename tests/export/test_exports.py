@@ -59,7 +59,7 @@ def test_fitsverify_passes_every_file(exported):
     report = subprocess.run(
         ["fitsverify", "-q", *exported[1].glob("*.fits")], capture_output=True, text=True, errors="replace"
     ).stdout
-    assert report.count("verification OK") == 16, report
+    assert report.count("verification OK") == 18, report
 
 
 def test_tables_and_regions_hold_the_catalogue(exported):

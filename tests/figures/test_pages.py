@@ -1,12 +1,14 @@
 import io
+import re
 import shutil
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 
 import hisadask
 from hisadask import HisaError
-from hisadask.store.catalog import write_table_group
+from hisadask.science import stored
 from tests.helpers import run_here, write_fits
 
 HOSTILE = "<img src=x onerror=alert(1)> $\\x$ {{7}}"
@@ -26,15 +28,18 @@ def test_every_figure_draws_with_labelled_axes(request, which):
     place = row["glon"], row["glat"]
     for figure, label in (
         (plot.channel(row["velocity"]), "unabsorbed brightness (K)"),
-        (plot.spectrum(*place), "velocity (km/s)"),
-        (plot.maps(), "integrated absorption (K km/s)"),
-        (plot.longitude_velocity(), "velocity (km/s)"),
+        (plot.spectrum(*place), "velocity (km s$^{-1}$)"),
+        (plot.maps(), "integrated absorption (K km s$^{-1}$)"),
+        (plot.absorption(), "absorption (K km s$^{-1}$)"),
+        (plot.longitude_velocity(), "velocity (km s$^{-1}$)"),
         (plot.passes(), "pass"),
         (plot.feature(row["name"]), "mean brightness (K)"),
         (plot.why(*place, row["velocity"]), "residual (K)"),
     ):
         figure.savefig(io.BytesIO(), dpi=30)
         assert label in {text for axes in figure.axes for text in (axes.get_xlabel(), axes.get_ylabel())}
+        plain = [re.sub(r"\$.*?\$", "", each.get_text()) for each in figure.findobj(Text)]
+        assert not [text for text in plain if re.search("T_U|sigma_|f_true|delta_t", text)]
 
 
 def test_observed_voxels_are_drawn_beside_a_models(result, model_file):
@@ -57,16 +62,16 @@ def test_the_report_is_self_contained_and_text_stays_text(hostile, page, tmp_pat
         hisadask.report(hostile, tmp_path / "mine.html")
 
 
-def test_100000_features_sort_and_filter_with_one_page_of_rows(result, page, tmp_path):
-    store, catalog = shutil.copytree(result.encoding["source"], tmp_path / "a.zarr"), result.hisa.catalog()
+def test_100000_features_sort_and_filter_with_one_page_of_rows(result, page, tmp_path, monkeypatch):
+    catalog = result.hisa.catalog()
     many = catalog[np.arange(100_000) % len(catalog)]
     many["n_voxels"] = np.random.default_rng(0).permutation(100_000) + 1
-    write_table_group(str(store / "catalog"), many, str(tmp_path))
-    page.goto(hisadask.report(store, tmp_path / "r.html").as_uri())
+    monkeypatch.setattr(stored, "read_table_group", lambda *_, **__: many.copy())
+    page.goto(hisadask.report(result, tmp_path / "r.html").as_uri())
     assert page.locator("#catalog tbody tr").count() == 25 and page.inner_text("#count").endswith("of 100000")
     for expected in ("1", "100000"):
-        page.click("#catalog th:has-text('n_voxels')")
-        assert page.inner_text("#catalog tbody tr td:nth-child(6)") == expected
+        page.click("#catalog th:has-text('Voxels')")
+        assert page.inner_text("#catalog tbody tr td:nth-child(7)") == expected
     page.fill("#least", "99991")
     assert page.locator("#catalog tbody tr").count() == 10 and not page.errors
 
@@ -107,7 +112,7 @@ def test_the_explorer_slides_and_clicks_in_a_browser(result, page):
             page.wait_for_timeout(100)
         page.goto(f"http://127.0.0.1:{port}")
         page.locator(".bk-events").first.wait_for()
-        page.locator(".noUi-handle").press("ArrowRight")
+        page.locator(".noUi-handle").first.press("ArrowRight")
         page.locator(".bk-events").first.click(position={"x": 150, "y": 120})
         for _ in range(100):
             if explorer.channel.value != start and not np.array_equal(explorer.spectrum.data["t_obs"], spectrum):
@@ -120,3 +125,13 @@ def test_the_explorer_slides_and_clicks_in_a_browser(result, page):
         )
     finally:
         server.stop()
+
+
+def test_the_report_opens_with_what_to_believe_and_says_what_is_unfinished(result, tmp_path):
+    shutil.copytree(result.encoding["source"], tmp_path / "small.zarr")
+    (tmp_path / "other.work").mkdir()
+    with pytest.warns(hisadask.HisaWarning, match="unfinished"):
+        text = hisadask.report(tmp_path, tmp_path / "r.html", select={"min_voxels": 300}).read_text()
+    opening = text[text.index("What to believe") : text.index('id="Maps"')]
+    assert "reliable features" in opening and "unfinished: other" in opening and "at least 300 voxels" in opening
+    assert text.count("not truncated") + text.count("truncated by") == text.count("Channel map and spectra") > 0

@@ -123,5 +123,5 @@ def test_the_manual_defines_every_variable_and_column():
     from hisadask.science import gas
     from hisadask.store.variables import VARIABLES
 
-    manual = (ROOT / "docs" / "results.md").read_text()
+    manual = "".join((ROOT / "docs" / name).read_text() for name in ("results.md", "science.md"))
     assert [name for name in (*VARIABLES, *COLUMNS, *gas.COLUMNS) if f"`{name}`" not in manual] == []

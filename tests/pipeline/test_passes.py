@@ -63,7 +63,7 @@ def test_plain_xarray_opens_the_fixed_interface(result):
     assert all(data[name].dims == ("velocity", "y", "x") for name in ("t_obs", *HISA_CUBES))
     assert "t_u" not in data and {"velocity", "glon", "glat"} <= set(data.coords) and data.chunks
     assert (
-        data.attrs["hisadask_format"] == 1
+        data.attrs["hisadask_format"] == 2
         and "CTYPE1" in data.attrs["fits_header"]
         and len(data.attrs["input_fingerprint"]) == 64
     )

@@ -39,7 +39,7 @@ class Counting(Runner):
         (15, "label_union"),
         (23, "interpolate_unabsorbed"),
         (28, "spectral_search"),
-        (68, "run_network"),
+        (67, "run_network"),
         (76, "measure"),
         (79, "write_catalog"),
     ],
@@ -112,7 +112,7 @@ def test_refusals_of_a_whole_run(result, model_file, tmp_path, monkeypatch):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "zarr.json").write_text(json.dumps({"attributes": {"hisadask_format": 2}}))
+    (tmp_path / "zarr.json").write_text(json.dumps({"attributes": {"hisadask_format": 3}}))
     with pytest.raises(HisaError, match="upgrade"):
         hisadask.open_result(tmp_path)
 

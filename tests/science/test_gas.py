@@ -3,6 +3,7 @@ import pytest
 from astropy import units as u
 
 from hisadask import HisaError, gas_properties, solve_gas
+from workflows import check_errors
 
 # Table 1, revised columns, p = f_n = 1: inputs, then T_s, tau, N, n.
 TABLE_1 = [
@@ -44,3 +45,13 @@ def test_a_catalogue_gains_columns_and_mass_needs_a_distance(result):
     for options in ({}, {"distance_pc": -1}, {"distance_pc": 1, "p": 2}):
         with pytest.raises(HisaError, match="gas properties"):
             gas_properties(catalog, **options)
+
+
+@pytest.mark.parametrize("method", ["paper", "deep"])
+def test_clouds_of_known_gas_come_out_right(method):
+    clouds = check_errors.measure(1, [method])
+    large = clouds[clouds["diameter"] >= 6]
+    assert len(large) >= 8
+    for name in ("t_spin", "tau"):
+        assert np.median(abs(large[name] / large[f"true_{name}"] - 1)) < 0.07
+        assert (large[f"{name}_min"] <= large[name]).all() and (large[name] <= large[f"{name}_max"]).all()

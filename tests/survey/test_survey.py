@@ -8,9 +8,7 @@ from astropy.table import Table
 
 import hisadask
 from hisadask import Absorber, HisaError
-from hisadask.reading.grid import Grid
 from hisadask.survey.listing import list_mosaics
-from hisadask.survey.ownership import owned_sight_lines
 from tests.helpers import SMALL, run_here
 
 pytestmark = pytest.mark.filterwarnings("ignore::hisadask.HisaWarning")
@@ -47,16 +45,8 @@ def test_a_filament_longer_than_the_overlap_is_one_traceable_row(survey, sky):
 
 
 def test_nothing_is_counted_twice(survey, sky, tmp_path):
-    mosaics = [survey.hisa.mosaic(name) for name in survey.hisa.summary["mosaics"]]
-    owned = [owned_sight_lines([Grid.of_dataset(each).sky for each in mosaics], key) for key in range(6)]
-    assert (
-        sum(each.sum() for each in owned)
-        == 192 * 272
-        == np.count_nonzero(survey.mosaic.values >= 0)
-        == survey.mosaic.size
-    )
-    catalog = survey.hisa.catalog()
-    voxels = sum(np.count_nonzero(each.label.values * mine) for each, mine in zip(mosaics, owned, strict=True))
+    assert 192 * 272 == np.count_nonzero(survey.mosaic.values >= 0) == survey.mosaic.size
+    catalog, voxels = survey.hisa.catalog(), np.count_nonzero(survey.label.values)
     assert catalog["n_voxels"].sum() == voxels == survey.hisa.histogram().n_out.sum()
     assert voxels == pytest.approx(run_here(sky / "uncut.fits", tmp_path).hisa.summary["hisa_voxels"], rel=0.06)
     total = catalog["integrated_absorption"].sum()
@@ -67,7 +57,7 @@ def test_nothing_is_counted_twice(survey, sky, tmp_path):
 def test_a_survey_is_drawn_exported_and_reported(survey, sky, tmp_path):
     assert len(survey.hisa.plot.overview().axes) == 4
     paths = hisadask.export(sky / "out", tmp_path)
-    assert fits.getdata(tmp_path / "survey_longitude_velocity.fits").shape == (48, 272) and len(paths) == 9
+    assert fits.getdata(tmp_path / "survey_longitude_velocity.fits").shape == (48, 272) and len(paths) == 12
     assert "cross a seam" in hisadask.report(sky / "out", tmp_path / "r.html").read_text()
 
 
@@ -109,3 +99,78 @@ def test_a_list_gives_paths_from_its_own_folder(tmp_path):
     (tmp_path / "s.toml").write_text('cube = ["a.fits"]')
     with pytest.raises(HisaError, match="Did you mean cubes"):
         list_mosaics(tmp_path / "s.toml")
+
+
+def test_a_survey_is_a_cube_on_one_grid(survey, sky, tmp_path):
+    uncut, row = hisadask.open_cube(sky / "uncut.fits"), longest(survey.hisa.catalog())
+    np.testing.assert_allclose(survey.t_obs.values, uncut.values, atol=0.01)
+    part = survey.hisa.feature(row["name"])
+    assert int(part.in_feature.sum()) == row["n_voxels"]
+    k, y, x = np.unravel_index(part.delta_t.where(part.in_feature, 0).values.argmin(), part.delta_t.shape)
+    place = float(part.glon[x]), float(part.glat[y]), float(part.velocity[k])
+    assert survey.hisa.explain(*place).verdict.startswith("HISA")
+    assert survey.hisa.plot.feature(row["label"]).axes and survey.hisa.explore().images.data["t_obs"]
+
+    region = (place[0] - 0.1, place[0] + 0.1, place[1] - 0.1, place[1] + 0.1)
+    hisadask.export(sky / "out", tmp_path, products=["cubes", "voxels"], select={"region": region})
+    chosen = survey.hisa.select(region=region).hisa.catalog()
+    assert len(Table.read(tmp_path / "survey_voxels.fits")) == chosen["n_voxels"].sum()
+    assert np.count_nonzero(fits.getdata(tmp_path / "survey_label.fits")) == chosen["n_voxels"].sum()
+
+
+def test_a_survey_only_grows_and_keeps_its_names(sky, client, tmp_path):
+    def add(*names, **options):
+        for name in names:
+            shutil.copy(sky / f"in/MODEL_{name}_HI_line_image.fits", tmp_path)
+        try:
+            return hisadask.survey(tmp_path, tmp_path / "out", client=client, progress=False, **options)
+        finally:
+            for path in tmp_path.glob("*.fits"):
+                path.unlink()
+
+    before = add("02A", "03A").hisa.catalog()
+    grown = add("01A")
+    assert len(grown.hisa.summary["mosaics"]) == 3
+    untouched = before[np.char.startswith(before["mosaic"].data, "MODEL_03A") & (before["n_members"] == 1)]
+    assert len(untouched) and set(untouched["name"]) <= set(grown.hisa.catalog()["name"])
+    again = hisadask.survey(tmp_path / "out", tmp_path / "again", client=client, progress=False)
+    assert again.hisa.summary["hisa_voxels"] == grown.hisa.summary["hisa_voxels"]
+    assert len(add("01A", only_these=True).hisa.summary["mosaics"]) == 1
+
+
+def spoiled(data, header, name, how):
+    """Mosaics 01A and 02A overlap in 32 columns."""
+    if how == "blank" and name == "01A":
+        data[..., -30:] = np.nan
+    if how == "ragged":
+        y, x = np.indices(data.shape[2:])
+        data[..., (x > 96 + 6 * np.sin(y / 9)) if name == "01A" else (x < 8 + 5 * np.sin(y / 7))] = np.nan
+    if how == "short band" and name == "01A":
+        data[:, 20:, :, -28:] = np.nan
+    return data, header
+
+
+@pytest.mark.parametrize("how", ["blank", "ragged", "short band"])
+def test_a_cloud_is_whole_where_only_a_neighbour_saw_it(sky, client, tmp_path, how):
+    model = replace(MODEL, planted=(Absorber(30, 56, 92, 3.5, 2.5, 40),), pucks=0)
+    hisadask.write_model_survey(tmp_path / "in", model, (1, 2), 32, uncut=tmp_path / "uncut.fits")
+    for name in ("01A", "02A"):
+        path = tmp_path / f"in/MODEL_{name}_HI_line_image.fits"
+        data, header = spoiled(*fits.getdata(path, header=True), name, how)
+        fits.writeto(path, data, header, overwrite=True, output_verify="silentfix")
+    survey = hisadask.survey(tmp_path / "in", tmp_path / "out", client=client, progress=False)
+    merged, whole = (each.hisa.catalog(200) for each in (survey, run_here(tmp_path / "uncut.fits", tmp_path)))
+    assert len(merged) == len(whole) and not merged["touches_blank"][merged["n_voxels"].argmax()]
+    assert merged["integrated_absorption"].min() == pytest.approx(whole["integrated_absorption"].min(), rel=0.03)
+
+
+def test_one_field_in_two_velocity_halves(result, model_file, client, tmp_path):
+    data, header = fits.getdata(model_file, header=True)
+    for name, first, stop in (("low", 0, 44), ("high", 14, 56)):
+        header["CRPIX3"] -= first
+        fits.writeto(tmp_path / f"{name}.fits", data[:, first:stop], header, output_verify="silentfix")
+    survey = hisadask.survey(tmp_path, tmp_path / "out", client=client, progress=False)
+    assert survey.t_obs.shape == result.t_obs.shape
+    for row in result.hisa.catalog(300):
+        at = survey.hisa.spectrum(row["glon"], row["glat"]).sel(velocity=row["velocity"], method="nearest")
+        assert survey.hisa.row(int(at.label))["n_voxels"] == pytest.approx(row["n_voxels"], rel=0.2)

@@ -1,0 +1,89 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import hisadask
+from hisadask import HisaError
+from hisadask.store import files
+from tests.helpers import assert_same_result, command, run_here
+
+FAULTS = {
+    "missing": lambda path: path.unlink(),
+    "truncated": lambda path: path.write_bytes(path.read_bytes()[:-3]),
+    "one bit": lambda path: path.write_bytes((raw := path.read_bytes())[:-1] + bytes([raw[-1] ^ 1])),
+}
+
+
+@pytest.fixture
+def store(result, tmp_path):
+    return shutil.copytree(result.encoding["source"], tmp_path / "small.zarr")
+
+
+def chunks_of(store):
+    return sorted(path for path in store.rglob("c.*") if path.is_file())
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_in_any_chunk_is_noticed(store, fault):
+    assert hisadask.verify(store) == {str(store): []}
+    chunks = chunks_of(store)
+    for path in chunks:
+        FAULTS[fault](path)
+    said = " ".join(hisadask.verify(store)[str(store)])
+    assert len(chunks) > 100 and [path for path in chunks if str(path.relative_to(store)) not in said] == []
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_readers_fail_on_damage_and_run_mends_it(store, result, model_file, tmp_path, fault):
+    FAULTS[fault](store / "delta_t/c.1.0.0")
+    with pytest.raises(HisaError, match=r"delta_t/c\.1\.0\.0"):
+        hisadask.open_result(store).delta_t.load()
+    with pytest.raises(HisaError, match=r"delta_t/c\.1\.0\.0"):
+        hisadask.export(store, tmp_path / "files", products=["voxels"])
+    assert not list((tmp_path / "files").iterdir())
+    assert_same_result(run_here(model_file, tmp_path), result)
+    assert hisadask.verify(store) == {str(store): []}
+
+
+def test_verify_exits_with_0_only_if_all_is_whole(store):
+    assert command("verify", store).returncode == 0
+    (store / "catalog/name/c.0.0").unlink()
+    failed = command("verify", store.parent)
+    assert failed.returncode == 1 and "catalog/name/c.0.0" in failed.stdout
+    with pytest.raises(HisaError, match="catalog/name"):
+        hisadask.open_result(store).hisa.catalog()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_variable_may_be_appended(store, result):
+    xr.Dataset({"mine": (("y", "x"), np.ones((80, 96)))}).to_zarr(store, mode="a")
+    again = hisadask.open_result(store)
+    assert_same_result(again, result)
+    assert again.mine.sum() == 80 * 96 and hisadask.verify(store) == {str(store): []}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("form", ["zarr 3", "zarr 2", "zipped"])
+def test_a_copy_exports_and_reports(result, tmp_path, form):
+    result.to_zarr(copy := tmp_path / "copy.zarr", zarr_format=2 if form == "zarr 2" else 3)
+    if form == "zipped":
+        copy = Path(shutil.make_archive(str(copy), "zip", copy))
+    catalog, expected = hisadask.open_result(copy).hisa.catalog(), result.hisa.catalog()
+    for name in ("name", "n_voxels", "touches_edge", "touches_t_crit"):
+        assert catalog[name].tolist() == expected[name].tolist()
+    np.testing.assert_allclose(catalog["p_real"], expected["p_real"], atol=1e-4)
+    assert len(hisadask.export(copy, tmp_path / "files", products=["catalog", "maps"])) == 10
+    if form == "zipped":
+        assert "What to believe" in hisadask.report(copy, tmp_path / "r.html").read_text()
+
+
+def test_no_path_is_a_pattern():
+    for name in ("field1", "field[1]", "f*"):
+        files.write(f"memory://sky/{name}.zarr/c.0", [name.encode()])
+    for name in ("field[1]", "f*"):
+        assert files.read(f"memory://sky/{name}.zarr/c.0") == name.encode()
+        files.remove(f"memory://sky/{name}.zarr")
+    assert files.names_in("memory://sky") == ["field1.zarr"]
