@@ -5,7 +5,7 @@ SLURM := build/slurm
 # Installing skips byte-compiling to save time, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks docs slurm slurm-stop test-slurm
+.PHONY: demo test lint notebooks guide docs slurm slurm-stop test-slurm
 
 demo: .venv/installed  ## Find the HISA in a model cube
 	$(BIN)/hisadask demo
@@ -21,6 +21,9 @@ lint: .venv/installed-test
 
 notebooks: .venv/installed-test  ## Execute them all; copies with output go to build/notebooks
 	$(BIN)/python -m workflows.run_notebooks build/notebooks
+
+guide: .venv/installed  ## Run the commands of docs/guide.md
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m workflows.run_guide
 
 docs: .venv/installed
 	$(BIN)/python -m workflows.parameter_docs

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Start or stop a Slurm of one node on 127.0.0.1, for tests. It needs root on Debian.
 # Its files are all in the given folder, so a Slurm that the machine already has is left alone.
+# HISADASK_SLURM_CPUS may claim more CPUs than there are, so that several jobs run at once.
 set -euo pipefail
 action=$1
 folder=$(realpath -m "$2")
@@ -53,7 +54,7 @@ SlurmctldPidFile=$folder/slurmctld.pid
 SlurmdPidFile=$folder/slurmd.pid
 SlurmctldLogFile=$folder/slurmctld.log
 SlurmdLogFile=$folder/slurmd.log
-NodeName=$node NodeAddr=127.0.0.1 CPUs=$(nproc) RealMemory=$(awk '/MemTotal/ {print int($2 / 1100)}' /proc/meminfo)
+NodeName=$node NodeAddr=127.0.0.1 CPUs=${HISADASK_SLURM_CPUS:-$(nproc)} RealMemory=$(awk '/MemTotal/ {print int($2 / 1100)}' /proc/meminfo)
 PartitionName=test Nodes=ALL Default=YES State=UP
 CONF
 munged --force --key-file "$folder/munge.key" --socket "$folder/munge.socket" --pid-file "$folder/munged.pid" \

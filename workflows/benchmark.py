@@ -155,6 +155,37 @@ def survey(folder: Path) -> None:
     )
 
 
+def ragged(folder: Path) -> None:
+    """Three mosaics with ragged edges, a blank patch and unequal bands, feature by feature against the uncut sky."""
+    model = hisadask.Model(2, (64, 256, 256), median_k=105.0).of_kind("synthesis+pucks")
+    paths = hisadask.write_model_survey(
+        folder / "ragged", model, (1, 3), 112, uncut=folder / "whole.fits", overwrite=True
+    )
+    for number, path in enumerate(paths):
+        data, header = fits.getdata(path, header=True)
+        y, x = np.indices(data.shape[2:])
+        data[..., ((x < 12 + 10 * np.sin(y / 9)) & (number > 0)) | ((x > 243 + 10 * np.cos(y / 7)) & (number < 2))] = (
+            np.nan
+        )
+        if number == 1:
+            data[..., np.hypot(y - 100, x - 70) < 20] = np.nan
+        fits.writeto(path, data[:, : 60 if number == 2 else 64], header, overwrite=True, output_verify="silentfix")
+    for method in ("paper", "deep"):
+        options = {"config": {"method": method}, "overwrite": True, "progress": False}
+        whole = hisadask.run(folder / "whole.fits", folder / f"whole-{method}", **options)  # type: ignore[arg-type]
+        merged = hisadask.survey(folder / "ragged", folder / f"ragged-{method}", **options)  # type: ignore[arg-type]
+        table = hisadask.compare(whole, merged)
+        table = table[(table["n_voxels_before"] >= 500) & (table["shared_voxels"] >= 0.5 * table["n_voxels_after"])]
+        table = table[np.argsort(-table["shared_voxels"])]
+        table = table[np.unique(table["label_before"], return_index=True)[1]]
+        miss = abs(table["integrated_absorption_after"].data / table["integrated_absorption_before"].data - 1)
+        total = merged.hisa.summary["hisa_voxels"] / whole.hisa.summary["hisa_voxels"] - 1
+        print(
+            f"{method}: voxels {total:+.1%}; of {len(miss)} features, {np.mean(miss <= 0.03):.0%} within 3%, ", end=""
+        )
+        print(f"median {np.nanmedian(miss):.1%}, worst {np.nanmax(miss):.0%}, lost {np.isnan(miss).sum()}")
+
+
 def _row(name: str, voxels: int, run: Watched, output: Path) -> None:
     work = sum(each["seconds"] for each in costs(output).values())
     times = f"{run.seconds:.1f} s | {run.seconds / voxels * 1e9:.0f} ns elapsed | {work / voxels * 1e9:.0f} ns in tasks"
@@ -162,7 +193,7 @@ def _row(name: str, voxels: int, run: Watched, output: Path) -> None:
     shutil.rmtree(output)
 
 
-BENCHMARKS = {each.__name__: each for each in (mosaic, workers, reference, scaling, ingest, survey)}
+BENCHMARKS = {each.__name__: each for each in (mosaic, workers, reference, scaling, ingest, survey, ragged)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

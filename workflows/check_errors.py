@@ -15,6 +15,7 @@ from hisadask import Config, Model
 from hisadask.evaluation.trials import search_model
 from hisadask.reading.grid import Grid
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
+from hisadask.science.catalog import catalog_of
 from hisadask.science.cloud_gas import GAUSSIAN_AREA
 from hisadask.science.gas import CMB_K, COLUMN_PER_K_KMS, PC_CM
 from hisadask.skies.model_files import model_header
@@ -69,7 +70,7 @@ def measure(seed: int, methods: list[str]) -> Table:
         fits.writeto(path := Path(folder, "clouds.fits"), cube[None], header)
         for method in methods:
             result = search_model(path, Config().updated({"method": method, "rating.source": "none"}))
-            labels, catalog, grid = result.label.values, result.hisa.catalog(), Grid.of_dataset(result)
+            labels, catalog, grid = result.label.values, catalog_of(result), Grid.of_dataset(result)
             for cloud, integral in zip(clouds, truths, strict=True):
                 if label := labels[round(cloud.channel), round(cloud.y), round(cloud.x)]:
                     row = hisadask.gas_properties(

@@ -97,7 +97,10 @@ def working(
         try:
             runner = Runner()
             if not idle and batch and compute.needs_no_cluster(batch):
-                threads = min(MOST_THREADS, os.cpu_count() or 1)
+                threads = min(
+                    MOST_THREADS,
+                    len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1,
+                )
                 runner = ThreadRunner(stack.enter_context(ThreadPoolExecutor(threads, "task")), threads)
                 stack.enter_context(compiling_ahead(batch.plans[0].options.config if threads > 1 else None))
             elif not idle:

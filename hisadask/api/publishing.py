@@ -49,7 +49,7 @@ def export(
     features
         Labels or names, which get a cut-out and spectra each.
     min_voxels
-        Leave out smaller features.
+        Leave smaller features out of the catalogue and the regions. In ``select`` it acts on everything.
     select
         Arguments of ``ds.hisa.select``.
     gas
@@ -69,14 +69,14 @@ def export(
     first, *others = open_all(result)
     if others:
         raise HisaError(f"{result}: export takes one store, or a survey, and writes to a folder on disk")
-    data = first.hisa.select(**{"min_voxels": min_voxels, **(select or {})})
+    data = first.hisa.select(**(select or {}))
     products = (() if features else _usual_products(data)) if products is None else products
     for name in products:
         if name not in PRODUCTS:
             raise HisaError(f"cannot export {name!r}.{suggest(name, PRODUCTS)} Choose from {', '.join(PRODUCTS)}")
 
     writers: dict[str, Callable[[Path], object]] = {}
-    catalog = _catalog(data, gas) if gas or {"catalog", "regions"} & set(products) else Table()
+    catalog = _catalog(data, gas, min_voxels) if gas or {"catalog", "regions"} & set(products) else Table()
     for name in ("t_u", *HISA_CUBES) * ("cubes" in products):
         writers[f"{name}.fits"] = partial(images.write_variable, data=data, name=name)
     if "maps" in products:
@@ -192,8 +192,11 @@ def _usual_products(data: xr.Dataset) -> tuple[str, ...]:
     return ("maps", "catalog", "regions") + ("cubes",) * ('"region"' in data.attrs.get("selection", ""))
 
 
-def _catalog(data: xr.Dataset, gas: Mapping[str, Any] | None) -> Table:
-    return gas_properties(data.hisa.catalog(), **gas) if gas else data.hisa.catalog()
+def _catalog(data: xr.Dataset, gas: Mapping[str, Any] | None, min_voxels: int | None = None) -> Table:
+    catalog = data.hisa.catalog(min_voxels)
+    if min_voxels:
+        catalog.meta["selection"] = [*catalog.meta.get("selection", []), {"min_voxels": min_voxels}]
+    return gas_properties(catalog, **gas) if gas else catalog
 
 
 def _map_writers(data: xr.Dataset, gas: Table | None) -> Writers:

@@ -1,5 +1,6 @@
 """The ``hisadask`` command: its subcommands, and how errors reach the user."""
 
+import gc
 import logging
 import os
 import signal
@@ -74,6 +75,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 def main() -> None:
     """Run the command line."""
     debug = "--debug" in sys.argv
+    gc.set_threshold(50_000)  # importing makes many objects and no garbage
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores belong to the workers
     if not debug:
         logging.disable()  # Dask logs tracebacks for faults that we report in a line
@@ -96,3 +98,5 @@ def main() -> None:
         else:
             say(f"hisadask: error: {type(error).__name__}: {error} (--debug shows where)", error=True)
         sys.exit(1)
+    finally:
+        gc.freeze()  # or leaving would walk through them all

@@ -10,8 +10,6 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import dask
-
 from hisadask.cluster.definition import WORKER_EXPORTS, Definition
 from hisadask.errors import HisaError
 
@@ -28,9 +26,11 @@ def batch_options(definition: Definition, security: "Security | None" = None) ->
 
     A worker retires a little before its job's wall time, and another job is then submitted.
     """
+    from dask.utils import parse_bytes
+
     workers, seconds = definition.workers or 1, definition.walltime_seconds
     margin = min(300, seconds // 5)
-    memory_each = dask.utils.parse_bytes(definition.memory or "2GB")
+    memory_each = parse_bytes(definition.memory or "2GB")
     flags = ["--lifetime", f"{seconds - margin}s", "--lifetime-stagger", f"{margin // 3}s", *definition.worker_flags]
     if security:
         paths = security.get_tls_config_for_role("worker")

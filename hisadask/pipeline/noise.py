@@ -1,16 +1,20 @@
 """The stage that measures a cube's noise, and how later tasks and readers get it back."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import Region
 from hisadask.search.correlation import Along, Correlation
 from hisadask.search.cube_noise import ChannelFacts, CubeNoise, NoiseSums, combine_noise, quietest_third
 from hisadask.store.results import summary_of
+
+if TYPE_CHECKING:  # a run from the command line starts sooner without it
+    import xarray as xr
 
 MAP_NAMES = ("noise_map", "bright_noise_map")
 
@@ -30,7 +34,7 @@ class NoiseReport(NamedTuple):
     """d log(noise) / d log(weight), which is -0.5 for a true weight."""
 
     @classmethod
-    def of(cls, noise: CubeNoise, weight: np.ndarray | None, min_weight: float) -> "NoiseReport":
+    def of(cls, noise: CubeNoise, weight: np.ndarray | None, min_weight: float) -> NoiseReport:
         """``weight`` is a map."""
         has_data = noise.has_data
         assert has_data is not None

@@ -26,6 +26,7 @@ from hisadask.store import files
 from hisadask.store.checksums import Damaged
 from hisadask.store.reliability import ReliabilityTable
 from hisadask.store.results import FORMAT_KEY, Output, faults_of, restore_chunks, seal, sealed_attributes
+from hisadask.store.steps import Steps
 from hisadask.version import __version__
 
 SHARES = {"network": 0.7, "rate": 0.25, "catalog": 0.05}
@@ -44,8 +45,14 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     attributes = attributes_to_revise(output)
     revised = {key: value for key, value in config.flat().items() if key.startswith(REVISABLE)}
     config = Config.stored(attributes["config"]).updated(revised)
+    stored_t_obs = files.read_json(f"{output.store}/t_obs/zarr.json") or {"attributes": {}}
     job, summary = (
-        replace(finished_job(output, attributes), config=config, sealed=""),
+        replace(
+            finished_job(output, attributes),
+            config=config,
+            sealed="",
+            steps=Steps.of_attributes(stored_t_obs["attributes"]),
+        ),
         json.loads(attributes["summary"]),
     )
     identity = json.loads(attributes["identity"])

@@ -1,10 +1,12 @@
 """The catalogue that goes with a Dataset as it is now: stored rows, or rows measured again from its cubes."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 from astropy.table import Table
 
 from hisadask.deep.ratings import beams_of, calibration
@@ -18,6 +20,9 @@ from hisadask.sampling import Sampling
 from hisadask.science import stored
 from hisadask.store.catalog import ECSV_MARK, without_flecks
 from hisadask.store.variables import CUBE, HISA_CUBES
+
+if TYPE_CHECKING:  # a run from the command line starts sooner without it
+    import xarray as xr
 
 TILE = 256
 

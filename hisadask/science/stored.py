@@ -1,10 +1,12 @@
 """What a Dataset still knows of the store that it came from, and whether its cubes are still those of the store."""
 
+from __future__ import annotations
+
 import base64
 import zlib
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 from astropy.table import Column, Table
 
 from hisadask.config import Config
@@ -13,6 +15,9 @@ from hisadask.features.statistics import BLANK, CUT, EDGE
 from hisadask.store import files
 from hisadask.store.catalog import read_table_group
 from hisadask.store.results import manifest_of
+
+if TYPE_CHECKING:  # a run from the command line starts sooner without it
+    import xarray as xr
 
 INTACT_KEY, FLAGS_KEY, SELECTED_KEY = "intact_as", "feature_flags", "selected_labels"
 TOUCHES = {"touches_edge": EDGE, "touches_blank": BLANK, "touches_t_crit": CUT}

@@ -86,7 +86,7 @@ def test_the_page_is_live_during_a_run_and_everything_binds_loopback(page, tmp_p
         "--workers",
         "1",
         "--tile",
-        "24",
+        "40",
         "--performance-report",
         tmp_path / "p.html",
     ]
@@ -104,6 +104,7 @@ def test_the_page_is_live_during_a_run_and_everything_binds_loopback(page, tmp_p
             and "<b>bad failed" in page.inner_text("p.error >> nth=0")
             and not page.errors
         )
+        page.wait_for_selector("svg image", state="attached")
         _, errors = run.communicate()
     assert listening == {"127.0.0.1"} and run.returncode == 1 and "1 of 4 cubes failed" in errors
     assert (
@@ -129,7 +130,7 @@ def test_a_dead_run_shows_as_interrupted(tmp_path):
 
 
 def test_a_lost_scheduler_stops_the_run_and_another_resumes_it(result, model_file, tmp_path):
-    arguments = ["run", model_file, "-o", tmp_path, "--tile", "24", "--scheduler"]
+    arguments = ["run", model_file, "-o", tmp_path, "--tile", "32", "--scheduler"]
     with (
         hand_started() as (address, scheduler),
         subprocess.Popen(
@@ -148,7 +149,7 @@ def test_a_lost_scheduler_stops_the_run_and_another_resumes_it(result, model_fil
 
 
 def test_kills_at_random_moments_lose_nothing(tmp_path):
-    assert kill_test.survive(tmp_path, kills=3, seed=1, shape=(48, 96, 96), mosaics=(1, 2)) == [
+    assert kill_test.survive(tmp_path, kills=3, seed=1, shape=(40, 64, 64), mosaics=(1, 2)) == [
         "worker",
         "everything",
         "Ctrl-C",
@@ -201,7 +202,7 @@ def test_a_store_on_s3(result, model_file, tmp_path):
             "--workers",
             "1",
             "--tile",
-            "64",
+            "96",
             "--slab",
             "56",
             env=environment,
@@ -232,3 +233,13 @@ def test_a_real_slurm(result, model_file, tmp_path):
     assert (
         refused.returncode == 1 and "invalid partition" in refused.stderr.lower() and "Traceback" not in refused.stderr
     )
+
+
+def test_a_run_that_succeeds_ends_green(model_file, page, tmp_path):
+    arguments = ["run", model_file, "-o", tmp_path, "--workers", "1"]
+    with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, text=True) as run:
+        page.goto(next(line for line in run.stdout if line.startswith("HISA page: ")).split()[-1])
+        run.communicate()
+    page.wait_for_event("requestfailed")
+    page.wait_for_timeout(200)
+    assert page.is_visible("#done") and not page.is_visible("#lost")

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from hisadask import Config, Sampling
+from hisadask.features import unabsorbed, wide_shells
 from hisadask.pipeline import extraction, labelling
 from hisadask.pipeline.extracted import load_extracted
 from hisadask.pipeline.job import Job
@@ -24,7 +25,7 @@ CONFIG = Config()
 def extract(t_obs, spectral, spatial, tile, slab, sampling=Sampling()):
     with tempfile.TemporaryDirectory() as folder:
         job = Job(Output(folder, "a"), Layout.choose(t_obs.shape, tile, slab), CONFIG, None, sampling)
-        for kind in ("spectral", "spatial", "Extracted", *(each.__name__ for each in RECORDS)):
+        for kind in ("spectral", "spatial", "Extracted", "ExtractedRim", *(each.__name__ for each in RECORDS)):
             files.make_folder(job.folder(1, kind))
         files.make_folder(job.variable("t_obs").path)
         whole, columns = tuple(slice(0, n) for n in t_obs.shape), job.layout.columns
@@ -127,3 +128,15 @@ def test_a_feature_as_large_as_the_cube_gets_t_u_everywhere():
 def test_a_feature_with_no_shell_is_dropped():
     union = np.ones((8, 10, 10), bool)
     assert not extract(np.full(union.shape, 90, np.float32), union, union, 4, 4)[0].any()
+
+
+def test_a_wide_shell_gives_the_same_from_nodes_as_from_voxels(monkeypatch):
+    rng, summed = np.random.default_rng(2), []
+    t_obs = rng.normal(90, 8, (12, 150, 130)).astype(np.float32)
+    spectral, spatial = rng.uniform(size=(2, *t_obs.shape)) < 0.3
+    spectral[5, 70], spectral[5, :, 60] = True, True
+    monkeypatch.setattr(wide_shells, "to_nodes", lambda *given: summed.append(1) or unabsorbed.to_nodes(*given))
+    from_nodes, _ = extract(t_obs, spectral, spatial, 48, 5)[:2]
+    monkeypatch.setattr(wide_shells, "LEAST_SIGMA", 1e9)
+    assert len(summed) >= 6 and from_nodes.any()
+    np.testing.assert_allclose(from_nodes, extract(t_obs, spectral, spatial, 48, 5)[0], atol=2e-5)

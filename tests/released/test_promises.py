@@ -99,6 +99,8 @@ def test_a_released_store_is_exported_and_reported(released):
     cli("export result/cube.zarr -o files --min-voxels 2 --distance-pc 2000 --path-length-pc 1 --p 0.9 --f-n 0.5")
     cli("export result/cube.zarr -o files --only maps --feature 1 --distance-pc 99 --t-c 5 --pressure 3000 --overwrite")
     result = hisadask.open_result("result/cube.zarr")
+    np.testing.assert_array_equal(fits.getdata("files/cube_delta_t.fits"), result.hisa.select(min_voxels=2).delta_t)
+    hisadask.export(result, "files", min_voxels=2, overwrite=True)
     np.testing.assert_array_equal(fits.getdata("files/cube_delta_t.fits"), result.delta_t)
     assert len(Table.read("files/cube_voxels.fits")) == result.hisa.summary["hisa_voxels"]
     cli("report result -o page.html --overwrite")

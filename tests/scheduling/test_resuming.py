@@ -39,7 +39,7 @@ class Counting(Runner):
         (15, "label_union"),
         (23, "interpolate_unabsorbed"),
         (28, "spectral_search"),
-        (67, "run_network"),
+        (66, "run_network"),
         (76, "measure"),
         (79, "write_catalog"),
     ],

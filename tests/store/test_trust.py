@@ -7,6 +7,7 @@ import xarray as xr
 
 import hisadask
 from hisadask import HisaError
+from hisadask.reading.hdus import FitsImage
 from hisadask.store import files
 from tests.helpers import assert_same_result, command, run_here
 
@@ -87,3 +88,18 @@ def test_no_path_is_a_pattern():
         assert files.read(f"memory://sky/{name}.zarr/c.0") == name.encode()
         files.remove(f"memory://sky/{name}.zarr")
     assert files.names_in("memory://sky") == ["field1.zarr"]
+
+
+def test_16_bit_input_is_stored_in_16_bits_with_no_loss(result, model_file):
+    store = Path(result.encoding["source"])
+    assert {path.stat().st_size for path in chunks_of(store / "t_obs")} == {2 * 20 * 48 * 48}
+    assert result.t_obs.dtype == np.float32
+    np.testing.assert_array_equal(result.t_obs, hisadask.open_cube(model_file))
+    np.testing.assert_array_equal(xr.open_zarr(store).t_obs.astype(np.float32), result.t_obs)
+
+
+def test_one_spectrum_reads_about_one_spectrum(result, model_file, monkeypatch):
+    read, sizes = FitsImage.read, []
+    monkeypatch.setattr(FitsImage, "read", lambda *given: sizes.append((values := read(*given)).size) or values)
+    np.testing.assert_array_equal(hisadask.open_cube(model_file)[:, 46, 47], result.t_obs[:, 46, 47])
+    assert sum(sizes) == 56
