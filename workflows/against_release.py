@@ -37,7 +37,10 @@ class Bench:
             "PYTHONPATH": str(self._sources[version]),
             "NUMBA_CACHE_DIR": str(self.cache(version)),
         }
-        command, start = [sys.executable, "-m", "hisadask", "run", cube, "-o", self.output], time.perf_counter()
+        command, start = (
+            [sys.executable, "-m", "hisadask", "run", str(cube), "-o", str(self.output)],
+            time.perf_counter(),
+        )
         subprocess.run([*command, *options], env=environment, cwd=self.folder, check=True, stdout=subprocess.DEVNULL)
         return time.perf_counter() - start
 

@@ -113,7 +113,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--data", type=Path, metavar="DATA")
-    parser.add_argument("--models", type=int, default=4, help="for each family")
+    parser.add_argument("--models", type=int, default=3, help="for each family")
     parser.add_argument("--seed", type=int, default=FIRST_SEED)
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     parser.add_argument("--install", action="store_true", help="copy the plot into docs/")

@@ -15,6 +15,8 @@ TABLES = {"paper": 64, "cgps": 32, "cgps+weighted": 24}
 HARDER = ("null", "turbulent", "turbulent+null", "filaments", "cgps+null", "cgps+turbulent", "cgps+turbulent+null")
 FRESH_MODELS = {"paper": 32, "cgps": 16, "cgps+weighted": 16}
 FRESH_SEED, HARDER_MODELS = 3000, 4
+BY_BAND = ("--set", "spectral.empty_band_scale=1.4", "--set", "rating.source=table")
+"""The tables are made with the noise rule that goes by the kind of band (docs/method.md)."""
 
 
 def main() -> None:
@@ -29,7 +31,7 @@ def main() -> None:
 
     def evaluate(name: str, kind: str, models: int, *more: str | Path | int) -> None:
         print(f"\n== {name}", flush=True)
-        options = ["-o", given.folder / name, "--kind", kind, "--models", models, *more, *rest]
+        options = ["-o", given.folder / name, "--kind", kind, "--models", models, *BY_BAND, *more, *rest]
         subprocess.run([sys.executable, "-m", "hisadask", "evaluate", *map(str, options)], check=True)
 
     for kind, models in TABLES.items() if "tables" in given.steps else ():

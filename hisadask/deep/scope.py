@@ -5,7 +5,7 @@ from hisadask.deep.binning import Binning
 BEAM_ARCMIN, BEAM_PIXELS, CHANNEL_KMS, NOISE_K = (0.6, 4.5), (1.2, 2.6), (0.52, 1.6), (0.03, 9.0)
 """The ranges that the training skies are drawn from. Pixels and channels are those of the network's grid."""
 ROUGHNESS_K, BRIGHTEST_K, LEAST_BEAMS, LEAST_BAND_KMS = 9.0, 160.0, 15.0, 15.0
-"""Under 1% of the training skies are rougher, or have a brighter channel; no training crop is smaller."""
+"""Under 5% of the training skies are rougher, or have a brighter channel; no training crop is smaller."""
 SLACK = 1.08
 
 

@@ -146,9 +146,7 @@ class Cube:
 
         lazy, name = _LazyPlanes(self.planes, self.grid.shape), f"read-{uuid.uuid4().hex}"
         meta = np.zeros((0, 0, 0), np.float32)
-        values = dask.array.from_array(
-            lazy, (self.slab_depth, -1, -1), name, asarray=False, fancy=False, meta=meta, inline_array=True
-        )
+        values = dask.array.from_array(lazy, (self.slab_depth, -1, -1), name, asarray=False, meta=meta)
         attributes: dict[str, Any] = {
             "units": "K",
             "long_name": "observed brightness",

@@ -56,9 +56,7 @@ def with_cubes(survey: xr.Dataset) -> xr.Dataset:
             f"survey-{name}-{tokenize(survey.encoding['source'], survey.attrs['identity'])}",
         )
         lazy = _Variable(sky, name, grid.shape, np.dtype(declared.dtype))
-        values = dask.array.from_array(
-            lazy, chunks, key, asarray=False, fancy=False, meta=np.zeros((0, 0, 0), lazy.dtype)
-        )
+        values = dask.array.from_array(lazy, chunks, key, asarray=False, meta=np.zeros((0, 0, 0), lazy.dtype))
         cubes[name] = xr.Variable(CUBE, values, declared.attributes)
     return mark_intact(with_unabsorbed(survey.assign(cubes)))
 
@@ -103,6 +101,7 @@ class _Variable:
     ndim: int = 3
 
     def __getitem__(self, index: Any) -> np.ndarray:
+        index = (*index, slice(None), slice(None))[:3]
         channels, rows, columns = (np.arange(length)[part] for length, part in zip(self.shape, index, strict=True))
         shape = np.shape(channels) + np.shape(rows) + np.shape(columns)
         out = np.full(

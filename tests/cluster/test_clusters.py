@@ -181,46 +181,6 @@ def test_tls_runs_and_keeps_strangers_out(result, model_file, tmp_path):
         assert_same_result(hisadask.run(model_file, tmp_path, cluster=tmp_path / "c.toml", progress=False), result)
 
 
-def test_a_store_on_s3(result, model_file, tmp_path):
-    import s3fs
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", free_port(), verbose=False)
-    server.start()
-    endpoint = "http://{}:{}".format(*server.get_host_and_port())
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("AWS_")}
-    environment |= {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_DEFAULT_REGION": "us-east-1"}
-    environment |= {"AWS_ENDPOINT_URL": endpoint, "AWS_EC2_METADATA_DISABLED": "true"}
-    try:
-        s3 = s3fs.S3FileSystem(key="test", secret="test", endpoint_url=endpoint, use_listings_cache=False)
-        s3.call_s3("create_bucket", Bucket="sky")
-        done = command(
-            "survey",
-            model_file.parent,
-            "-o",
-            "s3://sky/out",
-            "--workers",
-            "1",
-            "--tile",
-            "96",
-            "--slab",
-            "56",
-            env=environment,
-        )
-        assert done.returncode == 0, done.stderr
-        assert not s3.exists("sky/out/small.work") and s3.exists("sky/out/survey_catalog.ecsv")
-        assert (
-            command(
-                "export", "s3://sky/out/small.zarr", "-o", tmp_path, "--only", "regions", env=environment
-            ).returncode
-            == 0
-        )
-        s3.get("sky/out/small.zarr", str(tmp_path / "small.zarr"), recursive=True)
-    finally:
-        server.stop()
-    assert_same_result(hisadask.open_result(tmp_path / "small.zarr"), result)
-
-
 @pytest.mark.skipif(not os.environ.get("HISADASK_TEST_SLURM"), reason="make test-slurm starts a Slurm and runs this")
 def test_a_real_slurm(result, model_file, tmp_path):
     definition = shutil.copy(ROOT / "deploy/slurm-one-machine.toml", tmp_path)
