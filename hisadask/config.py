@@ -166,7 +166,7 @@ class ExtractionConfig(Section):
 class DeepConfig(Section):
     """The deep method. It also takes the cuts on T_U, weight and continuum absorption."""
 
-    min_chance: float = _parameter(0.7, "Least chance of absorption that the network gives a voxel", gt=0, lt=1)
+    min_chance: float = _parameter(0.75, "Least chance of absorption that the network gives a voxel", gt=0, lt=1)
 
 
 class RatingConfig(Section):

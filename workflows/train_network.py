@@ -20,7 +20,7 @@ from hisadask.deep import inputs
 from hisadask.deep.layers import LAYERS, LEAK, POOLING
 from hisadask.skies.training import SHAPE, training_sky
 
-STEPS, STEPS_A_SKY, SKIES_IN_USE = 6800, 2, 160
+STEPS, STEPS_A_SKY, SKIES_IN_USE = 7300, 2, 160
 SMALL, MIDDLE, LARGE = (12, (20, 32, 32)), (6, (24, 48, 48)), (3, (36, 64, 64))
 BATCHES = ((SMALL, SMALL, SMALL, MIDDLE), (SMALL, MIDDLE, MIDDLE, LARGE), (MIDDLE, LARGE, MIDDLE, (2, (32, 88, 88))))
 """The number and the shape of the crops, in turn, for each third of the training. Skies differ so much that many

@@ -18,6 +18,7 @@ from hisadask.reading.notes import grouped_warnings
 from hisadask.science.belief import RECOMMENDED_P_REAL, what_to_believe
 from hisadask.science.catalog import catalog_of
 from hisadask.science.choosing import select, selection_in_words
+from hisadask.science.selection import maps_of
 from hisadask.science.stored import config_of
 from hisadask.store.results import summary_of
 from hisadask.version import __version__
@@ -96,6 +97,7 @@ def _pictures(data: Any) -> list[tuple[str, str]]:
     which = "all features"
     if (catalog_of(data)["p_real"] >= RECOMMENDED_P_REAL).any() and data.attrs["kind"] != "survey":
         data, which = select(data, min_p_real=RECOMMENDED_P_REAL), "the reliable features"
+        data.update(maps_of(data).compute().data_vars)
     if data.attrs["kind"] == "survey":
         caption = f"The absorption of {which}, summed over velocity and over latitude. Red lines part the mosaics."
         return [(embedded(overview(data)), caption)]

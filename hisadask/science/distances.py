@@ -133,6 +133,13 @@ def distances_of(catalog: Table, given: Any, rotation: Rotation | None = None) -
         distance, error = np.array(rows, float).reshape(-1, 2).T
         if len(catalog) and np.isnan(distance).all():
             raise HisaError(f"none of the {len(by_name)} names with a distance is in the catalogue")
+        if lacking := int(np.isnan(distance).sum()):
+            first = catalog["name"][np.isnan(distance)][0]
+            warnings.warn(
+                f"{lacking} features, such as {first}, have no distance by name, and so no gas.",
+                HisaWarning,
+                stacklevel=3,
+            )
         described = "by name"
     else:
         distance, error = np.broadcast_to(_pc(given), len(catalog)), np.full(len(catalog), np.nan)
@@ -165,7 +172,10 @@ def read_distances(path: str | PathLike[str]) -> dict[str, tuple[float, float]]:
             distance, error = (scale * float(row.get(key) or "nan") for key in (column, "distance_error"))
         except ValueError as fault:
             raise HisaError(f"{path}: line {line}: {fault}; write plain numbers, with a decimal point") from None
-        if len(cells) > len(heading) or (name := " ".join(row.get("name", "").split())) in by_name:
+        if (
+            len(cells) > len(heading)
+            or (name := " ".join(row.get("name", "").replace("\N{MINUS SIGN}", "-").split())) in by_name
+        ):
             raise HisaError(f"{path}: line {line} has more cells than the heading, or a name that is there already")
         by_name[name] = distance, error
     return by_name

@@ -1,6 +1,7 @@
 """Parts of a result Dataset: a feature, a spectrum, a channel, the maps. All but ``slabs_of`` stay lazy."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from hisadask.reading.grid import Grid
 from hisadask.science.stored import is_intact
 from hisadask.store.checked import with_unabsorbed
 from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
+
+SLAB_VOXELS = 2**26
+"""The most that ``slabs_of`` holds of one variable, unless a map is larger."""
 
 
 def find_row(catalog: Table, key: int | str) -> Any:
@@ -141,9 +145,10 @@ def longitude_velocity_of(data: xr.Dataset) -> xr.DataArray:
 
 def slabs_of(data: xr.Dataset) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
     """The variables as NumPy arrays, one chunk of channels at a time, read in this thread."""
-    start, first = 0, next(iter(data.data_vars.values()))
-    for depth in first.chunksizes.get("velocity", (len(first),)):
-        channels = slice(start, start := start + depth)
+    first = next(iter(data.data_vars.values()))
+    ends = np.cumsum([0, *first.chunksizes.get("velocity", (len(first),))]).tolist()
+    most = max(1, SLAB_VOXELS * len(first) // max(1, first.size))
+    for channels in (slice(k, min(k + most, stop)) for start, stop in pairwise(ends) for k in range(start, stop, most)):
         slab = data.isel(velocity=channels).compute(scheduler="synchronous")
         yield channels, {str(name): each.values for name, each in slab.data_vars.items()}
 

@@ -101,7 +101,7 @@ def _read_table(path: str) -> tuple[np.ndarray, np.ndarray, bool]:
         raise HisaError(f"{path}: a row has more cells than the heading on line {place}")
     if re.match(r"[-+.\d]", heading[1].strip()):
         count = len(heading) - 1
-        spectra = [numbers(place, cells[1:], count) for place, cells in body]
+        spectra = [numbers(place, cells, count + 1)[1:] for place, cells in body]
         return np.array(numbers(place, heading[1:], count)), np.array(spectra), True
     if not heading[1].strip().lower().startswith("v"):
         raise HisaError(f"{path}: the second column must be the velocity, and is headed {heading[1]!r}")

@@ -41,12 +41,16 @@ def training_sky(seed: int, number: int) -> Example:
 
     is_layered = rng.uniform() < 0.5
     if is_layered:
-        brightness, delta_t = _layered_gas(rng, sampling)
+        brightness, delta_t = _layered_gas(rng, sampling, absorbing=rng.uniform() < 0.85)
         clouds = int(rng.integers(1, 12)) if rng.uniform() < 0.25 else 0
     else:
         brightness, delta_t = _wandering_profile(rng, sampling, velocity), np.zeros(SHAPE, np.float32)
+        if rng.uniform() < 0.55:
+            brightness = _folded(
+                rng, sampling, brightness if rng.uniform() < 0.5 else _layered_gas(rng, sampling, absorbing=False)[0]
+            )
         clouds = int(_log_uniform(rng, 3, 70)) if rng.uniform() < 0.85 else 0
-    if rng.uniform() < (0.15 if is_layered else 0.4):
+    if rng.uniform() < (0.15 if is_layered else 0.25):
         brightness += _added_turbulence(rng, sampling) * np.clip(brightness / 70, 0, 1)
     if rng.uniform() < 0.25:
         brightness += _clouds(rng, int(rng.integers(2, 20)), brightness, sampling, 25.0)
@@ -67,8 +71,8 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _layered_gas(rng: np.random.Generator, sampling: Sampling) -> tuple[np.ndarray, np.ndarray]:
-    """A stretch of a physical sky, whose every statistic is drawn from a wide range. One in five is a null twin."""
+def _layered_gas(rng: np.random.Generator, sampling: Sampling, absorbing: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A stretch of a physical sky, whose every statistic is drawn from a wide range. Its null twin is not ``absorbing``."""
     band_kms = SHAPE[0] * sampling.channel_kms
     arms = int(np.clip(round(band_kms / rng.uniform(12, 36)), 1, 5))
     gas = Gas(
@@ -92,7 +96,6 @@ def _layered_gas(rng: np.random.Generator, sampling: Sampling) -> tuple[np.ndarr
         cold_outer_arcmin=_log_uniform(rng, 20, 220),
     )
     layers = Layers(rng, gas, SHAPE[1:], sampling, (0.05 * band_kms, 0.95 * band_kms))
-    absorbing = rng.uniform() < 0.8
     maps = [layers.channel(k * sampling.channel_kms, absorbing=absorbing) for k in range(SHAPE[0])]
     brightness, delta_t = np.stack(maps, axis=1)
     return brightness, delta_t
@@ -128,6 +131,19 @@ def _wandering_profile(rng: np.random.Generator, sampling: Sampling, velocity: n
         depth = np.float32(rng.uniform(0.05, 0.45)) * (1 + np.float32(contrast / 2) * field.draw(rng))
         cube *= 1 - depth * line(_log_uniform(rng, 1.5, 8), drift_kms / 4)
     return cube * np.float32(rng.uniform(75, 150) / cube.mean(axis=(1, 2)).max())
+
+
+def _folded(rng: np.random.Generator, sampling: Sampling, emission: np.ndarray) -> np.ndarray:
+    """One row of spectra, spread over the map along a random field. That makes holes and rims with sharp edges."""
+    row = ndimage.gaussian_filter1d(emission[:, rng.integers(SHAPE[1])], rng.uniform(0.5, 4), axis=1)
+    ripples = ndimage.gaussian_filter(rng.standard_normal(row.shape), (rng.uniform(0.6, 3), rng.uniform(3, 10)))
+    row = row * (1 + rng.uniform(0, 0.06) * ripples / ripples.std())
+
+    field = Turbulence(SHAPE[1:], sampling, rng.uniform(-4.6, -3.4), _log_uniform(rng, 50, 200))
+    place = rng.uniform(0, SHAPE[2]) + _log_uniform(rng, 8, 45) * field.draw(rng)
+    channel = np.arange(SHAPE[0])[:, None, None] + sampling.channels(rng.uniform(0, 1.5)) * field.draw(rng)
+    spread = ndimage.map_coordinates(row, np.broadcast_arrays(channel, place), np.float32, order=1, mode="mirror")
+    return spread * np.exp(np.float32(rng.uniform(0, 0.08)) * field.draw(rng))
 
 
 def _added_turbulence(rng: np.random.Generator, sampling: Sampling) -> np.ndarray:

@@ -53,7 +53,8 @@ def test_distances_by_name(result, tmp_path, encoding, delimiter, end):
     catalog, path = result.hisa.catalog(300), tmp_path / "d.csv"
     rows = [("Name", "Distance (kpc)", "distance_error"), (catalog["name"][1], "2.5", "0.5")]
     path.write_bytes(end.join(map(delimiter.join, rows)).encode(encoding))
-    gas = hisadask.gas_properties(catalog, distance=path)
+    with pytest.warns(hisadask.HisaWarning, match="2 features"):
+        gas = hisadask.gas_properties(catalog, distance=path)
     assert gas["distance"][1] == 2500 and gas["mass_error"][1] > 0.4 * gas["mass"][1]
     assert gas["gas_status"][0] == "no distance" and np.isnan(gas["mass"][0])
 
