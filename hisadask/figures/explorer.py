@@ -175,7 +175,7 @@ class Explorer:
         named = kept[np.isin(kept["label"], plane.label)][:MOST_NAMES]
         places = [np.nonzero(plane.label.values == label) for label in named["label"]]
         self.names.data = {
-            "x": [x[at[1]].mean() for at in places],
+            "x": [np.clip(x[at[1]].mean(), *np.quantile(x, [0.25, 0.75])) for at in places],
             "y": [y[at[0]].mean() for at in places],
             "text": [f"{row['name']} ({row['p_real']:.2f})" for row in named],
         }

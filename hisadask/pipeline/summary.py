@@ -140,4 +140,8 @@ def headline(summary: dict[str, Any]) -> str:
     if not voxels:
         return "no HISA" + f" in {len(by_pass)} pass{'es' * (len(by_pass) > 1)}" * bool(by_pass)
     shares = ", ".join(f"{count / voxels:.1%} in pass {number}" for number, count in enumerate(by_pass, 1))
-    return f"{voxels:,} HISA voxels in {summary['features']:,} features" + f"; {shares}" * bool(shares)
+    return (
+        f"{voxels:,} HISA voxels in {summary['features']:,} feature"
+        + "s" * (summary["features"] != 1)
+        + f"; {shares}" * bool(shares)
+    )

@@ -72,7 +72,7 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 
 
 def _layered_gas(rng: np.random.Generator, sampling: Sampling, absorbing: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A stretch of a physical sky, whose every statistic is drawn from a wide range. Its null twin is not ``absorbing``."""
+    """A stretch of a physical sky, whose every statistic is drawn from a wide range. Or its null twin."""
     band_kms = SHAPE[0] * sampling.channel_kms
     arms = int(np.clip(round(band_kms / rng.uniform(12, 36)), 1, 5))
     gas = Gas(
