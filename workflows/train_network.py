@@ -20,7 +20,7 @@ from hisadask.deep import inputs
 from hisadask.deep.layers import LAYERS, LEAK, POOLING
 from hisadask.skies.training import SHAPE, training_sky
 
-STEPS, STEPS_A_SKY, SKIES_IN_USE = 7300, 2, 160
+STEPS, STEPS_A_SKY, SKIES_IN_USE = 7750, 2, 160
 SMALL, MIDDLE, LARGE = (12, (20, 32, 32)), (6, (24, 48, 48)), (3, (36, 64, 64))
 BATCHES = ((SMALL, SMALL, SMALL, MIDDLE), (SMALL, MIDDLE, MIDDLE, LARGE), (MIDDLE, LARGE, MIDDLE, (2, (32, 88, 88))))
 """The number and the shape of the crops, in turn, for each third of the training. Skies differ so much that many
@@ -136,7 +136,8 @@ def batch(seed: int, step: int, steps: int) -> list[torch.Tensor]:
             np.convolve(sky.weight[:, ::8, ::8].sum(axis=(1, 2), dtype=float) + 1e-3, np.ones(size[0]), "valid") ** 2
         )
         first = [int(rng.choice(len(worth), p=worth / worth.sum()))]
-        first += [int(rng.integers(SHAPE[axis] - size[axis] + 1)) for axis in (1, 2)]
+        room = SHAPE[1] - size[1]  # half the crops lie at an edge along each axis, where the inputs differ
+        first += np.clip(rng.integers(-room // 2, room + room // 2 + 1, 2), 0, room).tolist()
         box = tuple(slice(start, start + length) for start, length in zip(first, size, strict=True))
         mirrored, turned = tuple(np.flatnonzero(rng.integers(2, size=3)).tolist()), int(rng.integers(1, 3))
         crops.append([np.flip(each[box], mirrored).swapaxes(1, turned) for each in sky])

@@ -54,6 +54,9 @@ def training_sky(seed: int, number: int) -> Example:
         brightness += _added_turbulence(rng, sampling) * np.clip(brightness / 70, 0, 1)
     if rng.uniform() < 0.25:
         brightness += _clouds(rng, int(rng.integers(2, 20)), brightness, sampling, 25.0)
+    if rng.uniform() < 0.5:
+        gain = _slopes(rng)
+        brightness, delta_t = brightness * gain, delta_t * gain
     deepest_k = 50.0 if noise_k > 1 or rng.uniform() < 0.5 else 12.0
     absorbed = np.minimum(_clouds(rng, clouds, brightness, sampling, deepest_k), 0.8 * np.maximum(brightness, 0))
 
@@ -144,6 +147,14 @@ def _folded(rng: np.random.Generator, sampling: Sampling, emission: np.ndarray) 
     channel = np.arange(SHAPE[0])[:, None, None] + sampling.channels(rng.uniform(0, 1.5)) * field.draw(rng)
     spread = ndimage.map_coordinates(row, np.broadcast_arrays(channel, place), np.float32, order=1, mode="mirror")
     return spread * np.exp(np.float32(rng.uniform(0, 0.08)) * field.draw(rng))
+
+
+def _slopes(rng: np.random.Generator) -> np.ndarray:
+    """A smooth factor that does not wrap round the map as the turbulence does, so that emission slopes at its edges."""
+    y, x = np.mgrid[-1 : 1 : SHAPE[1] * 1j, -1 : 1 : SHAPE[2] * 1j]
+    weights = rng.uniform(0.05, 0.3) * rng.normal([0, 0, -0.6, -0.6], [1, 1, 0.6, 0.6])
+    gain = np.exp(np.tensordot(weights, [y, x, y**2, x**2], 1))
+    return (gain / np.percentile(gain, 70)).astype(np.float32)
 
 
 def _added_turbulence(rng: np.random.Generator, sampling: Sampling) -> np.ndarray:
