@@ -12,7 +12,7 @@ from hisadask.features.lines import AREA_PER_FWHM2, CORRELATED_CHANNELS, Lines
 from hisadask.features.statistics import Partial
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 
-INTEGRAL = {"paper": (1.5, 0.12), "deep": (1.5, 0.08)}
+INTEGRAL = {"paper": (1.5, 0.12), "deep": (1.0, 0.22)}
 """The factor on the noise, and the floor as a share, for each method."""
 POSITION, VELOCITY, LINE_FLOOR = (0.5, 0.06), (0.8, 0.085), 0.065
 """The same as shares of the rms radius and of the line's dispersion; and the floor of the fitted line."""

@@ -25,6 +25,7 @@ SYMBOLS = {
     "T_crit": r"$T_\mathrm{crit}$",
     "sigma_pos": r"$\sigma_\mathrm{pos}$",
     "sigma_obs": r"$\sigma_\mathrm{obs}$",
+    "sigma_fit": r"$\sigma_\mathrm{fit}$",
     "f_true": r"$f_\mathrm{true}$",
     "f_det": r"$f_\mathrm{det}$",
     "p_real": r"$p_\mathrm{real}$",

@@ -55,6 +55,10 @@ def census(data: xr.Dataset, shares: Table, catalog: Table, of_gas: Table | None
             axes.bar(rows["low"], rows["sight_lines"], rows["high"] - rows["low"], align="edge", color="0.55")
             axes.set(xlabel=typeset(label), ylabel="sight lines", xscale="log" if len(rows) else "linear")
         _histogram(panels[2, 2], np.asarray(catalog["t_spin"]), "spin temperature $T_s$ (K)", is_wide=False)
+    for axes in (each for each in panels.flat if each.get_xscale() == "log"):  # whole decades, so that labels have room
+        low, high = np.log10(axes.get_xlim())
+        axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
+        axes.tick_params(which="minor", labelbottom=False)
     return figure
 
 
