@@ -5,6 +5,10 @@ SLURM := build/slurm
 # Installing skips byte-compiling to save time, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
+# As for workers: glibc keeps freed buffers, rather than faulting their pages in again.
+export MALLOC_TRIM_THRESHOLD_ := 1073741824
+export MALLOC_MMAP_THRESHOLD_ := 33554432
+
 .PHONY: demo test lint notebooks guide docs slurm slurm-stop test-slurm
 
 demo: .venv/installed  ## Find the HISA in a model cube
@@ -19,8 +23,8 @@ lint: .venv/installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-notebooks: .venv/installed-test  ## Execute them all; copies with output go to build/notebooks
-	$(BIN)/python -m workflows.run_notebooks build/notebooks
+notebooks: .venv/installed-test  ## Execute them all, or those that begin with ONLY; copies go to build/notebooks
+	$(BIN)/python -m workflows.run_notebooks build/notebooks '$(ONLY)'
 
 guide: .venv/installed  ## Run the commands of docs/guide.md
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m workflows.run_guide

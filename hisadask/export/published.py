@@ -47,7 +47,7 @@ SHOWN = (
         "integrated_absorption_error",
         "Int",
         r"$\int\!\Delta T$",
-        "K.km/s.arcmin2",
+        "K.arcmin2.km/s",
         r"K\,km\,s$^{-1}$\,arcmin$^2$",
     ),
     Shown("p_real", "", "Preal", r"$p_{\rm real}$"),
