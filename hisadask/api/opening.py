@@ -12,7 +12,7 @@ from hisadask.pipeline.plan import Options, Request
 from hisadask.reading.cube import read_cube
 from hisadask.store import files
 from hisadask.store.checked import open_store
-from hisadask.store.results import SURVEY_STEM, Output, sealed_attributes, stores_in
+from hisadask.store.results import SURVEY_STEM, Output, sealed_attributes, stores_in, unfinished_in
 from hisadask.survey.cube import with_cubes
 
 
@@ -123,7 +123,7 @@ def open_all(source: ResultLike) -> list[xr.Dataset]:
     if sealed_attributes(Output(path, SURVEY_STEM).store):
         return [open_survey(path)]
     if stores := [] if files.is_file(path) else stores_in(path):
-        if begun := [name.removesuffix(".work") for name in files.names_in(path) if name.endswith(".work")]:
+        if begun := unfinished_in(path):
             warnings.warn(f"{source} is unfinished: {', '.join(begun)} is left out.", HisaWarning, stacklevel=3)
         return [open_result(each) for each in stores]
     data = open_store(source, kind="")

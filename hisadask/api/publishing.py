@@ -18,6 +18,7 @@ from hisadask.science import gas_maps, selection
 from hisadask.science.cloud_gas import gas_properties
 from hisadask.science.stored import has_table
 from hisadask.store import files
+from hisadask.store.results import unfinished_in
 from hisadask.store.variables import HISA_CUBES, MAPS
 
 PRODUCTS = ("cubes", "maps", "catalog", "regions", "voxels")
@@ -176,11 +177,10 @@ def report(
         )
     survey = results[0] if results[0].attrs["kind"] == "survey" else None
     if survey is not None:
-        results = [survey.hisa.mosaic(name) for name in survey.hisa.summary["mosaics"] if has_table(survey, "members")]
-    names = (
-        [] if isinstance(result, xr.Dataset) or files.is_file(str(result)) else files.names_in(files.resolve(result))
-    )
-    page = render_report(results, survey, [name.removesuffix(".work") for name in names if name.endswith(".work")])
+        names = survey.hisa.summary["mosaics"] if has_table(survey, "members") else []
+        results = [survey.hisa.mosaic(name) for name in names]
+    is_folder = not isinstance(result, xr.Dataset) and not files.is_file(str(result))
+    page = render_report(results, survey, unfinished_in(files.resolve(str(result))) if is_folder else [])
     path.parent.mkdir(parents=True, exist_ok=True)
     files.write(str(path), [page.encode(errors="backslashreplace")])
     return path

@@ -17,11 +17,8 @@ def ingest(job: Job, planes: Planes, slabs: list[int]) -> list[ChannelFacts]:
     if isinstance(planes.image, FitsImage) and planes.image.gzipped:
         with planes.image.unpacked(None if files.is_url(job.output.work) else job.output.work) as image:
             return ingest(job, replace(planes, image=image), slabs)
-    checksums, facts, meter = (
-        dict[str, int](),
-        [],
-        MapMeter(job.layout.shape[1:], job.sampling, job.config.extraction.t_crit_k),
-    )
+    meter = MapMeter(job.layout.shape[1:], job.sampling, job.config.extraction.t_crit_k)
+    checksums, facts = dict[str, int](), []
     for region in map(job.layout.channels, slabs):
         values = planes.read(region[0].start, region[0].stop)
         job.variable("t_obs").write(region, values, checksums)

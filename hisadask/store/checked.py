@@ -12,7 +12,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 from hisadask.errors import HisaError
 from hisadask.store import files
 from hisadask.store.checksums import Manifest
-from hisadask.store.results import FORMAT_KEY, Output, check_format, manifest_of, stores_in
+from hisadask.store.results import FORMAT_KEY, Output, check_format, manifest_of, stores_in, unfinished_in
 from hisadask.store.steps import Steps
 from hisadask.store.variables import VARIABLES
 
@@ -106,7 +106,7 @@ def _not_a_result(path: files.Location, store: str) -> HisaError:
         return HisaError(f"{path}: this result is unfinished; give the same command again to resume it")
     if not files.exists(store):
         return HisaError(f"{path}: no such result")
-    if begun := [name.removesuffix(".work") for name in files.names_in(store) if name.endswith(".work")]:
+    if begun := unfinished_in(store):
         return HisaError(f"{path}: {', '.join(begun[:3])} is unfinished; give the same command again to resume it")
     inside = [files.name_of(each) for each in stores_in(store)]
     return HisaError(f"{path}: not a hisadask result" + (f"; it holds {', '.join(inside[:3])}" if inside else ""))

@@ -56,8 +56,10 @@ def checksum_chunks(store: str, keys: Iterable[str], known: Mapping[str, int] | 
     sums = {}
     for key in keys:
         try:
-            is_known = known and key in known and files.exists(f"{store}/{key}")
-            sums[key] = known[key] if known and is_known else zlib.crc32(files.read(f"{store}/{key}"))
+            if known and key in known and files.exists(f"{store}/{key}"):
+                sums[key] = known[key]
+            else:
+                sums[key] = zlib.crc32(files.read(f"{store}/{key}"))
         except FileNotFoundError:
             raise HisaError(f"{store}/{key}: this chunk is missing; start again with --overwrite") from None
         files.sync(f"{store}/{key}")

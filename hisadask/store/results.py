@@ -170,6 +170,11 @@ def stores_in(folder: str) -> list[str]:
     return [path for path in paths if (sealed_attributes(path) or {}).get("kind") == "cube"]
 
 
+def unfinished_in(folder: str) -> list[str]:
+    """The stems in a folder whose scratch data are still there."""
+    return [name.removesuffix(".work") for name in files.names_in(folder) if name.endswith(".work")]
+
+
 def summary_of(data: Any) -> dict[str, Any]:
     """What a run recorded about itself: counts, notes, noise and timings."""
     return json.loads(data.attrs["summary"])
