@@ -2,19 +2,29 @@
 
 Kernels are serial and release the GIL, since Dask supplies the threads. There is no fastmath: it would
 make ``isnan`` false, and let the order of a sum depend on the size of a chunk.
+
+A kernel makes no array; its caller gives it room to work in. So numba's reference counting can be left out, and with
+it, and the wrappers that nothing calls, much of the time that compiling takes.
 """
 
 from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
+OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile ``function`` on its first call, and cache the code on disk if any place is writable."""
     try:
-        return cast(Function, numba.njit(nogil=True, cache=True, error_model="numpy")(function))
+        return cast(Function, numba.njit(nogil=True, cache=True, **OPTIONS)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
+        return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """A part of a kernel. Only compiled code can call it."""
+    return cast(Function, register_jitable(**OPTIONS, _nrt=False, forceinline=True)(function))

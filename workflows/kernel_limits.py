@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import hisadask
+from hisadask.features.bits import packed
 from hisadask.features.labels import label_block
 from hisadask.search import spectral
 from hisadask.search.cube_noise import measure_noise
@@ -34,7 +35,7 @@ if __name__ == "__main__":
     union = spectral.flag_spectra(cube, noise, config.spectral, sampling)
     for flags, image in zip(union, cube, strict=True):
         flags |= search.flag(image, search.noise(image))
-    pieces = label_block(union)
+    pieces = label_block(packed(union))
     sizes = np.bincount(pieces.run_piece, pieces.runs[:, 3] - pieces.runs[:, 2])
     print(
         f"pass 1: the union holds {union.mean():.0%} of the voxels in {len(sizes):,} features; "

@@ -9,16 +9,16 @@ import numpy as np
 
 from hisadask.deep.layers import LEAK
 from hisadask.jit import kernel
-from hisadask.lanes import fma, if_greater, load, store, total
+from hisadask.lanes import LANES, ROWS, add_outer, aligned, if_greater, load, store, tile_of, total, zeros
 
-PIXELS, FEATURES = 6, 16
+PIXELS, FEATURES = ROWS, LANES
 Window = tuple[int, int, int, int]
 """The first and the stop row, then the same for columns, counted without the rim."""
 
 
 def empty_plane(shape: tuple[int, int], features: int) -> np.ndarray:
     """A plane of zeros."""
-    return np.zeros((shape[0] + 2, shape[1] + 2 + PIXELS, features), np.float32)
+    return aligned((shape[0] + 2, shape[1] + 2 + PIXELS, features))
 
 
 def inside(plane: np.ndarray) -> np.ndarray:
@@ -28,7 +28,10 @@ def inside(plane: np.ndarray) -> np.ndarray:
 
 def packed(weights: np.ndarray) -> np.ndarray:
     """Weights (velocity, y, x, in, out) in the order that ``convolve`` reads them: (out // 16, ..., in, 16)."""
-    return np.ascontiguousarray(np.moveaxis(weights.reshape(*weights.shape[:-1], -1, FEATURES), -2, 0))
+    ordered = np.moveaxis(weights.reshape(*weights.shape[:-1], -1, FEATURES), -2, 0)
+    out = aligned(ordered.shape)
+    out[:] = ordered
+    return out
 
 
 @kernel
@@ -37,39 +40,38 @@ def convolve(
     weights: np.ndarray,
     bias: np.ndarray,
     window: Window,
+    needed: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """out[y, x, o] = leaky ReLU(bias[o] + sum of weights[k, j, i, n, o] planes[k][y + j - 1, x + i - 1, n]).
 
-    Weights that are one channel deep take the middle plane.
+    Weights that are one channel deep take the middle plane. A pixel that is not ``needed`` may keep what it held.
     """
     width, count_in, count_out = out.shape[1], planes[0].shape[2], out.shape[2]
-    depth, step = weights.shape[1], np.uint64(count_in)
+    depth = weights.shape[1]
     for y in range(window[0], window[1]):
         for group in range(count_out // FEATURES):
-            for x in range(window[2], window[3], PIXELS):
-                a = b = c = d = e = f = load(bias, group * FEATURES, FEATURES)
-                tap = group * depth * 9 * count_in * FEATURES
+            x = window[2]
+            while x < window[3]:
+                if not needed[np.uint64(y), np.uint64(x)]:
+                    x += 1
+                    continue
+                tile, tap = tile_of(load(bias, group * FEATURES, FEATURES)), group * depth * 9 * count_in * FEATURES
                 for k in range(depth):
-                    source = planes[k + 1 - depth // 2].reshape(-1)
+                    source = planes[k + 1 - depth // 2]
                     for row in range(y, y + 3):
-                        first = np.uint64((row * width + x) * count_in)
-                        for at in range(first, first + np.uint64(3) * step):
-                            weight = load(weights, tap, FEATURES)
+                        first = (row * width + x) * count_in
+                        for at in range(first, first + 3 * count_in):
+                            tile = add_outer(tile, source, at, count_in, load(weights, tap, FEATURES))
                             tap += FEATURES
-                            a, b = fma(weight, source[at], a), fma(weight, source[at + step], b)
-                            c = fma(weight, source[at + np.uint64(2) * step], c)
-                            d = fma(weight, source[at + np.uint64(3) * step], d)
-                            e = fma(weight, source[at + np.uint64(4) * step], e)
-                            f = fma(weight, source[at + np.uint64(5) * step], f)
                 to = ((y + 1) * width + x + 1) * count_out + group * FEATURES
-                store(out, to, if_greater(a, 0, a, a * LEAK))
-                store(out, to + count_out, if_greater(b, 0, b, b * LEAK))
-                store(out, to + 2 * count_out, if_greater(c, 0, c, c * LEAK))
-                store(out, to + 3 * count_out, if_greater(d, 0, d, d * LEAK))
-                store(out, to + 4 * count_out, if_greater(e, 0, e, e * LEAK))
-                store(out, to + 5 * count_out, if_greater(f, 0, f, f * LEAK))
-        out[y + 1, window[3] + 1 : window[3] + 1 + PIXELS] = 0  # the last six may have overrun the window
+                for sums in tile:
+                    store(out, to, if_greater(sums, 0, sums, sums * LEAK))
+                    to += count_out
+                x += PIXELS
+        beyond = ((y + 1) * width + window[3] + 1) * count_out
+        for at in range(beyond, beyond + PIXELS * count_out, FEATURES):  # the last tile may have overrun the window
+            store(out, at, zeros(out, FEATURES))
 
 
 @kernel

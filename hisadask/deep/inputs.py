@@ -13,10 +13,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hisadask.jit import kernel
+from hisadask.jit import kernel, subroutine
+from hisadask.lanes import aligned, if_number, load, store, zeros
 from hisadask.sampling import FWHM_PER_SIGMA
 
 CELL = 8
+WIDE = 32
+"""Pixels in a vector; a cell holds a whole number of them."""
 INPUTS = 8
 REACH = 6 * CELL
 """How many pixels away a voxel can affect an input: two wide-area means, one after the other."""
@@ -38,20 +41,29 @@ def input_maps(cube: np.ndarray, channel: int, channel_kms: float) -> np.ndarray
 
     ``cube`` is (velocity, y, x) in K on the network's grid, a whole number of cells wide and high.
     """
+    inputs = np.empty((*cube.shape[1:], INPUTS), np.float32)
+    write_inputs(cube, channel, channel_kms, (slice(0, cube.shape[1]), slice(0, cube.shape[2])), inputs, 0)
+    return inputs
+
+
+def write_inputs(
+    cube: np.ndarray, channel: int, channel_kms: float, crop: tuple[slice, ...], out: np.ndarray, rim: int
+) -> None:
+    """Write a ``crop`` of the same into ``out``, from its pixel (rim, rim)."""
+    cube = np.ascontiguousarray(cube, np.float32)
     image = cube[channel]
-    along_velocity = np.empty_like(image)
-    _high_pass_velocity(cube, channel, velocity_taps(channel_kms), along_velocity)
+    along_velocity = aligned(image.shape, None)
+    _high_pass_velocity(cube, channel, velocity_taps(channel_kms), aligned((64 * WIDE,)), along_velocity)
     across_sky = image - wide_mean(image)
     both_ways = along_velocity - wide_mean(along_velocity)
 
     roughness = np.sqrt(2 * wide_mean(np.square(np.maximum(both_ways, 0))) + np.float32(LEAST_ROUGHNESS_K**2))
-    grain = np.sqrt(np.nan_to_num(wide_mean(_squared_curvature(along_velocity))) + np.float32(LEAST_ROUGHNESS_K**2))
+    grain = np.sqrt(np.fmax(wide_mean(_squared_curvature(along_velocity)), 0) + np.float32(LEAST_ROUGHNESS_K**2))
 
-    inputs = np.zeros((*image.shape, INPUTS), np.float32)
+    maps = image, along_velocity, across_sky, both_ways, roughness, grain
     _compress(
-        (image, along_velocity, across_sky, both_ways, roughness, grain), 2 * math.log(channel_kms / 0.82), inputs
+        maps, (crop[0].start, crop[0].stop, crop[1].start, crop[1].stop), 2 * math.log(channel_kms / 0.82), rim, out
     )
-    return inputs
 
 
 def roughness_k(inputs: np.ndarray) -> np.ndarray:
@@ -61,8 +73,9 @@ def roughness_k(inputs: np.ndarray) -> np.ndarray:
 
 def wide_mean(image: np.ndarray) -> np.ndarray:
     """The mean of the finite pixels within about 10 pixels of each."""
-    out = np.empty_like(image)
-    _wide_mean(image, out)
+    out, (rows, columns) = np.empty_like(image), np.floor_divide(image.shape, CELL)
+    cells, means = np.zeros((2, rows + 6, columns + 6)), np.empty((rows + 3, columns + 2), np.float32)
+    _wide_mean(image, cells, means, out)
     return out
 
 
@@ -75,30 +88,33 @@ def _squared_curvature(image: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _high_pass_velocity(cube: np.ndarray, channel: int, taps: np.ndarray, out: np.ndarray) -> None:
+def _high_pass_velocity(cube: np.ndarray, channel: int, taps: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """out[y, x] = T[k] - sum_j w[j - k] T[j] / sum_j w[j - k], over the finite channels j."""
-    nv, ny, nx = cube.shape
     reach = len(taps) // 2
-    sums, weights = np.empty(nx, np.float32), np.empty(nx, np.float32)
-    for y in range(ny):
-        sums[:] = 0
-        weights[:] = 0
-        for other in range(max(0, channel - reach), min(nv, channel + reach + 1)):
-            tap, row = taps[other - channel + reach], cube[other, y]
-            for x in range(nx):
-                finite = row[x] == row[x]
-                sums[x] += tap * row[x] if finite else np.float32(0)
-                weights[x] += tap if finite else np.float32(0)
-        for x in range(nx):
-            out[y, x] = cube[channel, y, x] - sums[x] / weights[x]
+    for first in range(0, out.size, len(weights)):  # a stretch of sums stays in cache while the channels stream past
+        count = min(len(weights), out.size - first)
+        for x in range(0, count, WIDE):
+            store(out, first + x, zeros(out, WIDE))
+            store(weights, x, zeros(out, WIDE))
+        for other in range(max(0, channel - reach), min(len(cube), channel + reach + 1)):
+            tap = taps[other - channel + reach]
+            for x in range(0, count, WIDE):
+                value = load(cube, other * out.size + first + x, WIDE)
+                store(out, first + x, load(out, first + x, WIDE) + if_number(value, value * tap, 0))
+                store(weights, x, load(weights, x, WIDE) + if_number(value, tap, 0))
+        for x in range(0, count, WIDE):
+            mean = load(out, first + x, WIDE) / load(weights, x, WIDE)
+            store(out, first + x, load(cube, channel * out.size + first + x, WIDE) - mean)
 
 
 @kernel
-def _wide_mean(image: np.ndarray, out: np.ndarray) -> None:
-    """Sum each cell, take a binomial mean over 5 x 5 cells, and interpolate between their centres."""
-    ny, nx = image.shape
+def _wide_mean(image: np.ndarray, cells: np.ndarray, means: np.ndarray, out: np.ndarray) -> None:
+    """Sum each cell, take a binomial mean over 5 x 5 cells, and interpolate between their centres.
+
+    ``cells`` is zeros, with three beyond the map on each side. ``means`` has one beyond it, and a spare row.
+    """
+    (ny, nx), sums, counts, line = image.shape, cells[0], cells[1], means[-1]
     rows, columns = ny // CELL, nx // CELL
-    sums, counts = np.zeros((rows + 6, columns + 6)), np.zeros((rows + 6, columns + 6))
     for y in range(ny):
         for column in range(columns):
             value = count = np.float32(0)
@@ -109,7 +125,6 @@ def _wide_mean(image: np.ndarray, out: np.ndarray) -> None:
             counts[y // CELL + 3, column + 3] += count
 
     binomial = (1.0, 4.0, 6.0, 4.0, 1.0)
-    means = np.empty((rows + 2, columns + 2), np.float32)  # with one cell beyond the map on each side
     for row in range(rows + 2):
         for column in range(columns + 2):
             total = weight = 0.0
@@ -119,36 +134,43 @@ def _wide_mean(image: np.ndarray, out: np.ndarray) -> None:
                     weight += binomial[i] * binomial[j] * counts[row + i, column + j]
             means[row, column] = total / weight
 
-    line = np.empty(columns + 2, np.float32)
     for y in range(ny):
         row, step = divmod(y + CELL // 2, CELL)
         for column in range(columns + 2):
             line[column] = means[row, column] + np.float32((step + 0.5) / CELL) * (
                 means[row + 1, column] - means[row, column]
             )
-        for x in range(nx):
-            column, step = divmod(x + CELL // 2, CELL)
-            out[y, x] = line[column] + np.float32((step + 0.5) / CELL) * (line[column + 1] - line[column])
+        for column in range(columns):
+            for x in range(CELL):
+                left, step = column + (x + CELL // 2) // CELL, (x + CELL // 2) % CELL
+                out[y, column * CELL + x] = line[left] + np.float32((step + 0.5) / CELL) * (line[left + 1] - line[left])
 
 
 @kernel
-def _compress(maps: Sequence[np.ndarray], channel_width: float, out: np.ndarray) -> None:
-    """Bring the six maps (y, x) to numbers near 1, as out[y, x, input]."""
-    image, along_velocity, across_sky, both_ways, roughness, grain = maps
-    for y in range(image.shape[0]):
-        for x in range(image.shape[1]):
-            if np.isnan(image[y, x]):
+def _compress(
+    maps: Sequence[np.ndarray], crop: tuple[int, int, int, int], channel_width: float, rim: int, out: np.ndarray
+) -> None:
+    """Bring a ``crop`` (top, bottom, left, right) of the six maps to numbers near 1, as out[y, x, input]."""
+    (image, along_velocity, across_sky, both_ways, roughness, grain), (top, bottom, left, right) = maps, crop
+    for row in range(bottom - top):
+        for column in range(right - left):
+            at, inputs = (
+                (np.uint64(top + row), np.uint64(left + column)),
+                out[np.uint64(rim + row), np.uint64(rim + column)],
+            )
+            if np.isnan(image[at]):
+                store(inputs, 0, zeros(inputs, INPUTS))
                 continue
-            out[y, x, 0] = 1
-            out[y, x, 1] = (min(max(image[y, x], -20), 200) - 80) / 30
-            out[y, x, 2] = _signed_log(along_velocity[y, x] * np.float32(0.25))
-            out[y, x, 3] = _signed_log(across_sky[y, x] / roughness[y, x])
-            out[y, x, 4] = _signed_log(both_ways[y, x] / roughness[y, x])
-            out[y, x, ROUGHNESS] = np.log(roughness[y, x] * np.float32(0.5))
-            out[y, x, 6] = np.log(grain[y, x] / roughness[y, x]) + 1
-            out[y, x, 7] = channel_width
+            inputs[0] = 1
+            inputs[1] = (min(max(image[at], -20), 200) - 80) / 30
+            inputs[2] = _signed_log(along_velocity[at] * np.float32(0.25))
+            inputs[3] = _signed_log(across_sky[at] / roughness[at])
+            inputs[4] = _signed_log(both_ways[at] / roughness[at])
+            inputs[ROUGHNESS] = np.log(roughness[at] * np.float32(0.5))
+            inputs[6] = np.log(grain[at] / roughness[at]) + 1
+            inputs[7] = channel_width
 
 
-@kernel
+@subroutine
 def _signed_log(value: np.float32) -> np.float32:
     return np.copysign(np.log(np.float32(1) + abs(value)), value)

@@ -2,19 +2,21 @@
 
 The trick: a layer's channel is computed when a later layer first asks for it, and dropped once the output has moved
 on. So a block needs no halo along velocity, its memory does not grow with the band, and channels that are not wanted
-cost nothing. Across the sky, each layer covers only the margin that the layers after it need.
+cost nothing. Across the sky, each layer covers only the margin that the layers after it need. Ratings need
+verdicts on few voxels, and then each layer covers only what those depend on.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hisadask.deep import inputs
 from hisadask.deep.convolution import Window, convolve, empty_plane, inside, join, packed, pool, project
 from hisadask.deep.layers import LAYERS, POOLING, SKY_STEP
+from hisadask.deep.needs import needed_by
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
 DEEPEST_K = 150.0
@@ -66,23 +68,45 @@ def judge(
     channels: Iterable[int],
     core: tuple[slice, slice] | None = None,
     weights: dict[str, np.ndarray] | None = None,
+    wanted: np.ndarray | None = None,
 ) -> Iterator[tuple[int, Verdict]]:
     """The verdict on each of some rising channels of a (velocity, y, x) cube in K, within the ``core`` of its maps.
 
     The cube's shape and the core's corners are multiples of the lowest level's voxel. The cube reaches ``HALO``
-    beyond the core, or to the edge of the map.
+    beyond the core, or to the edge of the map. Given a mask of the core's ``wanted`` voxels, only they get log odds
+    and depths, which are the same as without it.
     """
     core = core or (slice(0, cube.shape[1]), slice(0, cube.shape[2]))
-    block = _Block(cube, channel_kms, core, weights or shipped_weights())
+    block = _Block(cube, channel_kms, core, weights or shipped_weights(), wanted)
     for channel in channels:
         yield channel, block.verdict(channel)
+
+
+class _Planes(dict[int, np.ndarray]):
+    """One layer's planes by channel. Each is written in the same window, so a dropped one serves again as it is."""
+
+    def __init__(self, shape: tuple[int, int], features: int) -> None:
+        self._form, self._spare = (shape, features), list[np.ndarray]()
+
+    def add(self, channel: int) -> np.ndarray:
+        self[channel] = self._spare.pop() if self._spare else empty_plane(*self._form)
+        return self[channel]
+
+    def drop(self, channel: int) -> None:
+        if channel in self:
+            self._spare.append(self.pop(channel))
 
 
 class _Block:
     """The planes of each layer that are still needed. A layer's channels are counted on its own level."""
 
     def __init__(
-        self, cube: np.ndarray, channel_kms: float, core: tuple[slice, slice], weights: dict[str, np.ndarray]
+        self,
+        cube: np.ndarray,
+        channel_kms: float,
+        core: tuple[slice, slice],
+        weights: dict[str, np.ndarray],
+        wanted: np.ndarray | None,
     ) -> None:
         self._cube, self._channel_kms = cube, channel_kms
         self._crop = tuple(
@@ -98,28 +122,37 @@ class _Block:
         self._head = np.ascontiguousarray(weights["head"].T), weights["head_bias"]
         self._places = {layer.name: place for place, layer in enumerate(LAYERS)}
         self._channel_step = np.cumprod([1, *(pooling[0] for pooling in POOLING)]).tolist()
-        self._fed: list[dict[int, np.ndarray]] = [{} for _ in LAYERS]
-        self._made: list[dict[int, np.ndarray]] = [{} for _ in LAYERS]
-        self._zeros = [self._plane(layer.level, layer.features_in) for layer in LAYERS]
+        shapes = [(self._shape[0] >> layer.level, self._shape[1] >> layer.level) for layer in LAYERS]
+        self._fed = [_Planes(shape, layer.features_in) for shape, layer in zip(shapes, LAYERS, strict=True)]
+        self._made = [_Planes(shape, layer.features_out) for shape, layer in zip(shapes, LAYERS, strict=True)]
+        self._zeros = [empty_plane(shape, layer.features_in) for shape, layer in zip(shapes, LAYERS, strict=True)]
         self._roughness: dict[int, np.ndarray] = {}
+
+        self._in_core = slice(*self._core[0]), slice(*self._core[1])
+        self._needed: Sequence[Any] = [[np.ones(shape, bool)] * len(cube) for shape in shapes]
+        if wanted is not None:
+            in_crop = np.zeros((len(cube), *self._shape), bool)
+            in_crop[:, *self._in_core] = wanted
+            self._needed = needed_by(in_crop)
 
     def verdict(self, channel: int) -> Verdict:
         window = self._window(0, 0)
         outputs = np.empty((2, window[1] - window[0], window[3] - window[2]), np.float32)
         project(self._output(len(LAYERS) - 1, channel), *self._head, window, outputs)
         roughness_k = self._roughness[channel]
-        log_odds = np.where(np.isnan(roughness_k), np.float32("nan"), outputs[0])
+        np.copyto(outputs, np.nan, where=np.isnan(roughness_k) | ~self._needed[-1][channel][self._in_core])
         depth_k = np.minimum(roughness_k * np.exp(np.minimum(outputs[1], 20)), np.float32(DEEPEST_K))
         self._forget_before(channel)
-        return Verdict(log_odds, depth_k, roughness_k)
+        return Verdict(outputs[0], depth_k, roughness_k)
 
     def _output(self, place: int, channel: int) -> np.ndarray:
         if channel not in self._made[place]:
             layer, reach = LAYERS[place], LAYERS[place].depth // 2
             below, middle, above = (self._input(place, channel + step) for step in (-reach, 0, reach))
-            out = self._made[place][channel] = self._plane(layer.level, layer.features_out)
-            convolve((below, middle, above), *self._kernels[place], self._window(layer.level, MARGINS[place]), out)
-            self._fed[place].pop(channel - reach, None)
+            out = self._made[place].add(channel)
+            window, needed = self._window(layer.level, MARGINS[place]), self._needed[place][channel]
+            convolve((below, middle, above), *self._kernels[place], window, needed, out)
+            self._fed[place].drop(channel - reach)
         return self._made[place][channel]
 
     def _input(self, place: int, channel: int) -> np.ndarray:
@@ -130,7 +163,7 @@ class _Block:
         if place and level_before == layer.level:
             return self._output(place - 1, channel)
         if channel not in self._fed[place]:
-            plane = self._fed[place][channel] = self._plane(layer.level, layer.features_in)
+            plane = self._fed[place].add(channel)
             if place == 0:
                 self._fill_with_inputs(plane, channel)
             elif level_before < layer.level:
@@ -147,9 +180,8 @@ class _Block:
         return self._fed[place][channel]
 
     def _fill_with_inputs(self, plane: np.ndarray, channel: int) -> None:
-        maps = inside(plane)
-        maps[:] = inputs.input_maps(self._cube, channel, self._channel_kms)[self._crop]
-        core = maps[slice(*self._core[0]), slice(*self._core[1])]
+        inputs.write_inputs(self._cube, channel, self._channel_kms, self._crop, plane, 1)
+        core = inside(plane)[self._in_core]
         self._roughness[channel] = np.where(core[..., 0] > 0, inputs.roughness_k(core), np.float32("nan"))
 
     def _forget_before(self, channel: int) -> None:
@@ -157,11 +189,8 @@ class _Block:
         for layer, *caches in zip(LAYERS, self._fed, self._made, strict=True):
             for planes in caches:
                 for old in [key for key in planes if key < channel // self._channel_step[layer.level] - 1]:
-                    del planes[old]
+                    planes.drop(old)
         self._roughness = {key: value for key, value in self._roughness.items() if key > channel}
-
-    def _plane(self, level: int, features: int) -> np.ndarray:
-        return empty_plane((self._shape[0] >> level, self._shape[1] >> level), features)
 
     def _window(self, level: int, margin: int) -> Window:
         (top, bottom), (left, right) = self._core

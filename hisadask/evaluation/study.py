@@ -25,7 +25,7 @@ from hisadask.skies.sky import Model
 from hisadask.store import files, tables
 from hisadask.store.reliability import write_reliability
 from hisadask.store.results import FORMAT_KEY
-from hisadask.version import __version__
+from hisadask.version import RESULTS_VERSION, __version__
 
 RECORD, HISTOGRAMS, STEM = "evaluation.json", "histograms.zarr", "evaluation"
 PRODUCTS = (
@@ -69,7 +69,7 @@ class Study:
     def identity(self) -> dict[str, Any]:
         """What the counts of a seed depend on."""
         identity = {f"model.{key}": value for key, value in asdict(self.model).items() if key != "seed"}
-        identity |= {"hisadask": __version__, "reliability": self.reliability and file_digest(self.reliability)}
+        identity |= {"hisadask": RESULTS_VERSION, "reliability": self.reliability and file_digest(self.reliability)}
         for number, config in enumerate(self.configs.values(), 1):
             identity |= {f"set {number}: {key}": value for key, value in config.flat().items()}
         return json.loads(json.dumps(identity))

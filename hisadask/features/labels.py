@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hisadask.features import bits
 from hisadask.jit import kernel
 
 
@@ -23,29 +24,29 @@ class Pieces(NamedTuple):
     """Each piece's first voxel, as (channel, y, x)."""
 
 
-def label_block(mask: np.ndarray) -> Pieces:
-    """Find the pieces of a boolean (velocity, y, x) block.
+def label_block(words: np.ndarray) -> Pieces:
+    """Find the pieces of a (velocity, y, x) block, whose mask is ``bits.packed``.
 
-    >>> label_block(np.array([[[1, 1, 0, 1], [0, 1, 0, 0]]], bool)).longest.tolist()
+    >>> label_block(bits.packed(np.array([[[1, 1, 0, 1], [0, 1, 0, 0]]], bool))).longest.tolist()
     [[1, 2, 2], [1, 1, 1]]
     """
-    mask = np.ascontiguousarray(mask, bool)
-    runs = np.empty((np.count_nonzero(mask), 4), np.int32)  # only the part that is filled takes memory
-    row_start = np.zeros(mask.shape[0] * mask.shape[1] + 1, np.int64)
-    runs = runs[: _find_runs(mask.view(np.uint8), runs, row_start)]
+    runs, row_start = bits.runs_of(words)
     run_piece, first_run = np.arange(len(runs), dtype=np.int32), np.empty(len(runs), np.int32)
-    count = _connect(runs, row_start, mask.shape[1], run_piece, first_run)
-    longest, counters = np.zeros((count, 3), np.int32), np.zeros((4, *mask.shape[1:]), np.int32)
-    _measure(runs, run_piece, counters, longest)
+    count = _connect(runs, row_start, words.shape[1], run_piece, first_run)
+    longest = np.zeros((count, 3), np.int32)
+    _measure(runs, run_piece, np.zeros((4, words.shape[1], words.shape[2] * bits.WORD), np.int32), longest)
     return Pieces(runs, run_piece, longest, runs[first_run[:count], :3])
 
 
 def voxels_of(pieces: Pieces, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Position (channel, y, x) and piece of each voxel of ``chosen``, a subset of the mask, in raster order."""
-    count = np.count_nonzero(chosen)
-    where, piece = np.empty((count + 1, 3), np.uint16), np.empty(count + 1, np.int32)
-    _collect(pieces.runs, pieces.run_piece, np.ascontiguousarray(chosen, bool).view(np.uint8), where, piece)
-    return where[:count], piece[:count]
+    """Position (channel, y, x) and piece of each voxel of ``chosen``, a packed subset of the mask, in raster order."""
+    runs, _ = bits.runs_of(chosen)
+    holder = np.searchsorted(_raster_keys(pieces.runs), _raster_keys(runs), "right") - 1
+    return bits.voxels_of_runs(runs), np.repeat(pieces.run_piece[holder], runs[:, 3] - runs[:, 2])
+
+
+def _raster_keys(runs: np.ndarray) -> np.ndarray:
+    return (runs[:, 0].astype(np.int64) << 16 | runs[:, 1]) << 16 | runs[:, 2]
 
 
 def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -68,26 +69,6 @@ def _counting_sort(keys: np.ndarray, starts: np.ndarray, order: np.ndarray) -> N
         if keys[entry] >= 0:
             order[starts[keys[entry] + 1]] = entry
             starts[keys[entry] + 1] += 1
-
-
-@kernel
-def _find_runs(mask: np.ndarray, runs: np.ndarray, row_start: np.ndarray) -> int:
-    """List the runs (run, 4) of a mask (velocity, y, x), and where each of its rows starts among them."""
-    nv, ny, nx = mask.shape
-    edges, count = np.empty(nx + 2, np.int32), 0
-    for k in range(nv):
-        for y in range(ny):
-            found, before = np.uint64(0), np.uint8(0)
-            for x in range(nx):  # no branch, so a noisy mask costs no mispredictions
-                edges[found] = x
-                found += np.uint64(mask[k, y, x] ^ before)
-                before = mask[k, y, x]
-            edges[found] = nx
-            for edge in range(0, np.int64(found), 2):
-                runs[count, 0], runs[count, 1], runs[count, 2], runs[count, 3] = (k, y, edges[edge], edges[edge + 1])
-                count += 1
-            row_start[k * ny + y + 1] = count
-    return count
 
 
 @kernel
@@ -139,14 +120,3 @@ def _measure(runs: np.ndarray, run_piece: np.ndarray, counters: np.ndarray, long
             along_v, along_y = max(along_v, length_v), max(along_y, length_y)
         longest[piece, 0], longest[piece, 1] = (max(longest[piece, 0], along_v), max(longest[piece, 1], along_y))
         longest[piece, 2] = max(longest[piece, 2], runs[run, 3] - runs[run, 2])
-
-
-@kernel
-def _collect(runs: np.ndarray, run_piece: np.ndarray, chosen: np.ndarray, where: np.ndarray, piece: np.ndarray) -> None:
-    """List the voxels of the runs (run, 4) that are set in ``chosen`` (velocity, y, x), with their pieces."""
-    count = np.uint64(0)
-    for run in range(len(runs)):
-        k, y = np.uint64(runs[run, 0]), np.uint64(runs[run, 1])
-        for x in range(np.uint64(runs[run, 2]), np.uint64(runs[run, 3])):
-            where[count, 0], where[count, 1], where[count, 2], piece[count] = k, y, x, run_piece[run]
-            count += np.uint64(chosen[k, y, x])

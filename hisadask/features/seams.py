@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from hisadask.features import bits
 from hisadask.features.labels import Pieces
 
 SIDES = ((1, -1), (1, 1), (2, -1), (2, 1))
@@ -21,23 +22,21 @@ CHANNEL, ALONG, PIECE, DEPTH = range(4)
 """Columns of a face: where a voxel lies on it, its piece, and the length of its row into the block."""
 
 
-def face_of(mask: np.ndarray, pieces: Pieces, axis: int, direction: int) -> np.ndarray:
-    """The flagged voxels on one face of a block, in raster order."""
+def face_of(words: np.ndarray, width: int, pieces: Pieces, axis: int, direction: int) -> np.ndarray:
+    """The flagged voxels on one face of a block, in raster order. Its mask is packed, and ``width`` pixels wide."""
     runs, piece = pieces.runs, pieces.run_piece
     if axis == 2:
-        on = np.flatnonzero(runs[:, 2] == 0 if direction < 0 else runs[:, 3] == mask.shape[2])
+        on = np.flatnonzero(runs[:, 2] == 0 if direction < 0 else runs[:, 3] == width)
         return np.column_stack([runs[on, 0], runs[on, 1], piece[on], runs[on, 3] - runs[on, 2]])
-    on = np.flatnonzero(runs[:, 1] == (0 if direction < 0 else mask.shape[1] - 1))
+    on = np.flatnonzero(runs[:, 1] == (0 if direction < 0 else words.shape[1] - 1))
     lengths = runs[on, 3] - runs[on, 2]
-    inward = mask if direction < 0 else mask[:, ::-1]
-    channel, x = np.nonzero(inward[:, 0])
-    depth, going = np.ones(len(x), np.int32), np.arange(len(x))
-    for y in range(1, mask.shape[1]):
-        going = going[inward[channel[going], y, x[going]]]
-        if not len(going):
-            break
-        depth[going] += 1
-    return np.column_stack([channel, x, np.repeat(piece[on], lengths), depth]).astype(np.int32)
+
+    # Follow each voxel's row into the block, and keep only its last voxel.
+    unbroken = np.bitwise_and.accumulate(words if direction < 0 else words[:, ::-1], axis=1)
+    unbroken[:, :-1] &= ~unbroken[:, 1:]
+    channel, y, x = bits.voxels_of_runs(bits.runs_of(unbroken)[0]).T
+    order = np.lexsort((x, channel))
+    return np.column_stack([channel[order], x[order], np.repeat(piece[on], lengths), y[order] + 1]).astype(np.int32)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,18 @@
-"""The shell of a feature: the unflagged, finite voxels that share a face with it. They give T_OFF."""
+"""The shell of a feature: the unflagged, finite voxels that share a face with it. They give T_OFF.
+
+The trick: a feature is dilated as bits, a run at a time, and only the words that this has touched are then read.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from hisadask.jit import kernel
+from hisadask.features.bits import WORD, words_in
+from hisadask.jit import kernel, subroutine
+from hisadask.lanes import item, lowest_bit
 
-FREE, FLAGGED, TAKEN = 0, 1, 2
+FACES = ((0, 0, 1), (0, -1, 0), (0, 1, 0), (-1, 0, 0), (1, 0, 0))
+"""The rows round a run, as steps along velocity and y, and how far each reaches beyond its ends."""
 
 
 class Shells(NamedTuple):
@@ -17,6 +23,14 @@ class Shells(NamedTuple):
     t_off: np.ndarray
 
 
+class _Masks(NamedTuple):
+    """Flat packed masks of the block, and a list of the words of the second that are not 0."""
+
+    flagged: np.ndarray
+    dilated: np.ndarray
+    touched: np.ndarray
+
+
 def find_shells(t_obs: np.ndarray, runs: np.ndarray, starts: np.ndarray, origin: tuple[int, int]) -> Shells:
     """The shell voxels that lie in one block, whose corner is at ``origin`` (y, x).
 
@@ -25,50 +39,54 @@ def find_shells(t_obs: np.ndarray, runs: np.ndarray, starts: np.ndarray, origin:
     """
     room = int(4 * (runs[:, 3] - runs[:, 2]).sum()) + 2 * len(runs) + 1
     shells = Shells(np.zeros(len(starts), np.int64), np.empty((room, 3), np.uint16), np.empty(room, np.float32))
-    state = np.isnan(t_obs).view(np.uint8)
-    _find(np.ascontiguousarray(t_obs, np.float32), state, runs, starts, origin[0], origin[1], *shells)
+    flagged, dilated = np.zeros((2, t_obs.shape[0] * t_obs.shape[1] * words_in(t_obs.shape[2])), np.uint64)
+    masks = _Masks(flagged, dilated, np.empty(len(dilated) + 1, np.int64))
+    _find(np.ascontiguousarray(t_obs, np.float32), masks, runs, starts, origin, shells)
     return Shells(shells.starts, shells.where[: shells.starts[-1]], shells.t_off[: shells.starts[-1]])
 
 
 @kernel
 def _find(
-    t_obs: np.ndarray,
-    state: np.ndarray,
-    runs: np.ndarray,
-    starts: np.ndarray,
-    y0: int,
-    x0: int,
-    shell_starts: np.ndarray,
-    where: np.ndarray,
-    t_off: np.ndarray,
+    t_obs: np.ndarray, masks: _Masks, runs: np.ndarray, starts: np.ndarray, origin: tuple[int, int], shells: Shells
 ) -> None:
     """shell = dilate(feature) - flagged - blank, feature by feature.
 
-    ``t_obs`` and ``state`` are (velocity, y, x), and ``starts`` (feature + 1) gives rows of ``runs`` (run, 4). It
-    fills ``shell_starts`` (feature + 1), ``where`` (shell voxel, 3) and ``t_off``.
+    ``t_obs`` is (velocity, y, x), and ``starts`` (feature + 1) gives rows of ``runs`` (run, 4).
     """
-    nv, ny, nx = state.shape
-    count = np.uint64(0)
+    (nv, ny, nx), where, count = t_obs.shape, shells.where, np.uint64(0)
+    width = len(masks.flagged) // (nv * ny)
     for feature in range(len(starts) - 1):
-        # A flagged neighbour is part of the same feature, so other features need no marks.
+        touched = np.uint64(0)
         for run in range(starts[feature], starts[feature + 1]):
-            k, y = runs[run, 0], runs[run, 1]
-            if 0 <= y < ny:
-                for x in range(max(0, runs[run, 2]), min(nx, runs[run, 3])):
-                    state[np.uint64(k), np.uint64(y), np.uint64(x)] = FLAGGED
-        first = count
-        for run in range(starts[feature], starts[feature + 1]):
-            for dk, dy, dx in ((0, 0, 1), (0, -1, 0), (0, 1, 0), (-1, 0, 0), (1, 0, 0)):
+            for dk, dy, dx in FACES:
                 k, y = runs[run, 0] + dk, runs[run, 1] + dy
-                if not (0 <= k < nv and 0 <= y < ny):
-                    continue
-                uk, uy = np.uint64(k), np.uint64(y)
-                for ux in range(np.uint64(max(0, runs[run, 2] - dx)), np.uint64(min(nx, runs[run, 3] + dx))):
-                    if state[uk, uy, ux] == FREE:
-                        state[uk, uy, ux] = TAKEN
-                        where[count, 0], where[count, 1], where[count, 2] = k, y + y0, np.int64(ux) + x0
-                        t_off[count] = t_obs[uk, uy, ux]
-                        count += np.uint64(1)
-        for entry in range(first, count):
-            state[where[entry, 0], np.uint64(where[entry, 1] - y0), np.uint64(where[entry, 2] - x0)] = FREE
-        shell_starts[feature + 1] = count
+                first, stop = max(0, runs[run, 2] - dx), min(nx, runs[run, 3] + dx)
+                if 0 <= k < nv and 0 <= y < ny and first < stop:
+                    for place in range(first // WORD, (stop - 1) // WORD + 1):
+                        at = np.uint64((k * ny + y) * width + place)
+                        masks.touched[touched] = at
+                        touched += np.uint64(masks.dilated[at] == 0)
+                        masks.dilated[at] |= _bits_between(first - place * WORD, stop - place * WORD)
+                        if dx:  # a flagged neighbour is part of the same feature, so earlier marks may stay
+                            masks.flagged[at] |= _bits_between(runs[run, 2] - place * WORD, runs[run, 3] - place * WORD)
+
+        for entry in range(touched):
+            at = np.uint64(masks.touched[entry])
+            shell, masks.dilated[at] = masks.dilated[at] & ~masks.flagged[at], 0
+            row, left = at // np.uint64(width), np.int64(at % np.uint64(width)) * WORD
+            k, y = np.int64(row // np.uint64(ny)), np.int64(row % np.uint64(ny))
+            while shell:
+                x = left + lowest_bit(shell)
+                value = item(t_obs, np.int64(row) * nx + x)
+                where[count, 0], where[count, 1], where[count, 2] = k, y + origin[0], x + origin[1]
+                shells.t_off[count] = value
+                shell, count = shell & (shell - np.uint64(1)), count + np.uint64(not np.isnan(value))
+        shells.starts[feature + 1] = count
+
+
+@subroutine
+def _bits_between(first: int, stop: int) -> np.uint64:
+    """A word with the bits ``first:stop`` set. Either may lie outside it."""
+    every = ~np.uint64(0)
+    bits = every << np.uint64(max(0, first)) & every >> np.uint64(max(0, WORD - stop))
+    return bits if first < WORD and stop > 0 else np.uint64(0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hisadask.config import ExtractionConfig
+from hisadask.features.bits import packed
 from hisadask.features.labels import group, label_block, voxels_of
 from hisadask.features.shells import find_shells
 from hisadask.features.unabsorbed import ShellPart, final_filters, interpolate, kernel_sigmas
@@ -18,8 +19,8 @@ def extract_cube(
     sampling: Sampling,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cubes delta_t and label, from T_obs and the two searches' flags (velocity, y, x) and a weight map."""
-    features = label_block(spectral | spatial)
-    where, feature = voxels_of(features, spectral & spatial)
+    features = label_block(packed(spectral | spatial))
+    where, feature = voxels_of(features, packed(spectral & spatial))
 
     order, starts = group(features.run_piece, len(features.longest))
     shells = find_shells(t_obs, features.runs.take(order, axis=0), starts, (0, 0))
@@ -32,6 +33,7 @@ def extract_cube(
     delta_t[at], _ = final_filters(t_obs[at], t_u, None if weight is None else weight[at[1:]], config)
 
     label = np.zeros(t_obs.shape, np.int32)
-    where, piece = voxels_of(label_block(delta_t < 0), delta_t < 0)
+    is_hisa = packed(delta_t < 0)
+    where, piece = voxels_of(label_block(is_hisa), is_hisa)
     label[tuple(where.T)] = piece + 1
     return delta_t, label

@@ -27,6 +27,15 @@ def summed(shells: Shells, sigmas: np.ndarray, shape: tuple[int, int, int]) -> t
     return np.array(boxes, np.int64).reshape(-1, 9), np.concatenate(grids)
 
 
+def without(shells: Shells, features: np.ndarray) -> Shells:
+    """The shells with no voxels for some features, which are given in rising order."""
+    counts = np.diff(shells.starts)
+    counts[features] = 0
+    kept = list(map(slice, [0, *shells.starts[features + 1]], [*shells.starts[features], None]))
+    where, t_off = (np.concatenate([voxels[part] for part in kept]) for voxels in (shells.where, shells.t_off))
+    return Shells(np.concatenate([[0], np.cumsum(counts)]), where, t_off)
+
+
 def nodes_in(box: Sequence[int], read: Callable[[int, int], np.ndarray]) -> ShellNodes:
     """The nodes of a row of ``summed``, given without its feature. ``read`` gives part of the second array."""
     corner, shape, start = tuple(box[:3]), box[3:7], box[7]

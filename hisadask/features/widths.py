@@ -31,15 +31,18 @@ def angular_widths(mask: np.ndarray, sampling: Sampling) -> np.ndarray:
     Each HISA pixel writes twice its distance to the nearest other pixel, out to that distance, and the
     largest value stays. Beyond the map there is no HISA.
     """
-    mask = np.ascontiguousarray(mask, bool)
-    radius, out = np.zeros((2, mask.shape[0] + 2, mask.shape[1] + 2), np.float32)
-    pixels = np.flatnonzero(mask)
-    y, x = (each + 1 for each in np.divmod(pixels, mask.shape[1]))
+    widths, pixels = np.zeros(mask.shape, np.float32), np.flatnonzero(mask)
+    widths.ravel()[pixels] = angular_widths_at(pixels, mask.shape, sampling)
+    return widths
+
+
+def angular_widths_at(pixels: np.ndarray, shape: tuple[int, ...], sampling: Sampling) -> np.ndarray:
+    """The same at the HISA pixels alone, which are given by their rising flat indices in a map."""
+    radius, out = np.zeros((2, shape[0] + 2, shape[1] + 2), np.float32)
+    y, x = (each + 1 for each in np.divmod(pixels, shape[1]))
     _edge_distances(y, x, sampling.pixel_y_arcmin, sampling.pixel_x_arcmin, out, radius)
     _paint_circles(y, x, sampling.pixel_y_arcmin, sampling.pixel_x_arcmin, radius, out)
-    widths = np.zeros(mask.shape, np.float32)
-    widths.ravel()[pixels] = 2 * out[y, x]
-    return widths
+    return 2 * out[y, x]
 
 
 @kernel

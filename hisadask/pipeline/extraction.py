@@ -13,13 +13,13 @@ import numpy as np
 
 from hisadask.features import seams, wide_shells
 from hisadask.features.labels import group
-from hisadask.features.shells import find_shells
+from hisadask.features.shells import Shells, find_shells
 from hisadask.features.unabsorbed import ShellNodes, ShellPart, final_filters, interpolate, kernel_sigmas
-from hisadask.pipeline.extracted import Extracted, load_extracted, save_extracted
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.labelling import read_face
 from hisadask.pipeline.layout import corner_of
-from hisadask.pipeline.scratch import ColumnPieces, ColumnShells, SeamFeatures
+from hisadask.pipeline.scratch import ColumnPieces, ColumnShells, Extracted, SeamFeatures
+from hisadask.pipeline.voxel_tables import load_voxels, save_voxels
 from hisadask.store.tables import Table
 
 
@@ -33,7 +33,17 @@ class ColumnOutcome(NamedTuple):
 
 
 def collect_shells(job: Job, pass_number: int, column: int) -> None:
-    """List one column's shell voxels by feature, those of features on seams first."""
+    """Save one column's shells. Those of wide features, which hold nearly all the voxels, are kept only as nodes."""
+    listed = _list_shells(job, pass_number, column)
+    shells = Shells(listed.starts, listed.where, listed.t_off)
+    sigmas = kernel_sigmas(listed.longest[: len(listed.shared)], job.config.extraction, job.sampling)
+    node_boxes, nodes = wide_shells.summed(shells, sigmas, job.layout.shape)
+    narrow = wide_shells.without(shells, node_boxes[:, 0])
+    job.save(pass_number, column, listed._replace(**narrow._asdict(), node_boxes=node_boxes, nodes=nodes))
+
+
+def _list_shells(job: Job, pass_number: int, column: int) -> ColumnShells:
+    """One column's shell voxels by feature, those of features on seams first. None are summed."""
     pieces, on_seams = job.load(ColumnPieces, pass_number, column), job.load(SeamFeatures, pass_number, 0)
     seam_pieces, seam_features = _on_seams(job, pass_number, column)
     outside_runs, outside_features = _just_outside(job, pass_number, column)
@@ -60,10 +70,8 @@ def collect_shells(job: Job, pass_number: int, column: int) -> None:
     shells = find_shells(t_obs, runs, run_starts, (corner[1], corner[2]))
     shells.where[:, 0] += np.uint16(corner[0])
 
-    sigmas = kernel_sigmas(longest[: len(shared)], job.config.extraction, job.sampling)
-    nodes = wide_shells.summed(shells, sigmas, job.layout.shape)
     core_t_obs = t_obs[tuple((pieces.core - np.array(corner, np.uint16)).T)]
-    job.save(pass_number, column, ColumnShells(shared, longest, slot[pieces.core_piece], core_t_obs, *shells, *nodes))
+    return ColumnShells(shared, longest, slot[pieces.core_piece], core_t_obs, *shells, np.zeros(0), np.zeros(0))
 
 
 def interpolate_unabsorbed(job: Job, pass_number: int, column: int) -> ColumnOutcome:
@@ -80,11 +88,19 @@ def interpolate_unabsorbed(job: Job, pass_number: int, column: int) -> ColumnOut
                 here = there = np.arange(len(sigmas))
             else:
                 _, here, there = np.intersect1d(shared, table["shared"], assume_unique=True, return_indices=True)
+            boxes = [
+                (feature, box)
+                for slot, *box in table["node_boxes"].tolist()
+                for feature in here[there == slot].tolist()
+            ]
+            if boxes and not is_first:  # a doubled kernel has other nodes, so it needs the voxels that were not kept
+                listed = _list_shells(job, pass_number, other)
+                bounds[here] = listed.starts[there[:, None] + np.arange(2)]
+                yield ShellPart(bounds, listed.where, listed.t_off)
+                continue
+            for feature, box in boxes:
+                summed[feature].append(wide_shells.nodes_in(box, partial(table.rows, "nodes")))
             bounds[here] = table["starts"][there[:, None] + np.arange(2)]
-            for slot, *box in table["node_boxes"].tolist() if is_first else ():
-                for feature in here[there == slot].tolist():
-                    summed[feature].append(wide_shells.nodes_in(box, partial(table.rows, "nodes")))
-                    bounds[feature] = 0
             yield from _stretches(table, bounds)
         yield from (wide_shells.joined(feature, parts) for feature, parts in summed.items())
 
@@ -93,14 +109,15 @@ def interpolate_unabsorbed(job: Job, pass_number: int, column: int) -> ColumnOut
 
     delta_t_before, found_in_pass = np.zeros(len(where), np.float32), np.zeros(len(where), np.uint8)
     if pass_number > 1:  # flags only grow, so the last pass's voxels are all among these
-        last = load_extracted(job, pass_number - 1, column)
+        last = load_voxels(job, Extracted, pass_number - 1, column)
         index_now, index_then = (np.ravel_multi_index(tuple(each.T), job.layout.shape) for each in (where, last.where))
         at = np.searchsorted(index_now, index_then)
         delta_t_before[at], found_in_pass[at] = last.delta_t, last.found_in_pass
     found_in_pass[(delta_t < 0) & (found_in_pass == 0)] = pass_number
 
-    save_extracted(job, pass_number, column, Extracted(where, delta_t, found_in_pass, too_faint))
-    changed_channels = np.flatnonzero(np.bincount(where[delta_t != delta_t_before, 0]))
+    has_changed = delta_t != delta_t_before
+    save_voxels(job, pass_number, column, Extracted(where, delta_t, found_in_pass, too_faint, has_changed))
+    changed_channels = np.flatnonzero(np.bincount(where[has_changed, 0]))
     voxels, without_shell, faint = (int(np.count_nonzero(each)) for each in (delta_t, np.isnan(t_u), too_faint))
     return ColumnOutcome(voxels, without_shell, faint, changed_channels.tolist())
 

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -57,12 +57,6 @@ class Job:
     def folder(self, pass_number: int, kind: str) -> str:
         """A scratch folder of one pass."""
         return f"{self.output.work}/pass-{pass_number}/{kind}"
-
-    def flags(self, pass_number: int, search: Literal["spectral", "spatial"]) -> ChunkedArray:
-        """The flags of one search, up to and including one pass."""
-        return ChunkedArray(
-            self.folder(pass_number, search), self.layout.shape, self.layout.chunks, "bool", "bitshuffle"
-        )
 
     def save(self, pass_number: int, part: int, record: NamedTuple, **indices: np.ndarray) -> None:
         """Write a record of arrays, and any ``indices`` that go with it."""

@@ -1,5 +1,6 @@
 """The network as tasks: its verdict on blocks with halos, and from that the voxels of ``--method deep``."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
@@ -10,18 +11,20 @@ from scipy.special import logit
 from hisadask.deep.binning import Binning, interpolated, near
 from hisadask.deep.layers import SKY_STEP
 from hisadask.deep.network import HALO, channel_reach, judge
-from hisadask.pipeline.extracted import Extracted, save_extracted
 from hisadask.pipeline.extraction import ColumnOutcome
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import Region, corner_of, shape_of
 from hisadask.pipeline.noise import NoiseReport, noise_in
+from hisadask.pipeline.scratch import Extracted
 from hisadask.pipeline.searching import write_searched
+from hisadask.pipeline.voxel_tables import save_voxels, voxels_in
 from hisadask.search.spectral_stop import spectral_noise
 from hisadask.store.chunks import ChunkedArray
 
 CHUNK_CHANNELS, BLOCK_PIXELS = 16, (64, 256)
 BRIGHT_REACH_KMS = 4.0
 """Channels further than this from any voxel that reaches the cut on T_U are not judged."""
+Output = Literal["log_odds", "depth_k"]
 
 
 class Roughness(NamedTuple):
@@ -36,7 +39,7 @@ def binning_of(job: Job) -> Binning:
     return Binning(job.layout.shape, job.sampling)
 
 
-def verdicts(job: Job, name: Literal["log_odds", "depth_k"]) -> ChunkedArray:
+def verdicts(job: Job, name: Output) -> ChunkedArray:
     """One of the network's outputs, on its own grid; NaN where it was not computed."""
     binning = binning_of(job)
     side = -(-int(np.clip(job.layout.tile, *BLOCK_PIXELS)) // SKY_STEP) * SKY_STEP
@@ -82,23 +85,44 @@ def read_block(
     return cube, (core_rows, slice(block[1].start - columns.start, block[1].stop - columns.start))
 
 
-def run_network(job: Job, block: tuple[slice, slice], channels: list[int]) -> Roughness:
-    """Write the verdicts on one block. Depths are kept only for the deep method."""
+def run_network(job: Job, block: tuple[slice, slice], channels: list[int], rated_pass: int | None) -> Roughness:
+    """Write the verdicts on one block: all of them, or those that rate the HISA of one pass.
+
+    Depths are kept only for the deep method.
+    """
     binning, log_sum, voxels = binning_of(job), 0.0, 0
     whole = slice(0, binning.shape[0]), *block
-    log_odds, depth_k = np.full((2, *shape_of(whole)), np.nan, np.float16)
+    names: list[Output] = ["log_odds", "depth_k"] if job.config.method == "deep" else ["log_odds"]
+    cubes = {name: np.full(shape_of(whole), np.nan, np.float16) for name in names}
     if channels:
         cube, core = read_block(binning, block, job.variable("t_obs").read, channels)
         counts = _is_weighted(job, binning, block)[::4, ::4]
-        for channel, verdict in judge(cube, binning.channel_kms, channels, core):
-            log_odds[channel], depth_k[channel] = verdict.log_odds, verdict.depth_k
+        wanted = None if rated_pass is None else _drawn_on(job, rated_pass, whole)
+        for channel, verdict in judge(cube, binning.channel_kms, channels, core, wanted=wanted):
+            for name, values in cubes.items():
+                values[channel] = getattr(verdict, name)
             is_bright = cube[channel][core][::4, ::4] >= job.config.extraction.t_crit_k
             roughness_k = verdict.roughness_k[::4, ::4][is_bright & counts]
             log_sum, voxels = log_sum + float(np.log(roughness_k).sum()), voxels + roughness_k.size
-    verdicts(job, "log_odds").write(whole, log_odds)
-    if job.config.method == "deep":
-        verdicts(job, "depth_k").write(whole, depth_k)
+    for name, values in cubes.items():
+        verdicts(job, name).write(whole, values)
     return Roughness(log_sum, voxels)
+
+
+def _drawn_on(job: Job, pass_number: int, box: Region) -> np.ndarray:
+    """Which voxels of a box of the network's grid lie next to a HISA voxel, and so enter its rating."""
+    binning, (_, rows, columns) = binning_of(job), box
+    around = binning.source((box[0], slice(rows.start - 1, rows.stop + 1), slice(columns.start - 1, columns.stop + 1)))
+    places = [binning.places(axis, slice(0, length)) - box[axis].start for axis, length in enumerate(job.layout.shape)]
+    marked = np.zeros(np.add(shape_of(box), 2), bool)  # with a rim for what lies outside
+    for _, voxels in voxels_in(job, Extracted, pass_number, (job.layout.column(0)[0], around[1], around[2])):
+        where, sides = voxels.where[voxels.delta_t < 0], []
+        for axis, along in enumerate(places):
+            nearest = (np.clip(rounded(along) + 1, 0, marked.shape[axis] - 1) for rounded in (np.floor, np.ceil))
+            sides.append([index.astype(int)[where[:, axis]] for index in nearest])
+        for corner in itertools.product(*sides):
+            marked[corner] = True
+    return marked[1:-1, 1:-1, 1:-1]
 
 
 def _is_weighted(job: Job, binning: Binning, block: tuple[slice, slice]) -> np.ndarray:
@@ -140,6 +164,6 @@ def detect(job: Job, column: int, report: NoiseReport) -> Detected:
     too_faint = t_obs[tuple(where.T)] - delta_t < job.config.extraction.t_crit_k
     delta_t[too_faint] = 0
     where = (where + corner_of(region)).astype(np.uint16)
-    save_extracted(job, 1, column, Extracted(where, delta_t, (~too_faint).astype(np.uint8), too_faint))
+    save_voxels(job, 1, column, Extracted(where, delta_t, (~too_faint).astype(np.uint8), too_faint, ~too_faint))
     faint = int(too_faint.sum())
     return Detected(ColumnOutcome(len(where) - faint, 0, faint, []), likely, int(absorbs.sum()))

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hisadask.features import seams
+from hisadask.features import bits, seams
 from hisadask.features.labels import Pieces, label_block, voxels_of
-from hisadask.pipeline.extracted import load_extracted
+from hisadask.pipeline.flags import Flags
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import corner_of, shape_of
-from hisadask.pipeline.scratch import ColumnPieces, FinalPieces, Labels, SeamFeatures
+from hisadask.pipeline.scratch import ColumnPieces, Extracted, FinalPieces, Labels, SeamFeatures
+from hisadask.pipeline.searching import spectral_flags
+from hisadask.pipeline.voxel_tables import load_voxels, moved
 
 
 class FlagCounts(NamedTuple):
@@ -22,13 +24,15 @@ class FlagCounts(NamedTuple):
 
 def label_union(job: Job, pass_number: int, column: int) -> FlagCounts:
     """Label the union of the flags in one column."""
-    region = job.layout.column(column)
-    union = job.flags(pass_number, "spectral").read(region)
-    spatial = job.flags(pass_number, "spatial").read(region)
-    both = union & spatial
-    counts = FlagCounts(*(int(np.count_nonzero(flags)) for flags in (union, spatial, both)))
-    union |= spatial
+    spatial = Flags.of(job, pass_number, "spatial")
+    return label_flags(
+        job, pass_number, column, spectral_flags(job, pass_number, column), spatial.array.read(spatial.column(column))
+    )
 
+
+def label_flags(job: Job, pass_number: int, column: int, spectral: np.ndarray, spatial: np.ndarray) -> FlagCounts:
+    """The same, given the flags as words."""
+    region, union, both = job.layout.column(column), spectral | spatial, spectral & spatial
     pieces = label_block(union)
     core, core_piece = voxels_of(pieces, both)
     has_core = np.bincount(core_piece, minlength=len(pieces.longest)) > 0
@@ -39,10 +43,10 @@ def label_union(job: Job, pass_number: int, column: int) -> FlagCounts:
         needed[face[:, seams.PIECE]] = True
     kept = np.flatnonzero(needed[pieces.run_piece])
 
-    core = core + np.array(corner_of(region), np.uint16)
+    core = moved(core, corner_of(region))
     runs, run_piece = pieces.runs.take(kept, axis=0), pieces.run_piece[kept]
     job.save(pass_number, column, ColumnPieces(runs, run_piece, pieces.longest, has_core, core, core_piece), **faces)
-    return counts
+    return FlagCounts(*map(bits.count, (spectral, spatial, both)))
 
 
 def join_seams(job: Job, pass_number: int) -> None:
@@ -61,14 +65,15 @@ def join_seams(job: Job, pass_number: int) -> None:
 
 def label_hisa(job: Job, pass_number: int, column: int) -> None:
     """Label the final mask in one column."""
-    region, voxels = job.layout.column(column), load_extracted(job, pass_number, column)
+    region, voxels = job.layout.column(column), load_voxels(job, Extracted, pass_number, column)
     mask, corner = np.zeros(shape_of(region), bool), np.array(corner_of(region))
     mask[tuple((voxels.where[voxels.delta_t < 0] - corner).T)] = True
 
-    pieces = label_block(mask)
+    words = bits.packed(mask)
+    pieces = label_block(words)
     first = np.ravel_multi_index(tuple((pieces.first + corner).T), job.layout.shape)
     piece = np.repeat(pieces.run_piece, pieces.runs[:, 3] - pieces.runs[:, 2])
-    job.save(pass_number, column, FinalPieces(np.asarray(first), piece), **_faces(job, column, mask, pieces))
+    job.save(pass_number, column, FinalPieces(np.asarray(first), piece), **_faces(job, column, words, pieces))
 
 
 def number_features(job: Job, pass_number: int) -> int:
@@ -95,9 +100,10 @@ def _face_name(axis: int, direction: int) -> str:
     return f"face{axis}{direction:+d}"
 
 
-def _faces(job: Job, column: int, mask: np.ndarray, pieces: Pieces) -> dict[str, np.ndarray]:
+def _faces(job: Job, column: int, words: np.ndarray, pieces: Pieces) -> dict[str, np.ndarray]:
+    width = shape_of(job.layout.column(column))[2]
     sides = (side for side in seams.SIDES if job.layout.neighbour(column, *side) is not None)
-    return {_face_name(*side): seams.face_of(mask, pieces, *side) for side in sides}
+    return {_face_name(*side): seams.face_of(words, width, pieces, *side) for side in sides}
 
 
 def _join(job: Job, pass_number: int, kind: type) -> seams.Joined:

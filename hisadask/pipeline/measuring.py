@@ -1,6 +1,8 @@
 """The last stages: widths, reliability, the cubes and maps of the result, and the catalogue."""
 
+import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +10,13 @@ import numpy as np
 from hisadask.features import statistics
 from hisadask.features.lines import line_reach, line_sums, rough_noise_k, sample_kms
 from hisadask.features.statistics import BLANK, CUT, EDGE, Voxels
-from hisadask.features.widths import angular_widths, line_widths
-from hisadask.pipeline.extracted import extracted_in, load_extracted
+from hisadask.features.widths import angular_widths_at, line_widths
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.labelling import labels_of
 from hisadask.pipeline.layout import Region, corner_of, shape_of
 from hisadask.pipeline.rating import Rater
+from hisadask.pipeline.scratch import Extracted
+from hisadask.pipeline.voxel_tables import load_voxels, voxels_in
 from hisadask.science.belief import what_to_believe
 from hisadask.science.catalog import placed, rated_catalog
 from hisadask.science.stored import FLAGS_KEY, TOUCHES, packed_flags
@@ -43,13 +46,20 @@ class ColumnRows(NamedTuple):
 
 def measure_angles(job: Job, pass_number: int, slab: int) -> None:
     """Write ``delta_theta`` for one slab. A circle may span any number of tiles, so maps are whole."""
-    region = job.layout.channels(slab)
-    mask, widths = np.zeros(shape_of(region), bool), np.zeros(shape_of(region), np.float32)
-    for index, voxels in extracted_in(job, pass_number, region):
-        mask.ravel()[index] = voxels.delta_t < 0
-    for k in np.flatnonzero(mask.any(axis=(1, 2))):
-        widths[k] = angular_widths(mask[k], job.sampling)
-    job.variable("delta_theta").write(region, widths)
+    region, area = job.layout.channels(slab), math.prod(job.layout.shape[1:])
+    found = [
+        (index[voxels.delta_t < 0], voxels.where[voxels.delta_t < 0])
+        for index, voxels in voxels_in(job, Extracted, pass_number, region)
+    ]
+    index = np.sort(np.concatenate([in_column for in_column, _ in found]))
+    widths = np.empty(len(index), np.float32)
+    for low, high in pairwise(np.searchsorted(index, area * np.arange(shape_of(region)[0] + 1))):
+        if low < high:
+            widths[low:high] = angular_widths_at(index[low:high] % area, job.layout.shape[1:], job.sampling)
+
+    for column, (in_column, where) in zip(job.layout.columns, found, strict=True):
+        chunk = region[0], *job.layout.column(column)[1:]
+        job.variable("delta_theta").write_sparse(chunk, where, widths[np.searchsorted(index, in_column)])
 
 
 def catalogued(job: Job, region: Region, voxels: Voxels) -> Voxels:
@@ -73,7 +83,7 @@ def rows_of(job: Job, region: Region, voxels: Voxels, t_obs: np.ndarray, step_km
 
 def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCounts:
     """Write one column of the result, and its part of the catalogue."""
-    region, extracted = job.layout.column(column), load_extracted(job, pass_number, column)
+    region, extracted = job.layout.column(column), load_voxels(job, Extracted, pass_number, column)
     kept = np.flatnonzero(extracted.delta_t < 0)
     where, delta_t = extracted.where.take(kept, axis=0), extracted.delta_t[kept]
     within = where - np.array(corner_of(region), np.uint16)
@@ -101,7 +111,7 @@ def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCoun
         touches=touches,
     )
     for name in set(HISA_CUBES) - {"delta_theta"}:
-        write_voxels(job, name, region, within, getattr(voxels, name))
+        job.variable(name).write_sparse(region, where, getattr(voxels, name))
     searched = job.variable("searched").read(region[1:])
     origin, channel_kms = (region[1].start, region[2].start), job.sampling.channel_kms
     for name, image in statistics.absorption_maps(voxels, origin, shape_of(region)[1:], channel_kms).items():
@@ -110,16 +120,6 @@ def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCoun
 
     by_pass = np.bincount(voxels.found_in_pass, minlength=job.config.pass_count + 1)[1:]
     return ColumnCounts(by_pass.tolist(), int(np.isnan(f_true).sum()), int(searched.sum()))
-
-
-def write_voxels(job: Job, name: str, region: Region, within: np.ndarray, values: np.ndarray) -> None:
-    """Write a column of a cube that is 0 but at some voxels, given in raster order from the column's corner."""
-    array, (_, ny, nx) = job.variable(name), shape_of(region)
-    for channels, _, _ in map(job.layout.channels, job.layout.slabs):
-        chunk = np.zeros((channels.stop - channels.start, ny, nx), array.dtype)
-        part = slice(*np.searchsorted(within[:, 0], [channels.start, channels.stop]))
-        chunk[within[part, 0] - channels.start, within[part, 1], within[part, 2]] = values[part]
-        array.write((channels, *region[1:]), chunk)
 
 
 def stored_voxels(job: Job, region: Region) -> tuple[Voxels, np.ndarray]:
@@ -166,7 +166,7 @@ def _surroundings(
     kind = np.isnan(t_obs).view(np.uint8)
     kind *= BLANK
     kind[:, ~job.variable("searched").read(region[1:])] = BLANK
-    for index, voxels in extracted_in(job, pass_number, (channels, rows, columns)):
+    for index, voxels in voxels_in(job, Extracted, pass_number, (channels, rows, columns)):
         kind[1:].ravel()[index[voxels.too_faint]] = CUT
     for axis, (each, length) in enumerate(zip(region, job.layout.shape, strict=True)):
         for end in [0] * (each.start < 0) + [-1] * (each.stop > length):

@@ -19,7 +19,7 @@ from hisadask.store.results import sealed_attributes
 def find_hisa(stages: Stages, passes: int) -> Findings:
     """The paper's method. Each stage is skipped if an earlier run finished it."""
     found = stages.ingest()
-    changed = stages.everything()
+    changed = stages.every_channel()
     for pass_number in range(1, passes + 1):
         # Search the last pass's T_U along velocity and across the sky, adding to the flags (2.2 and 2.3).
         found.dropped.append(stages.search(pass_number, changed, found.noise))
@@ -32,11 +32,11 @@ def find_hisa(stages: Stages, passes: int) -> Findings:
         found.add_pass(columns)
         stages.show(found.after_pass)
 
-        changed = [column.changed_channels for column in columns]
-        if not any(changed):  # the next pass would have the same input, and so the same result (2.4.3)
+        changed = {channel for column in columns for channel in column.changed_channels}
+        if not changed:  # the next pass would have the same input, and so the same result (2.4.3)
             break
 
-    stages.consult_network(found)  # for the ratings alone
+    stages.consult_network(found, pass_number)  # for the ratings alone
     stages.measure(pass_number, found)
     return found
 

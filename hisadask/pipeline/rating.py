@@ -48,11 +48,21 @@ def choose_rater(job: Job, given: ReliabilityTable | None, noise: dict[str, floa
     return Rater(False, path, table.name, warning)
 
 
-def consult_network(job: Job, journal: Journal, is_bright: list[bool], noise_k: float | None, level_k: Any) -> str:
-    """Run the network on the bright channels. Returns a warning if the cube is unlike its training skies."""
+def consult_network(
+    job: Job,
+    journal: Journal,
+    is_bright: list[bool],
+    noise_k: float | None,
+    level_k: Any,
+    rated_pass: int | None = None,
+) -> str:
+    """Run the network on the bright channels. Returns a warning if the cube is unlike its training skies.
+
+    With a ``rated_pass``, it judges only the HISA of that pass.
+    """
     binning = judging.binning_of(job)
     channels = judging.wanted_channels(binning, is_bright)
-    tasks = [Task(judging.run_network, (job, block, channels)) for block in judging.blocks_of(job)]
+    tasks = [Task(judging.run_network, (job, block, channels, rated_pass)) for block in judging.blocks_of(job)]
 
     def prepare() -> None:
         files.make_folder(judging.verdicts(job, "log_odds").path)

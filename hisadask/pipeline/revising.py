@@ -14,7 +14,6 @@ from hisadask.config import REVISABLE, Config
 from hisadask.errors import HisaError
 from hisadask.pipeline import measuring, rating
 from hisadask.pipeline.job import Job, finished_job
-from hisadask.pipeline.layout import corner_of
 from hisadask.pipeline.measuring import ColumnRows
 from hisadask.pipeline.summary import rating_notes
 from hisadask.reading import fingerprint
@@ -108,7 +107,7 @@ def rate_again(job: Job, column: int, rater: rating.Rater, flags: str) -> int:
     )
     voxels.touches[:] = unpacked_at(flags, voxels.label)
 
-    measuring.write_voxels(job, "f_true", region, where - corner_of(region), voxels.f_true)
+    job.variable("f_true").write_sparse(region, where, voxels.f_true)
     rows = measuring.rows_of(job, region, voxels, t_obs)
     job.save(0, column, ColumnRows(), **rows)
     return int(np.isnan(voxels.f_true).sum())

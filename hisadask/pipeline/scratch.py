@@ -5,6 +5,26 @@ from typing import NamedTuple
 import numpy as np
 
 
+class SightLines(NamedTuple):
+    """Maps of one column that every pass of the spectral search uses; see ``SpectralNoise``."""
+
+    stop: np.ndarray
+    cull_scale: np.ndarray
+
+
+class Extracted(NamedTuple):
+    """The voxels that both searches have flagged, in raster order; see ``voxel_tables``."""
+
+    where: np.ndarray
+    delta_t: np.ndarray
+    """0 where a filter rejected the voxel."""
+    found_in_pass: np.ndarray
+    too_faint: np.ndarray
+    """Rejected by the cut on T_U alone."""
+    has_changed: np.ndarray
+    """Whether this pass gave it another delta_t than the last."""
+
+
 class ColumnPieces(NamedTuple):
     """The connected pieces of one column's union of flags. The *core* is what both searches flagged."""
 
@@ -40,7 +60,7 @@ class ColumnShells(NamedTuple):
     where: np.ndarray
     t_off: np.ndarray
     node_boxes: np.ndarray
-    """With ``nodes``, the shells of wide shared features, already summed; see ``wide_shells.summed``."""
+    """With ``nodes``, the shells of wide shared features in place of their voxels; see ``wide_shells.summed``."""
     nodes: np.ndarray
 
 

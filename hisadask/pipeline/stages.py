@@ -9,7 +9,6 @@ import numpy as np
 from hisadask.config import Config
 from hisadask.pipeline import rating, scratch
 from hisadask.pipeline.doubts import impossible_brightness
-from hisadask.pipeline.extracted import Extracted, ExtractedRim
 from hisadask.pipeline.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
 from hisadask.pipeline.ingest import CHECKSUMS, ingest
 from hisadask.pipeline.job import Job
@@ -24,19 +23,22 @@ from hisadask.reading import fingerprint
 from hisadask.reading.hdus import FitsImage
 from hisadask.scheduling.journal import Journal, Stage
 from hisadask.scheduling.runner import Task
-from hisadask.search import spectral
 from hisadask.search.cube_noise import ChannelFacts, NoiseSums
+from hisadask.search.spectral import Detections
 from hisadask.store import files
-from hisadask.store.variables import CUBE
-
-Changed = list[list[int]]
-"""For each column, the channels in which the last pass changed T_U."""
 
 COSTS_ONCE = {"ingest": 6, "noise": 0.5, "widths": 3, "number": 0.2, "measure": 5, "catalog": 1, "seal": 1}
 COSTS_EACH_PASS = {"search": 22, "label": 2, "join": 0.2, "shells": 2, "interpolate": 2}
 NETWORK_COST, DETECT_COST = 35, 3
 FAINT_SHARE = 0.9
-RECORDS = (scratch.ColumnPieces, scratch.SeamFeatures, scratch.ColumnShells, scratch.FinalPieces, scratch.Labels)
+RECORDS = (
+    scratch.ColumnPieces,
+    scratch.SeamFeatures,
+    scratch.ColumnShells,
+    scratch.Extracted,
+    scratch.FinalPieces,
+    scratch.Labels,
+)
 
 
 def time_shares(config: Config) -> dict[str, float]:
@@ -85,14 +87,14 @@ class Stages:
         (noise,) = self._journal.values(Stage("noise", [measuring]), NoiseReport)
         return Findings(facts, noise)
 
-    def consult_network(self, found: Findings) -> None:
+    def consult_network(self, found: Findings, rated_pass: int | None = None) -> None:
         """Choose what rates the voxels, and run the network if that or the method needs it."""
         levels = found.noise.levels(found.channels)
         found.rater = rating.choose_rater(self._job, self._plan.table, levels)
         if found.rater.by_network or self._job.config.method == "deep":
             is_bright = [channel.bright > 0 for channel in found.channels]
             statistics = is_bright, levels["bright_k"], found.noise.level_k
-            found.scope_warning = rating.consult_network(self._job, self._journal, *statistics)
+            found.scope_warning = rating.consult_network(self._job, self._journal, *statistics, rated_pass)
 
     def detect(self, found: Findings) -> None:
         """The deep method's one pass."""
@@ -102,27 +104,28 @@ class Stages:
         found.dropped.append(sum(column.dropped for column in columns))
         found.flags = FlagCounts(*[sum(column.likely for column in columns)] * 3)
 
-    def everything(self) -> Changed:
+    def every_channel(self) -> set[int]:
         """What the first pass has to search."""
-        return [list(range(self._layout.shape[0]))] * len(self._layout.columns)
+        return set(range(self._layout.shape[0]))
 
-    def search(self, pass_number: int, changed: Changed, noise: NoiseReport) -> int:
-        """Both searches, where their input has changed. Returns how many sight lines absorb continuum."""
-        job, layout, tasks = self._job, self._layout, []
-        halo = spectral.halo(job.config.spectral, job.sampling)
-        for column in layout.columns:
-            is_touched = any(changed[other] for other in layout.columns_in(layout.column(column, halo)))
-            tasks.append(Task(spectral_search, (job, pass_number, column, is_touched, noise)))
+    def search(self, pass_number: int, changed: set[int], noise: NoiseReport) -> int:
+        """Both searches, given the channels that have ``changed``. Returns how many sight lines absorb continuum."""
+        job, layout = self._job, self._layout
+        tasks = [Task(spectral_search, (job, pass_number, column, noise)) for column in layout.columns]
         correlation = noise.correlation if job.config.spectral.rule == "measured" else None
-        anywhere = set[int]().union(*changed) - self._too_faint
+        anywhere = changed - self._too_faint
         for slab in layout.slabs:
             channels = range(layout.shape[0])[layout.channels(slab)[0]]
             maps = [place for place, channel in enumerate(channels) if channel in anywhere]
             tasks.append(Task(spatial_search, (job, pass_number, slab, maps, correlation)))
 
         def prepare() -> None:
-            job.flags(pass_number, "spectral").create(CUBE)
-            job.flags(pass_number, "spatial").create(CUBE)
+            for name in ("spectral", "spatial", Detections.__name__):
+                files.make_folder(job.folder(pass_number, name))
+            if pass_number == 1:
+                files.remove(job.folder(0, NoiseSums.__name__))
+                for name in ("usable", scratch.SightLines.__name__):
+                    files.make_folder(job.folder(0, name))
             self._make_folders(pass_number)
 
         return sum(self._journal.values(Stage("search", tasks, pass_number, prepare), int))
@@ -142,7 +145,8 @@ class Stages:
 
         for spent in (scratch.ColumnPieces, scratch.ColumnShells):
             files.remove(self._job.folder(pass_number, spent.__name__))
-        files.remove(self._job.folder(pass_number - 1, ""))
+        if pass_number > 1:
+            files.remove(self._job.folder(pass_number - 1, ""))
         return columns
 
     def show(self, after_pass: list[int]) -> None:
@@ -166,7 +170,7 @@ class Stages:
         found.catalog, found.feature_flags = written
 
     def _make_folders(self, pass_number: int) -> None:
-        for kind in (*RECORDS, Extracted, ExtractedRim, ColumnRows):
+        for kind in (*RECORDS, ColumnRows):
             files.make_folder(self._job.folder(pass_number, kind.__name__))
 
     def _by_column(self, function: Callable[..., Any], pass_number: int, *arguments: Any) -> list[Task]:

@@ -91,7 +91,11 @@ class FitsImage:
     def _scaled(self, raw: np.ndarray) -> np.ndarray:
         if raw.dtype.kind == "i" and raw.itemsize == 2:  # a look-up is exact, and quicker than float64
             every = np.arange(2**16, dtype=np.uint16).view(raw.dtype)
-            return self._converted(every)[raw.view(np.uint16)]
+            table, values = self._converted(every), np.empty(raw.shape, np.float32)
+            codes, flat = raw.view(np.uint16).reshape(-1), values.reshape(-1)
+            for start in range(0, len(flat), len(table)):  # numpy widens the indices, so they should stay in cache
+                table.take(codes[start : start + len(table)], out=flat[start : start + len(table)], mode="wrap")
+            return values
         return self._converted(raw)
 
     def _converted(self, raw: np.ndarray) -> np.ndarray:

@@ -1,17 +1,21 @@
-"""Separable linear maps between grids, as banded matrices.
+"""Separable linear maps from a coarse grid to a fine one, as banded matrices.
 
 A wide Gaussian is the product of two that are narrower by sqrt(2), and the sum between them needs only
 a coarse grid of nodes. Going down to the nodes and up again costs some 20 operations a pixel whatever
 the width, and gives the convolution at any position to a few parts in 100,000.
+
+The fine grid is made a tile at a time. A *strip* is a column of tiles.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hisadask.jit import kernel
-from hisadask.lanes import fma, load, store, zeros
-from hisadask.search.filters import WIDE, aligned, whole_vectors
+from hisadask.jit import kernel, subroutine
+from hisadask.lanes import LANES, ROWS, add_outer, aligned, load, store, tile_of, zeros
+from hisadask.search.filters import whole_vectors
 
 NODE_SPACING_SIGMAS = 0.65
 REACH_SIGMAS = 3.1
@@ -22,6 +26,27 @@ class Band(NamedTuple):
 
     weights: np.ndarray
     starts: np.ndarray
+
+
+class GroupedBand(NamedTuple):
+    """Output i of group g is the sum over t < counts[g] of ``weights[g, t, i]`` times input ``starts[g] + t``."""
+
+    weights: np.ndarray
+    starts: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, band: Band, size: int, groups: int) -> "GroupedBand":
+        """Outputs beyond the band's own have no weights."""
+        output, tap = np.nonzero(band.weights)
+        group, source = output // size, band.starts[output] + tap
+        starts, stops = np.full(groups, source.max()), np.zeros(groups, np.int64)
+        np.minimum.at(starts, group, source)
+        np.maximum.at(stops, group, source + 1)
+        counts = np.maximum(0, stops - starts)
+        weights = aligned((groups, int(counts.max()), size))
+        weights[group, source - starts[group], output % size] = band.weights[output, tap]
+        return cls(weights, starts, counts)
 
 
 def gaussian_nodes(length: int, sigma: float) -> np.ndarray:
@@ -49,62 +74,66 @@ def linear_band(outputs: np.ndarray, inputs: np.ndarray) -> Band:
     return Band(np.stack([1 - (place - starts), place - starts], axis=1).astype(np.float32), starts)
 
 
-class Resampler(NamedTuple):
-    """Applies ``first`` down the rows, transposes, and applies ``second``; the output is transposed."""
+def whole_tiles(rows: int) -> int:
+    """``rows`` rounded up to a whole number of tiles."""
+    return math.ceil(rows / ROWS) * ROWS
 
-    first: Band
-    second: Band
+
+class Resampler(NamedTuple):
+    """Goes along x into ``between``, which is (strip, coarse row, lane), and then along y."""
+
+    along_y: GroupedBand
+    along_x: GroupedBand
     between: np.ndarray
-    turned: np.ndarray
 
     @classmethod
-    def of(cls, first: Band, second: Band, columns: int) -> "Resampler":
-        """``columns`` is the length of the input's second axis."""
-        rows = len(first.starts)
-        between = aligned((rows, whole_vectors(columns)))
-        return cls(first, second, between, aligned((columns, whole_vectors(rows))))
+    def of(cls, bands: Iterable[Band], coarse_rows: int) -> "Resampler":
+        """From the bands along (y, x)."""
+        along_y, along_x = bands
+        strips, tiles = whole_vectors(len(along_x.starts)) // LANES, whole_tiles(len(along_y.starts)) // ROWS
+        between = aligned((strips, whole_tiles(coarse_rows), LANES))
+        return cls(GroupedBand.of(along_y, ROWS, tiles), GroupedBand.of(along_x, LANES, strips), between)
 
-    def output(self) -> np.ndarray:
-        """An array to hold the result."""
-        return aligned((len(self.second.starts), self.turned.shape[1]))
-
-
-@kernel
-def resample(image: np.ndarray, resampler: Resampler, out: np.ndarray) -> None:
-    """Apply the resampler to a map that is a whole number of vectors wide."""
-    combine_rows(image, resampler.first.weights, resampler.first.starts, resampler.between)
-    transpose(resampler.between, resampler.turned)
-    combine_rows(resampler.turned, resampler.second.weights, resampler.second.starts, out)
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the fine grid, in whole tiles."""
+        return len(self.along_y.starts) * ROWS, len(self.along_x.starts) * LANES
 
 
 @kernel
-def transpose(image: np.ndarray, out: np.ndarray) -> None:
-    """Transpose, leaving alone the columns that only fill out a vector. Blocks of 8 x 8 stay in cache."""
-    rows, columns = np.uint64(len(image)), np.uint64(len(out))
-    eight = np.uint64(8)
-    for top in range(np.uint64(0), rows, eight):
-        for left in range(np.uint64(0), columns, eight):
-            for column in range(left, min(columns, left + eight)):
-                for row in range(top, min(rows, top + eight)):
-                    out[column, row] = image[row, column]
+def resample(coarse: np.ndarray, resampler: Resampler, out: np.ndarray) -> None:
+    """Fill a fine map (y, x) from a coarse one. Both are a whole number of tiles high."""
+    between, width = resampler.between, out.shape[1]
+    for strip in range(len(between)):
+        widen(coarse, resampler.along_x, strip, between[strip])
+    for group in range(len(out) // ROWS):
+        for strip in range(len(between)):
+            at = group * ROWS * width + strip * LANES
+            for row in fine_tile(between[strip], resampler.along_y, group):
+                store(out, at, row)
+                at += width
 
 
-@kernel
-def combine_rows(image: np.ndarray, weights: np.ndarray, starts: np.ndarray, out: np.ndarray) -> None:
-    """out[row, x] = sum over t of weights[row, t] image[starts[row] + t, x]."""
-    width = image.shape[1]
-    paired = width - width % (2 * WIDE)
-    for row in range(len(starts)):
-        for x in range(0, paired, 2 * WIDE):  # four registers of sums hide the latency of each
-            left = right = zeros(image, WIDE)
-            for tap in range(weights.shape[1]):
-                at = (starts[row] + tap) * width + x
-                left = fma(load(image, at, WIDE), weights[row, tap], left)
-                right = fma(load(image, at + WIDE, WIDE), weights[row, tap], right)
-            store(out, row * width + x, left)
-            store(out, row * width + x + WIDE, right)
-        if paired < width:
-            left = zeros(image, WIDE)
-            for tap in range(weights.shape[1]):
-                left = fma(load(image, (starts[row] + tap) * width + paired, WIDE), weights[row, tap], left)
-            store(out, row * width + paired, left)
+@subroutine
+def widen(coarse: np.ndarray, along_x: GroupedBand, strip: int, out: np.ndarray) -> None:
+    """out[row, lane] = the coarse row, interpolated to the pixels of one strip."""
+    width, first = coarse.shape[1], strip * along_x.weights.shape[1]
+    for top in range(0, len(coarse), ROWS):
+        tile = tile_of(zeros(out, LANES))
+        for tap in range(along_x.counts[strip]):
+            weights = load(along_x.weights, (first + tap) * LANES, LANES)
+            tile = add_outer(tile, coarse, top * width + along_x.starts[strip] + tap, width, weights)
+        at = top * LANES
+        for row in tile:
+            store(out, at, row)
+            at += LANES
+
+
+@subroutine
+def fine_tile(widened_strip: np.ndarray, along_y: GroupedBand, group: int) -> Any:
+    """One tile of a strip, from its coarse rows."""
+    tile, first, start = tile_of(zeros(widened_strip, LANES)), group * along_y.weights.shape[1], along_y.starts[group]
+    for tap in range(along_y.counts[group]):
+        value = load(widened_strip, (start + tap) * LANES, LANES)
+        tile = add_outer(tile, along_y.weights, (first + tap) * ROWS, 1, value)
+    return tile

@@ -4,10 +4,26 @@ Every output is a plain sum in a fixed order, never a running sum, so its bits d
 a tile begins. Maps are float32, and as wide as a whole number of vectors.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from hisadask.jit import kernel
-from hisadask.lanes import fma, if_number, load, store, zeros
+from hisadask.jit import kernel, subroutine
+from hisadask.lanes import (
+    LANES,
+    ROWS,
+    add_outer,
+    aligned,
+    any_greater,
+    fma,
+    if_number,
+    keep_rolled,
+    load,
+    store,
+    store_tile,
+    tile_of,
+    zeros,
+)
 from hisadask.sampling import FWHM_PER_SIGMA
 
 WIDE = 32
@@ -29,13 +45,6 @@ def widened(array: np.ndarray, fill: float = np.nan) -> np.ndarray:
     return wide
 
 
-def aligned(shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
-    """A float32 array that starts on a cache line; a vector that straddles two costs double."""
-    size = int(np.prod(shape))
-    room = np.full(size + 16, fill, np.float32) if fill else np.zeros(size + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(shape)
-
-
 def gaussian_taps(fwhm: float) -> np.ndarray:
     """A Gaussian of unit area, out to 4 sigma."""
     sigma = fwhm / FWHM_PER_SIGMA
@@ -44,49 +53,111 @@ def gaussian_taps(fwhm: float) -> np.ndarray:
     return (taps / taps.sum()).astype(np.float32)
 
 
-@kernel
-def box_mean(image: np.ndarray, box_y: int, box_x: int, out: np.ndarray) -> None:
-    """S: the mean of the finite pixels in a box round each finite pixel; NaN elsewhere. Both are (y, x)."""
-    ny, nx = image.shape
-    sums, counts = np.zeros(nx + box_x, np.float32), np.zeros(nx + box_x, np.float32)
-    for y in range(ny):
-        for x in range(0, nx, WIDE):
-            value = count = zeros(image, WIDE)
-            for row in range(max(0, y - box_y // 2), min(ny, y + box_y // 2 + 1)):
-                pixel = load(image, row * nx + x, WIDE)
-                value, count = if_number(pixel, value + pixel, value), if_number(pixel, count + 1, count)
-            store(sums, x + box_x // 2, value)
-            store(counts, x + box_x // 2, count)
-        for x in range(0, nx, WIDE):
-            value = count = zeros(image, WIDE)
-            for column in range(x, x + box_x):
-                value, count = value + load(sums, column, WIDE), count + load(counts, column, WIDE)
-            store(out, y * nx + x, if_number(load(image, y * nx + x, WIDE), value / count, np.nan))
+class MapFilter(NamedTuple):
+    """A separable filter for maps of one width, and room for a tile's height of rows between its two steps."""
+
+    taps_y: np.ndarray
+    """With ``ROWS`` zeros on each side."""
+    taps_x: np.ndarray
+    lines: np.ndarray
+    """(3, row, x), with half a kernel of zeros on each side."""
+
+    @classmethod
+    def of(cls, taps_y: np.ndarray, taps_x: np.ndarray, width: int) -> "MapFilter":
+        return cls(np.pad(taps_y, ROWS), taps_x, aligned((3, ROWS, width + whole_vectors(len(taps_x)))))
+
+    @classmethod
+    def box(cls, height: int, length: int, width: int) -> "MapFilter":
+        """That of ``box_means``."""
+        return cls.of(np.ones(height, np.float32), np.ones(length, np.float32), width)
+
+    @classmethod
+    def gaussian(cls, fwhm_y: float, fwhm_x: float, width: int) -> "MapFilter":
+        """That of ``smooth_and_cull``."""
+        return cls.of(gaussian_taps(fwhm_y), gaussian_taps(fwhm_x), width)
 
 
 @kernel
-def smooth_and_cull(
-    amplitude: np.ndarray, image: np.ndarray, taps_y: np.ndarray, taps_x: np.ndarray, cull: float, out: np.ndarray
-) -> None:
-    """out = G * amplitude where that reaches ``cull`` and ``image`` is finite, else 0. All are maps (y, x).
+def box_means(images: np.ndarray, box: MapFilter, out: np.ndarray) -> None:
+    """S: the mean of the finite pixels in a box round each finite pixel; NaN elsewhere. Both are (map, y, x)."""
+    for k in range(len(images)):
+        _box_mean(images[k], box, out[k])
+
+
+@subroutine
+def _box_mean(image: np.ndarray, box: MapFilter, out: np.ndarray) -> None:
+    """The trick: most rows have the counts of those a tile above them, so these are seldom summed along x."""
+    (ny, nx), sums, counts, box_counts = image.shape, box.lines[0], box.lines[1], box.lines[2]
+    reach_y, reach_x, width = len(box.taps_y) // 2 - ROWS, len(box.taps_x) // 2, sums.shape[1]
+    for top in range(0, ny, ROWS):
+        first, stop, is_new = max(0, top - reach_y), min(ny, top + ROWS + reach_y), False
+        for x in range(0, nx, LANES):
+            tile, blanks = tile_of(zeros(image, LANES)), False
+            for y in range(first, stop):
+                tile = add_outer(tile, box.taps_y, reach_y + ROWS + y - top, -1, load(image, y * nx + x, LANES))
+            if any_greater(if_number(tile[0], 0, 1), 0):
+                tile, blanks = tile_of(zeros(image, LANES)), True
+                for y in range(first, stop):
+                    pixel = load(image, y * nx + x, LANES)
+                    tile = add_outer(tile, box.taps_y, reach_y + ROWS + y - top, -1, if_number(pixel, pixel, 0))
+            store_tile(sums, x + reach_x, width, tile)
+
+            if blanks or stop - first < ROWS + 2 * reach_y:
+                tile = tile_of(zeros(image, LANES))
+                for y in range(first, stop):
+                    finite = if_number(load(image, y * nx + x, LANES), 1, 0)
+                    tile = add_outer(tile, box.taps_y, reach_y + ROWS + y - top, -1, finite)
+            else:
+                tile = tile_of(zeros(image, LANES) + (2 * reach_y + 1))
+            at, change = x + reach_x, zeros(image, LANES)
+            for count in tile:
+                difference = count - load(counts, at, LANES)
+                change, at = fma(difference, difference, change), at + width
+            if any_greater(change, 0):
+                store_tile(counts, x + reach_x, width, tile)
+                is_new = True
+
+        for row in range(ROWS if is_new else 0):
+            for x in range(0, nx, WIDE):
+                store(box_counts, row * width + x, _along_x(counts, row * width + x, box.taps_x))
+        for row in range(min(ROWS, ny - top)):
+            for x in range(0, nx, WIDE):
+                at = (top + row) * nx + x
+                mean = _along_x(sums, row * width + x, box.taps_x) / load(box_counts, row * width + x, WIDE)
+                store(out, at, if_number(load(image, at, WIDE), mean, np.nan))
+
+
+@subroutine
+def _along_x(lines: np.ndarray, at: int, taps: np.ndarray) -> Any:
+    value = zeros(lines, WIDE)
+    for tap in range(len(taps)):
+        keep_rolled()
+        value = fma(load(lines, at + tap, WIDE), taps[tap], value)
+    return value
+
+
+@kernel
+def smooth_and_cull(amplitude: np.ndarray, images: np.ndarray, beam: MapFilter, cull: float, out: np.ndarray) -> None:
+    """out = G * amplitude where that reaches ``cull`` and ``images`` is finite, else 0. All are (map, y, x).
 
     A boolean ``out`` gets the flags. Blanks and the world beyond the map count as no absorption.
-    One row at a time stays in cache.
+    A few rows at a time stay in cache.
     """
-    ny, nx = amplitude.shape
-    reach_y, reach_x = len(taps_y) // 2, len(taps_x) // 2
-    line, smoothed = np.zeros(nx + len(taps_x), np.float32), np.zeros(nx, np.float32)
+    (count, ny, nx), sums, smoothed = images.shape, beam.lines[0], beam.lines[1, 0]
+    reach_y, reach_x, width = len(beam.taps_y) // 2 - ROWS, len(beam.taps_x) // 2, sums.shape[1]
     least = np.float32(cull)
-    for y in range(ny):
-        for x in range(0, nx, WIDE):
-            value = zeros(amplitude, WIDE)
-            for row in range(max(0, y - reach_y), min(ny, y + reach_y + 1)):
-                value = fma(load(amplitude, row * nx + x, WIDE), taps_y[np.uint64(row - y + reach_y)], value)
-            store(line, x + reach_x, value)
-        for x in range(0, nx, WIDE):
-            value = zeros(amplitude, WIDE)
-            for tap in range(len(taps_x)):
-                value = fma(load(line, x + tap, WIDE), taps_x[tap], value)
-            store(smoothed, x, if_number(load(image, y * nx + x, WIDE), value, 0))
-        for x in range(nx):
-            out[y, x] = smoothed[x] if smoothed[x] >= least else np.float32(0)
+    for k in range(count):
+        for top in range(0, ny, ROWS):
+            for x in range(0, nx, LANES):
+                tile = tile_of(zeros(amplitude, LANES))
+                for y in range(max(0, top - reach_y), min(ny, top + ROWS + reach_y)):
+                    value = load(amplitude, (k * ny + y) * nx + x, LANES)
+                    tile = add_outer(tile, beam.taps_y, reach_y + ROWS + y - top, -1, value)
+                store_tile(sums, x + reach_x, width, tile)
+            for y in range(top, min(ny, top + ROWS)):
+                for x in range(0, nx, WIDE):
+                    value = _along_x(sums, (y - top) * width + x, beam.taps_x)
+                    store(smoothed, x, if_number(load(images, (k * ny + y) * nx + x, WIDE), value, 0))
+                row = out[k, np.uint64(y)]
+                for x in range(nx):
+                    row[x] = smoothed[x] if smoothed[x] >= least else np.float32(0)

@@ -1,18 +1,19 @@
 """The spatial search of section 2.3."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hisadask.config import SpatialConfig
 from hisadask.jit import kernel
-from hisadask.lanes import if_greater, load, store
+from hisadask.lanes import aligned, if_greater, load, store
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
-from hisadask.search.bands import Resampler, gaussian_band, gaussian_nodes, linear_band, resample
+from hisadask.search.bands import Resampler, gaussian_band, gaussian_nodes, linear_band, resample, whole_tiles
 from hisadask.search.correlation import Correlation
-from hisadask.search.filters import WIDE, aligned, box_mean, gaussian_taps, smooth_and_cull, whole_vectors, widened
+from hisadask.search.filters import WIDE, MapFilter, box_means, smooth_and_cull, whole_vectors, widened
 from hisadask.search.noise import map_noise, noise_cell_edges
-from hisadask.search.spatial_clean import MapRules, clean_map
+from hisadask.search.spatial_clean import MapRoom, MapRules, clean_map
 
 LEAST_SAMPLES = 192
 """Along each axis. With fewer, their scatter moves the loop at which the CLEAN stops."""
@@ -29,6 +30,16 @@ class SpatialTrace:
     suspected: np.ndarray
     flags: np.ndarray
     iterations: int
+
+
+class _Maps(NamedTuple):
+    """Room for whole maps. U is ``components / support``."""
+
+    smoothed: np.ndarray
+    sigma_obs: np.ndarray
+    components: np.ndarray
+    support: np.ndarray
+    suspected: np.ndarray
 
 
 class MapSearch:
@@ -48,13 +59,16 @@ class MapSearch:
     ) -> None:
         self._correlation = correlation or Correlation.assumed(sampling)
         self._config, self._sampling, self._turn, self._nx = config, sampling, sampling.turn[1:], shape[1]
-        self._box = sampling.box(config.box_arcmin)
-        self._taps_y, self._taps_x = map(gaussian_taps, sampling.pixels(config.smooth_fwhm_arcmin))
+        sides, width = sampling.box(config.box_arcmin), whole_vectors(shape[1])
+        self._box, self._beam = (
+            MapFilter.box(*sides, width),
+            MapFilter.gaussian(*sampling.pixels(config.smooth_fwhm_arcmin), width),
+        )
         pixels = [np.arange(length) for length in shape]
         sigmas = [fwhm / FWHM_PER_SIGMA for fwhm in sampling.pixels(config.clean_fwhm_arcmin)]
         steps = [
             max(1, min(box // config.clean_samples_per_box, int(sigma / 2), length // LEAST_SAMPLES))
-            for box, sigma, length in zip(self._box, sigmas, shape, strict=True)
+            for box, sigma, length in zip(sides, sigmas, shape, strict=True)
         ]
         self._sampled = tuple(slice((n - 1) % step // 2, n, step) for n, step in zip(shape, steps, strict=True))
         samples = [axis[index] for axis, index in zip(pixels, self._sampled, strict=True)]
@@ -62,25 +76,18 @@ class MapSearch:
         edges = map(noise_cell_edges, shape, sampling.pixels(config.noise_cell_arcmin))
         cells = [(each[1:] + each[:-1] - 1) / 2 for each in edges]
 
-        down_y, down_x = map(gaussian_band, nodes, samples, sigmas)
-        self._down = Resampler.of(down_y, down_x, len(samples[1]))
-        up_y, up_x = map(gaussian_band, samples, nodes, sigmas)
-        self._up = Resampler.of(up_x, up_y, len(nodes[0]))
-        full_y, full_x = map(gaussian_band, pixels, nodes, sigmas)
-        self._full = Resampler.of(full_x, full_y, len(nodes[0]))
-        noise_y, noise_x = map(linear_band, pixels, cells)
-        self._noise = Resampler.of(noise_x, noise_y, len(cells[0]))
+        self._kernel = Resampler.of(map(gaussian_band, samples, nodes, sigmas), len(nodes[0]))
+        self._full = Resampler.of(map(gaussian_band, pixels, nodes, sigmas), len(nodes[0]))
+        self._noise = Resampler.of(map(linear_band, pixels, cells), len(cells[0]))
 
         rank = -(-config.peak_rank // (steps[0] * steps[1]))
-        sigma_sm = config.noise_scale * self._correlation.box_ratio(self._box)
+        sigma_sm = config.noise_scale * self._correlation.box_ratio(sides)
         stops = config.stop_fraction, config.max_iterations, sigma_sm
-        self._rules = MapRules(rank, config.clip, config.gain, *stops)
-        self._maps = aligned((4, shape[0], whole_vectors(shape[1])))
-        self._flags: np.ndarray = np.empty(self._maps.shape[1:], dtype)
-        self._samples = aligned((6, *self._up.output().shape), np.nan)
-        self._nodes = aligned((3, *self._down.output().shape))
-        self._known_support = np.full_like(self._nodes[1], np.nan)
-        self._support = self._full.output()
+        self._rules = MapRules(config.clip, config.gain, *stops)
+        self._room = MapRoom.of(self._kernel, len(nodes[1]), rank)
+        self._maps = _Maps(*aligned((5, *self._full.shape)))
+        self._flags: np.ndarray = np.empty((shape[0], self._full.shape[1]), dtype)
+        self._known_support = np.full_like(self._room.support, np.nan)
 
     def noise(self, image: np.ndarray) -> np.ndarray:
         """sigma_obs in each noise cell of an observed map."""
@@ -88,10 +95,10 @@ class MapSearch:
 
     def flag(self, image: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Spatial flags of a map in K. The next call overwrites them."""
-        observed = widened(image[self._turn])
+        observed, room = widened(image[self._turn]), self._room
         sigma_pos, _ = self._clean(observed, noise)
         # U is a weighted mean of the ratios at the nodes, so it cannot exceed the highest of them.
-        if np.isnan(sigma_pos) or (self._nodes[0] <= 0.999 * self._config.t_crit_k * self._nodes[1]).all():
+        if np.isnan(sigma_pos) or (room.components <= 0.999 * self._config.t_crit_k * room.support).all():
             self._flags[:] = False
         else:
             self._flag(observed, sigma_pos)
@@ -102,46 +109,39 @@ class MapSearch:
         observed = widened(image[self._turn])
         sigma_pos, iterations = self._clean(observed, noise)
         self._flag(observed, sigma_pos)
-        smoothed, sigma_obs, components, suspected = self._maps
+        smoothed, sigma_obs, components, support, suspected = (each[: len(observed)] for each in self._maps)
         with np.errstate(invalid="ignore"):
-            unabsorbed = np.where(np.isfinite(observed), components / self._support, np.nan)
+            unabsorbed = np.where(np.isfinite(observed), components / support, np.nan)
         stages = smoothed, unabsorbed, sigma_obs, sigma_pos * sigma_obs, suspected, self._flags
         a, b, c, d, e, f = (stage[:, : self._nx][self._turn].copy() for stage in stages)
         return SpatialTrace(a, b, c, d, e, f, iterations)
 
     def _clean(self, observed: np.ndarray, noise: np.ndarray) -> tuple[float, int]:
-        smoothed, sigma_obs = self._maps[:2]
-        box_mean(observed, *self._box, smoothed)
-        resample(widened(noise.T, 0), self._noise, sigma_obs)
-        for full, samples in zip((smoothed, sigma_obs), self._samples, strict=False):
+        maps, room = self._maps, self._room
+        box_means(observed[None], self._box, maps.smoothed[None])
+        cells = np.zeros((whole_tiles(len(noise)), noise.shape[1]), np.float32)
+        cells[: len(noise)] = noise
+        resample(cells, self._noise, maps.sigma_obs)
+        for full, samples in ((maps.smoothed, room.smoothed), (maps.sigma_obs, room.sigma_obs)):
             picked = full[self._sampled]
-            samples[:, : picked.shape[1]] = picked
-        samples, sigma, room = self._samples[0], self._samples[1], self._samples[2:]
-        return clean_map(samples, sigma, self._rules, self._down, self._up, room, self._nodes)
+            samples[: picked.shape[0], : picked.shape[1]] = picked
+        return clean_map(room, self._kernel, self._rules)
 
     def _flag(self, observed: np.ndarray, sigma_pos: float) -> None:
-        config = self._config
-        smoothed, sigma_obs, components, suspected = self._maps
-        if not np.array_equal(self._nodes[1], self._known_support):  # most maps share their blanks
-            self._known_support[:] = self._nodes[1]
-            resample(self._nodes[1], self._full, self._support)
-        resample(self._nodes[0], self._full, components)
+        config, maps, room = self._config, self._maps, self._room
+        if not np.array_equal(room.support, self._known_support):  # most maps share their blanks
+            self._known_support[:] = room.support
+            resample(room.support, self._full, maps.support)
+        resample(room.components, self._full, maps.components)
         cuts = config.threshold * sigma_pos, config.threshold, config.min_amplitude_k, config.t_crit_k
-        _suspect(observed, smoothed, components, self._support, sigma_obs, cuts, suspected)
-        smooth_and_cull(suspected, observed, self._taps_y, self._taps_x, config.cull_k, self._flags)
+        _suspect(observed, maps, cuts)
+        smooth_and_cull(maps.suspected[None], observed[None], self._beam, config.cull_k, self._flags[None])
 
 
 @kernel
-def _suspect(
-    observed: np.ndarray,
-    smoothed: np.ndarray,
-    components: np.ndarray,
-    support: np.ndarray,
-    sigma_obs: np.ndarray,
-    cuts: tuple[float, float, float, float],
-    out: np.ndarray,
-) -> None:
+def _suspect(observed: np.ndarray, maps: _Maps, cuts: tuple[float, float, float, float]) -> None:
     """The map of suspected HISA: U - O where either condition holds and both cuts pass, else 0."""
+    smoothed, sigma_obs, components, support, out = maps
     smooth_factor, factor, least_amplitude, t_crit = cuts
     for at in range(0, observed.size, WIDE):
         u, sigma = load(components, at, WIDE) / load(support, at, WIDE), load(sigma_obs, at, WIDE)

@@ -1,24 +1,50 @@
 """The CLEAN loop of section 2.3.
 
-The tricks: S is a box mean, so every second pixel of it says all there is to say; and the 20' kernel
-goes through the nodes of ``bands``. U is kept as its node values, from which it follows at every pixel.
-The steps along y are fused with the clip and with the update, so a loop reads the map only twice.
+The tricks. S is a box mean, so every second pixel of it says all there is to say; and the 20' kernel goes through the
+nodes of ``bands``. U is kept as its node values, from which it follows at every pixel. R is kept strip by strip, with
+each tile's peak, so the clip visits only the tiles that reach its level. R only falls, so a tile with no positive R
+is left alone for good. And sigma_pos is summed in full only when a cheap lower bound says that the loop may stop.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from hisadask.jit import kernel
-from hisadask.lanes import any_greater, fma, if_greater, if_number, load, store, total, zeros
-from hisadask.search.bands import Resampler, combine_rows, resample, transpose
-from hisadask.search.filters import WIDE
+from hisadask.jit import kernel, subroutine
+from hisadask.lanes import (
+    LANES,
+    ROWS,
+    add_outer,
+    aligned,
+    any_greater,
+    fma,
+    greater_of,
+    highest,
+    if_above,
+    if_greater,
+    if_number,
+    item,
+    keep_rolled,
+    load,
+    load_tile,
+    prefetch_tile,
+    store,
+    store_tile,
+    total,
+    zeros,
+)
+from hisadask.search.bands import Resampler, fine_tile, widen
+
+TILE = ROWS * LANES
+AHEAD = 4 * TILE
+ROUNDING = 1.01
+"""The bound on sigma_pos is believed only if it clears the stop by this factor."""
 
 
 class MapRules(NamedTuple):
     """The loop's parameters. ``sigma_sm`` is in units of the local sigma_obs."""
 
-    peak_rank: int
     clip: float
     gain: float
     stop_fraction: float
@@ -26,116 +52,232 @@ class MapRules(NamedTuple):
     sigma_sm: float
 
 
+class MapRoom(NamedTuple):
+    """The arrays of the CLEAN. U is the Gaussian sum of ``components`` over that of ``support``."""
+
+    smoothed: np.ndarray
+    """The samples (y, x) of S, filled out with blanks to whole tiles."""
+    sigma_obs: np.ndarray
+    residual: np.ndarray
+    """(strip, y, lane); 0 at a blank."""
+    scale: np.ndarray
+    """Likewise: -gain over the kernel's weight in finite pixels, which renormalises it at edges and blanks."""
+    peaks: np.ndarray
+    """(strip, tile): the highest R, or 0."""
+    least_weights: np.ndarray
+    """(strip, tile, lane): the least 1 / sigma_obs^2."""
+    components: np.ndarray
+    """(node row, node column), as are the next two."""
+    support: np.ndarray
+    step: np.ndarray
+    to_nodes: np.ndarray
+    """(strip, lane, node): the weights along x, from the strip's first node."""
+    top: np.ndarray
+    """The M highest R, falling."""
+
+    @classmethod
+    def of(cls, kernel: Resampler, node_columns: int, peak_rank: int) -> "MapRoom":
+        (height, width), (strips, node_rows, _) = kernel.shape, kernel.between.shape
+        taps = kernel.along_x.weights.shape[1]
+        to_nodes = aligned((strips, LANES, math.ceil(taps / LANES) * LANES))
+        to_nodes[:, :, :taps] = kernel.along_x.weights.swapaxes(1, 2)
+        samples, by_strip = aligned((2, height, width), np.nan), aligned((2, strips, height, LANES))
+        by_tile = aligned((strips, height // ROWS)), aligned((strips, height // ROWS, LANES))
+        nodes = aligned((3, node_rows, (node_columns // LANES + 2) * LANES))
+        return cls._make([*samples, *by_strip, *by_tile, *nodes, to_nodes, np.zeros(peak_rank, np.float32)])
+
+
 @kernel
-def clean_map(
-    smoothed: np.ndarray,
-    sigma_obs: np.ndarray,
-    rules: MapRules,
-    down: Resampler,
-    up: Resampler,
-    room: np.ndarray,
-    nodes: np.ndarray,
-) -> tuple[float, int]:
-    """CLEAN the samples of S. Returns sigma_pos, in units of the local sigma_obs, and the number of loops.
+def clean_map(room: MapRoom, kernel: Resampler, rules: MapRules) -> tuple[float, int]:
+    """CLEAN the samples of S. Returns sigma_pos, in units of the local sigma_obs, and the number of loops."""
+    if _blanks_have_moved(room):
+        _renormalise(room, kernel, rules.gain)
+    _begin(room)
+    _rank(room)
 
-    U is left as the Gaussian sum of ``nodes[0]`` over that of ``nodes[1]``; the divisor renormalises the
-    kernel at edges and blanks. ``room`` is four arrays like ``smoothed``, and ``nodes[2]`` is room too.
-    """
-    residual, scale, weight, work = room[0], room[1], room[2], room[3]
-    components, support, step = nodes[0], nodes[1], nodes[2]
-    for at in range(0, smoothed.size, WIDE):
-        store(work, at, if_number(load(smoothed, at, WIDE), 1, 0))
-    resample(work, down, support)
-    resample(support, up, work)
-    top = np.zeros(rules.peak_rank, np.float32)
-    for at in range(0, smoothed.size, WIDE):
-        value = load(smoothed, at, WIDE)
-        store(residual, at, if_number(value, value, 0))
-        store(scale, at, if_number(value, -rules.gain / load(work, at, WIDE), 0))
-        store(weight, at, if_number(value, 1 / load(sigma_obs, at, WIDE), 0))
-        if any_greater(value, top[-1]):
-            _rank(residual, at, top)
-    for at in range(0, components.size, WIDE):
-        store(components, at, zeros(components, WIDE))
-
-    floor, sigma_pos, loops = rules.stop_fraction * top[0], np.nan, 0
-    while loops < rules.max_iterations and top[-1] >= floor and top[-1] > 0:  # steps 1 and 5
-        _clip_to_nodes(residual, rules.clip * top[-1], up.second.weights, up.second.starts, down.between)  # step 2
-        transpose(down.between, down.turned)  # step 3
-        combine_rows(down.turned, down.second.weights, down.second.starts, step)
-        for at in range(0, components.size, WIDE):
-            store(components, at, fma(load(step, at, WIDE), rules.gain, load(components, at, WIDE)))
-        combine_rows(step, up.first.weights, up.first.starts, up.between)
-        transpose(up.between, up.turned)
-        sigma_pos = _subtract(up.turned, up.second.weights, up.second.starts, scale, weight, residual, top)  # step 4
+    floor, sigma_pos, loops = rules.stop_fraction * room.top[0], np.nan, 0
+    positives, is_current = float(room.residual.size), True
+    while loops < rules.max_iterations and room.top[-1] >= floor and room.top[-1] > 0:  # steps 1 and 5
+        _clip_to_nodes(room, kernel, np.float32(rules.clip * room.top[-1]))  # steps 2 and 3
+        for at in range(0, room.step.size, LANES):
+            store(room.components, at, fma(load(room.step, at, LANES), rules.gain, load(room.components, at, LANES)))
+        least_squares = _subtract(room, kernel)  # step 4
+        _rank(room)
         loops += 1
-        if sigma_pos < rules.sigma_sm:
-            break
-    return sigma_pos, loops
+
+        # The positive R can only become fewer, so their last count serves for the bound.
+        is_current = least_squares <= positives * (ROUNDING * rules.sigma_sm) ** 2
+        if is_current:
+            sigma_pos, positives = _sigma_pos(room)
+            if sigma_pos < rules.sigma_sm:
+                break
+    return sigma_pos if is_current else _sigma_pos(room)[0], loops
 
 
-@kernel
-def _clip_to_nodes(
-    residual: np.ndarray, level: float, weights: np.ndarray, starts: np.ndarray, out: np.ndarray
-) -> None:
-    """out[starts[y] + t, x] = sum over y of weights[y, t] R[y, x], for the R above ``level``."""
-    width = residual.shape[1]
-    for at in range(0, out.size, WIDE):
-        store(out, at, zeros(out, WIDE))
-    for row in range(len(residual)):
-        for x in range(0, width, WIDE):
-            value = load(residual, row * width + x, WIDE)
-            if any_greater(value, level):
-                value, at = if_greater(value, level, value, 0), starts[row] * width + x
-                for tap in range(weights.shape[1]):
-                    store(out, at, fma(value, weights[row, tap], load(out, at, WIDE)))
-                    at += width
+@subroutine
+def _sample_at(room: MapRoom, strip: int, y: int) -> int:
+    """Where one row of a strip begins among the samples."""
+    return y * room.smoothed.shape[1] + strip * LANES
 
 
-@kernel
-def _subtract(
-    nodes: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    scale: np.ndarray,
-    weight: np.ndarray,
-    residual: np.ndarray,
-    top: np.ndarray,
-) -> float:
-    """R[y, x] += scale[y, x] sum over t of weights[y, t] nodes[starts[y] + t, x], where ``scale`` is negative.
+@subroutine
+def _blanks_have_moved(room: MapRoom) -> bool:
+    """Set R to 1 in the finite pixels, and say whether ``scale`` was made for others. Most maps share their blanks."""
+    (strips, height, _), have_moved = room.residual.shape, False
+    for top in range(0, height, ROWS):
+        for strip in range(strips):
+            for y in range(top, top + ROWS):
+                value, at = load(room.smoothed, _sample_at(room, strip, y), LANES), (strip * height + y) * LANES
+                was_finite = if_greater(0, load(room.scale, at, LANES), 1, 0)
+                have_moved |= any_greater(if_number(value, 1 - was_finite, was_finite), 0)
+    return have_moved
 
-    ``top`` gets R's highest values. Returns sigma_pos, the rms of ``weight`` R over the positive R.
-    """
-    width, least = residual.shape[1], np.float32(0)
+
+@subroutine
+def _renormalise(room: MapRoom, kernel: Resampler, gain: float) -> None:
+    """Make ``support`` and ``scale``, by convolving a map that is 1 in the finite pixels."""
+    strips, height, _ = room.residual.shape
+    for strip in range(strips):
+        for y in range(height):
+            value = load(room.smoothed, _sample_at(room, strip, y), LANES)
+            store(room.residual, (strip * height + y) * LANES, if_number(value, 1, 0))
+            room.peaks[strip, y // ROWS] = 1
+    _clip_to_nodes(room, kernel, np.float32(0))
+    for at in range(0, room.step.size, LANES):
+        store(room.support, at, load(room.step, at, LANES))
+    for strip in range(strips):
+        widen(room.support, kernel.along_x, strip, kernel.between[0])
+        for group in range(height // ROWS):
+            at = (strip * height + group * ROWS) * LANES
+            for weight in fine_tile(kernel.between[0], kernel.along_y, group):
+                store(room.scale, at, if_greater(load(room.residual, at, LANES), 0, -gain / weight, 0))
+                at += LANES
+
+
+@subroutine
+def _begin(room: MapRoom) -> None:
+    """R = S, and U = 0."""
+    strips, height, _ = room.residual.shape
+    for group in range(height // ROWS):
+        for strip in range(strips):
+            peak = most_sigma = zeros(room.residual, LANES)
+            for y in range(group * ROWS, (group + 1) * ROWS):
+                value = load(room.smoothed, _sample_at(room, strip, y), LANES)
+                sigma = if_number(value, load(room.sigma_obs, _sample_at(room, strip, y), LANES), 0)
+                store(room.residual, (strip * height + y) * LANES, if_number(value, value, 0))
+                peak, most_sigma = (
+                    if_greater(value, peak, value, peak),
+                    if_greater(sigma, most_sigma, sigma, most_sigma),
+                )
+            room.peaks[strip, group] = highest(peak)
+            weight = if_greater(most_sigma, 0, 1 / (most_sigma * most_sigma), 0)
+            store(room.least_weights, (strip * (height // ROWS) + group) * LANES, weight)
+    for at in range(0, room.components.size, LANES):
+        store(room.components, at, zeros(room.components, LANES))
+
+
+@subroutine
+def _clip_to_nodes(room: MapRoom, kernel: Resampler, level: np.float32) -> None:
+    """step[node row, node column] = sum of w_y w_x R[y, x] over the R above ``level``."""
+    along_y, between, step = kernel.along_y, kernel.between[0], room.step
+    (strips, groups), width = room.peaks.shape, step.shape[1]
+    for at in range(0, step.size, LANES):
+        store(step, at, zeros(step, LANES))
+    for strip in range(strips):
+        for at in range(0, between.size, LANES):
+            store(between, at, zeros(between, LANES))
+        for group in range(groups):
+            if room.peaks[strip, group] > level:
+                first, at = (strip * groups + group) * TILE, along_y.starts[group] * LANES
+                tile, weight = load_tile(room.residual, first, LANES), group * along_y.weights.shape[1] * ROWS
+                prefetch_tile(room.residual, first + AHEAD, LANES)
+                for _tap in range(along_y.counts[group]):
+                    keep_rolled()
+                    sums = load(between, at, LANES)
+                    for value in tile:
+                        sums = fma(if_above(value, level, value), item(along_y.weights, weight), sums)
+                        weight += 1
+                    store(between, at, sums)
+                    at += LANES
+        for top in range(0, len(step), ROWS):
+            peak = zeros(between, LANES)
+            for value in load_tile(between, top * LANES, LANES):
+                peak = greater_of(value, peak)
+            if any_greater(peak, 0):
+                for node in range(0, kernel.along_x.counts[strip], LANES):
+                    at = top * width + kernel.along_x.starts[strip] + node
+                    tile = load_tile(step, at, width)
+                    for lane in range(room.to_nodes.shape[1]):
+                        weights = load(room.to_nodes, (strip * LANES + lane) * room.to_nodes.shape[2] + node, LANES)
+                        tile = add_outer(tile, between, top * LANES + lane, LANES, weights)
+                    store_tile(step, at, width, tile)
+
+
+@subroutine
+def _subtract(room: MapRoom, kernel: Resampler) -> float:
+    """R += scale (the Gaussian sum of ``step``). Returns a lower bound on the sum of (R / sigma_obs)^2 over R > 0."""
+    residual, between, (strips, groups), least_squares = room.residual, kernel.between[0], room.peaks.shape, 0.0
+    for strip in range(strips):
+        widen(room.step, kernel.along_x, strip, between)
+        in_strip = zeros(residual, LANES)
+        for group in range(groups):
+            if room.peaks[strip, group] > 0:
+                at = (strip * groups + group) * TILE
+                prefetch_tile(residual, at + AHEAD, LANES)
+                prefetch_tile(room.scale, at + AHEAD, LANES)
+                weight, peak = load(room.least_weights, at // ROWS, LANES), zeros(residual, LANES)
+                squares = zeros(residual, LANES)
+                for correction in fine_tile(between, kernel.along_y, group):
+                    value = greater_of(fma(correction, load(room.scale, at, LANES), load(residual, at, LANES)), 0)
+                    store(residual, at, value)
+                    peak, squares, at = greater_of(value, peak), fma(value, value, squares), at + LANES
+                room.peaks[strip, group], in_strip = highest(peak), fma(squares, weight, in_strip)
+        least_squares += total(in_strip)
+    return least_squares
+
+
+@subroutine
+def _sigma_pos(room: MapRoom) -> tuple[float, float]:
+    """The rms of R / sigma_obs over the positive R, and their number."""
+    strips, height, _ = room.residual.shape
+    squares = other_squares = positives = zeros(room.residual, LANES)
+    for y in range(height):
+        for strip in range(strips):
+            value = load(room.residual, (strip * height + y) * LANES, LANES)
+            weighted = if_greater(value, 0, value * (1 / load(room.sigma_obs, _sample_at(room, strip, y), LANES)), 0)
+            squares, other_squares = other_squares, fma(weighted, weighted, squares)  # two sums are in flight
+            positives = positives + if_greater(value, 0, 1, 0)
+    count = float(total(positives))
+    return np.sqrt(total(squares + other_squares) / max(1.0, count)), count
+
+
+@subroutine
+def _rank(room: MapRoom) -> None:
+    """Fill ``top``. The M highest R lie in the tiles of the M highest peaks."""
+    top, peaks, residual = room.top, room.peaks, room.residual
     for place in range(len(top)):
         top[place] = 0
-    squares = positives = zeros(residual, WIDE)
-    for row in range(len(residual)):
-        for x in range(0, width, WIDE):
-            correction, at = zeros(residual, WIDE), starts[row] * width + x
-            for tap in range(weights.shape[1]):
-                correction = fma(load(nodes, at, WIDE), weights[row, tap], correction)
-                at += width
-            at = row * width + x
-            value = fma(correction, load(scale, at, WIDE), load(residual, at, WIDE))
-            store(residual, at, value)
-            weighted = value * load(weight, at, WIDE)
-            squares = if_greater(value, 0, fma(weighted, weighted, squares), squares)
-            positives = if_greater(value, 0, positives + 1, positives)
-            if any_greater(value, least):
-                _rank(residual, at, top)
-                least = top[-1]
-    return np.sqrt(total(squares) / max(1.0, total(positives)))
+    for strip in range(len(peaks)):
+        _merge(peaks[strip], top)
+    least = top[-1]
+    for place in range(len(top)):
+        top[place] = 0
+    for strip in range(len(peaks)):
+        for group in range(peaks.shape[1]):
+            if peaks[strip, group] >= least and peaks[strip, group] > 0:
+                for y in range(group * ROWS, (group + 1) * ROWS):
+                    _merge(residual[strip, y], top)
 
 
-@kernel
-def _rank(image: np.ndarray, at: int, top: np.ndarray) -> None:
-    """Merge one vector of ``image`` into the falling list of highest values."""
-    row, column = divmod(at, image.shape[1])
-    for x in range(column, column + WIDE):
-        value, place = image[row, x], len(top) - 1
-        if value > top[place]:
-            while place > 0 and top[place - 1] < value:
+@subroutine
+def _merge(values: np.ndarray, top: np.ndarray) -> None:
+    """Put ``values`` into the falling list of highest values."""
+    least = top[-1]
+    for entry in range(len(values)):
+        if values[entry] > least:
+            place = len(top) - 1
+            while place > 0 and top[place - 1] < values[entry]:
                 top[place] = top[place - 1]
                 place -= 1
-            top[place] = value
+            top[place] = values[entry]
+            least = top[-1]

@@ -1,26 +1,44 @@
 """The CLEAN loop of section 2.2, on 16 spectra side by side.
 
-The trick: neighbouring spectra of S are nearly alike, so they clip in the same few channels and stop
-at about the same loop. Only channels where some lane clips are convolved, into eight sums that stay in
+The trick: the spectra of S in a patch of 4 x 4 pixels are nearly alike, so they clip in the same few channels and stop
+at about the same loop. Only channels where some lane clips are convolved, into a tile of sums that stays in
 registers. A finished lane adds exact zeros, so no spectrum depends on those beside it.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hisadask.config import SpectralConfig
-from hisadask.jit import kernel
-from hisadask.lanes import any_greater, fma, if_greater, if_number, load, root, store, zeros
+from hisadask.jit import subroutine
+from hisadask.lanes import (
+    LANES,
+    ROWS,
+    add_outer,
+    aligned,
+    any_greater,
+    fma,
+    greater_of,
+    if_above,
+    if_greater,
+    if_number,
+    keep_rolled,
+    load,
+    root,
+    store,
+    tile_of,
+    zeros,
+)
 from hisadask.sampling import Sampling
-from hisadask.search.filters import aligned, gaussian_taps
+from hisadask.search.filters import gaussian_taps
 
-LANES = 16
 BLOCK = 8
+"""The channels that share their statistics."""
 
 
 class CleanRules(NamedTuple):
-    """The loop's parameters. ``taps`` is the kernel with ``BLOCK`` zeros on each side."""
+    """The loop's parameters. ``taps`` is the kernel with ``ROWS`` zeros on each side."""
 
     taps: np.ndarray
     clip: float
@@ -32,142 +50,143 @@ class CleanRules(NamedTuple):
 
     @classmethod
     def of(cls, config: SpectralConfig, sampling: Sampling) -> "CleanRules":
-        taps = np.pad(gaussian_taps(sampling.channels(config.clean_fwhm_kms)), BLOCK)
+        taps = np.pad(gaussian_taps(sampling.channels(config.clean_fwhm_kms)), ROWS)
         # Empty channels would dilute sigma_pos, and so make the search depend on how many of them a file has.
         counted_from_k = config.t_crit_k if config.rule == "measured" else -np.inf
         return cls(taps, config.clip, config.gain, config.stop_fraction, config.max_iterations, counted_from_k)
 
 
 class Spectra(NamedTuple):
-    """The spectra in hand, as (channel, lane), and room to work. R is 0 at blanks."""
+    """The spectra in hand, as (channel, lane), and room to work. They end in blanks, where R is 0."""
 
-    observed: np.ndarray
     smoothed: np.ndarray
     residual: np.ndarray
     scale: np.ndarray
-    correction: np.ndarray
-    detected: np.ndarray
+    """-gain over the kernel's weight in finite channels; 0 at a blank."""
     counts_above: np.ndarray
     """0 in the channels that enter sigma_pos, and infinite in the others."""
+    correction: np.ndarray
+    """The clipped R, for only the channels in ``clipped``."""
     sigma_obs: np.ndarray
     sigma_pos: np.ndarray
     iterations: np.ndarray
     blocks: np.ndarray
     """For each block of channels: the highest R, and the squares and the number of positive R."""
-    sums: np.ndarray
     clipped: np.ndarray
+    clipped_before: np.ndarray
+    """How many of those lie before each channel. It reaches half a kernel beyond both ends."""
 
     @classmethod
-    def empty(cls, channels: int) -> "Spectra":
-        blocks = -(-channels // BLOCK)
-        room = aligned((blocks, 3, LANES)), aligned((BLOCK, LANES)), np.zeros(blocks * BLOCK, np.int64)
-        return cls._make([*aligned((7, blocks * BLOCK, LANES), np.nan), *aligned((3, LANES), np.nan), *room])
+    def empty(cls, channels: int, rules: CleanRules) -> "Spectra":
+        blocks = math.ceil(channels / BLOCK)
+        rows = blocks * BLOCK + ROWS
+        lists = np.zeros(rows, np.int64), np.zeros(rows + len(rules.taps), np.int32)
+        room = *aligned((4, rows, LANES)), *aligned((3, LANES)), aligned((blocks, 3, LANES)), *lists
+        return cls(aligned((blocks * BLOCK, LANES), np.nan), *room)
 
 
-@kernel
+@subroutine
 def clean_spectra(spectra: Spectra, rules: CleanRules) -> None:
     """From S and sigma_obs, find R = S - U, sigma_pos and the number of loops of each lane."""
-    residual, scale, correction, clipped = (spectra.residual, spectra.scale, spectra.correction, spectra.clipped)
-    smoothed, blocks, sums, taps = spectra.smoothed, spectra.blocks, spectra.sums, rules.taps
-    rows, counts_above = len(residual), spectra.counts_above
-    none, stale, fresh = np.int64(0), np.bool_(True), np.bool_(False)  # literals would each compile a copy
-
-    # The kernel is renormalised at the ends of the band and at blanks.
-    for k in range(rows):
-        store(correction, k * LANES, if_number(load(smoothed, k * LANES, LANES), 1, 0))
-        store(residual, k * LANES, zeros(residual, LANES))
-        store(scale, k * LANES, zeros(residual, LANES) + 1)
-        clipped[k] = k
-    _correct(correction, clipped, rows, taps, scale, sums, residual, counts_above, blocks, stale)
-    for at in range(0, rows * LANES, LANES):
-        value = load(smoothed, at, LANES)
-        store(scale, at, if_number(value, -rules.gain / load(residual, at, LANES), 0))
-        store(residual, at, if_number(value, value, 0))
-        store(counts_above, at, if_greater(value, rules.counted_from_k, 0, np.inf))
-    r_max, _ = _correct(correction, clipped, none, taps, scale, sums, residual, counts_above, blocks, stale)
+    _renormalise(spectra, rules)
+    for at in range(0, spectra.smoothed.size, LANES):
+        value = load(spectra.smoothed, at, LANES)
+        store(spectra.residual, at, if_number(value, value, 0))
+        store(spectra.counts_above, at, if_greater(value, rules.counted_from_k, 0, np.inf))
+    r_max, _ = _statistics(spectra, rules.taps, np.int32(-1))
 
     floor, sigma_obs = r_max * rules.stop_fraction, load(spectra.sigma_obs, 0, LANES)
     running = if_number(sigma_obs, if_greater(r_max, 0, 1, 0), 0)
-    iterations = zeros(residual, LANES)
+    iterations = zeros(spectra.residual, LANES)
     sigma_pos = iterations + np.nan
     for _loop in range(rules.max_iterations):
         running = if_greater(floor, r_max, 0, running)  # step 1
         if not any_greater(running, 0):
             break
-        level, count = if_greater(running, 0, r_max * rules.clip, np.inf), none
-        for block in range(len(blocks)):  # step 2
-            if any_greater(load(blocks, block * 3 * LANES, LANES), level):
-                for k in range(block * BLOCK, (block + 1) * BLOCK):
-                    value = load(residual, k * LANES, LANES)
-                    store(correction, count * LANES, if_greater(value, level, value, 0))
-                    clipped[np.uint64(count)] = k
-                    count += any_greater(value, level)
-        r_max, rms = _correct(
-            correction, clipped, count, taps, scale, sums, residual, counts_above, blocks, fresh
-        )  # 3 and 4
+        _clip(spectra, rules.taps, if_greater(running, 0, r_max * rules.clip, np.inf))  # step 2
+        _subtract(spectra, rules.taps)  # step 3
+        r_max, rms = _statistics(spectra, rules.taps, np.int32(0))  # step 4
         sigma_pos, iterations = if_greater(running, 0, rms, sigma_pos), iterations + running
         running = if_greater(sigma_obs, sigma_pos, 0, running)
     store(spectra.sigma_pos, 0, sigma_pos)
     store(spectra.iterations, 0, iterations)
 
 
-@kernel
-def _correct(
-    values: np.ndarray,
-    channels: np.ndarray,
-    count: int | np.int64,
-    taps: np.ndarray,
-    scale: np.ndarray,
-    sums: np.ndarray,
-    residual: np.ndarray,
-    counts_above: np.ndarray,
-    blocks: np.ndarray,
-    stale: np.bool_,
-) -> tuple[Any, Any]:
-    """Add to R ``scale`` times the convolution of ``values``, which lie in ``channels[:count]``.
+@subroutine
+def _renormalise(spectra: Spectra, rules: CleanRules) -> None:
+    """Make ``scale`` for the ends of the band and the blanks, unless the last spectra had the same."""
+    smoothed, scale, is_stale = spectra.smoothed, spectra.scale, False
+    for at in range(0, smoothed.size, LANES):
+        was_finite = if_greater(0, load(scale, at, LANES), 1, 0)
+        is_stale |= any_greater(if_number(load(smoothed, at, LANES), 1 - was_finite, was_finite), 0)
+    if is_stale:
+        centre = len(rules.taps) // 2
+        for k in range(len(smoothed)):
+            weight = zeros(scale, LANES)
+            for other in range(max(0, k - centre), min(len(smoothed), k + centre + 1)):
+                tap = rules.taps[np.uint64(centre + k - other)]
+                weight = weight + if_number(load(smoothed, other * LANES, LANES), tap, 0)
+            store(scale, k * LANES, if_number(load(smoothed, k * LANES, LANES), -rules.gain / weight, 0))
 
-    All are (channel, lane). Returns R_max and sigma_pos.
-    A block out of reach keeps its statistics, unless they are ``stale``.
-    """
-    centre = len(taps) // 2
-    reach, first, last = centre - BLOCK, np.uint64(0), np.uint64(0)
-    one, end = np.uint64(1), np.uint64(count)
-    r_max = all_squares = all_positives = zeros(residual, LANES)
-    for block in range(len(blocks)):
-        k, held = block * BLOCK, block * 3 * LANES
-        while first < end and channels[first] < k - reach:
-            first += one
-        while last < end and channels[last] < k + BLOCK + reach:
-            last += one
-        if first < last or stale:
-            a = b = c = d = e = f = g = h = highest = squares = positives = zeros(residual, LANES)
-            for entry in range(first, last):
-                value, tap = load(values, np.int64(entry) * LANES, LANES), centre + k - channels[entry]
-                a, b = fma(value, taps[np.uint64(tap)], a), fma(value, taps[np.uint64(tap + 1)], b)
-                c, d = fma(value, taps[np.uint64(tap + 2)], c), fma(value, taps[np.uint64(tap + 3)], d)
-                e, f = fma(value, taps[np.uint64(tap + 4)], e), fma(value, taps[np.uint64(tap + 5)], f)
-                g, h = fma(value, taps[np.uint64(tap + 6)], g), fma(value, taps[np.uint64(tap + 7)], h)
-            store(sums, 0, a)
-            store(sums, LANES, b)
-            store(sums, 2 * LANES, c)
-            store(sums, 3 * LANES, d)
-            store(sums, 4 * LANES, e)
-            store(sums, 5 * LANES, f)
-            store(sums, 6 * LANES, g)
-            store(sums, 7 * LANES, h)
+
+@subroutine
+def _clip(spectra: Spectra, taps: np.ndarray, level: Any) -> None:
+    """List the channels where any lane's R is above its ``level``, and keep those R as the correction."""
+    count, before, reach = 0, spectra.clipped_before, len(taps) // 2 - ROWS
+    for block in range(len(spectra.blocks)):
+        if any_greater(load(spectra.blocks, block * 3 * LANES, LANES), level):
             for row in range(BLOCK):
-                at = (k + row) * LANES
-                r = fma(load(sums, row * LANES, LANES), load(scale, at, LANES), load(residual, at, LANES))
-                store(residual, at, r)
-                highest = if_greater(r, highest, r, highest)
-                least = load(counts_above, at, LANES)
-                squares = if_greater(r, least, fma(r, r, squares), squares)
-                positives = if_greater(r, least, positives + 1, positives)
-            store(blocks, held, highest)
+                k = block * BLOCK + row
+                value = load(spectra.residual, k * LANES, LANES)
+                store(spectra.correction, count * LANES, if_greater(value, level, value, 0))
+                spectra.clipped[np.uint64(count)], before[np.uint64(reach + k)] = k, count
+                count += any_greater(value, level)
+        else:
+            for row in range(BLOCK):
+                before[np.uint64(reach + block * BLOCK + row)] = count
+    for beyond in range(np.uint64(reach + len(spectra.smoothed)), np.uint64(len(before))):
+        before[beyond] = count
+
+
+@subroutine
+def _subtract(spectra: Spectra, taps: np.ndarray) -> None:
+    """R += scale (kernel * correction)."""
+    residual, before, centre = spectra.residual, spectra.clipped_before, len(taps) // 2
+    for k in range(0, len(spectra.smoothed), ROWS):
+        entry, stop = np.int64(before[np.uint64(k)]), before[np.uint64(k + 2 * centre - ROWS)]
+        if entry < stop:
+            tile = tile_of(zeros(taps, LANES))
+            while entry < stop:
+                value = load(spectra.correction, entry * LANES, LANES)
+                tile = add_outer(tile, taps, centre + k - spectra.clipped[np.uint64(entry)], 1, value)
+                entry += 1
+            at = k * LANES
+            for sums in tile:
+                store(residual, at, fma(sums, load(spectra.scale, at, LANES), load(residual, at, LANES)))
+                at += LANES
+
+
+@subroutine
+def _statistics(spectra: Spectra, taps: np.ndarray, too_few: np.int32) -> tuple[Any, Any]:
+    """R_max and sigma_pos. A block with ``too_few`` clipped channels in reach keeps its part of them."""
+    blocks, before, span = spectra.blocks, spectra.clipped_before, 2 * (len(taps) // 2 - ROWS) + BLOCK
+    rows = len(spectra.smoothed) // len(blocks)
+    r_max = all_squares = all_positives = zeros(blocks, LANES)
+    for block in range(len(blocks)):
+        held = block * 3 * LANES
+        if before[np.uint64(block * BLOCK + span)] - before[np.uint64(block * BLOCK)] > too_few:
+            peak = squares = positives = zeros(blocks, LANES)
+            for row in range(rows):
+                keep_rolled()
+                at = (block * BLOCK + row) * LANES
+                r, least = load(spectra.residual, at, LANES), load(spectra.counts_above, at, LANES)
+                counted = if_above(r, least, r)
+                peak, squares = greater_of(r, peak), fma(counted, counted, squares)
+                positives = positives + if_above(r, least, 1)
+            store(blocks, held, peak)
             store(blocks, held + LANES, squares)
             store(blocks, held + 2 * LANES, positives)
-        highest = load(blocks, held, LANES)
-        r_max = if_greater(highest, r_max, highest, r_max)
+        r_max = greater_of(load(blocks, held, LANES), r_max)
         all_squares = all_squares + load(blocks, held + LANES, LANES)
         all_positives = all_positives + load(blocks, held + 2 * LANES, LANES)
     return r_max, if_greater(all_positives, 0, root(all_squares / all_positives), 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hisadask.config import SpectralConfig
-from hisadask.jit import kernel
+from hisadask.jit import subroutine
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 
 ACCEPTED, NEGATIVE, FAINT, TOO_FEW, NOISY_FIT, WEAK_FIT, NO_DIP = range(7)
@@ -43,7 +43,7 @@ class FitRules(NamedTuple):
         return cls(profiles, windows, *cuts)
 
 
-@kernel
+@subroutine
 def detect_lines(
     observed: np.ndarray,
     smoothed: np.ndarray,
@@ -84,7 +84,7 @@ def detect_lines(
                     verdict = NOISY_FIT
                 elif amplitude < rules.significance * sigma_pos:
                     verdict = WEAK_FIT
-                elif dip_filter(observed, lane, k_min, windows[fit]) < rules.dip_threshold:
+                elif dip_filter(observed, k_min, windows[fit]) < rules.dip_threshold:
                     verdict = NO_DIP
             segments[count, 3 + fit], segments[count, 5 + fit] = verdict, amplitude
             if verdict == ACCEPTED:
@@ -96,7 +96,7 @@ def detect_lines(
     return count
 
 
-@kernel
+@subroutine
 def _fit_gaussian(
     smoothed: np.ndarray, residual: np.ndarray, lane: int, k_min: int, profiles: np.ndarray, fit: int, window: int
 ) -> tuple[float, float]:
@@ -118,8 +118,8 @@ def _fit_gaussian(
     return amplitude, np.sqrt(max(0.0, yy - amplitude * gy) / (n - 3))
 
 
-@kernel
-def dip_filter(observed: np.ndarray, lane: int, k_min: int, window: int) -> float:
+@subroutine
+def dip_filter(observed: np.ndarray, k_min: int, window: int) -> float:
     """1 between equal peaks, 0.5 at the foot of a step, 0 on a straight slope.
 
     The value is ``(1 + lower / higher) / 2`` for the highest rise of O on each side of ``k_min``.
@@ -129,7 +129,7 @@ def dip_filter(observed: np.ndarray, lane: int, k_min: int, window: int) -> floa
     for side in (-1, 1):
         top, bottom = -np.inf, np.inf
         for offset in range(1, min(window, k_min if side < 0 else len(observed) - 1 - k_min) + 1):
-            rise = observed[np.uint64(k_min + side * offset), np.uint64(lane)] - observed[k_min, lane]
+            rise = observed[k_min + side * offset] - observed[k_min]
             top, bottom = rise if rise > top else top, rise if rise < bottom else bottom
         if top == -np.inf:
             return 0.0

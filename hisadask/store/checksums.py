@@ -9,6 +9,7 @@ import json
 import math
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ from hisadask.store import files
 from hisadask.store.chunks import ChunkedArray
 
 SEAL = "seal"
+SYNCING_THREADS = 16
 REMEDY = "hisadask verify lists all that is wrong, and the command that made the store makes it again"
 
 
@@ -62,7 +64,8 @@ def checksum_chunks(store: str, keys: Iterable[str], known: Mapping[str, int] | 
                 sums[key] = zlib.crc32(files.read(f"{store}/{key}"))
         except FileNotFoundError:
             raise HisaError(f"{store}/{key}: this chunk is missing; start again with --overwrite") from None
-        files.sync(f"{store}/{key}")
+    with ThreadPoolExecutor(SYNCING_THREADS) as pool:  # the file system then commits many files at once
+        list(pool.map(files.sync, (f"{store}/{key}" for key in sums)))
     return sums
 
 

@@ -80,9 +80,10 @@ class ChunkedArray:
         files.make_folder(self.path)
         files.write_json(f"{self.path}/zarr.json", metadata, self.staging)
 
-    def read(self, region: Region) -> np.ndarray:
-        """A region. What lies beyond the array is NaN, or 0 if the type has no NaN."""
-        out = np.empty([each.stop - each.start for each in region], np.float32 if self.steps else self.dtype)
+    def read(self, region: Region, out: np.ndarray | None = None) -> np.ndarray:
+        """A region, perhaps into the corner of ``out``. What lies beyond the array is NaN, or 0 for integers."""
+        if out is None:
+            out = np.empty([each.stop - each.start for each in region], np.float32 if self.steps else self.dtype)
         for axis, (each, length) in enumerate(zip(region, self.shape, strict=True)):
             for beyond in (slice(max(0, -each.start)), slice(max(0, length - each.start), None)):
                 out[(slice(None),) * axis + (beyond,)] = np.nan if out.dtype.kind == "f" else 0
@@ -106,6 +107,23 @@ class ChunkedArray:
             files.write(key, [data := self.encode(chunk)], self.staging)
             if checksums is not None:
                 checksums["/".join(key.split("/")[-2:])] = zlib.crc32(data)
+
+    def write_sparse(self, region: Region, where: np.ndarray, values: np.ndarray) -> None:
+        """Write a region that is one chunk wide on all but the first axis, and 0 but at some voxels.
+
+        ``where`` (voxel, axis) is counted in the whole array, and rises along the first axis.
+        """
+        chunk, empty = np.zeros(self.chunks, self.dtype), None
+        bounds = np.searchsorted(where[:, 0], [*range(region[0].start, region[0].stop, self.chunks[0]), region[0].stop])
+        index = np.ravel_multi_index(tuple(where.T), self.chunks, mode="wrap")
+        for (key, _, _), (low, high) in zip(self._overlaps(region), itertools.pairwise(bounds), strict=True):
+            if low == high:
+                data = empty = empty or bytes(self.encode(chunk))
+            else:
+                chunk.ravel()[index[low:high]] = values[low:high]
+                data = bytes(self.encode(chunk))
+                chunk.ravel()[index[low:high]] = 0
+            files.write(key, [data], self.staging)
 
     def encode(self, chunk: np.ndarray) -> Any:
         """A chunk's bytes. One at an edge is filled out with zeros."""

@@ -38,9 +38,14 @@ class Steps:
 
     def codes(self, values: np.ndarray) -> np.ndarray:
         """The codes of some values."""
-        with np.errstate(invalid="ignore"):
-            nearest = np.rint((values - np.float32(self.zero)) * np.float32(1 / self.scale))
-            return np.where(np.isnan(nearest), np.float32(self.blank), nearest).astype(np.int16)
+        codes, nearest = np.empty(values.shape, np.int16), np.empty(values.shape[-2:], np.float32)
+        for plane in np.ndindex(values.shape[:-2]):  # one at a time stays in cache
+            np.subtract(values[plane], np.float32(self.zero), out=nearest)
+            with np.errstate(invalid="ignore"):
+                nearest *= np.float32(1 / self.scale)
+                np.copyto(np.rint(nearest, out=nearest), np.float32(self.blank), where=np.isnan(nearest))
+                codes[plane] = nearest
+        return codes
 
     def values(self, codes: np.ndarray) -> np.ndarray:
         """The values of some codes."""

@@ -10,11 +10,13 @@ from scipy import ndimage
 
 from hisadask import Config, Sampling
 from hisadask.features import unabsorbed, wide_shells
+from hisadask.features.bits import packed
 from hisadask.pipeline import extraction, labelling
-from hisadask.pipeline.extracted import load_extracted
 from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import Layout
+from hisadask.pipeline.scratch import Extracted
 from hisadask.pipeline.stages import RECORDS
+from hisadask.pipeline.voxel_tables import load_voxels
 from hisadask.store import files
 from hisadask.store.results import Output
 from tests.reference import extraction as reference
@@ -25,18 +27,15 @@ CONFIG = Config()
 def extract(t_obs, spectral, spatial, tile, slab, sampling=Sampling()):
     with tempfile.TemporaryDirectory() as folder:
         job = Job(Output(folder, "a"), Layout.choose(t_obs.shape, tile, slab), CONFIG, None, sampling)
-        for kind in ("spectral", "spatial", "Extracted", "ExtractedRim", *(each.__name__ for each in RECORDS)):
-            files.make_folder(job.folder(1, kind))
+        for kind in RECORDS:
+            files.make_folder(job.folder(1, kind.__name__))
         files.make_folder(job.variable("t_obs").path)
-        whole, columns = tuple(slice(0, n) for n in t_obs.shape), job.layout.columns
-        for array, values in (
-            (job.variable("t_obs"), t_obs),
-            (job.flags(1, "spectral"), spectral),
-            (job.flags(1, "spatial"), spatial),
-        ):
-            array.write(whole, values)
+        job.variable("t_obs").write(tuple(slice(0, n) for n in t_obs.shape), t_obs)
+        columns = job.layout.columns
         for column in columns:
-            labelling.label_union(job, 1, column)
+            labelling.label_flags(
+                job, 1, column, *(packed(each[job.layout.column(column)]) for each in (spectral, spatial))
+            )
         labelling.join_seams(job, 1)
         for task in (extraction.collect_shells, extraction.interpolate_unabsorbed, labelling.label_hisa):
             for column in columns:
@@ -44,7 +43,7 @@ def extract(t_obs, spectral, spatial, tile, slab, sampling=Sampling()):
         labelling.number_features(job, 1)
         delta_t, label = np.zeros(t_obs.shape, np.float32), np.zeros(t_obs.shape, int)
         for column in columns:
-            voxels = load_extracted(job, 1, column)
+            voxels = load_voxels(job, Extracted, 1, column)
             delta_t[tuple(voxels.where.T)] = voxels.delta_t
             label[tuple(voxels.where[voxels.delta_t < 0].T)] = labelling.labels_of(job, 1, column)
         return delta_t, label

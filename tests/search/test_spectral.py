@@ -58,7 +58,7 @@ def test_each_stopping_rule_gives_the_literal_stages(cube, changes, loops):
     ("spectrum", "value"), [([9, 5, 1, 5, 9], 1), ([9, 5, 1, 1, 1], 0.5), ([9, 7, 5, 3, 1], 0), ([1, 3, 5, 3, 1], 0)]
 )
 def test_dip_filter_gives_the_papers_values(spectrum, value):
-    assert dip_filter(np.array(spectrum, np.float32)[:, None].copy(), 0, 2, 2) == value
+    assert dip_filter(np.array(spectrum, np.float32), 2, 2) == value
 
 
 @pytest.mark.parametrize(("kind", "expected"), [("paper", 0.88 * 6), ("cgps", 3.0)])
