@@ -16,7 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES, ROWS = 16, 6
 """A *tile* is six vectors of 16. It fills twelve of the sixteen AVX2 registers, and leaves room for its factors."""
@@ -49,7 +49,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def _spread(context: Any, builder: Any, value: Any, given: Any, kind: Lanes) -> Any:
+def _spread(context: Any, builder: Any, value: Any, given: Any, kind: Any) -> Any:
     if isinstance(given, Lanes):
         return value
     empty = ir.Constant(context.get_value_type(kind), ir.Undefined)
@@ -63,15 +63,24 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: L
     return builder.bitcast(builder.gep(data, [index]), context.get_value_type(kind).as_pointer())
 
 
+def _vector_type(given: tuple[Any, ...]) -> Lanes | None:
+    """The one type of vector among some types."""
+    kinds = {each for each in given if isinstance(each, Lanes)}
+    return kinds.pop() if len(kinds) == 1 else None
+
+
+def _vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    kind = _vector_type(signature.args)
+    return [_spread(context, builder, value, each, kind) for value, each in zip(arguments, signature.args, strict=True)]
+
+
 def _lanewise(given: tuple[Any, ...], emit: Callable[..., Any], returns: Any = None) -> Any:
     """Signature and code generator of an operation on vectors and scalars."""
-    kind = next((each for each in given if isinstance(each, Lanes)), None)
-    if kind is None or any(isinstance(each, Lanes) and each != kind for each in given):
+    if (kind := _vector_type(given)) is None:
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pairs = zip(arguments, signature.args, strict=True)
-        return emit(builder, *(_spread(context, builder, value, each, kind) for value, each in pairs))
+        return emit(builder, *_vectors(context, builder, signature, arguments))
 
     return (returns or kind)(*given), generate
 
@@ -108,17 +117,6 @@ def zeros(typing: Any, array: Any, count: Any) -> Any:
         return None
     kind = Lanes(array.dtype, count.literal_value)
     return kind(array, count), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
-
-
-@intrinsic(prefer_literal=True)
-def splat(typing: Any, value: Any, count: Any) -> Any:
-    """``count`` copies of a float."""
-    if not isinstance(count, types.IntegerLiteral):
-        return None
-    kind = Lanes(value, count.literal_value)
-    return kind(value, count), lambda context, builder, _, arguments: _spread(
-        context, builder, arguments[0], value, kind
-    )
 
 
 @intrinsic
@@ -328,15 +326,17 @@ def lowest_bit(typing: Any, word: Any) -> Any:
 
 
 def _define_operator(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        return _lanewise((a, b), lambda builder, a, b: getattr(builder, instruction)(a, b))
+    """Lowered directly, since an overload would compile a function for each pair of types."""
 
-    @overload(operation)
-    def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202 (numba compares signatures)
-        if isinstance(a, Lanes) or isinstance(b, Lanes):
-            return lambda a, b: apply(a, b)
-        return None
+    @type_callable(operation)
+    def typing(context: Any) -> Any:
+        return lambda a, b: _vector_type((a, b))
+
+    @lower_builtin(operation, Lanes, Lanes)
+    @lower_builtin(operation, Lanes, types.Number)
+    @lower_builtin(operation, types.Number, Lanes)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*_vectors(context, builder, signature, arguments))
 
 
 _define_operator(operator.add, "fadd")

@@ -54,7 +54,9 @@ def watched(verb: str, source: Path, output: Path, *options: str | int) -> Watch
         while run.poll() is None:
             with contextlib.suppress(psutil.Error, OSError):
                 seen.client_bytes = max(seen.client_bytes, run.memory_info().rss)
-                seen.worker_bytes = max([seen.worker_bytes, *(each.memory_info().rss for each in run.children())])
+                seen.worker_bytes = max(
+                    [seen.worker_bytes, *(each.memory_info().rss for each in run.children(recursive=True))]
+                )
                 if verb == "run":
                     seen.disk_bytes = max(seen.disk_bytes, folder_bytes(output))
             with contextlib.suppress(psutil.TimeoutExpired):

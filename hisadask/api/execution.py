@@ -6,19 +6,21 @@ import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from hisadask.api.head_start import SMALL_VOXELS, HeadStart
 from hisadask.cluster.batch_jobs import BatchSystem
 from hisadask.cluster.definition import BATCH_SYSTEMS, Definition, read_definition
 from hisadask.cluster.fleet import Fleet
 from hisadask.cluster.progress import Display, Relay, dashboard_lines
-from hisadask.config import validated
+from hisadask.config import Config, validated
 from hisadask.errors import HisaError
 from hisadask.pipeline.batch import Batch, announce, plan_batch, run_batch
 from hisadask.pipeline.plan import Options, Request
-from hisadask.pipeline.warming import compiling_ahead
+from hisadask.pipeline.warming import Warming
+from hisadask.processes import usable_cores
 from hisadask.scheduling.batch import while_publishing
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained
@@ -27,7 +29,7 @@ from hisadask.store.lock import Locks
 from hisadask.store.results import SURVEY_STEM, state_folder
 from hisadask.survey.merging import Survey, merge_survey
 
-SMALL_VOXELS, MOST_THREADS = 10_000_000, 4
+MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Compute:
     verbose: bool = False
     in_flight: int | None = None
     performance_report: files.Location | None = None
+    head_start: HeadStart = field(default_factory=HeadStart)
 
     def needs_no_cluster(self, batch: Batch) -> bool:
         """Whether no cluster was asked for, and the cubes are too small for one to pay."""
@@ -96,13 +99,11 @@ def working(
         board = Board(folder, stems[0], [relay, *display])
         try:
             runner = Runner()
+            if not idle and batch and batch.plans and compute.client is None and compute.definition.kind == "local":
+                _compile_kernels(batch.plans[0].options.config, compute, board, stack)
             if not idle and batch and compute.needs_no_cluster(batch):
-                threads = min(
-                    MOST_THREADS,
-                    len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1,
-                )
+                threads = min(MOST_THREADS, usable_cores())
                 runner = ThreadRunner(stack.enter_context(ThreadPoolExecutor(threads, "task")), threads)
-                stack.enter_context(compiling_ahead(batch.plans[0].options.config if threads > 1 else None))
             elif not idle:
                 relay.client = _bring_up(compute, board, stack)
                 runner = DaskRunner(relay.client)
@@ -131,11 +132,21 @@ def working(
             relay.linger()
 
 
+def _compile_kernels(config: Config, compute: Compute, board: Board, stack: ExitStack) -> None:
+    warming = compute.head_start.warming or stack.enter_context(Warming(config))
+    if warming.is_busy:
+        board.log("Compiling the kernels, which only a first run does.")
+        waiting = Runner()
+        while_publishing(partial(warming.finish, waiting.halt), waiting, board)
+
+
 def _bring_up(compute: Compute, board: Board, stack: ExitStack) -> Any:
     """The client. A batch cluster's jobs are tended whenever the board is published."""
     from hisadask.cluster.connect import connect
 
-    client = compute.client or stack.enter_context(connect(compute.definition, processes=compute.processes))
+    client = compute.client or stack.enter_context(
+        connect(compute.definition, processes=compute.processes, forks=compute.head_start.forks)
+    )
     for line in dashboard_lines(client, compute.client is None and compute.definition.kind != "scheduler"):
         board.log(line)
     if compute.client is None and compute.definition.kind in BATCH_SYSTEMS:

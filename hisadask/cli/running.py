@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -54,25 +55,33 @@ def _command(is_survey: bool) -> Any:
             time.perf_counter(),
             o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels, method),
         )
-        from hisadask.api.execution import Compute, execute, plan_survey
-        from hisadask.pipeline.batch import plan_batch
-        from hisadask.pipeline.plan import Options, Request
-        from hisadask.survey.listing import split_finished
+        from hisadask.api.head_start import HeadStart, head_start
 
-        shown = {"in_flight": in_flight, "performance_report": performance_report, "verbose": verbose}
-        compute = Compute.of(workers, scheduler, cluster, **shown)
-        listed, stores = split_finished(sources, output) if is_survey else ([Request(name) for name in sources], [])
-        requests = [each if each.weight or each.rms else replace(each, weight=weight, rms=rms) for each in listed]
-        requests = [replace(each, continuum=each.continuum or continuum) for each in requests]
-        options = Options(chosen, tile, slab, overwrite, reliability)
-        planned = plan_survey(requests, stores, output, options, keep=not only_these) if is_survey else None
-        batch = planned.batch if planned else plan_batch(requests, output, options)
-        if dry_run:
-            _print_plan(batch, compute)
-        else:
-            merged = execute(batch, compute, planned)
-            print_summary(batch, merged)
-            say(f"Done in {time.perf_counter() - start:.0f} s.")
+        is_here = scheduler is None and cluster is None and not dry_run
+        with (
+            head_start(chosen, sources, bool(workers or performance_report))
+            if is_here
+            else nullcontext(HeadStart()) as begun
+        ):
+            from hisadask.api.execution import Compute, execute, plan_survey
+            from hisadask.pipeline.batch import plan_batch
+            from hisadask.pipeline.plan import Options, Request
+            from hisadask.survey.listing import split_finished
+
+            shown = {"in_flight": in_flight, "performance_report": performance_report, "verbose": verbose}
+            compute = Compute.of(workers, scheduler, cluster, head_start=begun, **shown)
+            listed, stores = split_finished(sources, output) if is_survey else ([Request(name) for name in sources], [])
+            requests = [each if each.weight or each.rms else replace(each, weight=weight, rms=rms) for each in listed]
+            requests = [replace(each, continuum=each.continuum or continuum) for each in requests]
+            options = Options(chosen, tile, slab, overwrite, reliability)
+            planned = plan_survey(requests, stores, output, options, keep=not only_these) if is_survey else None
+            batch = planned.batch if planned else plan_batch(requests, output, options)
+            if dry_run:
+                _print_plan(batch, compute)
+            else:
+                merged = execute(batch, compute, planned)
+                print_summary(batch, merged)
+                say(f"Done in {time.perf_counter() - start:.0f} s.")
         _exit_on_failures(batch)
 
     return command

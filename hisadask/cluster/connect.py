@@ -1,14 +1,11 @@
 """Starting a cluster, or joining one."""
 
 import logging
-import os
-import signal
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -18,18 +15,21 @@ from distributed.system import MEMORY_LIMIT
 from hisadask.cluster import page
 from hisadask.cluster.batch_jobs import job_class
 from hisadask.cluster.definition import BATCH_SYSTEMS, WORKER_ENVIRONMENT, Definition
+from hisadask.cluster.forking import deaf_to_ctrl_c
 from hisadask.cluster.ssh import start_ssh_workers
 from hisadask.cluster.tls import security_of
 from hisadask.errors import HisaError
+from hisadask.processes import environment_restored
 
 CONNECT_SECONDS = 10
 
 
 @contextmanager
-def connect(definition: Definition, *, processes: bool = True) -> Iterator[Client]:
+def connect(definition: Definition, *, processes: bool = True, forks: bool = False) -> Iterator[Client]:
     """A client of the cluster. What was started here is stopped afterwards.
 
-    Without ``processes``, local workers are threads of this process.
+    Without ``processes``, local workers are threads of this process. With ``forks``, they come from the
+    ``fork_server``.
     """
     with ExitStack() as stack:
         settings = {
@@ -40,8 +40,10 @@ def connect(definition: Definition, *, processes: bool = True) -> Iterator[Clien
             "distributed.admin.system-monitor.gil.enabled": False,
             "distributed.worker.profile.interval": "100ms",
         }
+        if forks:
+            settings["distributed.worker.multiprocessing-method"] = "forkserver"
         stack.enter_context(dask.config.set(settings))
-        stack.enter_context(_environment_restored())
+        stack.enter_context(environment_restored(WORKER_ENVIRONMENT))  # the nanny sets them in this process
         security = security_of(definition, stack)
         if definition.kind == "scheduler":
             try:
@@ -84,30 +86,5 @@ def _start(definition: Definition, security: Security | None, processes: bool, s
         ),
         silence_logs=logging.CRITICAL,
     )
-    with _deaf_to_ctrl_c(processes):
+    with deaf_to_ctrl_c(processes):
         return stack.enter_context(start())
-
-
-@contextmanager
-def _deaf_to_ctrl_c(starts_processes: bool) -> Iterator[None]:
-    """Threads started here, and the workers that they start, do not get Ctrl-C. The client stops them."""
-    if not starts_processes or not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    resource_tracker.ensure_running()  # starting it later would unblock the signal
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-@contextmanager
-def _environment_restored() -> Iterator[None]:
-    """The nanny sets its workers' variables in this process."""
-    before = {key: os.environ.get(key) for key in WORKER_ENVIRONMENT}
-    try:
-        yield
-    finally:
-        for key, value in before.items():
-            os.environ.pop(key, None) if value is None else os.environ.update({key: value})

@@ -55,7 +55,8 @@ class Binning:
     def binned(self, source: np.ndarray) -> np.ndarray:
         """A box of the network's grid, from its ``source`` in the cube's own direction."""
         out = np.empty(np.array(source.shape) // self.factors, np.float32)
-        _block_means(np.ascontiguousarray(source[self.sampling.turn], np.float32), np.array(self.factors), out)
+        lines = np.empty((2, source.shape[2]), np.float32)
+        _block_means(np.ascontiguousarray(source[self.sampling.turn], np.float32), self.factors, lines, out)
         return out
 
     def places(self, axis: int, part: slice) -> np.ndarray:
@@ -86,14 +87,13 @@ def near(marked: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
 
 
 @kernel
-def _block_means(cube: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
+def _block_means(cube: np.ndarray, factors: tuple[int, ...], lines: np.ndarray, out: np.ndarray) -> None:
     """out[k, y, x] = the mean of the finite voxels of its block of ``cube``; NaN if there is none."""
-    depth, height, width = factors
-    sums, counts = np.empty(cube.shape[2], np.float32), np.empty(cube.shape[2], np.float32)
+    (depth, height, width), sums, counts = factors, lines[0], lines[1]
     for k in range(out.shape[0]):
         for y in range(out.shape[1]):
-            sums[:] = 0
-            counts[:] = 0
+            for x in range(len(sums)):
+                sums[x] = counts[x] = 0
             for channel in range(k * depth, (k + 1) * depth):
                 for row in range(y * height, (y + 1) * height):
                     line = cube[channel, row]

@@ -71,10 +71,23 @@ def line_sums(
     sums = {f"line_power_{power}": np.bincount(feature, area * integral**power, count) for power in (2, 3, 4)}
     sums["line_noise"] = np.bincount(feature, area * integral**2 * noise_k.ravel()[pixel], count)
     offsets = (np.arange(SAMPLES) - SAMPLES // 2) * sampling.channels(step_kms) * (-1 if sampling.flipped[0] else 1)
-    stack = np.zeros((2, count, SAMPLES))
-    spectra = np.ascontiguousarray(t_obs, np.float32).reshape(len(t_obs), -1)
-    _stack(spectra, pixel, np.rint(centre) - origin[0], feature, area * integral**2, offsets, stack)
+    stack = stacked(t_obs, pixel, np.rint(centre) - origin[0], feature, area * integral**2, offsets)
     return sums | {"line_spectrum": stack[0], "line_cover": stack[1]}
+
+
+def stacked(
+    t_obs: np.ndarray,
+    pixel: np.ndarray,
+    centre: np.ndarray,
+    feature: np.ndarray,
+    weight: np.ndarray,
+    offsets: np.ndarray,
+) -> np.ndarray:
+    """Weighted sums of the spectra of some pixels, and of their weights, as (2, feature, offset from the centre)."""
+    stack = np.zeros((2, feature.max(initial=-1) + 1, len(offsets)))
+    spectra = np.ascontiguousarray(t_obs, np.float32).reshape(len(t_obs), -1)
+    _stack(spectra, pixel, centre, feature, weight, offsets, stack)
+    return stack
 
 
 def fit_lines(sums: Partial, sampling: Sampling) -> Lines:

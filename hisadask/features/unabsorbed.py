@@ -21,6 +21,7 @@ from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 NODES = 8
 NODE_SPACING_SIGMAS = 0.75
 VELOCITY_REACH_SIGMAS = 6.0
+USUAL_NODES = 2**16
 LEAST_WEIGHT = 1e-4
 """Below this sum of weights the shell lies in the kernel's cut-off tail, and the kernel is doubled."""
 
@@ -72,7 +73,7 @@ def interpolate(
         reach_y, reach_x = NODES * np.maximum(1, NODE_SPACING_SIGMAS * widths[:, 1:].max(axis=0))
         for part in shell_within(reach_y, reach_x, sigmas is first_sigmas):
             if isinstance(part, ShellPart):
-                _add_shells(sigmas, *part, starts, targets, shape[1], shape[2], sums)
+                _add_shells(part, sigmas, _Targets(starts, targets, sums), shape)
             elif (own := slice(*starts[part.feature : part.feature + 2])).stop > own.start:
                 _add_nodes(part, sigmas[part.feature], targets[own], shape, sums[own])
         found = sums[:, 1] >= LEAST_WEIGHT
@@ -82,6 +83,20 @@ def interpolate(
             pending = pending[(sigmas[feature[pending]] < shape).any(axis=1)]
         sigmas = np.minimum(2 * sigmas, shape)
     return t_u
+
+
+class _Targets(NamedTuple):
+    """Feature ``f`` has rows ``starts[f]:starts[f + 1]`` of ``where`` (voxel, 3) and of ``sums`` (voxel, 2)."""
+
+    starts: np.ndarray
+    where: np.ndarray
+    sums: np.ndarray
+
+
+def _empty_tables(shape: tuple[int, int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Room for what ``_tabulate`` gives."""
+    spread, gather = np.empty((2, 2, max(shape[1:]), NODES))
+    return np.empty(spread.shape[:2], np.int64), spread, gather
 
 
 class _Weights(NamedTuple):
@@ -97,8 +112,7 @@ class _Weights(NamedTuple):
 
     @classmethod
     def of(cls, where: np.ndarray, sigma: np.ndarray, shape: tuple[int, int, int]) -> "_Weights":
-        box, first = np.empty((3, 2), np.int64), np.empty((2, max(shape[1:])), np.int64)
-        spread, gather = np.empty((2, *first.shape, NODES))
+        box, (first, spread, gather) = np.empty((3, 2), np.int64), _empty_tables(shape)
         _bounding_box(where, 0, len(where), box)
         rows, columns = (_tabulate(box, box, axis, shape[axis], sigma[axis], first, spread, gather) for axis in (1, 2))
         corner = np.floor((box[1:, 0] - (np.array(shape[1:]) - 1) / 2) / (NODE_SPACING_SIGMAS * sigma[1:]))
@@ -158,29 +172,31 @@ def final_filters(
     return np.where(kept, t_obs - t_u, np.float32(0)), absorbed & ~kept
 
 
-@kernel
-def _add_shells(
-    sigmas: np.ndarray,
-    bounds: np.ndarray,
-    where: np.ndarray,
-    t_off: np.ndarray,
-    starts: np.ndarray,
-    targets: np.ndarray,
-    ny: int,
-    nx: int,
-    sums: np.ndarray,
-) -> None:
+def _add_shells(part: ShellPart, sigmas: np.ndarray, targets: _Targets, shape: tuple[int, int, int]) -> None:
     """Add to the numerator and denominator of equation 1, T_U = sum(w T_OFF) / sum(w), at each target.
 
-    w = exp(-sum over the axes of (offset / sigma)^2 / 2). ``sigmas`` is (feature, 3), and ``bounds`` (feature, 2)
-    gives each feature's rows of ``where`` (shell voxel, 3) and ``t_off``. ``starts`` (feature + 1) gives its rows of
-    ``targets`` (voxel, 3) and of ``sums`` (voxel, 2).
+    w = exp(-sum over the axes of (offset / sigma)^2 / 2), and ``sigmas`` is (feature, 3).
     """
-    grid, plane = np.empty(0), np.empty(0)
-    first = np.empty((2, max(ny, nx)), np.int64)
-    spread, gather = np.empty((2, max(ny, nx), NODES)), np.empty((2, max(ny, nx), NODES))
-    shell_box, target_box = np.empty((3, 2), np.int64), np.empty((3, 2), np.int64)
-    for f in range(len(sigmas)):
+    tables, boxes, feature, size = _empty_tables(shape), np.empty((2, 3, 2), np.int64), 0, USUAL_NODES
+    while feature < len(sigmas):
+        feature, size = _add_features(feature, part, sigmas, targets, shape, tables, boxes, np.empty(size))
+
+
+@kernel
+def _add_features(
+    first_feature: int,
+    part: ShellPart,
+    sigmas: np.ndarray,
+    to: _Targets,
+    shape: tuple[int, int, int],
+    tables: tuple[np.ndarray, np.ndarray, np.ndarray],
+    boxes: np.ndarray,
+    nodes: np.ndarray,
+) -> tuple[int, int]:
+    """Go on until a feature needs more room than ``nodes``. Returns that feature, and the room."""
+    (bounds, where, t_off), (starts, targets, sums), (first, spread, gather) = part, to, tables
+    (_, ny, nx), shell_box, target_box = shape, boxes[0], boxes[1]
+    for f in range(first_feature, len(sigmas)):
         if bounds[f, 0] == bounds[f, 1] or starts[f] == starts[f + 1]:
             continue
         _bounding_box(where, bounds[f, 0], bounds[f, 1], shell_box)
@@ -195,14 +211,13 @@ def _add_shells(
                 near &= box[axis, 0] <= box[axis, 1]
         if not near:
             continue
-        rows = _tabulate(shell_box, target_box, 1, ny, sigmas[f, 1], first, spread, gather)
-        width = -(-_tabulate(shell_box, target_box, 2, nx, sigmas[f, 2], first, spread, gather) // 4) * 4
+        rows = _tabulate(shell_box, target_box, np.int64(1), ny, sigmas[f, 1], first, spread, gather)
+        width = -(-_tabulate(shell_box, target_box, np.int64(2), nx, sigmas[f, 2], first, spread, gather) // 4) * 4
         area = rows * 2 * width  # a row of nodes is its numerators, then its denominators
         size = (shell_box[0, 1] - shell_box[0, 0] + 1) * area
-        if size > len(grid):
-            grid = np.empty(size)
-        if area > len(plane):
-            plane = np.empty(area)
+        if area + size > len(nodes):
+            return f, area + size
+        plane, grid = nodes, nodes[area:]
         for at in range(0, size, NODES):
             store(grid, at, zeros(grid, NODES))
         _spread(where, t_off, bounds[f, 0], bounds[f, 1], shell_box, first, spread, width, area, grid)
@@ -223,6 +238,7 @@ def _add_shells(
                         store(plane, at, fma(load(grid, base + at, NODES), weight, load(plane, at, NODES)))
                 _gather(plane, targets, start, stop, target_box, first, gather, width, sums)
             start = stop
+    return len(sigmas), 0
 
 
 @kernel
@@ -240,7 +256,7 @@ def _bounding_box(where: np.ndarray, start: int, stop: int, box: np.ndarray) -> 
 def _tabulate(
     shell_box: np.ndarray,
     target_box: np.ndarray,
-    axis: int,
+    axis: int | np.int64,
     length: int,
     sigma: float,
     first: np.ndarray,

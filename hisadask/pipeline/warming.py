@@ -1,56 +1,82 @@
-"""On a machine's first run, compiling the kernels of the late stages in a second process.
+"""On a machine's first run, compiling the kernels side by side.
 
-numba compiles one kernel at a time in a process, and keeps each on disk, where the run then finds it.
+numba compiles one kernel at a time in a process, and keeps each on disk for all others. So the families of kernels
+wait in a pipe, a byte each, from which helper processes and this one take the next. Whatever they miss is compiled on
+its first call.
 """
 
+import contextlib
+import gc
+import os
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
-
-import numpy as np
+import threading
+from typing import Self
 
 from hisadask.config import Config
-from hisadask.deep import convolution
-from hisadask.sampling import Sampling
+from hisadask.jit import cache_mark
+from hisadask.pipeline.rehearsals import REHEARSALS, needed_by
+from hisadask.processes import same_imports, usable_cores
+
+MOST_HELPERS = 4
 
 
-@contextmanager
-def compiling_ahead(config: Config | None) -> Iterator[None]:
-    """Do so meanwhile, unless there is no ``config``, no cache on disk, or nothing left to compile."""
-    last: Any = convolution.project
-    folder = last.stats.cache_path
-    if config is None or folder is None or any(Path(folder).glob("convolution.project-*.nbc")):
-        yield
-        return
-    command, quiet = [sys.executable, "-m", __name__, config.method], subprocess.DEVNULL
-    with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as helper:
-        try:
-            yield
-        finally:
+class Warming:
+    """Starts helpers on the families that a run needs and the cache lacks. Leaving the context stops them."""
+
+    def __init__(self, config: Config) -> None:
+        marks = {name: cache_mark(name) for name in needed_by(config)}
+        cold = [list(REHEARSALS).index(name) for name, mark in marks.items() if mark and not mark.exists()]
+        self._queue, entrance = os.pipe()
+        self._helpers: list[subprocess.Popen[bytes]] = []
+        if count := min(MOST_HELPERS, usable_cores() - 1, len(cold)):
+            os.write(entrance, bytes(cold))
+        os.close(entrance)
+
+        command, quiet = [sys.executable, "-m", __name__], subprocess.DEVNULL
+        with contextlib.suppress(OSError):  # then this process compiles them all
+            for _ in range(count):
+                helper = subprocess.Popen(
+                    command, stdin=self._queue, stdout=quiet, stderr=quiet, env=os.environ | same_imports()
+                )
+                self._helpers.append(helper)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether a helper is at work."""
+        return any(helper.poll() is None for helper in self._helpers)
+
+    def finish(self, halt: threading.Event) -> None:
+        """Take a share of the work, and wait for the rest."""
+        while not halt.is_set() and _compile_next(self._queue):
+            pass
+        while self.is_busy and not halt.wait(0.02):
+            pass
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for helper in self._helpers:
             helper.terminate()
+            helper.wait()
+        os.close(self._queue)
 
 
-def compile_late_kernels(method: str) -> None:
-    """Call them on a few voxels."""
-    from hisadask.deep.binning import Binning, interpolated
-    from hisadask.deep.network import judge
-    from hisadask.features.whole import extract_cube
-    from hisadask.features.widths import angular_widths, line_widths
-
-    cube, sampling = np.random.default_rng(0).normal(90, 5, (8, 32, 32)).astype(np.float32), Sampling()
-    flags, where = cube < 85, np.argwhere(cube < 85).astype(np.uint16)
-    if method == "paper":
-        extract_cube(cube, flags, flags, None, Config().extraction, sampling)
-    angular_widths(flags[0], sampling)
-    line_widths(where[:, 0], where[:, 1].astype(np.int64), np.full(len(where), -1, np.float32), sampling)
-    binning = Binning(cube.shape, sampling)
-    binned = binning.binned(cube)
-    interpolated(binned, binning.around((slice(0, 8), slice(0, 32), slice(0, 32)))[1], np.zeros((0, 3), np.int64))
-    list(judge(binned, binning.channel_kms, [0]))
+def _compile_next(queue: int) -> bool:
+    """Returns whether there was a family left."""
+    if not (ticket := os.read(queue, 1)):
+        return False
+    name = list(REHEARSALS)[ticket[0]]
+    REHEARSALS[name]()
+    if mark := cache_mark(name):
+        with contextlib.suppress(OSError):
+            mark.touch()
+    return True
 
 
 if __name__ == "__main__":
-    compile_late_kernels(sys.argv[1])
+    gc.disable()  # compiling makes many objects and little garbage
+    while _compile_next(sys.stdin.fileno()):
+        pass
+    os._exit(0)  # taking the compiler apart would keep the run waiting

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hisadask.jit import kernel, subroutine
+from hisadask.jit import inlined, kernel, subroutine
 from hisadask.lanes import LANES, ROWS, add_outer, aligned, load, store, tile_of, zeros
 from hisadask.search.filters import whole_vectors
 
@@ -129,7 +129,7 @@ def widen(coarse: np.ndarray, along_x: GroupedBand, strip: int, out: np.ndarray)
             at += LANES
 
 
-@subroutine
+@inlined
 def fine_tile(widened_strip: np.ndarray, along_y: GroupedBand, group: int) -> Any:
     """One tile of a strip, from its coarse rows."""
     tile, first, start = tile_of(zeros(widened_strip, LANES)), group * along_y.weights.shape[1], along_y.starts[group]

@@ -91,7 +91,14 @@ class MapMeter:
         """Measure one map in K."""
         wide = widened(image[self._turn])
         strips = np.zeros((4, self._cells[0], wide.shape[1]), np.float32)
-        _add_differences(wide, self._cell[0], self._lags[0], self._lags[1], strips)
+        _add_differences(
+            wide,
+            self._cell[0],
+            self._lags[0],
+            self._lags[1],
+            np.full(wide.shape[1] + 2 * self._lags[1], np.nan, np.float32),
+            strips,
+        )
         cells = np.zeros((4, *self._cells))
         _add_columns(strips, self._cell[1], cells)
         if not (finite := int(cells[3].sum())):
@@ -213,10 +220,14 @@ def _smooth_map(sums: np.ndarray, shape: tuple[int, int, int], sampling: Samplin
 
 
 @kernel
-def _add_differences(image: np.ndarray, cell_y: int, lag_y: int, lag_x: int, strips: np.ndarray) -> None:
-    """strips[:, y // cell_y, x] += (|second differences| along x and y, their number, T, 1), where finite."""
-    ny, nx = image.shape
-    line, size = np.full(nx + 2 * lag_x, np.nan, np.float32), strips[0].size
+def _add_differences(
+    image: np.ndarray, cell_y: int, lag_y: int, lag_x: int, line: np.ndarray, strips: np.ndarray
+) -> None:
+    """strips[:, y // cell_y, x] += (|second differences| along x and y, their number, T, 1), where finite.
+
+    ``line`` is room for a row, with ``lag_x`` blanks on each side.
+    """
+    (ny, nx), size = image.shape, strips[0].size
     for y in range(ny):
         for x in range(0, nx, WIDE):
             store(line, x + lag_x, load(image, y * nx + x, WIDE))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hisadask.jit import kernel, subroutine
+from hisadask.jit import inlined, kernel
 from hisadask.lanes import (
     LANES,
     ROWS,
@@ -79,17 +79,15 @@ class MapFilter(NamedTuple):
 
 @kernel
 def box_means(images: np.ndarray, box: MapFilter, out: np.ndarray) -> None:
-    """S: the mean of the finite pixels in a box round each finite pixel; NaN elsewhere. Both are (map, y, x)."""
-    for k in range(len(images)):
-        _box_mean(images[k], box, out[k])
+    """S: the mean of the finite pixels in a box round each finite pixel; NaN elsewhere. Both are (map, y, x).
 
-
-@subroutine
-def _box_mean(image: np.ndarray, box: MapFilter, out: np.ndarray) -> None:
-    """The trick: most rows have the counts of those a tile above them, so these are seldom summed along x."""
-    (ny, nx), sums, counts, box_counts = image.shape, box.lines[0], box.lines[1], box.lines[2]
+    The trick: most rows have the counts of those a tile above them, so these are seldom summed along x.
+    """
+    (maps, ny, nx), sums, counts, box_counts = images.shape, box.lines[0], box.lines[1], box.lines[2]
     reach_y, reach_x, width = len(box.taps_y) // 2 - ROWS, len(box.taps_x) // 2, sums.shape[1]
-    for top in range(0, ny, ROWS):
+    tiles = (ny + ROWS - 1) // ROWS
+    for step in range(maps * tiles):
+        image, means, top = images[step // tiles], out[step // tiles], step % tiles * ROWS
         first, stop, is_new = max(0, top - reach_y), min(ny, top + ROWS + reach_y), False
         for x in range(0, nx, LANES):
             tile, blanks = tile_of(zeros(image, LANES)), False
@@ -124,10 +122,10 @@ def _box_mean(image: np.ndarray, box: MapFilter, out: np.ndarray) -> None:
             for x in range(0, nx, WIDE):
                 at = (top + row) * nx + x
                 mean = _along_x(sums, row * width + x, box.taps_x) / load(box_counts, row * width + x, WIDE)
-                store(out, at, if_number(load(image, at, WIDE), mean, np.nan))
+                store(means, at, if_number(load(image, at, WIDE), mean, np.nan))
 
 
-@subroutine
+@inlined
 def _along_x(lines: np.ndarray, at: int, taps: np.ndarray) -> Any:
     value = zeros(lines, WIDE)
     for tap in range(len(taps)):

@@ -32,7 +32,8 @@ def map_noise(image: np.ndarray, config: SpatialConfig, sampling: Sampling, corr
     strips = np.append(edges_y[:-1, None] + np.diff(edges_y)[:, None] * np.arange(3) // 3, edges_y[-1])
     wide = widened(image)
     columns = np.zeros((2, len(strips) - 1, wide.shape[1]), np.float32)
-    _add_map_differences(wide, strips, lag_y, lag_x, 1 / variance_y, 1 / variance_x, columns[0], columns[1])
+    line = np.full(wide.shape[1] + 2 * lag_x, np.nan, np.float32)
+    _add_map_differences(wide, strips, lag_y, lag_x, 1 / variance_y, 1 / variance_x, line, columns[0], columns[1])
     cells = np.add.reduceat(columns, edges_x[:-1], axis=2).reshape(2, len(edges_y) - 1, 3, -1)
     sigma = lowest_third(cells[0].swapaxes(0, 1), cells[1].swapaxes(0, 1), LEAST_STRIP_SAMPLES)
     known = np.isfinite(sigma)
@@ -55,12 +56,12 @@ def _add_map_differences(
     lag_x: int,
     scale_y: float,
     scale_x: float,
+    line: np.ndarray,
     sums: np.ndarray,
     counts: np.ndarray,
 ) -> None:
     """sums[strip, x] += scale (second difference)^2 along x and y, and counts[strip, x] their number."""
     ny, nx = image.shape
-    line = np.full(nx + 2 * lag_x, np.nan, np.float32)
     for strip in range(len(strips) - 1):
         for y in range(strips[strip], strips[strip + 1]):
             for x in range(0, nx, WIDE):

@@ -76,7 +76,7 @@ class MapSearch:
         edges = map(noise_cell_edges, shape, sampling.pixels(config.noise_cell_arcmin))
         cells = [(each[1:] + each[:-1] - 1) / 2 for each in edges]
 
-        self._kernel = Resampler.of(map(gaussian_band, samples, nodes, sigmas), len(nodes[0]))
+        self._gaussian = Resampler.of(map(gaussian_band, samples, nodes, sigmas), len(nodes[0]))
         self._full = Resampler.of(map(gaussian_band, pixels, nodes, sigmas), len(nodes[0]))
         self._noise = Resampler.of(map(linear_band, pixels, cells), len(cells[0]))
 
@@ -84,7 +84,7 @@ class MapSearch:
         sigma_sm = config.noise_scale * self._correlation.box_ratio(sides)
         stops = config.stop_fraction, config.max_iterations, sigma_sm
         self._rules = MapRules(config.clip, config.gain, *stops)
-        self._room = MapRoom.of(self._kernel, len(nodes[1]), rank)
+        self._room = MapRoom.of(self._gaussian, len(nodes[1]), rank)
         self._maps = _Maps(*aligned((5, *self._full.shape)))
         self._flags: np.ndarray = np.empty((shape[0], self._full.shape[1]), dtype)
         self._known_support = np.full_like(self._room.support, np.nan)
@@ -125,7 +125,7 @@ class MapSearch:
         for full, samples in ((maps.smoothed, room.smoothed), (maps.sigma_obs, room.sigma_obs)):
             picked = full[self._sampled]
             samples[: picked.shape[0], : picked.shape[1]] = picked
-        return clean_map(room, self._kernel, self._rules)
+        return clean_map(room, self._gaussian, self._rules)
 
     def _flag(self, observed: np.ndarray, sigma_pos: float) -> None:
         config, maps, room = self._config, self._maps, self._room

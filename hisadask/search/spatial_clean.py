@@ -76,11 +76,11 @@ class MapRoom(NamedTuple):
     """The M highest R, falling."""
 
     @classmethod
-    def of(cls, kernel: Resampler, node_columns: int, peak_rank: int) -> "MapRoom":
-        (height, width), (strips, node_rows, _) = kernel.shape, kernel.between.shape
-        taps = kernel.along_x.weights.shape[1]
+    def of(cls, gaussian: Resampler, node_columns: int, peak_rank: int) -> "MapRoom":
+        (height, width), (strips, node_rows, _) = gaussian.shape, gaussian.between.shape
+        taps = gaussian.along_x.weights.shape[1]
         to_nodes = aligned((strips, LANES, math.ceil(taps / LANES) * LANES))
-        to_nodes[:, :, :taps] = kernel.along_x.weights.swapaxes(1, 2)
+        to_nodes[:, :, :taps] = gaussian.along_x.weights.swapaxes(1, 2)
         samples, by_strip = aligned((2, height, width), np.nan), aligned((2, strips, height, LANES))
         by_tile = aligned((strips, height // ROWS)), aligned((strips, height // ROWS, LANES))
         nodes = aligned((3, node_rows, (node_columns // LANES + 2) * LANES))
@@ -88,20 +88,22 @@ class MapRoom(NamedTuple):
 
 
 @kernel
-def clean_map(room: MapRoom, kernel: Resampler, rules: MapRules) -> tuple[float, int]:
+def clean_map(room: MapRoom, gaussian: Resampler, rules: MapRules) -> tuple[float, int]:
     """CLEAN the samples of S. Returns sigma_pos, in units of the local sigma_obs, and the number of loops."""
     if _blanks_have_moved(room):
-        _renormalise(room, kernel, rules.gain)
+        _mark_finite(room)
+        _clip_to_nodes(room, gaussian, np.float32(0))
+        _renormalise(room, gaussian, rules.gain)
     _begin(room)
     _rank(room)
 
     floor, sigma_pos, loops = rules.stop_fraction * room.top[0], np.nan, 0
     positives, is_current = float(room.residual.size), True
     while loops < rules.max_iterations and room.top[-1] >= floor and room.top[-1] > 0:  # steps 1 and 5
-        _clip_to_nodes(room, kernel, np.float32(rules.clip * room.top[-1]))  # steps 2 and 3
+        _clip_to_nodes(room, gaussian, np.float32(rules.clip * room.top[-1]))  # steps 2 and 3
         for at in range(0, room.step.size, LANES):
             store(room.components, at, fma(load(room.step, at, LANES), rules.gain, load(room.components, at, LANES)))
-        least_squares = _subtract(room, kernel)  # step 4
+        least_squares = _subtract(room, gaussian)  # step 4
         _rank(room)
         loops += 1
 
@@ -115,41 +117,40 @@ def clean_map(room: MapRoom, kernel: Resampler, rules: MapRules) -> tuple[float,
 
 
 @subroutine
-def _sample_at(room: MapRoom, strip: int, y: int) -> int:
-    """Where one row of a strip begins among the samples."""
-    return y * room.smoothed.shape[1] + strip * LANES
-
-
-@subroutine
 def _blanks_have_moved(room: MapRoom) -> bool:
-    """Set R to 1 in the finite pixels, and say whether ``scale`` was made for others. Most maps share their blanks."""
+    """Whether ``scale`` was made for other blanks. Most maps share their blanks."""
     (strips, height, _), have_moved = room.residual.shape, False
     for top in range(0, height, ROWS):
         for strip in range(strips):
             for y in range(top, top + ROWS):
-                value, at = load(room.smoothed, _sample_at(room, strip, y), LANES), (strip * height + y) * LANES
+                value, at = load(room.smoothed, (y * strips + strip) * LANES, LANES), (strip * height + y) * LANES
                 was_finite = if_greater(0, load(room.scale, at, LANES), 1, 0)
                 have_moved |= any_greater(if_number(value, 1 - was_finite, was_finite), 0)
     return have_moved
 
 
 @subroutine
-def _renormalise(room: MapRoom, kernel: Resampler, gain: float) -> None:
-    """Make ``support`` and ``scale``, by convolving a map that is 1 in the finite pixels."""
+def _mark_finite(room: MapRoom) -> None:
+    """R = 1 in the finite pixels, and 0 in the others."""
     strips, height, _ = room.residual.shape
     for strip in range(strips):
         for y in range(height):
-            value = load(room.smoothed, _sample_at(room, strip, y), LANES)
+            value = load(room.smoothed, (y * strips + strip) * LANES, LANES)
             store(room.residual, (strip * height + y) * LANES, if_number(value, 1, 0))
             room.peaks[strip, y // ROWS] = 1
-    _clip_to_nodes(room, kernel, np.float32(0))
+
+
+@subroutine
+def _renormalise(room: MapRoom, gaussian: Resampler, gain: float) -> None:
+    """Make ``support`` and ``scale`` from the nodes of that R."""
+    strips, height, _ = room.residual.shape
     for at in range(0, room.step.size, LANES):
         store(room.support, at, load(room.step, at, LANES))
     for strip in range(strips):
-        widen(room.support, kernel.along_x, strip, kernel.between[0])
+        widen(room.support, gaussian.along_x, strip, gaussian.between[0])
         for group in range(height // ROWS):
             at = (strip * height + group * ROWS) * LANES
-            for weight in fine_tile(kernel.between[0], kernel.along_y, group):
+            for weight in fine_tile(gaussian.between[0], gaussian.along_y, group):
                 store(room.scale, at, if_greater(load(room.residual, at, LANES), 0, -gain / weight, 0))
                 at += LANES
 
@@ -162,8 +163,8 @@ def _begin(room: MapRoom) -> None:
         for strip in range(strips):
             peak = most_sigma = zeros(room.residual, LANES)
             for y in range(group * ROWS, (group + 1) * ROWS):
-                value = load(room.smoothed, _sample_at(room, strip, y), LANES)
-                sigma = if_number(value, load(room.sigma_obs, _sample_at(room, strip, y), LANES), 0)
+                value = load(room.smoothed, (y * strips + strip) * LANES, LANES)
+                sigma = if_number(value, load(room.sigma_obs, (y * strips + strip) * LANES, LANES), 0)
                 store(room.residual, (strip * height + y) * LANES, if_number(value, value, 0))
                 peak, most_sigma = (
                     if_greater(value, peak, value, peak),
@@ -177,9 +178,9 @@ def _begin(room: MapRoom) -> None:
 
 
 @subroutine
-def _clip_to_nodes(room: MapRoom, kernel: Resampler, level: np.float32) -> None:
+def _clip_to_nodes(room: MapRoom, gaussian: Resampler, level: np.float32) -> None:
     """step[node row, node column] = sum of w_y w_x R[y, x] over the R above ``level``."""
-    along_y, between, step = kernel.along_y, kernel.between[0], room.step
+    along_y, between, step = gaussian.along_y, gaussian.between[0], room.step
     (strips, groups), width = room.peaks.shape, step.shape[1]
     for at in range(0, step.size, LANES):
         store(step, at, zeros(step, LANES))
@@ -204,8 +205,8 @@ def _clip_to_nodes(room: MapRoom, kernel: Resampler, level: np.float32) -> None:
             for value in load_tile(between, top * LANES, LANES):
                 peak = greater_of(value, peak)
             if any_greater(peak, 0):
-                for node in range(0, kernel.along_x.counts[strip], LANES):
-                    at = top * width + kernel.along_x.starts[strip] + node
+                for node in range(0, gaussian.along_x.counts[strip], LANES):
+                    at = top * width + gaussian.along_x.starts[strip] + node
                     tile = load_tile(step, at, width)
                     for lane in range(room.to_nodes.shape[1]):
                         weights = load(room.to_nodes, (strip * LANES + lane) * room.to_nodes.shape[2] + node, LANES)
@@ -214,11 +215,11 @@ def _clip_to_nodes(room: MapRoom, kernel: Resampler, level: np.float32) -> None:
 
 
 @subroutine
-def _subtract(room: MapRoom, kernel: Resampler) -> float:
+def _subtract(room: MapRoom, gaussian: Resampler) -> float:
     """R += scale (the Gaussian sum of ``step``). Returns a lower bound on the sum of (R / sigma_obs)^2 over R > 0."""
-    residual, between, (strips, groups), least_squares = room.residual, kernel.between[0], room.peaks.shape, 0.0
+    residual, between, (strips, groups), least_squares = room.residual, gaussian.between[0], room.peaks.shape, 0.0
     for strip in range(strips):
-        widen(room.step, kernel.along_x, strip, between)
+        widen(room.step, gaussian.along_x, strip, between)
         in_strip = zeros(residual, LANES)
         for group in range(groups):
             if room.peaks[strip, group] > 0:
@@ -227,7 +228,7 @@ def _subtract(room: MapRoom, kernel: Resampler) -> float:
                 prefetch_tile(room.scale, at + AHEAD, LANES)
                 weight, peak = load(room.least_weights, at // ROWS, LANES), zeros(residual, LANES)
                 squares = zeros(residual, LANES)
-                for correction in fine_tile(between, kernel.along_y, group):
+                for correction in fine_tile(between, gaussian.along_y, group):
                     value = greater_of(fma(correction, load(room.scale, at, LANES), load(residual, at, LANES)), 0)
                     store(residual, at, value)
                     peak, squares, at = greater_of(value, peak), fma(value, value, squares), at + LANES
@@ -244,7 +245,7 @@ def _sigma_pos(room: MapRoom) -> tuple[float, float]:
     for y in range(height):
         for strip in range(strips):
             value = load(room.residual, (strip * height + y) * LANES, LANES)
-            weighted = if_greater(value, 0, value * (1 / load(room.sigma_obs, _sample_at(room, strip, y), LANES)), 0)
+            weighted = if_greater(value, 0, value * (1 / load(room.sigma_obs, (y * strips + strip) * LANES, LANES)), 0)
             squares, other_squares = other_squares, fma(weighted, weighted, squares)  # two sums are in flight
             positives = positives + if_greater(value, 0, 1, 0)
     count = float(total(positives))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hisadask.config import SpectralConfig
-from hisadask.jit import subroutine
+from hisadask.jit import inlined
 from hisadask.lanes import (
     LANES,
     ROWS,
@@ -85,7 +85,7 @@ class Spectra(NamedTuple):
         return cls(aligned((blocks * BLOCK, LANES), np.nan), *room)
 
 
-@subroutine
+@inlined
 def clean_spectra(spectra: Spectra, rules: CleanRules) -> None:
     """From S and sigma_obs, find R = S - U, sigma_pos and the number of loops of each lane."""
     _renormalise(spectra, rules)
@@ -112,7 +112,7 @@ def clean_spectra(spectra: Spectra, rules: CleanRules) -> None:
     store(spectra.iterations, 0, iterations)
 
 
-@subroutine
+@inlined
 def _renormalise(spectra: Spectra, rules: CleanRules) -> None:
     """Make ``scale`` for the ends of the band and the blanks, unless the last spectra had the same."""
     smoothed, scale, is_stale = spectra.smoothed, spectra.scale, False
@@ -129,7 +129,7 @@ def _renormalise(spectra: Spectra, rules: CleanRules) -> None:
             store(scale, k * LANES, if_number(load(smoothed, k * LANES, LANES), -rules.gain / weight, 0))
 
 
-@subroutine
+@inlined
 def _clip(spectra: Spectra, taps: np.ndarray, level: Any) -> None:
     """List the channels where any lane's R is above its ``level``, and keep those R as the correction."""
     count, before, reach = 0, spectra.clipped_before, len(taps) // 2 - ROWS
@@ -148,7 +148,7 @@ def _clip(spectra: Spectra, taps: np.ndarray, level: Any) -> None:
         before[beyond] = count
 
 
-@subroutine
+@inlined
 def _subtract(spectra: Spectra, taps: np.ndarray) -> None:
     """R += scale (kernel * correction)."""
     residual, before, centre = spectra.residual, spectra.clipped_before, len(taps) // 2
@@ -166,7 +166,7 @@ def _subtract(spectra: Spectra, taps: np.ndarray) -> None:
                 at += LANES
 
 
-@subroutine
+@inlined
 def _statistics(spectra: Spectra, taps: np.ndarray, too_few: np.int32) -> tuple[Any, Any]:
     """R_max and sigma_pos. A block with ``too_few`` clipped channels in reach keeps its part of them."""
     blocks, before, span = spectra.blocks, spectra.clipped_before, 2 * (len(taps) // 2 - ROWS) + BLOCK

@@ -1,0 +1,38 @@
+"""Work that the command line begins on other cores, before it imports what a run needs."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from hisadask.cluster.forking import fork_server
+from hisadask.config import Config
+
+if TYPE_CHECKING:
+    from hisadask.pipeline.warming import Warming
+
+SMALL_VOXELS = 10_000_000
+"""Up to this, a run starts no cluster unless one is asked for."""
+WORKER_MODULES = ["distributed", "distributed.dashboard.worker", "hisadask.pipeline.preload"]
+
+
+@dataclass(frozen=True)
+class HeadStart:
+    """The compiling that has begun, if any, and whether a server stands ready to fork workers."""
+
+    warming: Warming | None = None
+    forks: bool = False
+
+
+@contextmanager
+def head_start(config: Config, sources: Sequence[str], asks_for_workers: bool) -> Iterator[HeadStart]:
+    """For a run on this machine. The sizes of the files tell whether it is likely to want workers."""
+    sizes = (os.path.getsize(path) if os.path.isfile(path) else SMALL_VOXELS * 4 for path in sources)
+    with ExitStack() as stack:
+        forks = (asks_for_workers or sum(sizes) > 2 * SMALL_VOXELS) and stack.enter_context(fork_server(WORKER_MODULES))
+        from hisadask.pipeline.warming import Warming
+
+        yield HeadStart(stack.enter_context(Warming(config)), forks)

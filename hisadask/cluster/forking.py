@@ -1,0 +1,53 @@
+"""Local workers that start at once, as forks of a server that imported their modules while the client did its own."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from multiprocessing import resource_tracker
+
+import psutil
+
+from hisadask.cluster.definition import WORKER_ENVIRONMENT
+from hisadask.processes import environment_restored, same_imports
+
+
+@contextmanager
+def fork_server(modules: list[str]) -> Iterator[bool]:
+    """Run one, and say whether it runs. A process has only one, so this is for the command line and not for Python."""
+    if sys.platform != "linux":  # elsewhere the libraries do not survive a fork
+        yield False
+        return
+    from multiprocessing import forkserver
+
+    multiprocessing.set_forkserver_preload(modules)
+    variables = WORKER_ENVIRONMENT | same_imports()
+    with environment_restored(variables), deaf_to_ctrl_c(True):
+        os.environ.update(variables)
+        before = set(psutil.Process().children())
+        with contextlib.suppress(OSError):  # a deep temporary folder leaves its socket no name
+            forkserver.ensure_running()
+        servers = set(psutil.Process().children()) - before
+    try:
+        yield bool(servers)
+    finally:
+        for server in servers:  # it may still be importing
+            with contextlib.suppress(psutil.NoSuchProcess):
+                server.kill()
+
+
+@contextmanager
+def deaf_to_ctrl_c(starts_processes: bool) -> Iterator[None]:
+    """Threads started here, and the workers that they start, do not get Ctrl-C. The client stops them."""
+    if not starts_processes or not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
