@@ -75,7 +75,7 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 def main() -> None:
     """Run the command line."""
     debug = "--debug" in sys.argv
-    gc.set_threshold(50_000)  # importing makes many objects and no garbage
+    gc.set_threshold(200_000)  # importing and compiling make many objects and little garbage
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the cores belong to the workers
     if not debug:
         logging.disable()  # Dask logs tracebacks for faults that we report in a line

@@ -9,6 +9,7 @@ import numpy as np
 
 from hisadask.deep.layers import SKY_STEP, VELOCITY_STEP
 from hisadask.jit import kernel
+from hisadask.lanes import keep_rolled
 from hisadask.sampling import Sampling
 
 BEAM_PIXELS, CHANNEL_KMS = 1.8, 0.82
@@ -104,6 +105,7 @@ def _block_means(cube: np.ndarray, factors: tuple[int, ...], lines: np.ndarray, 
             for x in range(out.shape[2]):
                 total = count = np.float32(0)
                 for column in range(np.uint64(x * width), np.uint64((x + 1) * width)):
+                    keep_rolled()
                     total, count = total + sums[column], count + counts[column]
                 out[k, y, x] = total / count
 

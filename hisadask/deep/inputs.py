@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hisadask.jit import kernel, subroutine
-from hisadask.lanes import aligned, if_number, load, store, zeros
+from hisadask.lanes import aligned, if_number, keep_rolled, load, store, zeros
 from hisadask.sampling import FWHM_PER_SIGMA
 
 CELL = 8
@@ -129,6 +129,7 @@ def _wide_mean(image: np.ndarray, cells: np.ndarray, means: np.ndarray, out: np.
         for column in range(columns + 2):
             total = weight = 0.0
             for i in range(5):
+                keep_rolled()
                 for j in range(5):
                     total += binomial[i] * binomial[j] * sums[row + i, column + j]
                     weight += binomial[i] * binomial[j] * counts[row + i, column + j]

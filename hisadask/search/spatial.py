@@ -13,7 +13,7 @@ from hisadask.search.bands import Resampler, gaussian_band, gaussian_nodes, line
 from hisadask.search.correlation import Correlation
 from hisadask.search.filters import WIDE, MapFilter, box_means, smooth_and_cull, whole_vectors, widened
 from hisadask.search.noise import map_noise, noise_cell_edges
-from hisadask.search.spatial_clean import MapRoom, MapRules, clean_map
+from hisadask.search.spatial_clean import MapRoom, MapRules, clean_map, renormalise
 
 LEAST_SAMPLES = 192
 """Along each axis. With fewer, their scatter moves the loop at which the CLEAN stops."""
@@ -87,7 +87,7 @@ class MapSearch:
         self._room = MapRoom.of(self._gaussian, len(nodes[1]), rank)
         self._maps = _Maps(*aligned((5, *self._full.shape)))
         self._flags: np.ndarray = np.empty((shape[0], self._full.shape[1]), dtype)
-        self._known_support = np.full_like(self._room.support, np.nan)
+        self._was_finite = np.zeros(0, bool)
 
     def noise(self, image: np.ndarray) -> np.ndarray:
         """sigma_obs in each noise cell of an observed map."""
@@ -122,16 +122,23 @@ class MapSearch:
         cells = np.zeros((whole_tiles(len(noise)), noise.shape[1]), np.float32)
         cells[: len(noise)] = noise
         resample(cells, self._noise, maps.sigma_obs)
-        for full, samples in ((maps.smoothed, room.smoothed), (maps.sigma_obs, room.sigma_obs)):
-            picked = full[self._sampled]
-            samples[: picked.shape[0], : picked.shape[1]] = picked
+        self._sample(maps.sigma_obs, room.sigma_obs)
+        self._sample(maps.smoothed, room.smoothed)
+
+        is_finite = np.isfinite(room.smoothed)
+        if not np.array_equal(is_finite, self._was_finite):  # most maps share their blanks
+            renormalise(room, self._gaussian, is_finite, self._config.gain)
+            resample(room.support, self._full, maps.support)
+            room.smoothed[:], self._was_finite = np.nan, is_finite
+            self._sample(maps.smoothed, room.smoothed)
         return clean_map(room, self._gaussian, self._rules)
+
+    def _sample(self, full: np.ndarray, samples: np.ndarray) -> None:
+        picked = full[self._sampled]
+        samples[: picked.shape[0], : picked.shape[1]] = picked
 
     def _flag(self, observed: np.ndarray, sigma_pos: float) -> None:
         config, maps, room = self._config, self._maps, self._room
-        if not np.array_equal(room.support, self._known_support):  # most maps share their blanks
-            self._known_support[:] = room.support
-            resample(room.support, self._full, maps.support)
         resample(room.components, self._full, maps.components)
         cuts = config.threshold * sigma_pos, config.threshold, config.min_amplitude_k, config.t_crit_k
         _suspect(observed, maps, cuts)

@@ -34,7 +34,7 @@ from hisadask.lanes import (
     total,
     zeros,
 )
-from hisadask.search.bands import Resampler, fine_tile, widen
+from hisadask.search.bands import Resampler, fine_tile, resample, widen
 
 TILE = ROWS * LANES
 AHEAD = 4 * TILE
@@ -87,15 +87,24 @@ class MapRoom(NamedTuple):
         return cls._make([*samples, *by_strip, *by_tile, *nodes, to_nodes, np.zeros(peak_rank, np.float32)])
 
 
+def renormalise(room: MapRoom, gaussian: Resampler, is_finite: np.ndarray, gain: float) -> None:
+    """Make ``support`` and ``scale`` for samples with these blanks. It overwrites the samples of S."""
+    # One loop that takes all of a map of ones leaves its nodes as the components.
+    room.smoothed[:] = is_finite
+    clean_map(room._replace(top=room.top[:1]), gaussian, MapRules(0.0, 1.0, 0.0, 1, 0.0))
+    room.support[:] = room.components
+
+    weight = aligned(gaussian.shape)
+    resample(room.support, gaussian, weight)
+    scale = np.divide(np.float32(-gain), weight, out=np.zeros_like(weight), where=is_finite)
+    room.scale[:] = scale.reshape(len(scale), -1, LANES).swapaxes(0, 1)
+
+
 @kernel
 def clean_map(room: MapRoom, gaussian: Resampler, rules: MapRules) -> tuple[float, int]:
     """CLEAN the samples of S. Returns sigma_pos, in units of the local sigma_obs, and the number of loops."""
-    if _blanks_have_moved(room):
-        _mark_finite(room)
-        _clip_to_nodes(room, gaussian, np.float32(0))
-        _renormalise(room, gaussian, rules.gain)
     _begin(room)
-    _rank(room)
+    _rank(room.peaks, room.residual, room.top)
 
     floor, sigma_pos, loops = rules.stop_fraction * room.top[0], np.nan, 0
     positives, is_current = float(room.residual.size), True
@@ -104,55 +113,16 @@ def clean_map(room: MapRoom, gaussian: Resampler, rules: MapRules) -> tuple[floa
         for at in range(0, room.step.size, LANES):
             store(room.components, at, fma(load(room.step, at, LANES), rules.gain, load(room.components, at, LANES)))
         least_squares = _subtract(room, gaussian)  # step 4
-        _rank(room)
+        _rank(room.peaks, room.residual, room.top)
         loops += 1
 
         # The positive R can only become fewer, so their last count serves for the bound.
         is_current = least_squares <= positives * (ROUNDING * rules.sigma_sm) ** 2
         if is_current:
-            sigma_pos, positives = _sigma_pos(room)
+            sigma_pos, positives = _sigma_pos(room.residual, room.sigma_obs)
             if sigma_pos < rules.sigma_sm:
                 break
-    return sigma_pos if is_current else _sigma_pos(room)[0], loops
-
-
-@subroutine
-def _blanks_have_moved(room: MapRoom) -> bool:
-    """Whether ``scale`` was made for other blanks. Most maps share their blanks."""
-    (strips, height, _), have_moved = room.residual.shape, False
-    for top in range(0, height, ROWS):
-        for strip in range(strips):
-            for y in range(top, top + ROWS):
-                value, at = load(room.smoothed, (y * strips + strip) * LANES, LANES), (strip * height + y) * LANES
-                was_finite = if_greater(0, load(room.scale, at, LANES), 1, 0)
-                have_moved |= any_greater(if_number(value, 1 - was_finite, was_finite), 0)
-    return have_moved
-
-
-@subroutine
-def _mark_finite(room: MapRoom) -> None:
-    """R = 1 in the finite pixels, and 0 in the others."""
-    strips, height, _ = room.residual.shape
-    for strip in range(strips):
-        for y in range(height):
-            value = load(room.smoothed, (y * strips + strip) * LANES, LANES)
-            store(room.residual, (strip * height + y) * LANES, if_number(value, 1, 0))
-            room.peaks[strip, y // ROWS] = 1
-
-
-@subroutine
-def _renormalise(room: MapRoom, gaussian: Resampler, gain: float) -> None:
-    """Make ``support`` and ``scale`` from the nodes of that R."""
-    strips, height, _ = room.residual.shape
-    for at in range(0, room.step.size, LANES):
-        store(room.support, at, load(room.step, at, LANES))
-    for strip in range(strips):
-        widen(room.support, gaussian.along_x, strip, gaussian.between[0])
-        for group in range(height // ROWS):
-            at = (strip * height + group * ROWS) * LANES
-            for weight in fine_tile(gaussian.between[0], gaussian.along_y, group):
-                store(room.scale, at, if_greater(load(room.residual, at, LANES), 0, -gain / weight, 0))
-                at += LANES
+    return sigma_pos if is_current else _sigma_pos(room.residual, room.sigma_obs)[0], loops
 
 
 @subroutine
@@ -238,14 +208,14 @@ def _subtract(room: MapRoom, gaussian: Resampler) -> float:
 
 
 @subroutine
-def _sigma_pos(room: MapRoom) -> tuple[float, float]:
+def _sigma_pos(residual: np.ndarray, sigma_obs: np.ndarray) -> tuple[float, float]:
     """The rms of R / sigma_obs over the positive R, and their number."""
-    strips, height, _ = room.residual.shape
-    squares = other_squares = positives = zeros(room.residual, LANES)
+    strips, height, _ = residual.shape
+    squares = other_squares = positives = zeros(residual, LANES)
     for y in range(height):
         for strip in range(strips):
-            value = load(room.residual, (strip * height + y) * LANES, LANES)
-            weighted = if_greater(value, 0, value * (1 / load(room.sigma_obs, (y * strips + strip) * LANES, LANES)), 0)
+            value = load(residual, (strip * height + y) * LANES, LANES)
+            weighted = if_greater(value, 0, value * (1 / load(sigma_obs, (y * strips + strip) * LANES, LANES)), 0)
             squares, other_squares = other_squares, fma(weighted, weighted, squares)  # two sums are in flight
             positives = positives + if_greater(value, 0, 1, 0)
     count = float(total(positives))
@@ -253,9 +223,8 @@ def _sigma_pos(room: MapRoom) -> tuple[float, float]:
 
 
 @subroutine
-def _rank(room: MapRoom) -> None:
+def _rank(peaks: np.ndarray, residual: np.ndarray, top: np.ndarray) -> None:
     """Fill ``top``. The M highest R lie in the tiles of the M highest peaks."""
-    top, peaks, residual = room.top, room.peaks, room.residual
     for place in range(len(top)):
         top[place] = 0
     for strip in range(len(peaks)):
@@ -275,6 +244,7 @@ def _merge(values: np.ndarray, top: np.ndarray) -> None:
     """Put ``values`` into the falling list of highest values."""
     least = top[-1]
     for entry in range(len(values)):
+        keep_rolled()
         if values[entry] > least:
             place = len(top) - 1
             while place > 0 and top[place - 1] < values[entry]:

@@ -1,5 +1,6 @@
 """The spectral search of section 2.2."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,17 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hisadask.config import SpectralConfig
-from hisadask.jit import kernel
-from hisadask.lanes import LANES, aligned, any_greater, load, store, zeros
+from hisadask.lanes import aligned
 from hisadask.sampling import Sampling
 from hisadask.search.filters import MapFilter, box_means, gaussian_taps, smooth_and_cull, whole_vectors, widened
-from hisadask.search.spectral_clean import CleanRules, Spectra, clean_spectra
-from hisadask.search.spectral_fit import SEGMENT_COLUMNS, VERDICTS, FitRules, detect_lines
+from hisadask.search.spectral_clean import PATCH, Cleaned, CleanRules, Spectra, clean_patches
+from hisadask.search.spectral_fit import VERDICTS, FitRules, Lines, detect_lines
 from hisadask.search.spectral_stop import SpectralNoise
 
-PATCH = 4
-"""The side of the square of sight lines that are searched together."""
-CACHED_VOXELS, LISTED_VOXELS = 300_000, 100_000
+CACHED_VOXELS, BATCH_VOXELS = 300_000, 100_000
 
 
 class Detections(NamedTuple):
@@ -65,15 +63,17 @@ def detect_spectra(
     cube: np.ndarray, stop: np.ndarray, cull_scale: np.ndarray, config: SpectralConfig, sampling: Sampling
 ) -> Detections:
     """Search those spectra of a cube whose ``stop`` is a number. The others serve only to average S."""
-    observed, stop = widened(cube[sampling.turn]), widened(stop[sampling.turn[1:]])
-    smoothed, room = _box_means(observed, config, sampling), _Room.of(len(cube), config, sampling)
-    patches, parts = _patches(np.isfinite(stop)), [Detections(room.where[:0], room.amplitude[:0])]
-    while len(patches):
-        done, count, _ = _detect(observed, smoothed, stop, patches, room)
-        patches = patches[done:]
-        parts.append(Detections(room.where[:count].copy(), room.amplitude[:count].copy()))
+    search, stop = _PatchSearch(cube, config, sampling), widened(stop[sampling.turn[1:]])
+    corners, step = _patches(np.isfinite(stop)), len(search.cleaned.residual)
+    indices, amplitudes = [np.zeros(0, np.int64)], [np.zeros(0, np.float32)]
+    for first in range(0, len(corners), step):
+        lines = search.run(stop, corners[first : first + step])
+        indices.append(lines.places + first * search.cleaned.residual[0].size)
+        amplitudes.append(lines.amplitudes.copy())
 
-    where, amplitude = map(np.concatenate, zip(*parts, strict=True))
+    patch, k, row, column = np.unravel_index(np.concatenate(indices), (len(corners) or 1, len(cube), PATCH, PATCH))
+    where, amplitude = np.empty((len(k), 3), np.uint16), np.concatenate(amplitudes)
+    where[:, 0], where[:, 1], where[:, 2] = k, corners[patch, 0] + row, corners[patch, 1] + column
     for axis in np.flatnonzero(sampling.flipped):
         where[:, axis] = cube.shape[axis] - 1 - where[:, axis]
     return by_channel(where, amplitude / cull_scale[where[:, 1], where[:, 2]])
@@ -140,61 +140,47 @@ def trace_spectrum(
     """Run the kernels of ``flag_spectra`` on one sight line, and keep every stage."""
     nv, turn = len(cube), sampling.turn
     y, x = np.arange(cube.shape[1])[turn[1]][y], np.arange(cube.shape[2])[turn[2]][x]
-    observed, room = widened(cube[turn]), _Room.of(nv, config, sampling)
-    stops = np.full(observed.shape[1:], np.nan, np.float32)
+    search = _PatchSearch(cube, config, sampling)
+    stops, lane = np.full((cube.shape[1], whole_vectors(cube.shape[2])), np.nan, np.float32), x % PATCH
     stops[y, x] = stop
-    lane = x % PATCH
-    *_, count = _detect(observed, _box_means(observed, config, sampling), stops, np.array([[y, x - lane]]), room)
+    lines, detected = search.run(stops, np.array([[y, x - lane]])), np.zeros(nv, np.float32)
+    detected[lines.places // PATCH**2] = lines.amplitudes
 
-    spectra, channel, segments = room.spectra, np.arange(nv)[turn[0]], []
-    for row in room.segments[:count]:
+    cleaned, channel, segments = search.cleaned, np.arange(nv)[turn[0]], []
+    for row in lines.segments:
         first, last, k_min = channel[row[:3].astype(int)].tolist()
         verdicts = VERDICTS[int(row[3])], VERDICTS[int(row[4])]
         segments.append(Segment(min(first, last), max(first, last), k_min, verdicts, (row[5], row[6])))
-    smoothed = spectra.smoothed[channel, lane]
+    smoothed = cleaned.smoothed[0, channel, lane]
     return SpectralTrace(
         smoothed,
-        smoothed - spectra.residual[channel, lane],
-        room.detected[channel, lane],
-        float(spectra.sigma_pos[lane]),
-        int(spectra.iterations[lane]),
+        smoothed - cleaned.residual[0, channel, lane],
+        detected[channel],
+        float(cleaned.sigma_pos[0, lane]),
+        int(cleaned.iterations[0, lane]),
         tuple(segments),
     )
 
 
-class _Room(NamedTuple):
-    """The rules of the search, and the arrays that it works in."""
+class _PatchSearch:
+    """Searches one cube, turned to the CGPS direction, in batches of patches that stay in cache."""
 
-    clean: CleanRules
-    fits: FitRules
-    spectra: Spectra
-    segments: np.ndarray
-    detected: np.ndarray
-    """(channel, lane)"""
-    where: np.ndarray
-    """With ``amplitude``, a list of the detections."""
-    amplitude: np.ndarray
+    def __init__(self, cube: np.ndarray, config: SpectralConfig, sampling: Sampling) -> None:
+        self._observed = widened(cube[sampling.turn])
+        self._smoothed, (nv, _, width) = aligned(self._observed.shape, None), self._observed.shape
+        box_means(self._observed, MapFilter.box(*sampling.box(config.box_arcmin), width), self._smoothed)
 
-    @classmethod
-    def of(cls, channels: int, config: SpectralConfig, sampling: Sampling) -> "_Room":
-        clean, fits = CleanRules.of(config, sampling), FitRules.of(config, sampling)
-        spectra, segments = Spectra.empty(channels, clean), np.empty((channels, len(SEGMENT_COLUMNS)))
-        size = LISTED_VOXELS + spectra.smoothed.size
-        return cls(
-            clean,
-            fits,
-            spectra,
-            segments,
-            aligned(spectra.smoothed.shape),
-            np.empty((size, 3), np.uint16),
-            np.empty(size, np.float32),
-        )
+        self._clean, self._fits = CleanRules.of(config, sampling), FitRules.of(config, sampling)
+        self._spectra = Spectra.empty(nv, self._clean)
+        self.cleaned = Cleaned.empty(math.ceil(BATCH_VOXELS / (nv * PATCH**2)), nv)
+        self._lines = Lines.empty(self.cleaned)
 
-
-def _box_means(cube: np.ndarray, config: SpectralConfig, sampling: Sampling) -> np.ndarray:
-    smoothed = aligned(cube.shape, None)
-    box_means(cube, MapFilter.box(*sampling.box(config.box_arcmin), cube.shape[2]), smoothed)
-    return smoothed
+    def run(self, stop: np.ndarray, corners: np.ndarray) -> Lines:
+        """Search one batch. The next overwrites its lines, and ``cleaned``."""
+        clean_patches(self._smoothed, stop, corners, self._clean, self._spectra, self.cleaned)
+        voxels, segments = detect_lines(self._observed, corners, self.cleaned, self._fits, self._lines)
+        places, amplitudes, rows, spectrum = self._lines
+        return Lines(places[:voxels], amplitudes[:voxels], rows[:segments], spectrum)
 
 
 def _patches(is_searched: np.ndarray) -> np.ndarray:
@@ -206,52 +192,3 @@ def _patches(is_searched: np.ndarray) -> np.ndarray:
     rest = np.pad(is_searched[corner[0] :, corner[1] :], (0, PATCH - 1))
     patches = np.lib.stride_tricks.sliding_window_view(rest, (PATCH, PATCH))[::PATCH, ::PATCH]
     return np.ascontiguousarray(np.argwhere(patches.any(axis=(2, 3))) * PATCH + corner)
-
-
-@kernel
-def _detect(
-    observed: np.ndarray, smoothed: np.ndarray, stop: np.ndarray, patches: np.ndarray, room: _Room
-) -> tuple[int, int, int]:
-    """Search patches of O and S, which are (velocity, y, x), until the list of detections is full.
-
-    Returns the number of patches, that of detections, and the last spectrum's number of segments.
-    """
-    (nv, ny, nx), spectra, detected = observed.shape, room.spectra, room.detected
-    patch = count = segments = 0
-    while patch < len(patches) and count < LISTED_VOXELS:
-        top, left = patches[patch, 0], patches[patch, 1]
-        for row in range(PATCH):  # below the map, its last row is searched again
-            at = min(top + row, ny - 1) * nx + left
-            store(spectra.sigma_obs, row * PATCH, load(stop, at, PATCH))
-            for k in range(nv):
-                store(spectra.smoothed, k * LANES + row * PATCH, load(smoothed, k * ny * nx + at, PATCH))
-        clean_spectra(spectra, room.clean)
-
-        for k in range(len(detected)):
-            store(detected, k * LANES, zeros(detected, LANES))
-        for lane in range(min(PATCH, ny - top) * PATCH):
-            if not np.isnan(spectra.sigma_pos[lane]):
-                spectrum = observed[:, top + lane // PATCH, left + lane % PATCH]
-                segments = detect_lines(
-                    spectrum,
-                    spectra.smoothed,
-                    spectra.residual,
-                    lane,
-                    spectra.sigma_pos[lane],
-                    room.fits,
-                    room.segments,
-                    detected,
-                )
-        for k in range(nv):
-            if any_greater(load(detected, k * LANES, LANES), 0):
-                for lane in range(detected.shape[1]):
-                    entry = np.uint64(count)
-                    room.where[entry, 0], room.where[entry, 1], room.where[entry, 2] = (
-                        k,
-                        top + lane // PATCH,
-                        left + lane % PATCH,
-                    )
-                    room.amplitude[entry] = detected[k, lane]
-                    count += detected[k, lane] > 0
-        patch += 1
-    return patch, count, segments

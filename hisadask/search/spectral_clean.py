@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hisadask.config import SpectralConfig
-from hisadask.jit import inlined
+from hisadask.jit import inlined, kernel
 from hisadask.lanes import (
     LANES,
     ROWS,
@@ -33,6 +33,7 @@ from hisadask.lanes import (
 from hisadask.sampling import Sampling
 from hisadask.search.filters import gaussian_taps
 
+PATCH = 4
 BLOCK = 8
 """The channels that share their statistics."""
 
@@ -56,6 +57,21 @@ class CleanRules(NamedTuple):
         return cls(taps, config.clip, config.gain, config.stop_fraction, config.max_iterations, counted_from_k)
 
 
+class Cleaned(NamedTuple):
+    """What the CLEAN made of some patches: spectra as (patch, channel, lane), and numbers as (patch, lane)."""
+
+    smoothed: np.ndarray
+    residual: np.ndarray
+    """R = S - U, and 0 at blanks."""
+    sigma_pos: np.ndarray
+    """NaN where the spectrum was not searched."""
+    iterations: np.ndarray
+
+    @classmethod
+    def empty(cls, patches: int, channels: int) -> "Cleaned":
+        return cls._make([*aligned((2, patches, channels, LANES)), *aligned((2, patches, LANES))])
+
+
 class Spectra(NamedTuple):
     """The spectra in hand, as (channel, lane), and room to work. They end in blanks, where R is 0."""
 
@@ -68,8 +84,6 @@ class Spectra(NamedTuple):
     correction: np.ndarray
     """The clipped R, for only the channels in ``clipped``."""
     sigma_obs: np.ndarray
-    sigma_pos: np.ndarray
-    iterations: np.ndarray
     blocks: np.ndarray
     """For each block of channels: the highest R, and the squares and the number of positive R."""
     clipped: np.ndarray
@@ -81,35 +95,49 @@ class Spectra(NamedTuple):
         blocks = math.ceil(channels / BLOCK)
         rows = blocks * BLOCK + ROWS
         lists = np.zeros(rows, np.int64), np.zeros(rows + len(rules.taps), np.int32)
-        room = *aligned((4, rows, LANES)), *aligned((3, LANES)), aligned((blocks, 3, LANES)), *lists
+        room = *aligned((4, rows, LANES)), aligned((LANES,)), aligned((blocks, 3, LANES)), *lists
         return cls(aligned((blocks * BLOCK, LANES), np.nan), *room)
 
 
-@inlined
-def clean_spectra(spectra: Spectra, rules: CleanRules) -> None:
-    """From S and sigma_obs, find R = S - U, sigma_pos and the number of loops of each lane."""
-    _renormalise(spectra, rules)
-    for at in range(0, spectra.smoothed.size, LANES):
-        value = load(spectra.smoothed, at, LANES)
-        store(spectra.residual, at, if_number(value, value, 0))
-        store(spectra.counts_above, at, if_greater(value, rules.counted_from_k, 0, np.inf))
-    r_max, _ = _statistics(spectra, rules.taps, np.int32(-1))
+@kernel
+def clean_patches(
+    smoothed: np.ndarray, stop: np.ndarray, corners: np.ndarray, rules: CleanRules, spectra: Spectra, out: Cleaned
+) -> None:
+    """CLEAN the patches of S (velocity, y, x) whose ``corners`` are (patch, 2). ``stop`` is a map of sigma_obs."""
+    nv, ny, nx = smoothed.shape
+    for patch in range(len(corners)):
+        for row in range(PATCH):
+            y, x = corners[patch, 0] + row, corners[patch, 1]
+            at = min(y, ny - 1) * nx + x
+            store(spectra.sigma_obs, row * PATCH, load(stop, at, PATCH) + (0 if y < ny else np.nan))
+            for k in range(nv):
+                store(spectra.smoothed, k * LANES + row * PATCH, load(smoothed, k * ny * nx + at, PATCH))
+        _renormalise(spectra, rules)
+        for at in range(0, spectra.smoothed.size, LANES):
+            value = load(spectra.smoothed, at, LANES)
+            store(spectra.residual, at, if_number(value, value, 0))
+            store(spectra.counts_above, at, if_greater(value, rules.counted_from_k, 0, np.inf))
+        r_max, _ = _statistics(spectra, rules.taps, np.int32(-1))
 
-    floor, sigma_obs = r_max * rules.stop_fraction, load(spectra.sigma_obs, 0, LANES)
-    running = if_number(sigma_obs, if_greater(r_max, 0, 1, 0), 0)
-    iterations = zeros(spectra.residual, LANES)
-    sigma_pos = iterations + np.nan
-    for _loop in range(rules.max_iterations):
-        running = if_greater(floor, r_max, 0, running)  # step 1
-        if not any_greater(running, 0):
-            break
-        _clip(spectra, rules.taps, if_greater(running, 0, r_max * rules.clip, np.inf))  # step 2
-        _subtract(spectra, rules.taps)  # step 3
-        r_max, rms = _statistics(spectra, rules.taps, np.int32(0))  # step 4
-        sigma_pos, iterations = if_greater(running, 0, rms, sigma_pos), iterations + running
-        running = if_greater(sigma_obs, sigma_pos, 0, running)
-    store(spectra.sigma_pos, 0, sigma_pos)
-    store(spectra.iterations, 0, iterations)
+        floor, sigma_obs = r_max * rules.stop_fraction, load(spectra.sigma_obs, 0, LANES)
+        running = if_number(sigma_obs, if_greater(r_max, 0, 1, 0), 0)
+        iterations = zeros(smoothed, LANES)
+        sigma_pos = iterations + np.nan
+        for _loop in range(rules.max_iterations):
+            running = if_greater(floor, r_max, 0, running)  # step 1
+            if not any_greater(running, 0):
+                break
+            _clip(spectra, rules.taps, if_greater(running, 0, r_max * rules.clip, np.inf))  # step 2
+            _subtract(spectra, rules.taps)  # step 3
+            r_max, rms = _statistics(spectra, rules.taps, np.int32(0))  # step 4
+            sigma_pos, iterations = if_greater(running, 0, rms, sigma_pos), iterations + running
+            running = if_greater(sigma_obs, sigma_pos, 0, running)
+
+        store(out.sigma_pos, patch * LANES, sigma_pos)
+        store(out.iterations, patch * LANES, iterations)
+        for at in range(0, nv * LANES, LANES):
+            store(out.smoothed, patch * nv * LANES + at, load(spectra.smoothed, at, LANES))
+            store(out.residual, patch * nv * LANES + at, load(spectra.residual, at, LANES))
 
 
 @inlined

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hisadask.config import SpectralConfig
-from hisadask.jit import subroutine
+from hisadask.jit import kernel, subroutine
+from hisadask.lanes import LANES, item
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
+from hisadask.search.spectral_clean import PATCH, Cleaned
 
 ACCEPTED, NEGATIVE, FAINT, TOO_FEW, NOISY_FIT, WEAK_FIT, NO_DIP = range(7)
 VERDICTS = (
@@ -43,57 +45,81 @@ class FitRules(NamedTuple):
         return cls(profiles, windows, *cuts)
 
 
-@subroutine
-def detect_lines(
-    observed: np.ndarray,
-    smoothed: np.ndarray,
-    residual: np.ndarray,
-    lane: int,
-    sigma_pos: float,
-    rules: FitRules,
-    segments: np.ndarray,
-    detected: np.ndarray,
-) -> int:
-    """Judge each segment of one lane, and raise ``detected`` to the accepted fits.
+class Lines(NamedTuple):
+    """What was detected in some patches: flat indices in (patch, channel, lane), and the amplitudes there."""
 
-    Each segment fills a row of ``segments`` (see ``SEGMENT_COLUMNS``). Returns their number.
+    places: np.ndarray
+    amplitudes: np.ndarray
+    segments: np.ndarray
+    """Those of the last spectrum that was searched; see ``SEGMENT_COLUMNS``."""
+    spectrum: np.ndarray
+    """Room for the accepted fits of one spectrum, and 0 between spectra."""
+
+    @classmethod
+    def empty(cls, cleaned: Cleaned) -> "Lines":
+        size, channels = cleaned.residual.size + 1, cleaned.residual.shape[1]
+        segments = np.empty((channels, len(SEGMENT_COLUMNS)))
+        return cls(np.empty(size, np.int64), np.empty(size, np.float32), segments, np.zeros(channels, np.float32))
+
+
+@kernel
+def detect_lines(
+    cube: np.ndarray, corners: np.ndarray, cleaned: Cleaned, rules: FitRules, out: Lines
+) -> tuple[int, int]:
+    """Judge each segment of the patches with these ``corners`` in a cube of O, and list the highest accepted fits.
+
+    Returns how many voxels and segments it has left in ``out``.
     """
-    profiles, windows = rules.profiles, rules.windows
-    nv, level, count, k = len(residual), np.float32(rules.threshold * sigma_pos), 0, 0
-    while k < nv:
-        if not residual[np.uint64(k), np.uint64(lane)] < level:
-            k += 1
+    (places, amplitudes, segments, detected), profiles, windows = out, rules.profiles, rules.windows
+    nv, voxels, count = len(cube), np.uint64(0), 0
+    for spectrum in range(len(corners) * LANES):
+        patch, lane = spectrum // LANES, spectrum % LANES
+        sigma_pos = cleaned.sigma_pos[patch, lane]
+        if np.isnan(sigma_pos):
             continue
-        first = k_min = k
-        while k < nv and residual[k, lane] < level:
-            if residual[k, lane] < residual[k_min, lane]:
-                k_min = k
-            k += 1
-        segments[count, 0], segments[count, 1], segments[count, 2] = first, k - 1, k_min
-        for fit in range(2):
-            verdict, amplitude = ACCEPTED, 0.0
-            if smoothed[k_min, lane] < 2 * level:
-                verdict = NEGATIVE
-            elif smoothed[k_min, lane] - residual[k_min, lane] < rules.t_crit:
-                verdict = FAINT
-            else:
-                amplitude, sigma_fit = _fit_gaussian(smoothed, residual, lane, k_min, profiles, fit, windows[fit])
-                if np.isnan(amplitude):
-                    verdict = TOO_FEW
-                elif amplitude < rules.significance * sigma_fit:
-                    verdict = NOISY_FIT
-                elif amplitude < rules.significance * sigma_pos:
-                    verdict = WEAK_FIT
-                elif dip_filter(observed, k_min, windows[fit]) < rules.dip_threshold:
-                    verdict = NO_DIP
-            segments[count, 3 + fit], segments[count, 5 + fit] = verdict, amplitude
-            if verdict == ACCEPTED:
-                for j in range(max(0, k_min - profiles.shape[1] + 1), min(nv, k_min + profiles.shape[1])):
-                    shape = profiles[fit, abs(j - k_min)]
-                    if shape > rules.wing_fraction and not np.isnan(smoothed[j, lane]):
-                        detected[j, lane] = max(detected[j, lane], amplitude * shape)
-        count += 1
-    return count
+        smoothed, residual = cleaned.smoothed[patch], cleaned.residual[patch]
+        observed = cube[:, corners[patch, 0] + lane // PATCH, corners[patch, 1] + lane % PATCH]
+        level, count, k, low, high = np.float32(rules.threshold * sigma_pos), 0, 0, nv, 0
+        while k < nv:
+            if not item(residual, k * LANES + lane) < level:
+                k += 1
+                continue
+            first = k_min = k
+            while k < nv and residual[k, lane] < level:
+                if residual[k, lane] < residual[k_min, lane]:
+                    k_min = k
+                k += 1
+            segments[count, 0], segments[count, 1], segments[count, 2] = first, k - 1, k_min
+            for fit in range(2):
+                verdict, amplitude = ACCEPTED, 0.0
+                if smoothed[k_min, lane] < 2 * level:
+                    verdict = NEGATIVE
+                elif smoothed[k_min, lane] - residual[k_min, lane] < rules.t_crit:
+                    verdict = FAINT
+                else:
+                    amplitude, sigma_fit = _fit_gaussian(smoothed, residual, lane, k_min, profiles, fit, windows[fit])
+                    if np.isnan(amplitude):
+                        verdict = TOO_FEW
+                    elif amplitude < rules.significance * sigma_fit:
+                        verdict = NOISY_FIT
+                    elif amplitude < rules.significance * sigma_pos:
+                        verdict = WEAK_FIT
+                    elif dip_filter(observed, k_min, windows[fit]) < rules.dip_threshold:
+                        verdict = NO_DIP
+                segments[count, 3 + fit], segments[count, 5 + fit] = verdict, amplitude
+                if verdict == ACCEPTED:
+                    start, high = max(0, k_min - profiles.shape[1] + 1), min(nv, k_min + profiles.shape[1])
+                    for j in range(start, high):
+                        shape = profiles[fit, abs(j - k_min)]
+                        if shape > rules.wing_fraction and not np.isnan(smoothed[j, lane]):
+                            detected[j] = max(detected[j], amplitude * shape)
+                    low = min(low, start)
+            count += 1
+
+        for j in range(low, high):
+            places[voxels], amplitudes[voxels] = (patch * nv + j) * LANES + lane, detected[j]
+            voxels, detected[j] = voxels + np.uint64(detected[j] > 0), 0
+    return int(voxels), count
 
 
 @subroutine
