@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, utils
 from distributed.system import MEMORY_LIMIT
 
 from hisadask.cluster import page
@@ -38,10 +38,16 @@ def connect(definition: Definition, *, processes: bool = True, forks: bool = Fal
             # Tasks hold no Dask data, so there is nothing to spill, and a paused worker would never resume.
             **{f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause")},
             "distributed.admin.system-monitor.gil.enabled": False,
-            "distributed.worker.profile.interval": "100ms",
+            # At Dask's own rates, its watching takes a tenth of a small machine.
+            "distributed.worker.profile.interval": "250ms",
+            "distributed.worker.profile.cycle": "5s",
+            "distributed.worker.memory.monitor-interval": "1s",
+            "distributed.admin.tick.interval": "500ms",
+            "distributed.admin.system-monitor.interval": "2s",
         }
         if forks:
             settings["distributed.worker.multiprocessing-method"] = "forkserver"
+            vars(utils)["_forkserver_preload_set"] = True  # or Dask imports pandas, for a server that already runs
         stack.enter_context(dask.config.set(settings))
         stack.enter_context(environment_restored(WORKER_ENVIRONMENT))  # the nanny sets them in this process
         security = security_of(definition, stack)

@@ -26,6 +26,7 @@ from hisadask.scheduling.runner import Task
 from hisadask.search.cube_noise import ChannelFacts, NoiseSums
 from hisadask.search.spectral import Detections
 from hisadask.store import files
+from hisadask.store.checksums import sync_array
 
 COSTS_ONCE = {"ingest": 6, "noise": 0.5, "widths": 3, "number": 0.2, "measure": 5, "catalog": 1, "seal": 1}
 COSTS_EACH_PASS = {"search": 22, "label": 2, "join": 0.2, "shells": 2, "interpolate": 2}
@@ -166,7 +167,8 @@ class Stages:
         found.by_pass = np.sum([column.by_pass for column in columns], axis=0).tolist()
         found.searched = sum(column.searched for column in columns)
         found.unrated = sum(column.unrated for column in columns)
-        (written,) = journal.values(Stage("catalog", [Task(write_catalog, (job, last_pass))]), CatalogOutcome)
+        tasks = [Task(write_catalog, (job, last_pass)), Task(sync_array, (job.variable("t_obs").path,))]
+        (written,) = journal.values(Stage("catalog", tasks), CatalogOutcome)
         found.catalog, found.feature_flags = written
 
     def _make_folders(self, pass_number: int) -> None:

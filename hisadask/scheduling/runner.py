@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import operator
 import os
 import pkgutil
 import queue
@@ -13,6 +14,8 @@ import uuid
 from asyncio import CancelledError
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed, wait
+from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from hisadask.errors import HisaError
@@ -21,6 +24,7 @@ from hisadask.version import __version__
 
 RESUME = "give the same command again to resume"
 LOST = f"the scheduler was lost; {RESUME}"
+GATHER_SECONDS = 0.25
 
 
 class Task(NamedTuple):
@@ -175,22 +179,25 @@ class DaskRunner(Runner):
 
         finished, waiting = queue.SimpleQueue[Any](), {}
         try:
-            for position, task in enumerate(tasks):
+            for name, group in groupby(enumerate(tasks), lambda placed: placed[1].function.__name__):
                 self._check()
-                key = f"{task.function.__name__}-{uuid.uuid4().hex}"
-                # The task goes inside an object, or Dask would search its tuples for other tasks.
-                future = self.client.submit(_Call(task, __version__, visible), key=key, priority=priority)
-                future.add_done_callback(finished.put)
-                waiting[key] = position, future
+                # Each task goes inside an object, or Dask would search its tuples for other tasks.
+                token, calls = (
+                    uuid.uuid4().hex,
+                    {position: _Call(task, __version__, visible) for position, task in group},
+                )
+                keys = [(f"{name}-{token}", position) for position in calls]
+                for future in self.client.map(operator.call, list(calls.values()), key=keys, priority=priority):
+                    future.add_done_callback(finished.put)
+                    waiting[future.key] = future
             while waiting:
                 self._check()
-                with contextlib.suppress(queue.Empty):
-                    position, future = waiting.pop(finished.get(timeout=0.25).key)
-                    outcome = self._result(future)
-                    future.release()
-                    yield position, outcome
+                futures = _finished_soon(finished, len(waiting))
+                for future, outcome in zip(futures, self._results(futures), strict=True):
+                    waiting.pop(future.key).release()
+                    yield future.key[1], outcome
         except KilledWorker as error:
-            name = str(error.task).rpartition("-")[0]
+            name = error.task[0].rpartition("-")[0]
             raise HisaError(
                 f"workers died again and again in {name}; give them more memory, or lower --tile and --slab"
             ) from None
@@ -205,7 +212,7 @@ class DaskRunner(Runner):
                 raise Halted(LOST) from None
             raise
         finally:
-            for _, future in waiting.values():
+            for future in waiting.values():
                 future.release()
 
     def _ask(self, question: Callable[[], Any]) -> Any:
@@ -215,21 +222,31 @@ class DaskRunner(Runner):
         except (OSError, CancelledError):
             raise Halted(LOST) from None
 
-    def _result(self, future: Any) -> Outcome:
+    def _results(self, futures: list[Any]) -> list[Outcome]:
         """A worker may die between finishing a task and handing over its value, so this too must be able to stop."""
-        while True:
+        while futures:
             try:
-                return future.result(timeout=2)
+                return self.client.sync(partial(self.client.gather, futures, asynchronous=True), callback_timeout=2)
             except TimeoutError:
-                if future.status == "error":
+                if any(future.status == "error" for future in futures):
                     raise
                 self._check()
+        return []
 
     def _check(self) -> None:
         if self.halt.is_set():
             raise Halted("stopped")
         if self.client.status != "running":
             raise Halted(LOST)
+
+
+def _finished_soon(finished: "queue.SimpleQueue[Any]", most: int) -> list[Any]:
+    """The futures that finish in a short while. Fetching their values together spares the scheduler."""
+    futures, deadline = list[Any](), time.monotonic() + GATHER_SECONDS
+    with contextlib.suppress(queue.Empty):
+        while len(futures) < most:
+            futures.append(finished.get(timeout=max(0, deadline - time.monotonic())))
+    return futures
 
 
 class _Call:

@@ -64,9 +64,19 @@ def checksum_chunks(store: str, keys: Iterable[str], known: Mapping[str, int] | 
                 sums[key] = zlib.crc32(files.read(f"{store}/{key}"))
         except FileNotFoundError:
             raise HisaError(f"{store}/{key}: this chunk is missing; start again with --overwrite") from None
-    with ThreadPoolExecutor(SYNCING_THREADS) as pool:  # the file system then commits many files at once
-        list(pool.map(files.sync, (f"{store}/{key}" for key in sums)))
+    _sync_all(f"{store}/{key}" for key in sums)
     return sums
+
+
+def sync_array(path: str) -> None:
+    """Put a finished array on the disk now, so that sealing need not wait for it."""
+    if not files.is_url(path):
+        _sync_all(f"{path}/{name}" for name in files.names_in(path))
+
+
+def _sync_all(paths: Iterable[str]) -> None:
+    with ThreadPoolExecutor(SYNCING_THREADS) as pool:  # the file system then commits many files at once
+        list(pool.map(files.sync, paths))
 
 
 @dataclass(frozen=True)
