@@ -75,8 +75,9 @@ def survive(
         time.sleep(moment)
         workers = [
             each
-            for each in psutil.Process(run.pid).children()
-            if each.status() != "zombie" and "spawn_main" in " ".join(each.cmdline())
+            for server in psutil.Process(run.pid).children()
+            for each in server.children()  # they are forks of a server
+            if each.status() != "zombie"
         ]
         if not workers or (folder / name / "survey.zarr" / "zarr.json").exists():  # too late to be a test
             finish(run)

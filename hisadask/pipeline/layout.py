@@ -42,8 +42,13 @@ class Layout:
                 raise HisaError(f"{name} must be at least 1, not {value}")
         voxels = min(TASK_VOXELS, max(0, memory - WORKER_BYTES) / (1.25 * BYTES_PER_TASK_VOXEL))
         side = max(shape[1:])
-        tile = tile or _even(side, max(LEAST_TILE, min(TILE, int(math.sqrt(voxels / shape[0])))))
-        slab = slab or _even(shape[0], max(1, min(SLAB, int(voxels / (shape[1] * shape[2])))))
+        most_tile = max(LEAST_TILE, int(math.sqrt(voxels / shape[0])))
+        most_slab = max(1, int(voxels / (shape[1] * shape[2])))
+        # Where memory makes one of them small, the other grows, since each chunk is a file and costs time as such.
+        usual_tile = int(TILE * math.sqrt(max(1, SLAB / most_slab)))
+        usual_slab = int(SLAB * max(1, TILE / most_tile) ** 2)
+        tile = tile or _even(side, min(usual_tile, most_tile))
+        slab = slab or _even(shape[0], min(usual_slab, most_slab))
         return cls(shape, min(tile, side), min(slab, shape[0]))
 
     @property

@@ -175,6 +175,7 @@ class DaskRunner(Runner):
     def run(
         self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0
     ) -> Iterator[tuple[int, Outcome]]:
+        from dask.utils import key_split
         from distributed import KilledWorker
 
         finished, waiting = queue.SimpleQueue[Any](), {}
@@ -197,7 +198,7 @@ class DaskRunner(Runner):
                     waiting.pop(future.key).release()
                     yield future.key[1], outcome
         except KilledWorker as error:
-            name = error.task[0].rpartition("-")[0]
+            name = key_split(error.task)
             raise HisaError(
                 f"workers died again and again in {name}; give them more memory, or lower --tile and --slab"
             ) from None

@@ -19,6 +19,7 @@ from hisadask.lanes import (
     if_number,
     keep_rolled,
     load,
+    prefetch_tile,
     store,
     store_tile,
     tile_of,
@@ -78,18 +79,22 @@ class MapFilter(NamedTuple):
 
 
 @kernel
-def box_means(images: np.ndarray, box: MapFilter, out: np.ndarray) -> None:
+def box_means(images: np.ndarray, box: MapFilter, first_row: int, out: np.ndarray) -> None:
     """S: the mean of the finite pixels in a box round each finite pixel; NaN elsewhere. Both are (map, y, x).
 
-    The trick: most rows have the counts of those a tile above them, so these are seldom summed along x.
+    ``out`` holds whole tiles of rows from ``first_row``. The trick: most tiles have the counts of the last, so these
+    are seldom summed along x.
     """
     (maps, ny, nx), sums, counts, box_counts = images.shape, box.lines[0], box.lines[1], box.lines[2]
     reach_y, reach_x, width = len(box.taps_y) // 2 - ROWS, len(box.taps_x) // 2, sums.shape[1]
-    tiles = (ny + ROWS - 1) // ROWS
+    tiles = out.shape[1] // ROWS
     for step in range(maps * tiles):
-        image, means, top = images[step // tiles], out[step // tiles], step % tiles * ROWS
+        image, means, top = images[step // tiles], out[step // tiles], first_row + step % tiles * ROWS
         first, stop, is_new = max(0, top - reach_y), min(ny, top + ROWS + reach_y), False
+        ahead = ((step + 1) // tiles * ny + first_row + (step + 1) % tiles * ROWS + reach_y) * nx
         for x in range(0, nx, LANES):
+            prefetch_tile(images, ahead + x, nx)
+            prefetch_tile(images, ahead + x - ROWS * nx, nx)
             tile, blanks = tile_of(zeros(image, LANES)), False
             for y in range(first, stop):
                 tile = add_outer(tile, box.taps_y, reach_y + ROWS + y - top, -1, load(image, y * nx + x, LANES))
@@ -122,7 +127,7 @@ def box_means(images: np.ndarray, box: MapFilter, out: np.ndarray) -> None:
             for x in range(0, nx, WIDE):
                 at = (top + row) * nx + x
                 mean = _along_x(sums, row * width + x, box.taps_x) / load(box_counts, row * width + x, WIDE)
-                store(means, at, if_number(load(image, at, WIDE), mean, np.nan))
+                store(means, at - first_row * nx, if_number(load(image, at, WIDE), mean, np.nan))
 
 
 @inlined

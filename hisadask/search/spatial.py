@@ -85,7 +85,7 @@ class MapSearch:
         stops = config.stop_fraction, config.max_iterations, sigma_sm
         self._rules = MapRules(config.clip, config.gain, *stops)
         self._room = MapRoom.of(self._gaussian, len(nodes[1]), rank)
-        self._maps = _Maps(*aligned((5, *self._full.shape)))
+        self._maps = _Maps(*aligned((5, *self._full.shape), None))
         self._flags: np.ndarray = np.empty((shape[0], self._full.shape[1]), dtype)
         self._was_finite = np.zeros(0, bool)
 
@@ -118,7 +118,7 @@ class MapSearch:
 
     def _clean(self, observed: np.ndarray, noise: np.ndarray) -> tuple[float, int]:
         maps, room = self._maps, self._room
-        box_means(observed[None], self._box, maps.smoothed[None])
+        box_means(observed[None], self._box, 0, maps.smoothed[None])
         cells = np.zeros((whole_tiles(len(noise)), noise.shape[1]), np.float32)
         cells[: len(noise)] = noise
         resample(cells, self._noise, maps.sigma_obs)

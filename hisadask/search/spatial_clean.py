@@ -37,7 +37,7 @@ from hisadask.lanes import (
 from hisadask.search.bands import Resampler, fine_tile, resample, widen
 
 TILE = ROWS * LANES
-AHEAD = 4 * TILE
+AHEAD = 6 * TILE
 ROUNDING = 1.01
 """The bound on sigma_pos is believed only if it clears the stop by this factor."""
 
@@ -188,7 +188,7 @@ def _clip_to_nodes(room: MapRoom, gaussian: Resampler, level: np.float32) -> Non
 def _subtract(room: MapRoom, gaussian: Resampler) -> float:
     """R += scale (the Gaussian sum of ``step``). Returns a lower bound on the sum of (R / sigma_obs)^2 over R > 0."""
     residual, between, (strips, groups), least_squares = room.residual, gaussian.between[0], room.peaks.shape, 0.0
-    for strip in range(strips):
+    for strip in range(strips - 1, -1, -1):  # against the clip, so that each begins with what the other left in cache
         widen(room.step, gaussian.along_x, strip, between)
         in_strip = zeros(residual, LANES)
         for group in range(groups):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hisadask.config import SpectralConfig
-from hisadask.lanes import aligned
+from hisadask.lanes import ROWS, aligned
 from hisadask.sampling import Sampling
 from hisadask.search.filters import MapFilter, box_means, gaussian_taps, smooth_and_cull, whole_vectors, widened
 from hisadask.search.spectral_clean import PATCH, Cleaned, CleanRules, Spectra, clean_patches
@@ -16,6 +16,8 @@ from hisadask.search.spectral_fit import VERDICTS, FitRules, Lines, detect_lines
 from hisadask.search.spectral_stop import SpectralNoise
 
 CACHED_VOXELS, BATCH_VOXELS = 300_000, 100_000
+BAND = math.lcm(PATCH, ROWS)
+"""The rows of S that are made at a time."""
 
 
 class Detections(NamedTuple):
@@ -64,16 +66,16 @@ def detect_spectra(
 ) -> Detections:
     """Search those spectra of a cube whose ``stop`` is a number. The others serve only to average S."""
     search, stop = _PatchSearch(cube, config, sampling), widened(stop[sampling.turn[1:]])
-    corners, step = _patches(np.isfinite(stop)), len(search.cleaned.residual)
-    indices, amplitudes = [np.zeros(0, np.int64)], [np.zeros(0, np.float32)]
-    for first in range(0, len(corners), step):
-        lines = search.run(stop, corners[first : first + step])
-        indices.append(lines.places + first * search.cleaned.residual[0].size)
+    corners, indices, amplitudes = _patches(np.isfinite(stop)), [np.zeros(0, np.int64)], [np.zeros(0, np.float32)]
+    for first, lines in search.batches(stop, corners):
+        indices.append(lines.places + first * len(cube) * PATCH**2)
         amplitudes.append(lines.amplitudes.copy())
 
-    patch, k, row, column = np.unravel_index(np.concatenate(indices), (len(corners) or 1, len(cube), PATCH, PATCH))
-    where, amplitude = np.empty((len(k), 3), np.uint16), np.concatenate(amplitudes)
-    where[:, 0], where[:, 1], where[:, 2] = k, corners[patch, 0] + row, corners[patch, 1] + column
+    index, amplitude = np.concatenate(indices), np.concatenate(amplitudes)
+    row, lane = index // PATCH**2, index % PATCH**2
+    patch, where = row // len(cube), np.empty((len(index), 3), np.uint16)
+    where[:, 0] = row - patch * len(cube)
+    where[:, 1], where[:, 2] = corners[:, 0][patch] + lane // PATCH, corners[:, 1][patch] + lane % PATCH
     for axis in np.flatnonzero(sampling.flipped):
         where[:, axis] = cube.shape[axis] - 1 - where[:, axis]
     return by_channel(where, amplitude / cull_scale[where[:, 1], where[:, 2]])
@@ -143,7 +145,7 @@ def trace_spectrum(
     search = _PatchSearch(cube, config, sampling)
     stops, lane = np.full((cube.shape[1], whole_vectors(cube.shape[2])), np.nan, np.float32), x % PATCH
     stops[y, x] = stop
-    lines, detected = search.run(stops, np.array([[y, x - lane]])), np.zeros(nv, np.float32)
+    (_, lines), detected = next(search.batches(stops, np.array([[y, x - lane]]))), np.zeros(nv, np.float32)
     detected[lines.places // PATCH**2] = lines.amplitudes
 
     cleaned, channel, segments = search.cleaned, np.arange(nv)[turn[0]], []
@@ -167,20 +169,27 @@ class _PatchSearch:
 
     def __init__(self, cube: np.ndarray, config: SpectralConfig, sampling: Sampling) -> None:
         self._observed = widened(cube[sampling.turn])
-        self._smoothed, (nv, _, width) = aligned(self._observed.shape, None), self._observed.shape
-        box_means(self._observed, MapFilter.box(*sampling.box(config.box_arcmin), width), self._smoothed)
-
+        nv, _, width = self._observed.shape
+        self._smoothed, self._box = aligned((nv, BAND, width)), MapFilter.box(*sampling.box(config.box_arcmin), width)
         self._clean, self._fits = CleanRules.of(config, sampling), FitRules.of(config, sampling)
         self._spectra = Spectra.empty(nv, self._clean)
         self.cleaned = Cleaned.empty(math.ceil(BATCH_VOXELS / (nv * PATCH**2)), nv)
         self._lines = Lines.empty(self.cleaned)
 
-    def run(self, stop: np.ndarray, corners: np.ndarray) -> Lines:
-        """Search one batch. The next overwrites its lines, and ``cleaned``."""
-        clean_patches(self._smoothed, stop, corners, self._clean, self._spectra, self.cleaned)
-        voxels, segments = detect_lines(self._observed, corners, self.cleaned, self._fits, self._lines)
-        places, amplitudes, rows, spectrum = self._lines
-        return Lines(places[:voxels], amplitudes[:voxels], rows[:segments], spectrum)
+    def batches(self, stop: np.ndarray, corners: np.ndarray) -> Iterator[tuple[int, Lines]]:
+        """Each batch's first patch and its lines. The next overwrites them, and ``cleaned``."""
+        first, stop = 0, np.pad(stop, ((0, BAND), (0, 0)), constant_values=np.nan)
+        while first < len(corners):
+            top = int(corners[first, 0])
+            box_means(self._observed, self._box, top, self._smoothed)
+            end = int(np.searchsorted(corners[:, 0], top + BAND))
+            for start in range(first, end, len(self.cleaned.residual)):
+                batch = corners[start:end][: len(self.cleaned.residual)]
+                clean_patches(self._smoothed, stop[top:], batch - (top, 0), self._clean, self._spectra, self.cleaned)
+                voxels, segments = detect_lines(self._observed, batch, self.cleaned, self._fits, self._lines)
+                places, amplitudes, rows, spectrum = self._lines
+                yield start, Lines(places[:voxels], amplitudes[:voxels], rows[:segments], spectrum)
+            first = end
 
 
 def _patches(is_searched: np.ndarray) -> np.ndarray:

@@ -107,9 +107,8 @@ def clean_patches(
     nv, ny, nx = smoothed.shape
     for patch in range(len(corners)):
         for row in range(PATCH):
-            y, x = corners[patch, 0] + row, corners[patch, 1]
-            at = min(y, ny - 1) * nx + x
-            store(spectra.sigma_obs, row * PATCH, load(stop, at, PATCH) + (0 if y < ny else np.nan))
+            at = (corners[patch, 0] + row) * nx + corners[patch, 1]
+            store(spectra.sigma_obs, row * PATCH, load(stop, at, PATCH))
             for k in range(nv):
                 store(spectra.smoothed, k * LANES + row * PATCH, load(smoothed, k * ny * nx + at, PATCH))
         _renormalise(spectra, rules)
@@ -165,13 +164,14 @@ def _clip(spectra: Spectra, taps: np.ndarray, level: Any) -> None:
         if any_greater(load(spectra.blocks, block * 3 * LANES, LANES), level):
             for row in range(BLOCK):
                 k = block * BLOCK + row
-                value = load(spectra.residual, k * LANES, LANES)
-                store(spectra.correction, count * LANES, if_greater(value, level, value, 0))
                 spectra.clipped[np.uint64(count)], before[np.uint64(reach + k)] = k, count
-                count += any_greater(value, level)
+                count += any_greater(load(spectra.residual, k * LANES, LANES), level)
         else:
             for row in range(BLOCK):
                 before[np.uint64(reach + block * BLOCK + row)] = count
+    for entry in range(count):
+        value = load(spectra.residual, spectra.clipped[entry] * LANES, LANES)
+        store(spectra.correction, entry * LANES, if_above(value, level, value))
     for beyond in range(np.uint64(reach + len(spectra.smoothed)), np.uint64(len(before))):
         before[beyond] = count
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from hisadask.jit import kernel
 
+CACHED_VALUES = 2**16
+
 
 @dataclass(frozen=True)
 class Steps:
@@ -38,13 +40,15 @@ class Steps:
 
     def codes(self, values: np.ndarray) -> np.ndarray:
         """The codes of some values."""
-        codes, nearest = np.empty(values.shape, np.int16), np.empty(values.shape[-2:], np.float32)
-        for plane in np.ndindex(values.shape[:-2]):  # one at a time stays in cache
-            np.subtract(values[plane], np.float32(self.zero), out=nearest)
+        codes, step = np.empty(values.shape, np.int16), max(1, CACHED_VALUES // values[0].size)
+        for start in range(0, len(values), step):
             with np.errstate(invalid="ignore"):
+                nearest = values[start : start + step] - np.float32(self.zero)
                 nearest *= np.float32(1 / self.scale)
-                np.copyto(np.rint(nearest, out=nearest), np.float32(self.blank), where=np.isnan(nearest))
-                codes[plane] = nearest
+                np.rint(nearest, out=nearest)
+                if np.isnan(nearest.min()):
+                    nearest[np.isnan(nearest)] = self.blank
+                codes[start : start + step] = nearest
         return codes
 
     def values(self, codes: np.ndarray) -> np.ndarray:
