@@ -15,7 +15,7 @@ demo: .venv/installed  ## Find the HISA in a model cube
 	$(BIN)/hisadask demo
 
 test: .venv/installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -3,7 +3,11 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import io
+import lzma
+import shutil
 import tarfile
+import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -16,6 +20,17 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 gc.set_threshold(50_000)  # the libraries hold millions of objects, and each full collection visits them all
+
+# A run writes and syncs hundreds of small files.
+if "TMPDIR" not in os.environ and os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 4e9:
+    os.environ["TMPDIR"] = tempfile.tempdir = "/dev/shm"
+
+FEW_AND_SLOW = ("test_clusters", "test_s3", "test_scores", "test_in_jupyterlab", "test_passes", "test_pages")
+
+
+def pytest_collection_modifyitems(items):
+    """Those files go first, so that both processes end together."""
+    items.sort(key=lambda item: (*FEW_AND_SLOW, item.path.stem).index(item.path.stem))
 
 
 @pytest.fixture(scope="session")
@@ -46,8 +61,6 @@ def client():
 
 @pytest.fixture
 def page():
-    import shutil
-
     from playwright.sync_api import sync_playwright
 
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
@@ -61,10 +74,15 @@ def page():
         browser.close()
 
 
+@pytest.fixture(scope="session")
+def released_archive():
+    return lzma.decompress((ROOT / "tests/released/8682725.tar.xz").read_bytes())
+
+
 @pytest.fixture
-def released(tmp_path, monkeypatch):
+def released(released_archive, tmp_path, monkeypatch):
     """A working folder with what commit 8682725 read and wrote."""
-    with tarfile.open(ROOT / "tests/released/8682725.tar.xz") as archive:
+    with tarfile.open(fileobj=io.BytesIO(released_archive)) as archive:
         archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
     return tmp_path

@@ -9,9 +9,9 @@ import sys
 import time
 from pathlib import Path
 
-from workflows.timing import MOSAIC, costs, folder_bytes, model_file, yardstick
+from workflows.timing import MOSAIC, ROOT, checked_out, costs, folder_bytes, model_file, yardstick
 
-RELEASE, ROOT = "8682725", Path(__file__).parents[1]
+RELEASE = "8682725"
 RUNS = {"no ratings": ["--set", "rating.source=none"], "default": [], "deep": ["--method", "deep"]}
 SHAPES = {"2,048 channels": (2048, 256, 256), "4096 x 4096": (32, 4096, 4096)}
 
@@ -20,11 +20,8 @@ class Bench:
     """Runs either version in a scratch folder. Each keeps its compiled kernels there."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.output, self._sources = folder, folder / "out", {"release": folder / "release", "now": ROOT}
-        if not self._sources["release"].exists():
-            self._sources["release"].mkdir(parents=True)
-            archive = subprocess.check_output(["git", "archive", RELEASE, "hisadask"], cwd=ROOT)
-            subprocess.run(["tar", "x"], input=archive, cwd=self._sources["release"], check=True)
+        self.folder, self.output = folder, folder / "out"
+        self._sources = {"release": checked_out(RELEASE, folder / "release"), "now": ROOT}
 
     def cache(self, version: str) -> Path:
         """The folder of its kernels."""

@@ -15,7 +15,16 @@ from scipy import ndimage
 
 import hisadask
 
-MOSAIC = (272, 1024, 1024)
+MOSAIC, ROOT = (272, 1024, 1024), Path(__file__).parents[1]
+
+
+def checked_out(commit: str, folder: Path) -> Path:
+    """A folder with the package as it was at a commit, made once."""
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", commit, "hisadask"], cwd=ROOT)
+        folder.mkdir(parents=True)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    return folder
 
 
 def hard_sky(shape: tuple[int, int, int], seed: int = 1) -> "hisadask.Model":

@@ -29,16 +29,28 @@ def observed_counts(observed: Any, name: str) -> Figure:
     return _projections({"observed": observed.n_out}, name)
 
 
+def _rows_of_planes(count: int, title: str, *, share: bool) -> tuple[Figure, list[list[Any]]]:
+    """Rows of four panels and a colour bar. Their places are fixed, since a layout engine would triple the time."""
+    width, height = 13, 3 * count + 0.4
+    figure = canvas(width, height)
+    figure.set_layout_engine("none")
+    figure.suptitle(title, y=1 - 0.08 / height, parse_math=False)
+    margins = {"left": 0.75 / width, "right": 1 - 1.15 / width, "bottom": 0.55 / height, "top": 1 - 0.45 / height}
+    shared: Any = "col" if share else False
+    panels = figure.subplots(
+        count, 4, sharex=shared, sharey=shared, squeeze=False, gridspec_kw=margins | {"wspace": 0.35, "hspace": 0.26}
+    )
+    return figure, [[*row, row[-1].inset_axes((1.08, 0, 0.06, 1))] for row in panels]
+
+
 def _projections(rows: dict[str, Any], name: str) -> Figure:
-    figure = canvas(13, 3 * len(rows) + 0.4, f"Voxel counts: {name}")
+    figure, panels = _rows_of_planes(len(rows), f"Voxel counts: {name}", share=True)
     norm = LogNorm(1, max(10, int(next(iter(rows.values())).sum()) / 30))
-    for axes, (title, cube) in zip(
-        figure.subplots(len(rows), 4, sharex="col", sharey="col", squeeze=False), rows.items(), strict=True
-    ):
+    for (*axes, bar), (title, cube) in zip(panels, rows.items(), strict=True):
         for panel, pair in zip(axes, PAIRS, strict=True):
             projected = cube.sum([name for name in LABELS if name not in pair])
             image = _plane(panel, projected.where(projected > 0), pair, "Greys", norm, [1e3, 1e4, 1e5, 1e6], "white")
-        figure.colorbar(image, ax=axes, label=f"voxels {title}")
+        figure.colorbar(image, cax=bar, label=f"voxels {title}")
     return figure
 
 
@@ -90,15 +102,15 @@ def comparison(table: Any) -> Figure:
 
 
 def _slices(histograms: Any, title: str, rows: list[Any]) -> Figure:
-    figure = canvas(13, 3 * len(rows) + 0.4, f"{title}: {histograms.attrs['name']} (beige is empty)")
-    for axes, (name, label, through, colours, norm, levels) in zip(figure.subplots(len(rows), 4), rows, strict=True):
+    figure, panels = _rows_of_planes(len(rows), f"{title}: {histograms.attrs['name']} (beige is empty)", share=False)
+    for (*axes, bar), (name, label, through, colours, norm, levels) in zip(panels, rows, strict=True):
         for panel, pair in zip(axes, PAIRS, strict=True):
             plane = histograms[name].sel(
                 {key: value for key, value in through.items() if key not in pair}, method="nearest"
             )
             image = _plane(panel, plane, pair, colours, norm, levels, BLANK_COLOUR)
             panel.plot(through[pair[0]], through[pair[1]], "+", color="C1", markersize=10)
-        figure.colorbar(image, ax=axes, label=typeset(label))
+        figure.colorbar(image, cax=bar, label=typeset(label))
     return figure
 
 

@@ -39,6 +39,17 @@ def test_a_block_with_its_halo_and_a_few_channels_get_the_same_bits(cube):
     np.testing.assert_array_equal(part, whole[[2, 9, 10, 22], :, 8:32, start : start + 24])
 
 
+def test_wanted_voxels_get_the_same_bits_and_the_others_none(cube):
+    cube, core = np.ascontiguousarray(cube), (slice(8, 48), slice(0, 40))
+    whole = verdicts(cube, range(len(cube)), core)
+    for seed, share in enumerate((0, 2e-4, 0.02)):
+        wanted = np.random.default_rng(seed).uniform(size=whole[:, 0].shape) < share
+        wanted[[0, -1], [0, -1], [0, -1]] = share > 0
+        part = np.array([verdict for _, verdict in network.judge(cube, 0.82, range(len(cube)), core, wanted=wanted)])
+        np.testing.assert_array_equal(part[:, :2], np.where(wanted[:, None], whole[:, :2], np.nan))
+        np.testing.assert_array_equal(part[:, 2], whole[:, 2])
+
+
 @given(st.floats(0.1, 1.5), st.floats(0.5, 2.5), st.tuples(*[st.booleans()] * 3))
 def test_a_slope_survives_the_way_to_the_networks_grid_and_back(channel, beam, flipped):
     shape = (41, 37, 46)

@@ -139,3 +139,15 @@ def test_a_wide_shell_gives_the_same_from_nodes_as_from_voxels(monkeypatch):
     monkeypatch.setattr(wide_shells, "LEAST_SIGMA", 1e9)
     assert len(summed) >= 6 and from_nodes.any()
     np.testing.assert_allclose(from_nodes, extract(t_obs, spectral, spatial, 48, 5)[0], atol=2e-5)
+
+
+def test_a_wide_feature_whose_kernel_is_doubled_gets_its_shell_voxels_back(monkeypatch):
+    union, listed, list_shells = np.ones((44, 100, 100), bool), [], extraction._list_shells
+    union[:3, 1::2] = False
+    core = union & (np.arange(100) % 33 == 0) & (np.arange(100) % 33 == 0)[:, None]
+    t_obs = np.where(union, 20, np.random.default_rng(0).normal(100, 8, union.shape)).astype(np.float32)
+    monkeypatch.setattr(wide_shells, "LEAST_VOXELS", 1000)
+    monkeypatch.setattr(extraction, "_list_shells", lambda *given: listed.append(1) or list_shells(*given))
+    delta_t, _ = extract(t_obs, union, core, 50, 16)
+    assert len(listed) > 4 and (delta_t[core] < -70).all()
+    np.testing.assert_allclose(delta_t, extract(t_obs, union, core, 100, 16)[0], atol=2e-5)

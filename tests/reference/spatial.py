@@ -1,11 +1,10 @@
-"""Section 2.3 on every pixel, with FFT convolutions, in float64."""
+"""Section 2.3 on every pixel, with convolutions as matrices, in float64."""
 
 from itertools import pairwise
 
 import numpy as np
-from scipy import signal
 
-from tests.reference.spectral import FWHM, box_mean, lowest_rms, second_difference, smooth_and_cull
+from tests.reference.spectral import FWHM, box_mean, convolution_matrix, lowest_rms, second_difference, smooth_and_cull
 
 
 def noise(image, config, sampling):
@@ -39,12 +38,9 @@ def smoothed_noise_ratio(config, sampling):
 def clean(s, sigma_obs, config, sampling):
     """U, the map of sigma_pos, and the number of loops."""
     finite = np.isfinite(s)
-    profiles = []
-    for length, fwhm in zip(s.shape, sampling.pixels(config.clean_fwhm_arcmin), strict=True):
-        reach = min(length - 1, int(4.5 * fwhm / FWHM) + 1)
-        profiles.append(np.exp(-0.5 * (np.arange(-reach, reach + 1) * FWHM / fwhm) ** 2))
-    gaussian = np.outer(*profiles)
-    support = signal.fftconvolve(finite.astype(float), gaussian, "same")
+    fwhms = sampling.pixels(config.clean_fwhm_arcmin)
+    along_y, along_x = (convolution_matrix(n, fwhm / FWHM, 4.5) for n, fwhm in zip(s.shape, fwhms, strict=True))
+    support = np.where(finite, along_y @ finite @ along_x, np.inf)
     weight = sigma_obs.mean() / sigma_obs
     sigma_sm = config.noise_scale * smoothed_noise_ratio(config, sampling) * sigma_obs.mean()
     s = np.where(finite, s, 0)
@@ -54,7 +50,7 @@ def clean(s, sigma_obs, config, sampling):
         if r_max < config.stop_fraction * s.max() or r_max <= 0:
             break
         c = np.where(r > config.clip * r_max, config.gain * r, 0)
-        u[finite] += signal.fftconvolve(c, gaussian, "same")[finite] / support[finite]
+        u += along_y @ c @ along_x / support
         r = s - u
         sigma_pos, loops = np.sqrt(np.mean((r * weight)[r > 0] ** 2)) if (r > 0).any() else 0.0, loops + 1
         if sigma_pos < sigma_sm:

@@ -3,6 +3,9 @@
 With ``noise_rule = "paper"`` all is as printed. Otherwise the stop and the dropped sight lines are ours, and are given.
 """
 
+import math
+from functools import cache
+
 import numpy as np
 from scipy import ndimage
 
@@ -49,21 +52,29 @@ def noise_by_band(spectrum, config):
     return sigma, sigma * config.noise_scale * (config.empty_band_scale if empty else config.filled_band_scale)
 
 
+@cache
+def convolution_matrix(length, sigma, truncate=4.0):
+    return ndimage.gaussian_filter1d(np.eye(length), sigma, mode="constant", truncate=truncate)
+
+
 def clean(s, sigma_obs, config, sampling):
     """U, sigma_pos and the number of loops."""
     finite = np.isfinite(s)
-    sigma = config.clean_fwhm_kms / sampling.channel_kms / FWHM
-    support = ndimage.gaussian_filter1d(finite.astype(float), sigma, mode="constant")
+    kernel = convolution_matrix(len(s), config.clean_fwhm_kms / sampling.channel_kms / FWHM)
+    support = np.where(finite, kernel @ finite, np.inf)
     s = np.where(finite, s, 0)
+    is_counted = s > config.t_crit_k if config.rule == "measured" else finite
     u, r, sigma_pos, loops = np.zeros(len(s)), s, np.nan, 0
-    while loops < config.max_iterations and s.max() > 0:
-        if r.max() < config.stop_fraction * s.max():
+    s_max = s.max()
+    while loops < config.max_iterations and s_max > 0:
+        r_max = r.max()
+        if r_max < config.stop_fraction * s_max:
             break
-        c = np.where(r > config.clip * r.max(), config.gain * r, 0)
-        u[finite] += ndimage.gaussian_filter1d(c, sigma, mode="constant")[finite] / support[finite]
+        c = config.gain * r * (r > config.clip * r_max)
+        u += kernel @ c / support
         r = s - u
-        counted = (r > 0) & (s > config.t_crit_k) if config.rule == "measured" else r > 0
-        sigma_pos, loops = np.sqrt(np.mean(r[counted] ** 2)) if counted.any() else 0.0, loops + 1
+        positive = r[(r > 0) & is_counted]
+        sigma_pos, loops = math.sqrt(positive @ positive / max(1, len(positive))), loops + 1
         if sigma_pos < sigma_obs:
             break
     return u, sigma_pos, loops

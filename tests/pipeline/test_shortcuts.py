@@ -1,0 +1,106 @@
+"""What a run leaves out for speed must not show in its result."""
+
+import contextlib
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import hisadask
+from hisadask import Absorber, Config, Model, Sampling
+from hisadask.features.whole import extract_cube
+from hisadask.pipeline.layout import TASK_VOXELS, Layout
+from hisadask.search import spectral
+from hisadask.search.cube_noise import measure_noise
+from hisadask.search.spatial import MapSearch
+from hisadask.search.spectral_stop import spectral_noise
+from tests.helpers import COMMAND, ROOT, run_here
+
+REHEARSE = """
+import gc, sys
+from numba.core.dispatcher import Dispatcher
+from hisadask.pipeline.rehearsals import REHEARSALS
+from tests.helpers import run_here
+
+def compiled():
+    kernels = [each for each in gc.get_objects() if isinstance(each, Dispatcher) and each.stats.cache_path]
+    return {(each.__name__, len(each.signatures)) for each in kernels if each.signatures}
+
+for rehearse in REHEARSALS.values():
+    rehearse()
+before = compiled()
+for method in ("paper", "deep"):
+    run_here(sys.argv[1], method, {"method": method})
+print(len(before), *sorted(compiled() - before))
+"""
+
+
+def plain_passes(t_obs, config, sampling):
+    """delta_t when every pass searches every spectrum and every map."""
+    noise = measure_noise(t_obs, sampling)
+    judged = spectral_noise(t_obs, noise, config.spectral, sampling)
+    search = MapSearch(t_obs.shape[1:], config.spatial, sampling, noise.correlation)
+    (by_spectra, by_maps), delta_t = np.zeros((2, *t_obs.shape), bool), np.zeros_like(t_obs)
+    for _ in range(config.passes):
+        by_spectra |= spectral.flag_spectra(t_obs - delta_t, judged, config.spectral, sampling)
+        for flags, image, t_u in zip(by_maps, t_obs, t_obs - delta_t, strict=True):
+            flags |= search.flag(t_u, search.noise(image))
+        delta_t, _ = extract_cube(t_obs, by_spectra, by_maps, None, config.extraction, sampling)
+    return delta_t
+
+
+def test_later_passes_search_few_spectra_and_miss_nothing(tmp_path, monkeypatch):
+    model = Model(2, (40, 100, 140), pucks=0, planted=(Absorber(20, 45, 50, 16, 2.5, 22),), median_k=100)
+    path, searched, detect = (
+        hisadask.write_model(tmp_path / "a.fits", model.of_kind("cgps")),
+        [],
+        spectral.detect_spectra,
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            spectral,
+            "detect_spectra",
+            lambda cube, stop, *rest: searched.append(np.isfinite(stop).sum()) or detect(cube, stop, *rest),
+        )
+        result = run_here(path, tmp_path, tile=50)
+    assert sum(searched[:6]) == 100 * 140 and 0 < sum(searched[6:]) < 100 * 140
+    assert min(result.hisa.summary["voxels_by_pass"]) > 0
+    np.testing.assert_allclose(result.delta_t, plain_passes(result.t_obs.values, Config(), Sampling()), atol=2e-5)
+
+
+def test_rating_only_what_was_found_gives_the_ratings_of_the_whole_network(model_file, result, tmp_path, client):
+    unrated = run_here(model_file, tmp_path, {"rating.source": "none"})
+    rated = hisadask.rate(unrated.encoding["source"], {"rating.source": "network"}, client=client, progress=False)
+    np.testing.assert_array_equal(rated.f_true, result.f_true)
+
+
+@pytest.mark.parametrize("shape", [(272, 1024, 1024), (32, 4096, 4096), (2048, 256, 256), (2048, 1024, 1024)])
+def test_chunks_stay_large_and_tasks_small_for_any_shape(shape):
+    layout = Layout.choose(shape)
+    assert 2**17 < np.prod(layout.chunks) <= 2**20
+    assert max(shape[0] * layout.tile**2, layout.slab * shape[1] * shape[2]) <= TASK_VOXELS
+
+
+def test_the_rehearsals_compile_all_that_a_small_run_needs(model_file, tmp_path):
+    script = f"import sys; sys.path.insert(0, {str(ROOT)!r})" + REHEARSE
+    count, *missed = subprocess.check_output(
+        [sys.executable, "-c", script, model_file], cwd=tmp_path, text=True
+    ).split()
+    assert int(count) > 25 and not missed
+
+
+def test_a_refused_run_leaves_no_helper_behind(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
+    arguments = ["run", "nothing.fits", "-o", "out", "--workers", "2"]
+    with psutil.Popen([*COMMAND, *arguments], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as run:
+        helpers = set()
+        while run.poll() is None:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                helpers |= set(run.children())
+            time.sleep(0.05)
+        assert "no such file" in run.stderr.read()
+    _, alive = psutil.wait_procs(helpers, timeout=1)
+    assert helpers and all(each.status() == psutil.STATUS_ZOMBIE for each in alive)
