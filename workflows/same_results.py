@@ -15,7 +15,7 @@ import xarray as xr
 from astropy.io import fits
 
 import hisadask
-from hisadask import Model, Sampling
+from hisadask import Absorber, Model, Sampling
 from workflows.timing import ROOT, checked_out
 
 RUN = """
@@ -31,15 +31,16 @@ MODELS = {
     "weighted": BASE.of_kind("cgps+weighted"),
     "sampled": replace(HARD, shape=(24, 401, 450)),
     "narrow": replace(HARD, shape=(50, 150, 32)),
-    "coarse": replace(HARD, sampling=Sampling(3.0, 2.0, 1.6, 8.0)),
-    "fine": replace(HARD, sampling=Sampling(0.12, 0.15, 0.25, 0.6)),
+    "coarse": replace(HARD, pucks=0, planted=(Absorber(35, 50, 60, 12, 4, 45),), sampling=Sampling(1.0, 0.8, 1.6, 3.0)),
+    "fine": replace(HARD, pucks=0, planted=(Absorber(35, 50, 60, 4, 2, 35),), sampling=Sampling(0.12, 0.15, 0.25, 0.6)),
 }
 SETTINGS: list[dict[str, Any]] = [
     {"method": "deep"},
     {"spectral.noise_rule": "paper", "passes": 4},
     {"spectral.noise_fwhm_channels": 1.6, "spectral.smooth_fwhm_arcmin": 0, "spatial.smooth_fwhm_arcmin": 6},
-    {"spatial.peak_rank": 3000, "spatial.max_iterations": 30, "spectral.max_iterations": 12},
-    {"spatial.clean_fwhm_arcmin": 1.0, "spatial.box_arcmin": 0.3, "spectral.clean_fwhm_kms": 60},
+    {"spatial.peak_rank": 300, "spatial.max_iterations": 30, "spectral.max_iterations": 35},
+    {"spatial.clean_fwhm_arcmin": 3.0, "spatial.box_arcmin": 0.3, "spatial.noise_scale": 0.7},
+    {"spectral.clean_fwhm_kms": 30, "spectral.stop_fraction": 0.1},
     {"spatial.stop_fraction": 0.2, "spatial.gain": 1, "spectral.clip": 0.1, "spectral.box_arcmin": 6},
 ]
 
@@ -68,7 +69,7 @@ def cases(folder: Path) -> Iterator[tuple[Path, dict[str, Any], int]]:
 
 
 def main(folder: Path, commit: str) -> None:
-    """Exits with 1 if any variable of a store or of its catalogue differs."""
+    """Exits with 1 if any variable of a store, its catalogue or its summary differs."""
     folder.mkdir(parents=True, exist_ok=True)
     listed, differs = list(cases(folder)), False
     for version, source in (("then", checked_out(commit, folder / commit)), ("now", ROOT)):
@@ -79,8 +80,10 @@ def main(folder: Path, commit: str) -> None:
     for number, (path, config, _) in enumerate(listed):
         then, now = (xr.open_zarr(folder / version / f"{number}.zarr").load() for version in ("then", "now"))
         names = [str(name) for name in then.variables if not then[name].equals(now[name])]
-        tables = (hisadask.open_result(each.encoding["source"]).hisa.catalog().as_array() for each in (then, now))
-        names += ["catalogue"] * (len({table.tobytes() for table in tables}) > 1)
+        results = [hisadask.open_result(each.encoding["source"]).hisa for each in (then, now)]
+        names += ["catalogue"] * (len({result.catalog().as_array().tobytes() for result in results}) > 1)
+        before, after = (result.summary for result in results)
+        names += [key for key in before if key not in ("timings", "finished") and before[key] != after[key]]
         print(f"{path.stem} {config}: {int((now.label > 0).sum()):,} voxels; {', '.join(names) or 'identical'}")
         differs |= bool(names)
     raise SystemExit(int(differs))

@@ -73,7 +73,9 @@ def test_later_passes_search_few_spectra_and_miss_nothing(tmp_path, monkeypatch)
 
 def test_rating_only_what_was_found_gives_the_ratings_of_the_whole_network(model_file, result, tmp_path, client):
     unrated = run_here(model_file, tmp_path, {"rating.source": "none"})
-    rated = hisadask.rate(unrated.encoding["source"], {"rating.source": "network"}, client=client, progress=False)
+    rated = hisadask.rate(
+        unrated.encoding["source"], settings={"rating.source": "network"}, client=client, progress=False
+    )
     np.testing.assert_array_equal(rated.f_true, result.f_true)
 
 
