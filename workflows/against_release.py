@@ -27,6 +27,10 @@ class Bench:
         """The folder of its kernels."""
         return self.folder / f"kernels-{version}-{os.environ.get('NUMBA_CPU_NAME', 'native')}"
 
+    def warm(self, version: str, *options: str) -> None:
+        """Compile every kernel, on a sky that has a wide feature and seams."""
+        self.seconds(version, model_file(self.folder / "wide.fits", (48, 256, 256)), "--tile", "128", *options)
+
     def seconds(self, version: str, cube: Path, *options: str) -> float:
         """From the command's start to its exit."""
         shutil.rmtree(self.output, ignore_errors=True)
@@ -56,7 +60,7 @@ def mosaic(bench: Bench) -> None:
     cube = model_file(bench.folder / "mosaic.fits", MOSAIC)
     print(f"yardstick {(stick := yardstick(cube)):.1f} s")
     for version, name, options in [("release", "", []), *(("now", *run) for run in RUNS.items())]:
-        bench.seconds(version, model_file(bench.folder / "warm.fits", (32, 96, 96)), "--tile", "48", *options)
+        bench.warm(version, *options)
         seconds, by_task = bench.seconds(version, cube, "--workers", "2", *options), costs(bench.output)
         read, peak = (
             sum(each["bytes_read"] for each in by_task.values()),
@@ -77,11 +81,15 @@ def mosaic(bench: Bench) -> None:
 
 def shapes(bench: Bench) -> None:
     """The time for each voxel of a mosaic and of two extreme shapes, without ratings."""
+    versions = {"release": [], "now": RUNS["no ratings"]}
+    for version, options in versions.items():
+        bench.warm(version, *options)
     for name, shape in ({"mosaic": MOSAIC} | SHAPES).items():
         cube = model_file(bench.folder / f"{'mosaic' if shape == MOSAIC else shape[0]}.fits", shape)
-        for version, options in (("release", []), ("now", RUNS["no ratings"])):
+        for version, options in versions.items():
             seconds = bench.seconds(version, cube, "--workers", "2", *options)
             print(f"{name}, {version}: {seconds / math.prod(shape) * 1e9:.0f} ns a voxel", flush=True)
+            print("  " + ", ".join(f"{task} {each['seconds']:.1f} s" for task, each in costs(bench.output).items()))
 
 
 if __name__ == "__main__":

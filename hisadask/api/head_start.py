@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -30,9 +30,16 @@ class HeadStart:
 @contextmanager
 def head_start(config: Config, sources: Sequence[str], asks_for_workers: bool) -> Iterator[HeadStart]:
     """For a run on this machine. The sizes of the files tell whether it is likely to want workers."""
-    sizes = (os.path.getsize(path) if os.path.isfile(path) else SMALL_VOXELS * 4 for path in sources)
+    sizes = map(_bytes_at, sources)
     with ExitStack() as stack:
         forks = (asks_for_workers or sum(sizes) > 2 * SMALL_VOXELS) and stack.enter_context(fork_server(WORKER_MODULES))
         from hisadask.pipeline.warming import Warming
 
         yield HeadStart(stack.enter_context(Warming(config)), forks)
+
+
+def _bytes_at(path: str) -> int:
+    """The size of a file, or of those in a folder. What is wrong with a path is reported later."""
+    with suppress(OSError, ValueError):
+        return sum(entry.stat().st_size for entry in os.scandir(path)) if os.path.isdir(path) else os.path.getsize(path)
+    return 0

@@ -28,9 +28,9 @@ from hisadask.search.spectral import Detections
 from hisadask.store import files
 from hisadask.store.checksums import sync_array
 
-COSTS_ONCE = {"ingest": 6, "noise": 0.5, "widths": 3, "number": 0.2, "measure": 5, "catalog": 1, "seal": 1}
-COSTS_EACH_PASS = {"search": 22, "label": 2, "join": 0.2, "shells": 2, "interpolate": 2}
-NETWORK_COST, DETECT_COST = 35, 3
+COSTS_ONCE = {"ingest": 5, "noise": 0.5, "widths": 1.5, "number": 0.1, "measure": 4, "catalog": 1, "seal": 1}
+COSTS_EACH_PASS = {"search": 13, "label": 1.6, "join": 0.2, "shells": 1, "interpolate": 0.5}
+NETWORK_COST, DETECT_COST = 25, 2
 FAINT_SHARE = 0.9
 RECORDS = (
     scratch.ColumnPieces,

@@ -11,10 +11,16 @@ import os
 import subprocess
 import sys
 import threading
-from typing import Self
+import zlib
+from functools import cache
+from pathlib import Path
+from typing import Any, Self, cast
+
+import numba
+from llvmlite.binding import get_host_cpu_name
 
 from hisadask.config import Config
-from hisadask.jit import cache_mark
+from hisadask.jit import kernel
 from hisadask.pipeline.rehearsals import REHEARSALS, needed_by
 from hisadask.processes import same_imports, usable_cores
 
@@ -25,7 +31,7 @@ class Warming:
     """Starts helpers on the families that a run needs and the cache lacks. Leaving the context stops them."""
 
     def __init__(self, config: Config) -> None:
-        marks = {name: cache_mark(name) for name in needed_by(config)}
+        marks = {name: _mark(name) for name in needed_by(config)}
         cold = [list(REHEARSALS).index(name) for name, mark in marks.items() if mark and not mark.exists()]
         self._queue, entrance = os.pipe()
         self._helpers: list[subprocess.Popen[bytes]] = []
@@ -69,10 +75,26 @@ def _compile_next(queue: int) -> bool:
         return False
     name = list(REHEARSALS)[ticket[0]]
     REHEARSALS[name]()
-    if mark := cache_mark(name):
+    if mark := _mark(name):
         with contextlib.suppress(OSError):
             mark.touch()
     return True
+
+
+def _mark(name: str) -> Path | None:
+    """A file that can stand for some kernels in the cache; None if there is no cache.
+
+    Its name follows the source, numba, Python and the processor. It ends as numba's files do, so it goes with them.
+    """
+    folder = cast(Any, kernel(_mark)).stats.cache_path
+    return Path(folder, f"{name}-{_stamp()}.nbi") if folder else None
+
+
+@cache
+def _stamp() -> str:
+    sources = sorted(path.stat().st_mtime for path in Path(__file__).parents[1].rglob("*.py"))
+    processor = numba.config.CPU_NAME or get_host_cpu_name(), numba.config.CPU_FEATURES
+    return f"{zlib.crc32(repr((sources, numba.__version__, sys.version, processor)).encode()):08x}"
 
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ from hisadask.sampling import Sampling
 from hisadask.search.filters import gaussian_taps
 
 PATCH = 4
+"""The side of the square of sight lines that fill the lanes."""
 BLOCK = 8
 """The channels that share their statistics."""
 
@@ -198,7 +199,7 @@ def _subtract(spectra: Spectra, taps: np.ndarray) -> None:
 def _statistics(spectra: Spectra, taps: np.ndarray, too_few: np.int32) -> tuple[Any, Any]:
     """R_max and sigma_pos. A block with ``too_few`` clipped channels in reach keeps its part of them."""
     blocks, before, span = spectra.blocks, spectra.clipped_before, 2 * (len(taps) // 2 - ROWS) + BLOCK
-    rows = len(spectra.smoothed) // len(blocks)
+    rows = len(spectra.smoothed) // len(blocks)  # BLOCK, which LLVM would unroll if it knew
     r_max = all_squares = all_positives = zeros(blocks, LANES)
     for block in range(len(blocks)):
         held = block * 3 * LANES
