@@ -40,7 +40,9 @@ def _rows_of_planes(count: int, title: str, *, share: bool) -> tuple[Figure, lis
     panels = figure.subplots(
         count, 4, sharex=shared, sharey=shared, squeeze=False, gridspec_kw=margins | {"wspace": 0.35, "hspace": 0.26}
     )
-    return figure, [[*row, row[-1].inset_axes((1.08, 0, 0.06, 1))] for row in panels]
+    boxes = (row[-1].get_position() for row in panels)
+    bars = [figure.add_axes((box.x1 + 0.18 / width, box.y0, 0.14 / width, box.height)) for box in boxes]
+    return figure, [[*row, bar] for row, bar in zip(panels, bars, strict=True)]
 
 
 def _projections(rows: dict[str, Any], name: str) -> Figure:
