@@ -51,14 +51,14 @@ def count(matched: Matched) -> dict[str, np.ndarray]:
 
 def merge(models: Iterable[Any]) -> xr.Dataset:
     """Add up sparse histograms, and keep the box of bins that they occupy."""
-    dense, is_held = dict[str, np.ndarray](), np.zeros(COUNTS, bool)
+    dense, occupied = dict[str, np.ndarray](), []
     for model in models:
         for name in (each for each in MEANINGS if each in model):
             cells = model["cells_out" if name.startswith("n_out") else "cells_in"]
             dense.setdefault(name, np.zeros(COUNTS)).ravel()[cells] += model[name]  # untouched pages take no memory
             if name in ("n_in", "n_out"):
-                is_held.ravel()[cells[model[name] != 0]] = True
-    held = np.flatnonzero(is_held)
+                occupied.append(cells[model[name] != 0])
+    held = np.concatenate(occupied)
     box = tuple(
         slice(int(each.min()), int(each.max()) + 1) if len(each) else slice(0, 0)
         for each in np.unravel_index(held, COUNTS)

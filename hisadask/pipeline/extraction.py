@@ -19,7 +19,7 @@ from hisadask.pipeline.job import Job
 from hisadask.pipeline.labelling import read_face
 from hisadask.pipeline.layout import corner_of
 from hisadask.pipeline.scratch import ColumnPieces, ColumnShells, Extracted, SeamFeatures
-from hisadask.pipeline.voxel_tables import load_voxels, save_voxels
+from hisadask.pipeline.voxel_tables import counted_in, load_voxels, save_voxels
 from hisadask.store.tables import Table
 
 
@@ -70,7 +70,7 @@ def _list_shells(job: Job, pass_number: int, column: int) -> ColumnShells:
     shells = find_shells(t_obs, runs, run_starts, (corner[1], corner[2]))
     shells.where[:, 0] += np.uint16(corner[0])
 
-    core_t_obs = t_obs[tuple((pieces.core - np.array(corner, np.uint16)).T)]
+    core_t_obs = t_obs[tuple(counted_in(region, pieces.core).T)]
     return ColumnShells(shared, longest, slot[pieces.core_piece], core_t_obs, *shells, np.zeros(0), np.zeros(0))
 
 

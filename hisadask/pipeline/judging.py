@@ -24,7 +24,7 @@ from hisadask.store.chunks import ChunkedArray
 CHUNK_CHANNELS, BLOCK_PIXELS = 16, (64, 256)
 BRIGHT_REACH_KMS = 4.0
 """Channels further than this from any voxel that reaches the cut on T_U are not judged."""
-Output = Literal["log_odds", "depth_k"]
+VerdictName = Literal["log_odds", "depth_k"]
 
 
 class Roughness(NamedTuple):
@@ -39,7 +39,7 @@ def binning_of(job: Job) -> Binning:
     return Binning(job.layout.shape, job.sampling)
 
 
-def verdicts(job: Job, name: Output) -> ChunkedArray:
+def verdicts(job: Job, name: VerdictName) -> ChunkedArray:
     """One of the network's outputs, on its own grid; NaN where it was not computed."""
     binning = binning_of(job)
     side = -(-int(np.clip(job.layout.tile, *BLOCK_PIXELS)) // SKY_STEP) * SKY_STEP
@@ -92,7 +92,7 @@ def run_network(job: Job, block: tuple[slice, slice], channels: list[int], rated
     """
     binning, log_sum, voxels = binning_of(job), 0.0, 0
     whole = slice(0, binning.shape[0]), *block
-    names: list[Output] = ["log_odds", "depth_k"] if job.config.method == "deep" else ["log_odds"]
+    names: list[VerdictName] = ["log_odds", "depth_k"] if job.config.method == "deep" else ["log_odds"]
     cubes = {name: np.full(shape_of(whole), np.nan, np.float16) for name in names}
     if channels:
         cube, core = read_block(binning, block, job.variable("t_obs").read, channels)

@@ -16,7 +16,7 @@ from hisadask.pipeline.labelling import labels_of
 from hisadask.pipeline.layout import Region, corner_of, shape_of
 from hisadask.pipeline.rating import Rater
 from hisadask.pipeline.scratch import Extracted
-from hisadask.pipeline.voxel_tables import load_voxels, voxels_in
+from hisadask.pipeline.voxel_tables import counted_in, load_voxels, voxels_in
 from hisadask.science.belief import what_to_believe
 from hisadask.science.catalog import placed, rated_catalog
 from hisadask.science.stored import FLAGS_KEY, TOUCHES, packed_flags
@@ -86,10 +86,10 @@ def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCoun
     region, extracted = job.layout.column(column), load_voxels(job, Extracted, pass_number, column)
     kept = np.flatnonzero(extracted.delta_t < 0)
     where, delta_t = extracted.where.take(kept, axis=0), extracted.delta_t[kept]
-    within = where - np.array(corner_of(region), np.uint16)
+    within = counted_in(region, where)
 
     band = job.layout.band(column, where[:, 0], line_reach(job.sampling))
-    in_band = tuple((where - np.array(corner_of(band), np.uint16)).T)
+    in_band = tuple(counted_in(band, where).T)
     t_obs, touches = _surroundings(job, pass_number, column, band[0], where)
     t_u, delta_theta = t_obs[in_band] - delta_t, job.variable("delta_theta").read(band)[in_band]
     sight_line = within[:, 1].astype(np.int64) * shape_of(region)[2] + within[:, 2]

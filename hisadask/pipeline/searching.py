@@ -10,7 +10,7 @@ from hisadask.pipeline.job import Job
 from hisadask.pipeline.layout import Region, corner_of, shape_of
 from hisadask.pipeline.noise import NoiseReport, noise_in
 from hisadask.pipeline.scratch import Extracted, SightLines
-from hisadask.pipeline.voxel_tables import load_voxels, moved, save_voxels, taken, voxels_in
+from hisadask.pipeline.voxel_tables import gathered_in, load_voxels, moved, save_voxels, taken, voxels_in
 from hisadask.search import spectral
 from hisadask.search.correlation import Correlation
 from hisadask.search.filters import whole_vectors
@@ -43,9 +43,8 @@ def _search_changed_spectra(job: Job, pass_number: int, column: int) -> None:
     """Only the sight lines whose box holds a voxel that the last pass changed can give other detections."""
     reach = spectral.box_reach(job.config.spectral, job.sampling)
     region, (_, rows, columns) = job.layout.column(column, reach), job.layout.column(column)
-    extracted = [voxels for _, voxels in voxels_in(job, Extracted, pass_number - 1, region)]
-    last = Extracted(*map(np.concatenate, zip(*extracted, strict=True)))
-    k, y, x = moved(last.where, np.negative(corner_of(region))).T
+    last = gathered_in(job, Extracted, pass_number - 1, region)
+    k, y, x = last.where.T
 
     has_changed = np.zeros(shape_of(region)[1:], bool)
     has_changed[y[last.has_changed], x[last.has_changed]] = True
@@ -93,9 +92,7 @@ def spectral_flags(job: Job, pass_number: int, column: int) -> np.ndarray:
     config, flags = job.config.spectral, Flags.of(job, pass_number, "spectral")
     reach = spectral.beam_reach(config, job.sampling)
     region, own = job.layout.column(column, reach), flags.column(column)
-    parts = [voxels for _, voxels in voxels_in(job, Detections, pass_number, region)]
-    where, amplitude = map(np.concatenate, zip(*parts, strict=True))
-    found = spectral.by_channel(moved(where, np.negative(corner_of(region))), amplitude)
+    found = spectral.by_channel(*gathered_in(job, Detections, pass_number, region))
 
     words, usable = flags_before(job, pass_number, "spectral", own), Flags.of(job, 0, "usable").array.read(own)
     for channels, maps in spectral.smoothed_detections(found, shape_of(region)[1:], config, job.sampling):

@@ -31,6 +31,11 @@ def moved(where: np.ndarray, steps: Iterable[int]) -> np.ndarray:
     return out
 
 
+def counted_in(region: Region, where: np.ndarray) -> np.ndarray:
+    """Places in the whole cube, counted from a region's corner."""
+    return moved(where, np.negative(corner_of(region)))
+
+
 def save_voxels(job: Job, pass_number: int, column: int, voxels: Any) -> None:
     """Write one column's voxels and its rim, each with an index by channel."""
     _, rows, columns = _middle(job, column)
@@ -63,6 +68,13 @@ def voxels_in(job: Job, kind: type[Voxels], pass_number: int, region: Region) ->
         if not inside.all():
             voxels, y, x = taken(voxels, inside), y[inside], x[inside]
         yield ((voxels[0][:, 0].astype(np.int64) - k0) * ny + y) * nx + x, voxels
+
+
+def gathered_in(job: Job, kind: type[Voxels], pass_number: int, region: Region) -> Voxels:
+    """The same voxels as one record, still column after column, with ``where`` counted from the region's corner."""
+    parts = (voxels for _, voxels in voxels_in(job, kind, pass_number, region))
+    where, *fields = map(np.concatenate, zip(*parts, strict=True))
+    return kind(*(counted_in(region, where), *fields))
 
 
 def _middle(job: Job, column: int) -> Region:

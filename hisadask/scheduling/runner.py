@@ -183,10 +183,8 @@ class DaskRunner(Runner):
             for name, group in groupby(enumerate(tasks), lambda placed: placed[1].function.__name__):
                 self._check()
                 # Each task goes inside an object, or Dask would search its tuples for other tasks.
-                token, calls = (
-                    uuid.uuid4().hex,
-                    {position: _Call(task, __version__, visible) for position, task in group},
-                )
+                calls = {position: _Call(task, __version__, visible) for position, task in group}
+                token = uuid.uuid4().hex
                 keys = [(f"{name}-{token}", position) for position in calls]
                 for future in self.client.map(operator.call, list(calls.values()), key=keys, priority=priority):
                     future.add_done_callback(finished.put)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hisadask.jit import inlined, kernel, subroutine
-from hisadask.lanes import LANES, ROWS, add_outer, aligned, load, store, tile_of, zeros
+from hisadask.lanes import LANES, ROWS, add_outer, aligned, load, store_tile, tile_of, zeros
 from hisadask.search.filters import whole_vectors
 
 NODE_SPACING_SIGMAS = 0.65
@@ -108,10 +108,8 @@ def resample(coarse: np.ndarray, resampler: Resampler, out: np.ndarray) -> None:
         widen(coarse, resampler.along_x, strip, between[strip])
     for group in range(len(out) // ROWS):
         for strip in range(len(between)):
-            at = group * ROWS * width + strip * LANES
-            for row in fine_tile(between[strip], resampler.along_y, group):
-                store(out, at, row)
-                at += width
+            tile = fine_tile(between[strip], resampler.along_y, group)
+            store_tile(out, group * ROWS * width + strip * LANES, width, tile)
 
 
 @subroutine
@@ -123,10 +121,7 @@ def widen(coarse: np.ndarray, along_x: GroupedBand, strip: int, out: np.ndarray)
         for tap in range(along_x.counts[strip]):
             weights = load(along_x.weights, (first + tap) * LANES, LANES)
             tile = add_outer(tile, coarse, top * width + along_x.starts[strip] + tap, width, weights)
-        at = top * LANES
-        for row in tile:
-            store(out, at, row)
-            at += LANES
+        store_tile(out, top * LANES, LANES, tile)
 
 
 @inlined
