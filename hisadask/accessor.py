@@ -14,16 +14,16 @@ from astropy.wcs import WCS
 from hisadask.config import Config, suggest
 from hisadask.errors import HisaError
 from hisadask.reading.grid import Grid
-from hisadask.science import choosing, selection, stored
+from hisadask.science import parts, selection, stored
 from hisadask.science.catalog import catalog_of
 from hisadask.store.checked import open_store, with_unabsorbed
 from hisadask.store.results import FORMAT_KEY, summary_of
 
 if TYPE_CHECKING:
+    from hisadask.explain.deep_method import DeepExplanation
+    from hisadask.explain.paper_method import Explanation
     from hisadask.figures.explorer import Explorer
     from hisadask.figures.plots import Plots
-    from hisadask.pipeline.deep_explanation import DeepExplanation
-    from hisadask.pipeline.explanation import Explanation
     from hisadask.reading.cube import Cube
 
 Angle: TypeAlias = float | Quantity
@@ -70,7 +70,7 @@ class Hisa:
         A feature is chosen whole, if its centre lies within ``velocity`` (two limits, in either order) and ``region``
         (l_min, l_max, b_min, b_max), and it passes the other cuts. ``labels`` may be names.
         """
-        return choosing.select(self._data, velocity, region, min_voxels, min_p_real, labels)
+        return selection.select(self._data, velocity, region, min_voxels, min_p_real, labels)
 
     def catalog(self, min_voxels: int | None = None) -> Table:
         """The features of the Dataset as it is now. ``min_voxels`` drops flecks."""
@@ -78,24 +78,24 @@ class Hisa:
 
     def feature(self, key: int | str, *, pixels: int = 0, channels: int = 0) -> xr.Dataset:
         """The box round a feature, by label or name, with margins. ``in_feature`` marks its voxels."""
-        return selection.cut_out(self._data, self.row(key), pixels, channels)
+        return parts.cut_out(self._data, self.row(key), pixels, channels)
 
     def row(self, key: int | str) -> Row:
         """A feature's row of the catalogue."""
-        return selection.find_row(self._rows, key)
+        return parts.find_row(self._rows, key)
 
     def spectrum(self, glon: Angle | SkyCoord, glat: Angle | None = None) -> xr.Dataset:
         """The sight line nearest to (l, b) in degrees, or to a SkyCoord."""
-        y, x = selection.pixel_at(self._data, glon, glat)
+        y, x = parts.pixel_at(self._data, glon, glat)
         return self._data.isel(y=y, x=x)
 
     def channel(self, velocity: Speed) -> xr.Dataset:
         """The channel nearest to a velocity in km/s."""
-        return self._data.isel(velocity=selection.channel_at(self._data, velocity))
+        return self._data.isel(velocity=parts.channel_at(self._data, velocity))
 
     def maps(self) -> xr.Dataset:
         """Integrated absorption, peak, mean velocity and line width."""
-        return selection.maps_of(self._data)
+        return parts.maps_of(self._data)
 
     def gas_maps(self, gas: Table) -> xr.Dataset:
         """Optical depth and column density, from a table that ``gas_properties`` made of the catalogue."""
@@ -160,7 +160,7 @@ class Hisa:
 
     def _explained(self, glon: Angle, glat: Angle, velocity: Speed) -> tuple[xr.Dataset, Any]:
         """The whole result that holds a voxel, and its explanation."""
-        from hisadask.pipeline.explanation import explain
+        from hisadask.explain.paper_method import explain
         from hisadask.survey.cube import owner_at
 
         result = self._data
@@ -169,7 +169,7 @@ class Hisa:
             result = self.mosaic(owner_at(self._data, *place))
         elif "selection" in result.attrs and "source" in result.encoding:
             result = open_store(result.encoding["source"])
-        return result, explain(result, selection.channel_at(result, velocity), *selection.pixel_at(result, glon, glat))
+        return result, explain(result, parts.channel_at(result, velocity), *parts.pixel_at(result, glon, glat))
 
     def _line_cube(self, source: Any) -> "Cube | None":
         from hisadask.science.matching import read_line_cube

@@ -1,9 +1,11 @@
 """What the processes that we start on this machine need to know."""
 
 import os
+import signal
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from multiprocessing import resource_tracker
 
 
 def usable_cores() -> int:
@@ -25,3 +27,17 @@ def environment_restored(names: Iterable[str]) -> Iterator[None]:
     finally:
         for name, value in before.items():
             os.environ.pop(name, None) if value is None else os.environ.update({name: value})
+
+
+@contextmanager
+def deaf_to_ctrl_c(starts_processes: bool) -> Iterator[None]:
+    """Threads started here, and the workers that they start, do not get Ctrl-C. The client stops them."""
+    if not starts_processes or not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would unblock the signal
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -13,7 +13,7 @@ import hisadask
 from hisadask import Absorber, Model
 from hisadask.api.options import as_config
 from hisadask.pipeline.batch import announce, plan_batch, run_batch
-from hisadask.pipeline.plan import Options, Request
+from hisadask.planning.plan import Options, Request
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import Runner
 from hisadask.skies.sky import Sky

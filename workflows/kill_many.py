@@ -11,7 +11,7 @@ from pathlib import Path
 
 import hisadask
 from hisadask.api.execution import Compute, execute, plan_survey
-from hisadask.pipeline.plan import Options
+from hisadask.planning.plan import Options
 from hisadask.survey.listing import list_mosaics
 from workflows.kill_test import digest
 

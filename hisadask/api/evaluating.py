@@ -19,7 +19,7 @@ from hisadask.evaluation.study import Evaluation, Study
 from hisadask.evaluation.trials import save_counts
 from hisadask.figures import evaluation as figures
 from hisadask.pipeline.batch import Batch, plan_batch
-from hisadask.pipeline.plan import Options, Request
+from hisadask.planning.plan import Options, Request
 from hisadask.reading.cube import stem_of
 from hisadask.reading.grid import Grid
 from hisadask.scheduling.batch import while_publishing

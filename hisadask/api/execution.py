@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from hisadask.api.head_start import SMALL_VOXELS, HeadStart
 from hisadask.cluster.batch_jobs import BatchSystem
 from hisadask.cluster.definition import BATCH_SYSTEMS, Definition, read_definition
 from hisadask.cluster.fleet import Fleet
@@ -18,12 +17,13 @@ from hisadask.cluster.progress import Display, Relay, dashboard_lines
 from hisadask.config import Config, validated
 from hisadask.errors import HisaError
 from hisadask.pipeline.batch import Batch, announce, plan_batch, run_batch
-from hisadask.pipeline.plan import Options, Request
-from hisadask.pipeline.warming import Warming
+from hisadask.planning.plan import Options, Request
 from hisadask.processes import usable_cores
 from hisadask.scheduling.batch import while_publishing
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained
+from hisadask.startup.early_start import SMALL_VOXELS, HeadStart
+from hisadask.startup.precompile import Warming
 from hisadask.store import files
 from hisadask.store.lock import Locks
 from hisadask.store.results import SURVEY_STEM, state_folder

@@ -7,8 +7,8 @@ import xarray as xr
 import hisadask.accessor  # noqa: F401 (registers ds.hisa)
 from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
 from hisadask.errors import HisaError, HisaWarning
-from hisadask.pipeline.inspection import Inspection, inspect
-from hisadask.pipeline.plan import Options, Request
+from hisadask.planning.inspection import Inspection, inspect
+from hisadask.planning.plan import Options, Request
 from hisadask.reading.cube import read_cube
 from hisadask.store import files
 from hisadask.store.checked import open_store

@@ -14,7 +14,7 @@ from hisadask.api.writing import Writers, write_all, write_table
 from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.export import images, published, tables
-from hisadask.science import gas_maps, selection
+from hisadask.science import gas_maps, parts
 from hisadask.science.cloud_gas import gas_properties
 from hisadask.science.stored import has_table
 from hisadask.store import files
@@ -230,5 +230,5 @@ def _feature_writers(data: xr.Dataset, key: int | str) -> Writers:
     prefix = f"feature{part.attrs['feature_label']}"
     cubes = ("t_obs", "delta_t", "in_feature")
     return {f"{prefix}_{name}.fits": partial(images.write_variable, data=part, name=name) for name in cubes} | {
-        f"{prefix}_spectrum.ecsv": partial(write_table, table=selection.on_off_spectra(part))
+        f"{prefix}_spectrum.ecsv": partial(write_table, table=parts.on_off_spectra(part))
     }

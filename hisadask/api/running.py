@@ -12,7 +12,7 @@ from hisadask.api.opening import open_result, open_survey
 from hisadask.api.options import ConfigLike, CubeLike, Method, as_config
 from hisadask.errors import HisaError, HisaWarning
 from hisadask.pipeline.batch import Batch, plan_batch
-from hisadask.pipeline.plan import Options, Request
+from hisadask.planning.plan import Options, Request
 from hisadask.reading.notes import grouped_warnings
 from hisadask.store import files
 from hisadask.store.results import Output

@@ -73,7 +73,7 @@ def evaluate(
     from hisadask.api.execution import Compute
     from hisadask.api.opening import inspect_cube
     from hisadask.evaluation.own_cube import model_like
-    from hisadask.pipeline.plan import Options, Request
+    from hisadask.planning.plan import Options, Request
 
     compute = Compute.of(workers, scheduler, cluster)
     if inject:

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from hisadask.cli import evaluating, looking, modelling, publishing, running
+from hisadask.cli import evaluating, inspecting, modelling, publishing, running
 from hisadask.cli.printing import say
 from hisadask.errors import HisaError
 from hisadask.version import __version__
@@ -27,12 +27,12 @@ for _command in (
     modelling.demo,
     running.run,
     running.survey,
-    looking.inspect,
+    inspecting.inspect,
     running.rate,
-    looking.explain,
-    looking.verify,
-    looking.status,
-    looking.config,
+    inspecting.explain,
+    inspecting.verify,
+    inspecting.status,
+    inspecting.config,
     modelling.model,
     evaluating.evaluate,
     publishing.export,

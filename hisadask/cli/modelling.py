@@ -74,7 +74,7 @@ def demo(output: o.Folder = "hisadask-demo", workers: o.Workers = None, seed: o.
     from hisadask.evaluation import truth
     from hisadask.figures.cubes import against_truth
     from hisadask.pipeline.batch import plan_batch
-    from hisadask.pipeline.plan import Options, Request
+    from hisadask.planning.plan import Options, Request
     from hisadask.skies import model_files
     from hisadask.skies.sky import Model, Sky
 

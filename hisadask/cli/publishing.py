@@ -112,10 +112,10 @@ def match(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Find which features have emission in a cube of another line, such as CO."""
-    from hisadask.api import relating
+    from hisadask.api import matching
 
     select, config = s.selection(velocity_range, region, min_voxels, min_p_real, label), o.chosen_config(None, settings)
-    shares = relating.match(
+    shares = matching.match(
         store,
         cube,
         output,
@@ -143,10 +143,10 @@ def compare(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Pair the features of two results as kept, new, lost, split or merged."""
-    from hisadask.api import relating
+    from hisadask.api import matching
 
     select = s.selection(velocity_range, region, min_voxels, min_p_real, None)
-    table = relating.compare(before, after, output, select=select, overwrite=overwrite)
+    table = matching.compare(before, after, output, select=select, overwrite=overwrite)
     say("\n".join(table.meta["changed_parameters"]) or "The parameters are the same.")
     say(
         ", ".join(f"{count:,} {status}" for status, count in table.meta["rows"].items())

@@ -55,7 +55,7 @@ def _command(is_survey: bool) -> Any:
             time.perf_counter(),
             o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels, method),
         )
-        from hisadask.api.head_start import HeadStart, head_start
+        from hisadask.startup.early_start import HeadStart, head_start
 
         is_here = scheduler is None and cluster is None and not dry_run
         with (
@@ -65,7 +65,7 @@ def _command(is_survey: bool) -> Any:
         ):
             from hisadask.api.execution import Compute, execute, plan_survey
             from hisadask.pipeline.batch import plan_batch
-            from hisadask.pipeline.plan import Options, Request
+            from hisadask.planning.plan import Options, Request
             from hisadask.survey.listing import split_finished
 
             shown = {"in_flight": in_flight, "performance_report": performance_report, "verbose": verbose}
@@ -102,9 +102,9 @@ def rate(
 ) -> None:
     """Rate a result again, or change its catalog.* parameters, with no new search."""
     from hisadask.api.execution import Compute
-    from hisadask.api.rerating import rate_on
+    from hisadask.api.rating import rate_on
     from hisadask.config import parse_settings
-    from hisadask.science.belief import belief_in_words
+    from hisadask.science.expected_false import belief_in_words
 
     summary = rate_on(
         Compute.of(workers, scheduler, cluster), store, parse_settings(settings or ()), reliability
@@ -119,7 +119,7 @@ def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
     """What was found, what to beware of, and where it lies."""
     from hisadask.pipeline.summary import headline
     from hisadask.reading.notes import grouped_warnings
-    from hisadask.science.belief import belief_in_words
+    from hisadask.science.expected_false import belief_in_words
 
     say("\nSummary")
     for plan in (each for each in batch.plans if each.output.stem in batch.summaries and merged is None):
@@ -144,7 +144,7 @@ def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
 
 
 def _print_plan(batch: Any, compute: Any) -> None:
-    from hisadask.pipeline.layout import disk_bytes
+    from hisadask.scratch.layout import disk_bytes
     from hisadask.store.files import free_bytes, is_url, readable_size
 
     rows = [["Cube", "Size", "State", "Maps", "Result", "Scratch", "Worker memory"]]

@@ -15,11 +15,10 @@ from distributed.system import MEMORY_LIMIT
 from hisadask.cluster import page
 from hisadask.cluster.batch_jobs import job_class
 from hisadask.cluster.definition import BATCH_SYSTEMS, WORKER_ENVIRONMENT, Definition
-from hisadask.cluster.forking import deaf_to_ctrl_c
 from hisadask.cluster.ssh import start_ssh_workers
 from hisadask.cluster.tls import security_of
 from hisadask.errors import HisaError
-from hisadask.processes import environment_restored
+from hisadask.processes import deaf_to_ctrl_c, environment_restored
 
 CONNECT_SECONDS = 10
 

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 from tornado.web import Application, RequestHandler
 
-from hisadask.cluster import wording
+from hisadask.cluster import status_text
 from hisadask.cluster.progress import METADATA_KEY
 
 WIDTH, MOST_HEIGHT, MARGIN = 1100, 360, 44
@@ -63,7 +63,9 @@ def sky_picture(mosaics: list[dict[str, Any]]) -> dict[str, Any] | None:
 def render(runs: list[dict[str, Any]], *, whole: bool = True) -> str:
     """The page, or just the part that is refreshed, for some snapshots."""
     runs = sorted(runs, key=lambda run: -run["process"]["time"] + run["seconds"])
-    return TEMPLATES.get_template("page.html").render(runs=runs, whole=whole, sky_picture=sky_picture, wording=wording)
+    return TEMPLATES.get_template("page.html").render(
+        runs=runs, whole=whole, sky_picture=sky_picture, status_text=status_text
+    )
 
 
 class Page(RequestHandler):

@@ -14,7 +14,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from hisadask.cluster.wording import gains, overview, stage_of
+from hisadask.cluster.status_text import gains, overview, stage_of
 
 METADATA_KEY = "hisadask"
 COLOURS = {"finished": "green", "failed": "red", "interrupted": "yellow", "running": "cyan", "waiting": "dim"}

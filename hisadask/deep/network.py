@@ -16,7 +16,7 @@ import numpy as np
 from hisadask.deep import inputs
 from hisadask.deep.convolution import Window, convolve, empty_plane, inside, join, packed, pool, project
 from hisadask.deep.layers import LAYERS, POOLING, SKY_STEP
-from hisadask.deep.needs import needed_by
+from hisadask.deep.needed_voxels import needed_by
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
 DEEPEST_K = 150.0

@@ -1,1 +1,1 @@
-"""Model skies, scores and reliability tables (section 3 of the paper)."""
+"""Scores against the truth of models, and reliability tables (section 3 of the paper)."""

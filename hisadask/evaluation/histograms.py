@@ -8,7 +8,7 @@ import xarray as xr
 
 from hisadask.evaluation.truth import Columns, Matched
 from hisadask.sampling import FWHM_PER_SIGMA
-from hisadask.science.selection import slabs_of
+from hisadask.science.parts import slabs_of
 from hisadask.store.reliability import OBSERVABLES, ReliabilityTable
 
 WIDTHS, LOWS, COUNTS = (2.5, 2.5, 0.5, 0.5), (-150.0, 0.0, 0.0, 0.0), (60, 100, 160, 48)

@@ -11,10 +11,10 @@ from hisadask.config import Config
 from hisadask.errors import HisaError
 from hisadask.export.fits_writer import write_image
 from hisadask.export.images import write_variable
-from hisadask.pipeline.inspection import Inspection
+from hisadask.planning.inspection import Inspection
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
-from hisadask.science.selection import slabs_of
+from hisadask.science.parts import slabs_of
 from hisadask.skies.absorbers import Absorber, Absorption, Sizes, draw_absorbers
 from hisadask.skies.sky import PAPER_PUCKS, PAPER_SHAPE, Model, paper_volumes
 

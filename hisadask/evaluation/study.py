@@ -15,7 +15,6 @@ from hisadask.errors import HisaError
 from hisadask.evaluation import histograms, truth
 from hisadask.evaluation.claims import claims
 from hisadask.evaluation.trials import evaluate_model
-from hisadask.pipeline import table_choice
 from hisadask.reading.fingerprint import file_digest
 from hisadask.sampling import Sampling
 from hisadask.scheduling.board import Board
@@ -25,6 +24,7 @@ from hisadask.skies.sky import Model
 from hisadask.store import files, tables
 from hisadask.store.reliability import write_reliability
 from hisadask.store.results import FORMAT_KEY
+from hisadask.tasks import reliability_choice
 from hisadask.version import RESULTS_VERSION, __version__
 
 RECORD, HISTOGRAMS, STEM = "evaluation.json", "histograms.zarr", "evaluation"
@@ -109,7 +109,7 @@ class Study:
         levels = {
             key: float(value) if value > 0 else None for key, value in zip(("quiet_k", "bright_k"), noise, strict=True)
         }
-        provenance = table_choice.conditions(config, sampling, levels) | {
+        provenance = reliability_choice.conditions(config, sampling, levels) | {
             "model": asdict(self.model),
             "models": self.count,
         }

@@ -11,7 +11,7 @@ import xarray as xr
 from hisadask.config import Config
 from hisadask.evaluation import histograms, truth
 from hisadask.pipeline.mosaic import run_mosaic
-from hisadask.pipeline.plan import Options, Request, make_plan
+from hisadask.planning.plan import Options, Request, make_plan
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import Runner
 from hisadask.skies.model_files import write_model

@@ -12,7 +12,7 @@ from hisadask.errors import HisaError
 from hisadask.features.widths import angular_widths, line_widths
 from hisadask.reading.grid import Grid
 from hisadask.science.catalog import catalog_of
-from hisadask.science.selection import slabs_of
+from hisadask.science.parts import slabs_of
 from hisadask.science.stored import config_of
 from hisadask.skies.absorbers import Absorber, Absorption
 from hisadask.skies.model_files import read_truth

@@ -9,8 +9,8 @@ from astropy.io import fits
 
 from hisadask.export.fits_writer import printable, write_image
 from hisadask.reading.grid import Grid
-from hisadask.science.choosing import selection_in_words
-from hisadask.science.selection import longitude_velocity_of, slabs_of
+from hisadask.science.parts import longitude_velocity_of, slabs_of
+from hisadask.science.selection import selection_in_words
 from hisadask.science.stored import config_of
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from astropy.table import Table
 
 from hisadask.export.fits_writer import printable
-from hisadask.science.choosing import selection_in_words
+from hisadask.science.selection import selection_in_words
 from hisadask.store import files
 
 ROWS_A_PAGE = 36

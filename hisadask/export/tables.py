@@ -14,7 +14,7 @@ from hisadask.export.images import provenance
 from hisadask.export.published import notes_of
 from hisadask.reading.grid import Grid
 from hisadask.reading.hdus import BLOCK
-from hisadask.science.selection import hisa_voxels
+from hisadask.science.parts import hisa_voxels
 from hisadask.store import files
 from hisadask.store.variables import HISA_CUBES, VARIABLES
 

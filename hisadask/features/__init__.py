@@ -1,1 +1,1 @@
-"""Labels and seams, T_U, widths, catalogue rows and gas properties: arrays in, arrays out."""
+"""Labels and seams, T_U, widths, lines and catalogue rows: arrays in, arrays out."""

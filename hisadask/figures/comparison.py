@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from hisadask.figures.canvas import DEPTHS, canvas, cells_of, depth_limits, sky_map, typeset
 from hisadask.figures.pages import TEMPLATES, embedded
-from hisadask.science.choosing import selection_in_words
 from hisadask.science.comparing import STATUSES
-from hisadask.science.selection import maps_of
+from hisadask.science.parts import maps_of
+from hisadask.science.selection import selection_in_words
 
 LISTED = 40
 

@@ -16,7 +16,7 @@ from hisadask.figures import other_line
 from hisadask.figures.canvas import DEPTHS, limits_of
 from hisadask.reading.cube import Cube
 from hisadask.reading.grid import Grid
-from hisadask.science import matching, selection
+from hisadask.science import matching, parts
 
 SCREEN_PIXELS, MOST_NAMES = 512, 4
 
@@ -78,8 +78,8 @@ class Explorer:
 
     def jump(self, key: int | str, zoom: bool = True) -> None:
         """Go to the deepest voxel of a feature's central channel, by label or name."""
-        row = selection.find_row(self._catalog, key)
-        box, k = selection.pixel_box(self._data, Table(row), 20), selection.channel_at(self._data, row["velocity"])
+        row = parts.find_row(self._catalog, key)
+        box, k = parts.pixel_box(self._data, Table(row), 20), parts.channel_at(self._data, row["velocity"])
         plane = self._data.isel(box | {"velocity": k}).compute(scheduler="synchronous")
         y, x = np.unravel_index(np.where(plane.label == row["label"], plane.delta_t, 0).argmin(), plane.label.shape)
         if zoom:

@@ -15,7 +15,7 @@ from hisadask.figures.cubes import MAP_STYLES, draw_channel
 from hisadask.figures.other_line import draw_other_line, draw_other_spectrum
 from hisadask.reading.cube import Cube
 from hisadask.reading.grid import Grid
-from hisadask.science import matching, selection
+from hisadask.science import matching, parts
 
 NAMED, EMISSION_CHANNELS = 8, 12
 OVER_GREY = ListedColormap(colormaps["plasma"](np.linspace(0.25, 1, 256)))
@@ -47,14 +47,12 @@ def truncation(row: Any) -> str:
 def surroundings(data: xr.Dataset, row: Any) -> Any:
     """A feature's box with room to see its background."""
     sampling = Grid.of_dataset(data).sampling()
-    return selection.cut_out(
-        data, row, max(4, int(6 / sampling.pixel_y_arcmin)), max(3, int(12 / sampling.channel_kms))
-    )
+    return parts.cut_out(data, row, max(4, int(6 / sampling.pixel_y_arcmin)), max(3, int(12 / sampling.channel_kms)))
 
 
 def draw_on_off(axes: Any, part: xr.Dataset) -> None:
     """A feature's mean spectra."""
-    spectra = selection.on_off_spectra(part)
+    spectra = parts.on_off_spectra(part)
     for name, label, style in (("t_off", "off", "C0:"), ("t_u", "unabsorbed", "C3-"), ("t_on", "on", "k-")):
         axes.plot(spectra["velocity"], spectra[name], style, label=label, drawstyle="steps-mid", linewidth=1.2)
     axes.set(xlabel=VELOCITY, ylabel="mean brightness (K)")
@@ -65,8 +63,8 @@ def feature(data: xr.Dataset, row: Any, other: Cube | None = None) -> Figure:
     """A one-page sheet: the feature's central channel, its maps, its spectra and its measurements."""
     part = surroundings(data, row)
     figure = canvas(12.5, 9.5, f"{row['name']} (label {row['label']} of {data.attrs['name']}), {truncation(row)}")
-    cells, images = cells_of(figure, 2, 3), selection.maps_of(part)
-    draw_channel(figure, cells[:3], part.isel(velocity=selection.channel_at(part, row["velocity"])))
+    cells, images = cells_of(figure, 2, 3), parts.maps_of(part)
+    draw_channel(figure, cells[:3], part.isel(velocity=parts.channel_at(part, row["velocity"])))
     on_sky = sky_map(figure, cells[3], images, images.integrated_absorption, *MAP_STYLES["integrated_absorption"])
     draw_on_off(spectra := figure.add_subplot(cells[4]), part)
     if other is not None:
@@ -93,7 +91,7 @@ def feature(data: xr.Dataset, row: Any, other: Cube | None = None) -> Figure:
 def feature_card(data: xr.Dataset, row: Any) -> Figure:
     """A feature's central channel and its spectra, small."""
     part, figure = surroundings(data, row)[["t_obs", "t_u", "label", "in_feature"]], canvas(7.6, 3.1)
-    cells, plane = figure.add_gridspec(1, 2), part.isel(velocity=selection.channel_at(part, row["velocity"]))
+    cells, plane = figure.add_gridspec(1, 2), part.isel(velocity=parts.channel_at(part, row["velocity"]))
     plane = plane.compute(scheduler="synchronous")
     axes = sky_map(figure, cells[0], plane, plane.t_obs, "gray", label="observed (K)", bar="right")
     if plane.in_feature.any() and min(plane.in_feature.shape) > 1:
@@ -111,7 +109,7 @@ def draw_over_emission(figure: Figure, cell: Any, data: xr.Dataset, catalog: Tab
     label = typeset(f"emission, {band.velocity.values.min():.0f} to {band.velocity.values.max():.0f} km/s (K)")
     axes = sky_map(figure, cell, data, band.mean("velocity", skipna=False), "gray", label=label)
 
-    absorption, _ = thinned(selection.maps_of(data).integrated_absorption)
+    absorption, _ = thinned(parts.maps_of(data).integrated_absorption)
     scale, image = Normalize(*depth_limits(absorption)), axes.images[0]
     colours = OVER_GREY(scale(absorption))
     colours[..., 3] = np.clip(np.nan_to_num(absorption) / (0.15 * depth_limits(absorption)[0]), 0, 1) * 0.85

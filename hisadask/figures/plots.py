@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from hisadask.errors import HisaError
 from hisadask.figures import census, cubes, evaluation, features, network, stages, survey
 from hisadask.reading.cube import Cube
-from hisadask.science import gas_maps, selection
+from hisadask.science import gas_maps, parts
 from hisadask.science.stored import config_of
 from hisadask.store.results import summary_of
 
@@ -29,7 +29,7 @@ class Plots:
 
     def spectrum(self, glon: Any, glat: Any = None, co: Any = None) -> Figure:
         """The spectrum at a position."""
-        y, x = selection.pixel_at(self._data, glon, glat)
+        y, x = parts.pixel_at(self._data, glon, glat)
         return cubes.spectrum(self._data.isel(y=y, x=x), self._read(co))
 
     def absorption(self, co: Any = None) -> Figure:

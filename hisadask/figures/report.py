@@ -15,10 +15,10 @@ from hisadask.figures.canvas import canvas, legend_above, typeset
 from hisadask.figures.pages import TEMPLATES, embedded
 from hisadask.figures.survey import overview
 from hisadask.reading.notes import grouped_warnings
-from hisadask.science.belief import RECOMMENDED_P_REAL, what_to_believe
 from hisadask.science.catalog import catalog_of
-from hisadask.science.choosing import select, selection_in_words
-from hisadask.science.selection import maps_of
+from hisadask.science.expected_false import RECOMMENDED_P_REAL, what_to_believe
+from hisadask.science.parts import maps_of
+from hisadask.science.selection import select, selection_in_words
 from hisadask.science.stored import config_of
 from hisadask.store.results import summary_of
 from hisadask.version import __version__

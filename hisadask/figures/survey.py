@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from hisadask.figures.canvas import MOST_PIXELS, canvas, sky_map
 from hisadask.figures.cubes import MAP_STYLES, draw_longitude_velocity
-from hisadask.science.selection import maps_of
+from hisadask.science.parts import maps_of
 
 
 def overview(survey: Any) -> Figure:

@@ -1,1 +1,1 @@
-"""Stages as Dask tasks, passes, resuming and the survey."""
+"""The order of the stages: the passes of one cube, many cubes at once, resuming, and sealing the result."""

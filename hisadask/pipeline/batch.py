@@ -14,8 +14,8 @@ import numpy as np
 
 from hisadask.errors import HisaError
 from hisadask.pipeline.mosaic import run_mosaic
-from hisadask.pipeline.plan import Options, Plan, Request, check_disk, check_stems, disk_needed, make_plan
 from hisadask.pipeline.summary import headline
+from hisadask.planning.plan import Options, Plan, Request, check_disk, check_stems, disk_needed, make_plan
 from hisadask.reading.cube import stem_of
 from hisadask.reading.hdus import FitsImage
 from hisadask.reading.notes import kind_of

@@ -4,16 +4,16 @@ import json
 from typing import Any
 
 from hisadask.pipeline import storing
-from hisadask.pipeline.job import finished_job
-from hisadask.pipeline.plan import Plan
 from hisadask.pipeline.revising import revise
 from hisadask.pipeline.stages import Stages
 from hisadask.pipeline.summary import Findings
-from hisadask.pipeline.thumbnail import thumbnail
+from hisadask.planning.plan import Plan
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import Runner
+from hisadask.scratch.job import finished_job
 from hisadask.store import files
 from hisadask.store.results import sealed_attributes
+from hisadask.tasks.thumbnail import thumbnail
 
 
 def find_hisa(stages: Stages, passes: int) -> Findings:

@@ -12,20 +12,20 @@ import numpy as np
 
 from hisadask.config import REVISABLE, Config
 from hisadask.errors import HisaError
-from hisadask.pipeline import measuring, rating
-from hisadask.pipeline.job import Job, finished_job
-from hisadask.pipeline.measuring import ColumnRows
 from hisadask.pipeline.summary import rating_notes
 from hisadask.reading import fingerprint
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.journal import JOURNAL, Journal, Stage
 from hisadask.scheduling.runner import Runner, Task
 from hisadask.science.stored import FLAGS_KEY, unpacked_at
+from hisadask.scratch.job import Job, finished_job
 from hisadask.store import files
 from hisadask.store.checksums import Damaged
 from hisadask.store.reliability import ReliabilityTable
 from hisadask.store.results import FORMAT_KEY, Output, faults_of, restore_chunks, seal, sealed_attributes
-from hisadask.store.steps import Steps
+from hisadask.store.scaled_integers import Steps
+from hisadask.tasks import measuring, rating
+from hisadask.tasks.measuring import ColumnRows
 from hisadask.version import __version__
 
 SHARES = {"network": 0.7, "rate": 0.25, "catalog": 0.05}

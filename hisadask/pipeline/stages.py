@@ -7,38 +7,39 @@ from typing import Any
 import numpy as np
 
 from hisadask.config import Config
-from hisadask.pipeline import rating, scratch
-from hisadask.pipeline.doubts import impossible_brightness
-from hisadask.pipeline.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
-from hisadask.pipeline.ingest import CHECKSUMS, ingest
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.judging import Detected, detect
-from hisadask.pipeline.labelling import FlagCounts, join_seams, label_hisa, label_union, number_features
-from hisadask.pipeline.measuring import CatalogOutcome, ColumnCounts, ColumnRows, measure, measure_angles, write_catalog
-from hisadask.pipeline.noise import NoiseReport, measure_noise
-from hisadask.pipeline.plan import Plan
-from hisadask.pipeline.searching import spatial_search, spectral_search
 from hisadask.pipeline.summary import Findings
+from hisadask.planning.input_checks import impossible_brightness
+from hisadask.planning.plan import Plan
 from hisadask.reading import fingerprint
 from hisadask.reading.hdus import FitsImage
 from hisadask.scheduling.journal import Journal, Stage
 from hisadask.scheduling.runner import Task
+from hisadask.scratch import records
+from hisadask.scratch.job import Job
 from hisadask.search.cube_noise import ChannelFacts, NoiseSums
 from hisadask.search.spectral import Detections
 from hisadask.store import files
 from hisadask.store.checksums import sync_array
+from hisadask.tasks import rating
+from hisadask.tasks.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
+from hisadask.tasks.ingest import CHECKSUMS, ingest
+from hisadask.tasks.label_tasks import FlagCounts, join_seams, label_hisa, label_union, number_features
+from hisadask.tasks.measuring import CatalogOutcome, ColumnCounts, ColumnRows, measure, measure_angles, write_catalog
+from hisadask.tasks.network_tasks import Detected, detect
+from hisadask.tasks.noise import NoiseReport, measure_noise
+from hisadask.tasks.search_tasks import spatial_search, spectral_search
 
 COSTS_ONCE = {"ingest": 5, "noise": 0.5, "widths": 1.5, "number": 0.1, "measure": 4, "catalog": 1, "seal": 1}
 COSTS_EACH_PASS = {"search": 13, "label": 1.6, "join": 0.2, "shells": 1, "interpolate": 0.5}
 NETWORK_COST, DETECT_COST = 25, 2
 FAINT_SHARE = 0.9
 RECORDS = (
-    scratch.ColumnPieces,
-    scratch.SeamFeatures,
-    scratch.ColumnShells,
-    scratch.Extracted,
-    scratch.FinalPieces,
-    scratch.Labels,
+    records.ColumnPieces,
+    records.SeamFeatures,
+    records.ColumnShells,
+    records.Extracted,
+    records.FinalPieces,
+    records.Labels,
 )
 
 
@@ -125,7 +126,7 @@ class Stages:
                 files.make_folder(job.folder(pass_number, name))
             if pass_number == 1:
                 files.remove(job.folder(0, NoiseSums.__name__))
-                for name in ("usable", scratch.SightLines.__name__):
+                for name in ("usable", records.SightLines.__name__):
                     files.make_folder(job.folder(0, name))
             self._make_folders(pass_number)
 
@@ -144,7 +145,7 @@ class Stages:
         interpolation = Stage("interpolate", self._by_column(interpolate_unabsorbed, pass_number), pass_number)
         columns = self._journal.values(interpolation, ColumnOutcome)
 
-        for spent in (scratch.ColumnPieces, scratch.ColumnShells):
+        for spent in (records.ColumnPieces, records.ColumnShells):
             files.remove(self._job.folder(pass_number, spent.__name__))
         if pass_number > 1:
             files.remove(self._job.folder(pass_number - 1, ""))

@@ -9,23 +9,23 @@ from dataclasses import asdict
 import numpy as np
 import psutil
 
-from hisadask.pipeline.ingest import CHECKSUMS
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import Layout
-from hisadask.pipeline.noise import MAP_NAMES
-from hisadask.pipeline.plan import Plan
 from hisadask.pipeline.stages import time_shares
 from hisadask.pipeline.summary import Findings, summarise
+from hisadask.planning.plan import Plan
 from hisadask.reading.companions import read_companion
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.journal import JOURNAL, Journal, Stage
 from hisadask.scheduling.runner import Runner, Task
 from hisadask.science.stored import FLAGS_KEY
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import Layout
 from hisadask.store import files
 from hisadask.store.catalog import read_table_group, without_flecks, write_ecsv
 from hisadask.store.checksums import checksum_chunks
 from hisadask.store.results import manifest_of, seal, unsealed_chunks, write_array
 from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
+from hisadask.tasks.ingest import CHECKSUMS
+from hisadask.tasks.noise import MAP_NAMES
 from hisadask.version import __version__
 
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hisadask.config import Config
-from hisadask.pipeline.doubts import doubts_about
-from hisadask.pipeline.extraction import ColumnOutcome
-from hisadask.pipeline.labelling import FlagCounts
-from hisadask.pipeline.noise import NoiseReport
-from hisadask.pipeline.plan import Plan
-from hisadask.pipeline.rating import Rater
+from hisadask.planning.input_checks import doubts_about
+from hisadask.planning.plan import Plan
 from hisadask.reading.companions import find_companion
 from hisadask.search.cube_noise import ChannelFacts
+from hisadask.tasks.extraction import ColumnOutcome
+from hisadask.tasks.label_tasks import FlagCounts
+from hisadask.tasks.noise import NoiseReport
+from hisadask.tasks.rating import Rater
 
 MANY_DROPPED = 0.1
 

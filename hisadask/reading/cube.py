@@ -22,7 +22,7 @@ from hisadask.reading.selection import leave_out_channels, listed_channels, wind
 from hisadask.reading.sky_axes import SkyGrid, read_sky_axes
 from hisadask.reading.spectral_axis import check_band, read_spectral_axis
 from hisadask.store import files
-from hisadask.store.steps import Steps
+from hisadask.store.scaled_integers import Steps
 from hisadask.store.variables import CUBE
 
 if TYPE_CHECKING:

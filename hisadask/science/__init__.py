@@ -1,1 +1,1 @@
-"""From a result to a paper: selections and gas properties."""
+"""From a result to a paper: selections, distances, gas, matching, comparing and the census."""

@@ -5,7 +5,7 @@ import xarray as xr
 from astropy.table import Table, vstack
 
 from hisadask.reading.grid import Grid
-from hisadask.science.selection import maps_of, slabs_of
+from hisadask.science.parts import maps_of, slabs_of
 from hisadask.science.stored import config_of
 
 BINS = 40

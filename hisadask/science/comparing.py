@@ -10,7 +10,7 @@ from astropy.table import Table
 from hisadask.errors import HisaError
 from hisadask.reading.grid import Grid
 from hisadask.science.catalog import catalog_of
-from hisadask.science.selection import slabs_of
+from hisadask.science.parts import slabs_of
 from hisadask.science.stored import config_of
 
 STATUSES = ("kept", "new", "lost", "split", "merged")

@@ -20,7 +20,7 @@ from hisadask.errors import HisaError
 from hisadask.reading.companions import reproject
 from hisadask.reading.cube import Cube, read_cube
 from hisadask.reading.grid import Grid
-from hisadask.science.selection import slabs_of
+from hisadask.science.parts import slabs_of
 from hisadask.search.cube_noise import CubeNoise, MapMeter, combine_noise
 
 LEAST_COVER, SHIFTS, SHIFT_ARCMIN = 0.5, 8, 20.0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from hisadask.deep.scope import BEAM_ARCMIN, BEAM_PIXELS, CHANNEL_KMS, NOISE_K
+from hisadask.deep.training_range import BEAM_ARCMIN, BEAM_PIXELS, CHANNEL_KMS, NOISE_K
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 from hisadask.skies.backgrounds import beam_amplitude, synthesis_amplitude
 from hisadask.skies.fields import Turbulence, spatial_frequency

@@ -1,1 +1,1 @@
-"""Results and scratch data on disk."""
+"""Results on disk: their chunks, checksums, catalogues and locks."""

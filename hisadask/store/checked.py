@@ -13,7 +13,7 @@ from hisadask.errors import HisaError
 from hisadask.store import files
 from hisadask.store.checksums import Manifest
 from hisadask.store.results import FORMAT_KEY, Output, check_format, manifest_of, stores_in, unfinished_in
-from hisadask.store.steps import Steps
+from hisadask.store.scaled_integers import Steps
 from hisadask.store.variables import VARIABLES
 
 

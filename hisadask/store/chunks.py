@@ -18,7 +18,7 @@ from numcodecs import Blosc, blosc
 
 from hisadask.errors import HisaError
 from hisadask.store import files
-from hisadask.store.steps import Steps
+from hisadask.store.scaled_integers import Steps
 
 if TYPE_CHECKING:
     from hisadask.store.checksums import Manifest

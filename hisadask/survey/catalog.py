@@ -12,17 +12,17 @@ from hisadask.features.catalog import PIXEL_COLUMNS
 from hisadask.features.catalog import names as unique_names
 from hisadask.features.seams import components
 from hisadask.features.statistics import CUT
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.measuring import CatalogOutcome, feature_flags
 from hisadask.reading.grid import Grid
-from hisadask.science.belief import what_to_believe
 from hisadask.science.catalog import rated_catalog
+from hisadask.science.expected_false import what_to_believe
 from hisadask.science.stored import packed_flags, unpacked_at
+from hisadask.scratch.job import Job
 from hisadask.store import files
 from hisadask.store.catalog import read_table_group, without_flecks, write_ecsv, write_table_group
 from hisadask.store.results import Output, sealed_attributes, write_array
 from hisadask.store.tables import Table
 from hisadask.survey.tasks import MAP_TILE
+from hisadask.tasks.measuring import CatalogOutcome, feature_flags
 
 NAME_KEYS = ("mosaic", "mosaic_label", "n_voxels")
 """A feature that agrees in these with one of the earlier survey, and in its place, is the same and keeps its name."""

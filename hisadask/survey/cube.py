@@ -11,9 +11,9 @@ import xarray as xr
 from dask.base import tokenize
 
 from hisadask.errors import HisaError
-from hisadask.pipeline.job import Job
 from hisadask.reading.grid import Grid
 from hisadask.science.stored import mark_intact, stored_table
+from hisadask.scratch.job import Job
 from hisadask.store.checked import with_unabsorbed
 from hisadask.store.results import summary_of
 from hisadask.store.variables import CUBE, HISA_CUBES, VARIABLES

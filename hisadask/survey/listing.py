@@ -7,7 +7,7 @@ from typing import Any
 
 from hisadask.config import Section, read_toml, validated
 from hisadask.errors import HisaError
-from hisadask.pipeline.plan import Request
+from hisadask.planning.plan import Request
 from hisadask.reading.cube import stem_of
 from hisadask.reading.hdus import STACKING, OnlyAMap, foreign_image, open_image
 from hisadask.reading.notes import Notes

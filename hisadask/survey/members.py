@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from hisadask.errors import HisaError
-from hisadask.pipeline.job import Job, finished_job
 from hisadask.scheduling.journal import JOURNAL
+from hisadask.scratch.job import Job, finished_job
 from hisadask.store import files
 from hisadask.store.results import SURVEY_STEM, Output, sealed_attributes
 

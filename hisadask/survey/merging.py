@@ -8,14 +8,14 @@ from typing import Any
 
 from hisadask.errors import HisaError
 from hisadask.pipeline.batch import Batch
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import Layout
-from hisadask.pipeline.plan import check_ours
+from hisadask.planning.plan import check_ours
 from hisadask.reading.grid import Grid
 from hisadask.reading.notes import grouped_warnings
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.journal import JOURNAL
 from hisadask.scheduling.runner import Runner, Task
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import Layout
 from hisadask.store import files
 from hisadask.store.catalog import ECSV_MARK, read_table_group, write_table_group
 from hisadask.store.checksums import Damaged

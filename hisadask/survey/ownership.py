@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from hisadask.pipeline.job import Job
 from hisadask.reading.sky_axes import SkyGrid, unit_vectors
+from hisadask.scratch.job import Job
 
 WEIGHT_STEPS = 20
 """Weights that differ by less than a step count as equal."""

@@ -4,15 +4,15 @@ import numpy as np
 
 from hisadask.features.lines import sample_kms
 from hisadask.features.statistics import BLANK, EDGE, Voxels
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import shape_of
-from hisadask.pipeline.measuring import rows_of, stored_voxels
 from hisadask.reading.grid import Grid
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import shape_of
 from hisadask.store.chunks import ChunkedArray
 from hisadask.store.results import Output
 from hisadask.store.tables import write_table
 from hisadask.store.variables import MAPS
 from hisadask.survey.ownership import BEYOND, UNOBSERVED, SightLines
+from hisadask.tasks.measuring import rows_of, stored_voxels
 
 MAP_TILE = 512
 

@@ -11,14 +11,14 @@ from scipy import ndimage
 from hisadask import Config, Sampling
 from hisadask.features import unabsorbed, wide_shells
 from hisadask.features.bits import packed
-from hisadask.pipeline import extraction, labelling
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import Layout
-from hisadask.pipeline.scratch import Extracted
 from hisadask.pipeline.stages import RECORDS
-from hisadask.pipeline.voxel_tables import load_voxels
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import Layout
+from hisadask.scratch.records import Extracted
+from hisadask.scratch.voxel_tables import load_voxels
 from hisadask.store import files
 from hisadask.store.results import Output
+from hisadask.tasks import extraction, label_tasks
 from tests.reference import extraction as reference
 
 CONFIG = Config()
@@ -33,19 +33,19 @@ def extract(t_obs, spectral, spatial, tile, slab, sampling=Sampling()):
         job.variable("t_obs").write(tuple(slice(0, n) for n in t_obs.shape), t_obs)
         columns = job.layout.columns
         for column in columns:
-            labelling.label_flags(
+            label_tasks.label_flags(
                 job, 1, column, *(packed(each[job.layout.column(column)]) for each in (spectral, spatial))
             )
-        labelling.join_seams(job, 1)
-        for task in (extraction.collect_shells, extraction.interpolate_unabsorbed, labelling.label_hisa):
+        label_tasks.join_seams(job, 1)
+        for task in (extraction.collect_shells, extraction.interpolate_unabsorbed, label_tasks.label_hisa):
             for column in columns:
                 task(job, 1, column)
-        labelling.number_features(job, 1)
+        label_tasks.number_features(job, 1)
         delta_t, label = np.zeros(t_obs.shape, np.float32), np.zeros(t_obs.shape, int)
         for column in columns:
             voxels = load_voxels(job, Extracted, 1, column)
             delta_t[tuple(voxels.where.T)] = voxels.delta_t
-            label[tuple(voxels.where[voxels.delta_t < 0].T)] = labelling.labels_of(job, 1, column)
+            label[tuple(voxels.where[voxels.delta_t < 0].T)] = label_tasks.labels_of(job, 1, column)
         return delta_t, label
 
 

@@ -11,8 +11,8 @@ import pytest
 
 import hisadask
 from hisadask import Absorber, Config, Model, Sampling
-from hisadask.features.whole import extract_cube
-from hisadask.pipeline.layout import TASK_VOXELS, Layout
+from hisadask.features.in_memory import extract_cube
+from hisadask.scratch.layout import TASK_VOXELS, Layout
 from hisadask.search import spectral
 from hisadask.search.cube_noise import measure_noise
 from hisadask.search.spatial import MapSearch
@@ -22,7 +22,7 @@ from tests.helpers import COMMAND, ROOT, run_here
 REHEARSE = """
 import gc, sys
 from numba.core.dispatcher import Dispatcher
-from hisadask.pipeline.rehearsals import REHEARSALS
+from hisadask.startup.kernel_samples import REHEARSALS
 from tests.helpers import run_here
 
 def compiled():

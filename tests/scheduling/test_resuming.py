@@ -10,7 +10,7 @@ import xarray as xr
 import hisadask
 from hisadask import HisaError
 from hisadask.pipeline.batch import plan_batch
-from hisadask.pipeline.plan import Options, Request
+from hisadask.planning.plan import Options, Request
 from hisadask.scheduling.runner import Runner
 from hisadask.store import files
 from hisadask.store.lock import Locks, this_process

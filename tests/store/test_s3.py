@@ -12,7 +12,8 @@ RACE = """
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from hisadask import HisaError
-from hisadask.store import files, lock
+from hisadask.store import files
+from hisadask.store import lock
 
 def take(folder, start, end):
     start.wait()

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from hisadask.features import bits
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import Layout, Region, shape_of
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import Layout, Region, shape_of
 from hisadask.store.chunks import ChunkedArray
 
 

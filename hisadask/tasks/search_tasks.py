@@ -5,18 +5,18 @@ from scipy import ndimage
 
 from hisadask.features import bits
 from hisadask.lanes import aligned
-from hisadask.pipeline.flags import Flags, flags_before
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import Region, corner_of, shape_of
-from hisadask.pipeline.noise import NoiseReport, noise_in
-from hisadask.pipeline.scratch import Extracted, SightLines
-from hisadask.pipeline.voxel_tables import gathered_in, load_voxels, moved, save_voxels, taken, voxels_in
+from hisadask.scratch.flag_cubes import Flags, flags_before
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import Region, corner_of, shape_of
+from hisadask.scratch.records import Extracted, SightLines
+from hisadask.scratch.voxel_tables import gathered_in, load_voxels, moved, save_voxels, taken, voxels_in
 from hisadask.search import spectral
 from hisadask.search.correlation import Correlation
 from hisadask.search.filters import whole_vectors
 from hisadask.search.spatial import MapSearch
 from hisadask.search.spectral import Detections
 from hisadask.search.spectral_stop import spectral_noise
+from hisadask.tasks.noise import NoiseReport, noise_in
 
 
 def spectral_search(job: Job, pass_number: int, column: int, report: NoiseReport) -> int:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hisadask.pipeline.noise import NoiseReport
 from hisadask.reading.cube import Cube
 from hisadask.reading.selection import listed_channels
 from hisadask.search.cube_noise import ChannelFacts, channel_excess
+from hisadask.tasks.noise import NoiseReport
 
 BRIGHTEST_LEVEL_K, BRIGHTEST_PEAK_K = 400.0, 500.0
 """Galactic HI stays under about 200 K."""

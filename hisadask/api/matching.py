@@ -17,7 +17,7 @@ from hisadask.errors import HisaError, HisaWarning
 from hisadask.reading.grid import Grid
 from hisadask.science import matching
 from hisadask.science.comparing import compare_results, on_one_grid
-from hisadask.science.selection import pixel_box
+from hisadask.science.parts import pixel_box
 from hisadask.store import files
 from hisadask.store.results import summary_of
 

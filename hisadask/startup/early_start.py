@@ -8,15 +8,15 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from hisadask.cluster.forking import fork_server
 from hisadask.config import Config
+from hisadask.startup.fork_server import fork_server
 
 if TYPE_CHECKING:
-    from hisadask.pipeline.warming import Warming
+    from hisadask.startup.precompile import Warming
 
 SMALL_VOXELS = 10_000_000
 """Up to this, a run starts no cluster unless one is asked for."""
-WORKER_MODULES = ["distributed", "distributed.dashboard.worker", "hisadask.pipeline.preload"]
+WORKER_MODULES = ["distributed", "distributed.dashboard.worker", "hisadask.startup.preload"]
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def head_start(config: Config, sources: Sequence[str], asks_for_workers: bool) -
     sizes = map(_bytes_at, sources)
     with ExitStack() as stack:
         forks = (asks_for_workers or sum(sizes) > 2 * SMALL_VOXELS) and stack.enter_context(fork_server(WORKER_MODULES))
-        from hisadask.pipeline.warming import Warming
+        from hisadask.startup.precompile import Warming
 
         yield HeadStart(stack.enter_context(Warming(config)), forks)
 

@@ -11,17 +11,17 @@ from hisadask.features import statistics
 from hisadask.features.lines import line_reach, line_sums, rough_noise_k, sample_kms
 from hisadask.features.statistics import BLANK, CUT, EDGE, Voxels
 from hisadask.features.widths import angular_widths_at, line_widths
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.labelling import labels_of
-from hisadask.pipeline.layout import Region, corner_of, shape_of
-from hisadask.pipeline.rating import Rater
-from hisadask.pipeline.scratch import Extracted
-from hisadask.pipeline.voxel_tables import counted_in, load_voxels, voxels_in
-from hisadask.science.belief import what_to_believe
 from hisadask.science.catalog import placed, rated_catalog
+from hisadask.science.expected_false import what_to_believe
 from hisadask.science.stored import FLAGS_KEY, TOUCHES, packed_flags
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import Region, corner_of, shape_of
+from hisadask.scratch.records import Extracted
+from hisadask.scratch.voxel_tables import counted_in, load_voxels, voxels_in
 from hisadask.store.catalog import ECSV_MARK, read_table_group, without_flecks, write_ecsv, write_table_group
 from hisadask.store.variables import HISA_CUBES
+from hisadask.tasks.label_tasks import labels_of
+from hisadask.tasks.rating import Rater
 from hisadask.version import __version__
 
 

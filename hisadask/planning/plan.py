@@ -13,13 +13,13 @@ import numpy as np
 
 from hisadask.config import REVISABLE, Config
 from hisadask.errors import HisaError
-from hisadask.pipeline.layout import Layout, disk_bytes
-from hisadask.pipeline.scales import scale_warnings
+from hisadask.planning.scales import scale_warnings
 from hisadask.reading import fingerprint
 from hisadask.reading.companions import Companion, find_companion, read_companion
 from hisadask.reading.cube import Cube, read_cube
 from hisadask.reading.hdus import FitsImage
 from hisadask.scheduling.journal import JOURNAL
+from hisadask.scratch.layout import Layout, disk_bytes
 from hisadask.search import spectral
 from hisadask.store import files
 from hisadask.store.catalog import is_our_ecsv

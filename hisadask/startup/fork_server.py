@@ -3,16 +3,14 @@
 import contextlib
 import multiprocessing
 import os
-import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from multiprocessing import resource_tracker
 
 import psutil
 
 from hisadask.cluster.definition import WORKER_ENVIRONMENT
-from hisadask.processes import environment_restored, same_imports
+from hisadask.processes import deaf_to_ctrl_c, environment_restored, same_imports
 
 
 @contextmanager
@@ -37,17 +35,3 @@ def fork_server(modules: list[str]) -> Iterator[bool]:
         for server in servers:  # it may still be importing
             with contextlib.suppress(psutil.NoSuchProcess):
                 server.kill()
-
-
-@contextmanager
-def deaf_to_ctrl_c(starts_processes: bool) -> Iterator[None]:
-    """Threads started here, and the workers that they start, do not get Ctrl-C. The client stops them."""
-    if not starts_processes or not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    resource_tracker.ensure_running()  # starting it later would unblock the signal
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)

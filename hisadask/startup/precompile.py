@@ -21,8 +21,8 @@ from llvmlite.binding import get_host_cpu_name
 
 from hisadask.config import Config
 from hisadask.jit import kernel
-from hisadask.pipeline.rehearsals import REHEARSALS, needed_by
 from hisadask.processes import same_imports, usable_cores
+from hisadask.startup.kernel_samples import REHEARSALS, needed_by
 
 MOST_HELPERS = 4
 

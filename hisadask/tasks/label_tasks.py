@@ -6,12 +6,12 @@ import numpy as np
 
 from hisadask.features import bits, seams
 from hisadask.features.labels import Pieces, label_block, voxels_of
-from hisadask.pipeline.flags import Flags
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import corner_of, shape_of
-from hisadask.pipeline.scratch import ColumnPieces, Extracted, FinalPieces, Labels, SeamFeatures
-from hisadask.pipeline.searching import spectral_flags
-from hisadask.pipeline.voxel_tables import load_voxels, moved
+from hisadask.scratch.flag_cubes import Flags
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import corner_of, shape_of
+from hisadask.scratch.records import ColumnPieces, Extracted, FinalPieces, Labels, SeamFeatures
+from hisadask.scratch.voxel_tables import load_voxels, moved
+from hisadask.tasks.search_tasks import spectral_flags
 
 
 class FlagCounts(NamedTuple):

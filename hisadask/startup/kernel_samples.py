@@ -83,7 +83,7 @@ def _lines() -> None:
 
 
 def _steps() -> None:
-    from hisadask.store.steps import Steps
+    from hisadask.store.scaled_integers import Steps
 
     whole = tuple(slice(0, length) for length in SHAPE)
     Steps(1, 0, 0).fill(_cube(), whole, np.frombuffer(bytes(2 * _cube().size), np.int16).reshape(SHAPE), whole)

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from hisadask.pipeline.job import Job
 from hisadask.reading.cube import Planes
 from hisadask.reading.hdus import FitsImage
+from hisadask.scratch.job import Job
 from hisadask.search.cube_noise import ChannelFacts, MapMeter
 from hisadask.store import files
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import Region, corner_of, shape_of
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import Region, corner_of, shape_of
 from hisadask.search import spectral
 
 Voxels = TypeVar("Voxels", bound=tuple[np.ndarray, ...])

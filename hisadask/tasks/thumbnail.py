@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from hisadask.errors import HisaError
-from hisadask.pipeline.job import Job
+from hisadask.scratch.job import Job
 
 SIDE = 96
 NONE, DEEP = np.array([214, 240, 222]), np.array([8, 29, 88])

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from hisadask.deep.ratings import calibration
-from hisadask.deep.scope import beyond_training
+from hisadask.deep.training_range import beyond_training
 from hisadask.features.reliability import rate
-from hisadask.pipeline import judging, table_choice
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import Region
 from hisadask.scheduling.journal import Journal, Stage
 from hisadask.scheduling.runner import Task
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import Region
 from hisadask.store import files
 from hisadask.store.reliability import ReliabilityTable, read_reliability, write_reliability
+from hisadask.tasks import network_tasks, reliability_choice
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Rater:
     def f_true(self, job: Job, region: Region, where: np.ndarray, observables: tuple[np.ndarray, ...]) -> np.ndarray:
         """Of voxels (channel, y, x) with (delta_t, T_U, delta_theta, delta_v)."""
         if self.by_network and len(where):
-            return calibration(job.config.method).f_true(judging.log_odds_at(job, region, where))
+            return calibration(job.config.method).f_true(network_tasks.log_odds_at(job, region, where))
         if self.table_path:
             table = read_reliability(self.table_path)
             return rate(table.axes, table.f_true, observables)
@@ -41,7 +41,9 @@ def choose_rater(job: Job, given: ReliabilityTable | None, noise: dict[str, floa
     if given is None and job.config.rating.source != "table":
         by_network = job.config.rating.source == "network"
         return Rater(by_network, None, "network" if by_network else None)
-    table, warning = table_choice.choose_table(given, table_choice.conditions(job.config, job.sampling, noise))
+    table, warning = reliability_choice.choose_table(
+        given, reliability_choice.conditions(job.config, job.sampling, noise)
+    )
     if table is None:
         return Rater(warning=warning)
     write_reliability(path := f"{job.output.work}/reliability.npz", table)
@@ -60,15 +62,17 @@ def consult_network(
 
     With a ``rated_pass``, it judges only the HISA of that pass.
     """
-    binning = judging.binning_of(job)
-    channels = judging.wanted_channels(binning, is_bright)
-    tasks = [Task(judging.run_network, (job, block, channels, rated_pass)) for block in judging.blocks_of(job)]
+    binning = network_tasks.binning_of(job)
+    channels = network_tasks.wanted_channels(binning, is_bright)
+    tasks = [
+        Task(network_tasks.run_network, (job, block, channels, rated_pass)) for block in network_tasks.blocks_of(job)
+    ]
 
     def prepare() -> None:
-        files.make_folder(judging.verdicts(job, "log_odds").path)
-        files.make_folder(judging.verdicts(job, "depth_k").path)
+        files.make_folder(network_tasks.verdicts(job, "log_odds").path)
+        files.make_folder(network_tasks.verdicts(job, "depth_k").path)
 
-    log_sum, voxels = np.sum(journal.values(Stage("network", tasks, 0, prepare), judging.Roughness), axis=0)
+    log_sum, voxels = np.sum(journal.values(Stage("network", tasks, 0, prepare), network_tasks.Roughness), axis=0)
     if not voxels:
         return ""
     return scope_warning(

@@ -7,14 +7,14 @@ import numpy as np
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.pipeline.deep_explanation import DeepExplanation, explain_deep
-from hisadask.pipeline.noise import stored_noise
+from hisadask.explain.deep_method import DeepExplanation, explain_deep
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
 from hisadask.science.stored import config_of
 from hisadask.search import spectral
 from hisadask.search.spatial import MapSearch, SpatialTrace
 from hisadask.search.spectral_stop import spectral_noise
+from hisadask.tasks.noise import stored_noise
 
 
 @dataclass(frozen=True)

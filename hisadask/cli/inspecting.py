@@ -26,8 +26,8 @@ def inspect(
 ) -> None:
     """Show what is understood of a cube, its noise, and what a run needs."""
     chosen = o.chosen_config(config, settings, None, velocity_range, region, ignore_channels, method)
-    from hisadask.pipeline import inspection
-    from hisadask.pipeline.plan import Options, Request
+    from hisadask.planning import inspection
+    from hisadask.planning.plan import Options, Request
 
     say(str(inspection.inspect(Request(cube, weight, continuum, rms=rms), Options(chosen))))
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import Region
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import Region
 from hisadask.search.correlation import Along, Correlation
 from hisadask.search.cube_noise import ChannelFacts, CubeNoise, NoiseSums, combine_noise, quietest_third
 from hisadask.store.results import summary_of

@@ -10,14 +10,14 @@ import numpy as np
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.pipeline.layout import Layout
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
+from hisadask.scratch.layout import Layout
 from hisadask.store import files
 from hisadask.store.checksums import Manifest
 from hisadask.store.chunks import ChunkedArray
 from hisadask.store.results import Output, manifest_of
-from hisadask.store.steps import Steps
+from hisadask.store.scaled_integers import Steps
 from hisadask.store.tables import Table, write_table
 from hisadask.store.variables import VARIABLES
 

@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hisadask.deep.binning import Binning
-from hisadask.deep.scope import beyond_training
-from hisadask.pipeline import rating, table_choice
-from hisadask.pipeline.doubts import doubts_about, impossible_brightness
-from hisadask.pipeline.layout import Layout, disk_bytes
-from hisadask.pipeline.noise import NoiseReport
-from hisadask.pipeline.plan import Options, Request, understand
-from hisadask.pipeline.scales import scales
+from hisadask.deep.training_range import beyond_training
+from hisadask.planning.input_checks import doubts_about, impossible_brightness
+from hisadask.planning.plan import Options, Request, understand
+from hisadask.planning.scales import scales
 from hisadask.reading.hdus import FitsImage
 from hisadask.reading.spectral_axis import CONVENTIONS
 from hisadask.sampling import Sampling
+from hisadask.scratch.layout import Layout, disk_bytes
 from hisadask.search import spectral
 from hisadask.search.correlation import Along, Correlation
 from hisadask.search.cube_noise import ChannelFacts, MapMeter, combine_noise
 from hisadask.store.files import readable_size
+from hisadask.tasks import rating, reliability_choice
+from hisadask.tasks.noise import NoiseReport
 
 SAMPLED_VOXELS, LEAST_SAMPLED = 100_000_000, 12
 EMPTY_SHARE = 0.1
@@ -74,7 +74,7 @@ def inspect(request: Request, options: Options) -> Inspection:
         thirds = [np.median(third) for third in np.array_split(whole.level_k[np.isfinite(whole.level_k)], 3)]
     rated_by, unrated = config.rating.source.replace("none", "nothing"), ""
     if config.rating.source == "table":
-        table, unrated = table_choice.choose_table(None, table_choice.conditions(config, sampling, noise))
+        table, unrated = reliability_choice.choose_table(None, reliability_choice.conditions(config, sampling, noise))
         rated_by = f"the table {table.name}" if table else "nothing: no table suits"
     if bright and (config.rating.source == "network" or config.method == "deep"):
         outside = beyond_training(Binning(grid.shape, sampling), noise["bright_k"], np.nanmax(whole.level_k), None)

@@ -10,8 +10,8 @@ from hisadask.config import Config
 from hisadask.deep.binning import Binning, interpolated
 from hisadask.deep.layers import SKY_STEP
 from hisadask.deep.network import judge
-from hisadask.pipeline.judging import read_block
 from hisadask.reading.grid import Grid
+from hisadask.tasks.network_tasks import read_block
 
 SHOWN_BEAMS = 16
 

@@ -15,12 +15,12 @@ from hisadask.features import seams, wide_shells
 from hisadask.features.labels import group
 from hisadask.features.shells import Shells, find_shells
 from hisadask.features.unabsorbed import ShellNodes, ShellPart, final_filters, interpolate, kernel_sigmas
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.labelling import read_face
-from hisadask.pipeline.layout import corner_of
-from hisadask.pipeline.scratch import ColumnPieces, ColumnShells, Extracted, SeamFeatures
-from hisadask.pipeline.voxel_tables import counted_in, load_voxels, save_voxels
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import corner_of
+from hisadask.scratch.records import ColumnPieces, ColumnShells, Extracted, SeamFeatures
+from hisadask.scratch.voxel_tables import counted_in, load_voxels, save_voxels
 from hisadask.store.tables import Table
+from hisadask.tasks.label_tasks import read_face
 
 
 class ColumnOutcome(NamedTuple):

@@ -11,11 +11,11 @@ import xarray as xr
 from hisadask.api.options import ConfigLike, as_config
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.features.whole import extract_cube
-from hisadask.pipeline.layout import Layout
+from hisadask.features.in_memory import extract_cube
 from hisadask.reading.cube import read_cube
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
+from hisadask.scratch.layout import Layout
 from hisadask.search import spectral
 from hisadask.search.correlation import Correlation
 from hisadask.search.cube_noise import CubeNoise, measure_noise

@@ -11,15 +11,15 @@ from scipy.special import logit
 from hisadask.deep.binning import Binning, interpolated, near
 from hisadask.deep.layers import SKY_STEP
 from hisadask.deep.network import HALO, channel_reach, judge
-from hisadask.pipeline.extraction import ColumnOutcome
-from hisadask.pipeline.job import Job
-from hisadask.pipeline.layout import Region, corner_of, shape_of
-from hisadask.pipeline.noise import NoiseReport, noise_in
-from hisadask.pipeline.scratch import Extracted
-from hisadask.pipeline.searching import write_searched
-from hisadask.pipeline.voxel_tables import save_voxels, voxels_in
+from hisadask.scratch.job import Job
+from hisadask.scratch.layout import Region, corner_of, shape_of
+from hisadask.scratch.records import Extracted
+from hisadask.scratch.voxel_tables import save_voxels, voxels_in
 from hisadask.search.spectral_stop import spectral_noise
 from hisadask.store.chunks import ChunkedArray
+from hisadask.tasks.extraction import ColumnOutcome
+from hisadask.tasks.noise import NoiseReport, noise_in
+from hisadask.tasks.search_tasks import write_searched
 
 CHUNK_CHANNELS, BLOCK_PIXELS = 16, (64, 256)
 BRIGHT_REACH_KMS = 4.0

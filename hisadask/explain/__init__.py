@@ -1,0 +1,1 @@
+"""Why a voxel was found or not, by each method."""
