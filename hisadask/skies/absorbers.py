@@ -1,5 +1,6 @@
 """Model absorption: the paper's hockey pucks (section 3.2.1), and filaments."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from scipy.special import chndtr, erf
 
 from hisadask.errors import HisaError
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
+from hisadask.skies.portable import exp
 
 FAINTEST_K = 0.005
 """Absorbers end at this depth, the threshold at which the paper keeps them apart."""
@@ -50,7 +52,7 @@ class Absorber:
     def reach_channels(self, sampling: Sampling) -> float:
         """The same along velocity."""
         sigma = sampling.channels(self.fwhm_kms) / FWHM_PER_SIGMA
-        return float(sigma * np.sqrt(2 * np.log(max(1, self.depth_k / FAINTEST_K))) + 0.5)
+        return float(sigma * np.sqrt(2 * math.log(max(1, self.depth_k / FAINTEST_K))) + 0.5)
 
     def line(self, channel: int, sampling: Sampling) -> float:
         """The depth in K in one channel, before dilution by the beam."""
@@ -60,7 +62,7 @@ class Absorber:
 
     def footprint(self, shape: tuple[int, ...], sampling: Sampling) -> tuple[tuple[slice, slice], np.ndarray]:
         """Its box on a map of ``shape``, and its relative depth there."""
-        sine, cosine, radius = np.sin(self.angle_rad), np.cos(self.angle_rad), self.radius_arcmin(sampling)
+        sine, cosine, radius = math.sin(self.angle_rad), math.cos(self.angle_rad), self.radius_arcmin(sampling)
         box, offsets = [], []
         for centre, length, size, slope in zip(
             (self.y, self.x), shape, (sampling.pixel_y_arcmin, sampling.pixel_x_arcmin), (sine, cosine), strict=True
@@ -86,7 +88,7 @@ class Absorber:
 def power_law(rng: np.random.Generator, limits: tuple[float, float], index: int, count: int) -> np.ndarray:
     """Draws with P(x) proportional to x ** index, for an index of -1 or -2."""
     if index == -1:
-        return np.exp(rng.uniform(np.log(limits[0]), np.log(limits[1]), count))
+        return exp(rng.uniform(math.log(limits[0]), math.log(limits[1]), count))
     return 1 / rng.uniform(1 / limits[1], 1 / limits[0], count)
 
 
@@ -139,8 +141,8 @@ class _Occupied:
     def claim(self, absorber: Absorber, radius: float, force: bool = False) -> bool:
         sampling, half = self._sampling, absorber.length_arcmin / 2
         along = np.linspace(-half, half, 1 + int(np.ceil(4 * half / radius)))
-        y = absorber.y * sampling.pixel_y_arcmin + along * np.sin(absorber.angle_rad)
-        x = absorber.x * sampling.pixel_x_arcmin + along * np.cos(absorber.angle_rad)
+        y = absorber.y * sampling.pixel_y_arcmin + along * math.sin(absorber.angle_rad)
+        x = absorber.x * sampling.pixel_x_arcmin + along * math.cos(absorber.angle_rad)
         radius = radius * (1.04 if half else 1) + 0.75 * max(sampling.pixel_y_arcmin, sampling.pixel_x_arcmin)
         reach = absorber.reach_channels(sampling) + 0.75
         spans = [

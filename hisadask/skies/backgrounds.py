@@ -10,6 +10,7 @@ from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 from hisadask.search.filters import gaussian_taps
 from hisadask.skies.absorbers import power_law
 from hisadask.skies.fields import spatial_frequency
+from hisadask.skies.portable import exp, product
 
 COMPONENT_FWHM_ARCMIN, COMPONENT_FWHM_KMS, COMPONENT_PEAK_K = (20.0, 120.0), (8.0, 20.0), (1.0, 20.0)
 FIELD_SPACING_ARCMIN = 112.0
@@ -23,7 +24,8 @@ def draw_components(rng: np.random.Generator, count: int) -> tuple[np.ndarray, n
     """
     size, width = (power_law(rng, COMPONENT_FWHM_ARCMIN, -2, count), power_law(rng, COMPONENT_FWHM_KMS, -1, count))
     volume = (size / COMPONENT_FWHM_ARCMIN[1]) ** 2 * width / COMPONENT_FWHM_KMS[1]
-    return (size, width, np.maximum(COMPONENT_PEAK_K[0], COMPONENT_PEAK_K[1] * volume) ** rng.uniform(size=count))
+    highest_k = np.maximum(COMPONENT_PEAK_K[0], COMPONENT_PEAK_K[1] * volume)
+    return size, width, np.float_power(highest_k, rng.uniform(size=count))
 
 
 class Emission:
@@ -45,20 +47,20 @@ class Emission:
         for axis, per_arcmin in enumerate(sampling.pixels(1), 1):
             nodes = np.linspace(-0.5, shape[axis] - 0.5, max(4, min(shape[axis], int(shape[axis] / per_arcmin / 4))))
             offset = (nodes - centres[:, axis, None]) / (per_arcmin * size[:, None] / FWHM_PER_SIGMA)
-            profiles.append((np.exp(-0.5 * offset**2) * (abs(offset) < 6)).astype(np.float32))
+            profiles.append((exp(-0.5 * offset**2) * (abs(offset) < 6)).astype(np.float32))
             spline = CubicSpline(nodes, np.eye(len(nodes)))(np.arange(shape[axis]))
             self._splines.append(np.where(abs(spline) > 1e-9, spline, 0).astype(np.float32))
         self._coarse = np.empty((shape[0], profiles[0].shape[1], profiles[1].shape[1]), np.float32)
         for k in range(shape[0]):
             offset = (k - centres[:, 0]) / sigma_v
             near = np.flatnonzero(abs(offset) < 5)
-            heights = (peak[near] * np.exp(-0.5 * offset[near] ** 2)).astype(np.float32)
-            self._coarse[k] = (profiles[0][near].T * heights) @ profiles[1][near]
+            heights = (peak[near] * exp(-0.5 * offset[near] ** 2)).astype(np.float32)
+            self._coarse[k] = product(profiles[0][near].T * heights, profiles[1][near])
         self._coarse *= (median_k / np.median(self._coarse[envelope > 0.5]) * envelope)[:, None, None]
 
     def channel(self, k: int) -> np.ndarray:
         """Brightness in K."""
-        return self._splines[0] @ self._coarse[k] @ self._splines[1].T
+        return product(self._splines[0], product(self._coarse[k], self._splines[1].T))
 
 
 class RandomField:
@@ -98,17 +100,17 @@ class RandomField:
 
 def beam_amplitude(beam_arcmin: float) -> Callable[[np.ndarray], np.ndarray]:
     """The Fourier amplitude of a Gaussian beam."""
-    return lambda frequency: np.exp(-2 * (np.pi * frequency * beam_arcmin / FWHM_PER_SIGMA) ** 2)
+    return lambda frequency: exp(-2 * (np.pi * frequency * beam_arcmin / FWHM_PER_SIGMA) ** 2)
 
 
 def synthesis_amplitude(beam_arcmin: float) -> Callable[[np.ndarray], np.ndarray]:
     """The Fourier amplitude of an interferometer's noise: flat, out to its longest baseline."""
-    return lambda frequency: (1 + (frequency * beam_arcmin / 0.6) ** 12) ** -0.5
+    return lambda frequency: 1 / np.sqrt(1 + np.float_power(frequency * beam_arcmin / 0.6, 12))
 
 
 def turbulent_amplitude(beam_arcmin: float) -> Callable[[np.ndarray], np.ndarray]:
     """A power spectrum of index -3, flat beyond 2 degrees, seen through the beam."""
-    return lambda frequency: (frequency**2 + 120.0**-2) ** -0.75 * beam_amplitude(beam_arcmin)(frequency)
+    return lambda frequency: np.float_power(frequency**2 + 120.0**-2, -0.75) * beam_amplitude(beam_arcmin)(frequency)
 
 
 def mosaic_weight(shape: tuple[int, ...], sampling: Sampling) -> np.ndarray:

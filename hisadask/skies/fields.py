@@ -1,9 +1,16 @@
 """Gaussian random maps for model skies."""
 
+import math
+
 import numpy as np
 from scipy import fft
 
 from hisadask.sampling import Sampling
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    """A draw whose logarithm is uniform."""
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
 def spatial_frequency(shape: tuple[int, ...], sampling: Sampling) -> np.ndarray:
@@ -23,7 +30,7 @@ class Turbulence:
     def __init__(self, shape: tuple[int, ...], sampling: Sampling, index: float, outer_arcmin: float) -> None:
         area_arcmin2 = shape[0] * shape[1] * sampling.pixel_y_arcmin * sampling.pixel_x_arcmin
         whole_plane = 2 * np.pi * outer_arcmin ** (-index - 2) / (-index - 2)
-        power = (spatial_frequency(shape, sampling) ** 2 + outer_arcmin**-2) ** (index / 2)
+        power = np.float_power(spatial_frequency(shape, sampling) ** 2 + outer_arcmin**-2, index / 2)
         variance = power / (area_arcmin2 * whole_plane)
         variance[0, 0] = 0
         variance[0, 0] = max(0.0, 1 - variance.sum())

@@ -5,21 +5,20 @@ does ``T += (T_s - T) (1 - exp(-tau))``: it emits where it is warmer than what l
 elsewhere. The true absorption is the sum of the negative changes, each dimmed by the cold gas in front.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.special import ndtri
 
-from hisadask.sampling import FWHM_PER_SIGMA, Sampling
+from hisadask.sampling import Sampling
 from hisadask.search.filters import gaussian_taps
-from hisadask.skies.fields import Turbulence
+from hisadask.skies.fields import Turbulence, log_uniform
+from hisadask.skies.portable import blurred, exp
 
 LINE_REACH_SIGMAS = 4.0
-FAINTEST_EXPONENT = np.float32(-30)
-"""Keeps the far wings of a line out of the denormal floats, which are slow."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class _Line(NamedTuple):
     def at(self, velocity: float) -> np.ndarray:
         exponent = np.square(self.centre_kms - np.float32(velocity))
         exponent *= np.float32(-0.5 / self.sigma_kms**2)
-        return self.height * np.exp(np.maximum(exponent, FAINTEST_EXPONENT))
+        return self.height * exp(exponent)
 
 
 class _Layer(NamedTuple):
@@ -128,7 +127,7 @@ class Layers:
                 brightness += warm_k.at(velocity_kms)
             if cold_tau is None or not cold_tau.reaches(velocity_kms):
                 continue
-            passed = np.exp(-cold_tau.at(velocity_kms))
+            passed = exp(-cold_tau.at(velocity_kms))
             change = (np.float32(spin_k) - brightness) * (1 - passed)
             if absorbing:
                 brightness += change
@@ -141,16 +140,14 @@ class Layers:
         """Heights (arm, layer) with which each arm has its mean peak, and arms that overlap exceed none."""
         velocity = np.linspace(means_kms.min(), means_kms.max(), 200)
         spread_kms = np.hypot(sigmas_kms, self._gas.warm_centroid_kms)[..., None]
-        lines = (
-            sigmas_kms[..., None] / spread_kms * np.exp(-0.5 * ((velocity - means_kms[..., None]) / spread_kms) ** 2)
-        )
+        lines = sigmas_kms[..., None] / spread_kms * exp(-0.5 * ((velocity - means_kms[..., None]) / spread_kms) ** 2)
         heights = self._rng.lognormal(0, 0.4, means_kms.shape)
-        heights *= (peaks_k / np.einsum("al,alv->av", heights, lines).max(axis=1))[:, None]
-        return heights * peaks_k.max() / np.einsum("al,alv->v", heights, lines).max()
+        heights *= (peaks_k / (heights[..., None] * lines).sum(axis=1).max(axis=1))[:, None]
+        return heights * peaks_k.max() / (heights[..., None] * lines).sum(axis=(0, 1)).max()
 
     def _draw_layer(self, mean_kms: float, sigma_kms: float, height_k: float) -> _Layer:
         rng, gas = self._rng, self._gas
-        column = np.exp(gas.warm_contrast * self._warm_field.draw(rng) - gas.warm_contrast**2 / 2)
+        column = exp(gas.warm_contrast * self._warm_field.draw(rng) - gas.warm_contrast**2 / 2)
         centre_kms = mean_kms + gas.warm_centroid_kms * self._warm_field.draw(rng)
         warm_k = _Line.of(height_k * column, centre_kms, sigma_kms, self._channel_kms)
         if rng.uniform() >= gas.cold_share:
@@ -158,9 +155,9 @@ class Layers:
 
         # A lognormal column, less its value at the edge of a patch.
         above_edge = self._cold_field.draw(rng) + float(ndtri(rng.uniform(*gas.cold_cover)))
-        patches = np.expm1(gas.cold_contrast * np.maximum(above_edge, 0)) / np.expm1(gas.cold_contrast / 2)
-        spin_k = float(np.exp(rng.uniform(*np.log(gas.spin_k))))
-        tau = np.exp(rng.uniform(*np.log(gas.cold_tau))) * min(1.0, 50 / spin_k) ** gas.tau_index * patches
+        patches = (exp(gas.cold_contrast * np.maximum(above_edge, 0)) - 1) / math.expm1(gas.cold_contrast / 2)
+        spin_k = log_uniform(rng, *gas.spin_k)
+        tau = log_uniform(rng, *gas.cold_tau) * min(1.0, 50 / spin_k) ** gas.tau_index * patches
         centre_kms = mean_kms + rng.normal(0, 1.5) + gas.cold_centroid_kms * self._cold_field.draw(rng)
         cold_tau = _Line.of(tau, centre_kms, rng.uniform(*gas.cold_sigma_kms), self._channel_kms)
         return _Layer(warm_k, cold_tau, spin_k)
@@ -185,13 +182,13 @@ class ObservedGas:
         low_kms, high_kms = np.multiply(band, shape[0] * sampling.channel_kms)
         gas = Gas(peak_k=(brightness * Gas.peak_k[0], brightness * Gas.peak_k[1]))
         layers = Layers(rng, gas, shape[1:], sampling, (low_kms, high_kms))
-        beam = 0, *np.divide(sampling.pixels(sampling.beam_arcmin), FWHM_PER_SIGMA)
+        beam = 0, *sampling.pixels(sampling.beam_arcmin)
         self._taps = gaussian_taps(response_channels)
 
         @lru_cache(len(self._taps))
         def through_beam(k: int) -> np.ndarray:
             maps = np.array(layers.channel(k * sampling.channel_kms, absorbing=absorbing))
-            return ndimage.gaussian_filter(maps, beam, mode="wrap")
+            return blurred(maps, beam, "wrap")
 
         self._through_beam = through_beam
 

@@ -9,8 +9,9 @@ from scipy import ndimage
 from hisadask.config import InputConfig, read_rows
 from hisadask.errors import HisaError
 from hisadask.reading.cube import read_cube
-from hisadask.sampling import FWHM_PER_SIGMA, Sampling
+from hisadask.sampling import Sampling
 from hisadask.skies.fields import Turbulence
+from hisadask.skies.portable import blurred, exp
 
 NEIGHBOURS, WANDER = 20, 50
 """Neighbouring spectra are averaged over this FWHM, to lower their own noise; a sky wanders this far among them."""
@@ -61,23 +62,23 @@ class ProfileEmission:
     ) -> None:
         velocity, spectra, in_a_row = read_profiles(path, rng)
         if in_a_row:
-            spectra = ndimage.gaussian_filter1d(spectra, NEIGHBOURS / FWHM_PER_SIGMA, axis=0)
+            spectra = blurred(spectra, (NEIGHBOURS, 0))
         peaks_k = spectra.max(axis=1)
         chosen = int(rng.choice(np.flatnonzero(peaks_k >= np.median(peaks_k))))
-        middle_kms = np.average(velocity, weights=np.maximum(spectra[chosen], 0) ** 3)
+        middle_kms = np.average(velocity, weights=np.float_power(np.maximum(spectra[chosen], 0), 3))
 
         # On a finer grid in the model's direction, at no better than its resolution.
         finest = sampling.channel_kms / FINE
         grid = np.arange(velocity[-1], velocity[0], -finest)
         spectra = np.array([np.interp(grid, velocity, line) for line in spectra])
         blur = np.sqrt(max(1e-6, sampling.channel_kms**2 - np.median(np.diff(velocity)) ** 2)) / finest
-        self._spectra = ndimage.gaussian_filter1d(spectra, blur / FWHM_PER_SIGMA, axis=1).astype(np.float32)
+        self._spectra = blurred(spectra, (0, blur)).astype(np.float32)
 
         field = Turbulence(shape[1:], sampling, -4.0, 100.0)
         drift = FINE * sampling.channels(DRIFT_KMS) * field.draw(rng)
         self._first = (velocity[-1] - middle_kms) / finest - FINE * shape[0] / 2 + drift
         self._which = chosen + WANDER * in_a_row * field.draw(rng)
-        self._gain = np.float32(max(1.0, least_peak_k / peaks_k[chosen])) * np.exp(CONTRAST * field.draw(rng))
+        self._gain = np.float32(max(1.0, least_peak_k / peaks_k[chosen])) * exp(CONTRAST * field.draw(rng))
 
     def channel(self, k: int) -> np.ndarray:
         """Brightness in K."""

@@ -123,7 +123,7 @@ class Sky:
         if model.empty_ends:
             bounds[0] = np.array(EMISSION_BAND) * nv
             beyond = np.maximum(0, np.maximum(bounds[0, 0] - np.arange(nv), np.arange(nv) - bounds[0, 1]))
-            self._envelope = 0.5 ** ((2 * beyond / sampling.channels(10.0)) ** 2)
+            self._envelope = np.float_power(0.5, (2 * beyond / sampling.channels(10.0)) ** 2)
         streams = [np.random.default_rng((model.seed, stream)) for stream in range(2)]
         self._gas, self._emission = self._make_emission(streams[1])
         amplitude, correlated = turbulent_amplitude(sampling.beam_arcmin), sampling.channels(model.turbulence_fwhm_kms)
@@ -176,9 +176,8 @@ class Sky:
         if model.profiles:
             return None, ProfileEmission(rng, model.profiles, shape, sampling, peak_k).channel
         if model.peak_fwhm_kms:
-            line = peak_k * 0.5 ** (
-                (2 * (np.arange(shape[0]) - shape[0] // 2) / sampling.channels(model.peak_fwhm_kms)) ** 2
-            )
+            half_widths = 2 * (np.arange(shape[0]) - shape[0] // 2) / sampling.channels(model.peak_fwhm_kms)
+            line = peak_k * np.float_power(0.5, half_widths**2)
             return None, lambda k: np.full(shape[1:], line[k], np.float32)
         components = max(64, round(PAPER_COMPONENTS * paper_volumes(shape, sampling)))
         return None, Emission(rng, components, shape, sampling, self._envelope, model.median_k).channel
