@@ -11,13 +11,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
 from pydantic.fields import FieldInfo
 
 from hisadask.errors import HisaError
 
 REVISABLE = ("rating.", "catalog.")
 """A change to these parameters needs no new search."""
+BY_BAND_KEYS = ("noise_fwhm_channels", "empty_band_scale", "filled_band_scale")
+"""Giving any of these chooses the stop by band, so one that was not given is written out as unset."""
 
 
 def _parameter(default: Any, meaning: str, unit: str = "", section: str = "", **limits: Any) -> Any:
@@ -78,18 +80,16 @@ class SpectralConfig(Section):
     noise_rule: Literal["measured", "paper"] = _parameter(
         "measured", "The CLEAN stops by the measured noise of the bright channels, or by the paper's rule as printed"
     )
-    noise_fwhm_channels: float | None = _parameter(
-        None,
+    noise_fwhm_channels: float = _parameter(
+        1.6,
         "If this or a band scale is given, each spectrum's noise is estimated alone; its correlation FWHM (1.6)",
         "channels",
         ge=0,
         le=50,
     )
     noise_scale: float = _parameter(1.0, "Factor on the level at which the CLEAN stops", gt=0)
-    empty_band_scale: float | None = _parameter(
-        None, "The factor on that noise where a third of the band is empty (1.4)", gt=0
-    )
-    filled_band_scale: float | None = _parameter(None, "The same where emission fills every third (0.85)", gt=0)
+    empty_band_scale: float = _parameter(1.4, "The factor on that noise where a third of the band is empty (1.4)", gt=0)
+    filled_band_scale: float = _parameter(0.85, "The same where emission fills every third (0.85)", gt=0)
     clean_fwhm_kms: float = _parameter(8.0, "W_char, the FWHM of the CLEAN kernel", "km/s", "2.2", gt=0)
     clip: float = _parameter(0.8, "Share of R_max above which R is corrected", "", "2.2", gt=0, lt=1)
     gain: float = _parameter(0.25, "CLEAN loop gain", "", "2.2", gt=0, le=1)
@@ -114,11 +114,31 @@ class SpectralConfig(Section):
             raise ValueError("narrow_fwhm_kms must not exceed broad_fwhm_kms")
         return self
 
+    @model_validator(mode="before")
+    @classmethod
+    def _none_is_not_given(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        return {key: value for key, value in values.items() if value is not None or key not in BY_BAND_KEYS}
+
+    @field_serializer(*BY_BAND_KEYS)
+    def _none_unless_given(self, value: float, info: Any) -> float | None:
+        return self.given(info.field_name)
+
+    def given(self, key: str) -> float | None:
+        """The value of one of ``BY_BAND_KEYS`` if it was given, and None if it is only the default."""
+        return getattr(self, key) if key in self.model_fields_set else None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SpectralConfig) and self.model_dump() == other.model_dump()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.model_dump().values()))
+
     @property
     def rule(self) -> Literal["measured", "paper", "by band"]:
         """The rule for the noise that is in force."""
-        given = self.noise_fwhm_channels, self.empty_band_scale, self.filled_band_scale
-        by_band = self.noise_rule == "measured" and any(value is not None for value in given)
+        by_band = self.noise_rule != "paper" and any(self.given(key) is not None for key in BY_BAND_KEYS)
         return "by band" if by_band else self.noise_rule
 
 

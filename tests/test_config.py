@@ -1,3 +1,4 @@
+import pickle
 import tomllib
 
 import pytest
@@ -49,6 +50,17 @@ PAPER = {
 
 def test_defaults_are_the_papers():
     assert Config().updated(PAPER) == Config()
+
+
+def test_the_band_scales_are_numbers_and_choose_their_rule_only_when_given():
+    usual, given = Config(), Config().updated({"spectral.empty_band_scale": 1.4})
+    for spectral in (usual.spectral, given.spectral):
+        assert (spectral.noise_fwhm_channels, spectral.empty_band_scale, spectral.filled_band_scale) == (1.6, 1.4, 0.85)
+    assert usual != given and given.spectral.rule == "by band" != usual.spectral.rule
+    for config in (usual, given):
+        printed, stored = tomllib.loads(config.to_toml()), config.model_dump_json()
+        for copy in (Config().updated(printed), Config.stored(stored), pickle.loads(pickle.dumps(config))):
+            assert copy == config and copy.spectral.rule == config.spectral.rule
 
 
 def test_printed_toml_reads_back():

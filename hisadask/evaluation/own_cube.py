@@ -35,7 +35,7 @@ def model_like(cube: Inspection, config: Config, seed: int, shape: tuple[int, in
     side = int(np.clip(400 / sampling.pixel_y_arcmin, 64, np.sqrt(np.prod(PAPER_SHAPE) / nv)))
     shape = shape or (nv, side, side)
     growth = max(0.0, ((cube.noise["bright_k"] or quiet) / quiet - 1) * 100 / TYPICAL_BRIGHT_K)
-    given = config.spectral.noise_fwhm_channels
+    given = config.spectral.given("noise_fwhm_channels")
     return Model(
         seed,
         shape,

@@ -11,7 +11,7 @@ import numpy as np
 
 from hisadask.config import SpectralConfig
 from hisadask.sampling import Sampling
-from hisadask.search.correlation import USUAL_FWHM_CHANNELS, Along
+from hisadask.search.correlation import Along
 from hisadask.search.cube_noise import LEAST_NOISE_K, CubeNoise, channel_excess
 from hisadask.search.noise import lowest_third
 
@@ -23,7 +23,7 @@ EVEN_NOISE, UNEVEN_POWER = 1.15, 0.2
 """Noise up to this factor above that of a map's quietest parts counts as even. Beyond it the fixed cuts in K hold
 back fewer false voxels, so the stop rises a little faster than the noise."""
 
-EMPTY_SIGMAS, EMPTY_BAND_SCALE, FILLED_BAND_SCALE = 3.0, 1.4, 0.85
+EMPTY_SIGMAS = 3.0
 
 
 class SpectralNoise(NamedTuple):
@@ -89,8 +89,7 @@ def _plain_rms(cube: np.ndarray) -> np.ndarray:
 
 def _by_band(cube: np.ndarray, config: SpectralConfig) -> tuple[np.ndarray, np.ndarray]:
     """sigma_obs from second differences in the quietest third, and that times the factor for its kind of band."""
-    fwhm = USUAL_FWHM_CHANNELS if config.noise_fwhm_channels is None else config.noise_fwhm_channels
-    along = Along.gaussian(fwhm)
+    along = Along.gaussian(config.noise_fwhm_channels)
     lag = len(along.values) // 2
     difference = np.full_like(cube, np.nan)
     difference[lag:-lag] = cube[lag:-lag] - (cube[: -2 * lag] + cube[2 * lag :]) / 2
@@ -103,5 +102,4 @@ def _by_band(cube: np.ndarray, config: SpectralConfig) -> tuple[np.ndarray, np.n
     counts = totals(np.ones(1, np.float32))
     sigma = lowest_third(totals(difference**2) / max(along.difference_variance(lag), LEAST_NOISE_K), counts, 1)
     has_empty_third = (totals(cube) < EMPTY_SIGMAS * sigma * counts).any(axis=0)
-    scales = config.empty_band_scale or EMPTY_BAND_SCALE, config.filled_band_scale or FILLED_BAND_SCALE
-    return sigma, sigma * np.where(has_empty_third, *scales)
+    return sigma, sigma * np.where(has_empty_third, config.empty_band_scale, config.filled_band_scale)
