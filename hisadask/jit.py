@@ -8,10 +8,14 @@ it, and the wrappers that nothing calls, much of the time that compiling takes.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar, cast
 
 import numba
 from numba.extending import register_jitable
+
+from hisadask.errors import HisaError
+from hisadask.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., object])
 OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
@@ -19,10 +23,18 @@ OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 def kernel(function: Function) -> Function:
     """Compile ``function`` on its first call, and cache the code on disk if any place is writable."""
-    try:
-        return cast(Function, numba.njit(nogil=True, cache=True, **OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
+    if numba.config.DISABLE_JIT:
+        return cast(Function, lambda *_, **__: require_compiler())
+    compiled = numba.njit(nogil=True, **OPTIONS)(function)
+    with suppress(RuntimeError, OSError):
+        compiled._cache = KernelCache(function)
+    return cast(Function, compiled)
+
+
+def require_compiler() -> None:
+    """Refuse to go on with numba switched off. The kernels are written in vectors that plain Python does not have."""
+    if numba.config.DISABLE_JIT:
+        raise HisaError("NUMBA_DISABLE_JIT is set, and hisadask's kernels run only when compiled; unset it")
 
 
 def subroutine(function: Function) -> Function:

@@ -14,16 +14,20 @@ from hisadask.cluster.batch_jobs import BatchSystem
 from hisadask.cluster.definition import BATCH_SYSTEMS, Definition, read_definition
 from hisadask.cluster.fleet import Fleet
 from hisadask.cluster.progress import Display, Relay, dashboard_lines
-from hisadask.config import Config, validated
+from hisadask.config import validated
 from hisadask.errors import HisaError
+from hisadask.jit import require_compiler
 from hisadask.pipeline.batch import Batch, announce, plan_batch, run_batch
 from hisadask.planning.plan import Options, Request
 from hisadask.processes import usable_cores
 from hisadask.scheduling.batch import while_publishing
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained
-from hisadask.startup.early_start import SMALL_VOXELS, HeadStart
-from hisadask.startup.precompile import Warming
+from hisadask.startup.early_start import SMALL_VOXELS, EarlyStart
+from hisadask.startup.fork_server import forking_workers
+from hisadask.startup.kernel_samples import uses_network
+from hisadask.startup.precompile import Precompiler
+from hisadask.startup.processor import lacks_fma, warn_of_slow_network
 from hisadask.store import files
 from hisadask.store.lock import Locks
 from hisadask.store.results import SURVEY_STEM, state_folder
@@ -43,7 +47,12 @@ class Compute:
     verbose: bool = False
     in_flight: int | None = None
     performance_report: files.Location | None = None
-    head_start: HeadStart = field(default_factory=HeadStart)
+    early_start: EarlyStart = field(default_factory=EarlyStart)
+
+    @property
+    def is_here(self) -> bool:
+        """Whether the workers are started on this machine."""
+        return self.client is None and self.definition.kind == "local"
 
     def needs_no_cluster(self, batch: Batch) -> bool:
         """Whether no cluster was asked for, and the cubes are too small for one to pay."""
@@ -92,6 +101,8 @@ def working(
     idle: bool = False,
 ) -> Iterator[tuple[Runner, Board]]:
     """Lock the outputs and, unless the run is ``idle``, bring up the cluster and check its workers."""
+    if not idle:
+        require_compiler()
     with ExitStack() as stack:
         locks = stack.enter_context(Locks(folder, list(stems)))
         relay, state = Relay(), "interrupted"
@@ -99,8 +110,9 @@ def working(
         board = Board(folder, stems[0], [relay, *display])
         try:
             runner = Runner()
-            if not idle and batch and batch.plans and compute.client is None and compute.definition.kind == "local":
-                _compile_kernels(batch.plans[0].options.config, compute, board, stack)
+            if not idle and batch and batch.plans and compute.is_here:
+                config = batch.plans[0].options.config
+                (compute.early_start.precompiler or stack.enter_context(Precompiler(config))).finish(board)
             if not idle and batch and compute.needs_no_cluster(batch):
                 threads = min(MOST_THREADS, usable_cores())
                 runner = ThreadRunner(stack.enter_context(ThreadPoolExecutor(threads, "task")), threads)
@@ -117,6 +129,8 @@ def working(
                 while_publishing(partial(runner.check_workers, visible), runner, board)
                 if compute.performance_report:
                     stack.enter_context(_performance_report(relay.client, compute.performance_report))
+            if not idle:
+                _check_processors(batch, None if compute.is_here else relay.client)
             yield runner, board
             if locks.lost:
                 raise HisaError(locks.lost)
@@ -132,21 +146,22 @@ def working(
             relay.linger()
 
 
-def _compile_kernels(config: Config, compute: Compute, board: Board, stack: ExitStack) -> None:
-    warming = compute.head_start.warming or stack.enter_context(Warming(config))
-    if warming.is_busy:
-        board.log("Compiling the kernels, which only a first run does.")
-        waiting = Runner()
-        while_publishing(partial(warming.finish, waiting.halt), waiting, board)
+def _check_processors(batch: Batch | None, other_machines: Any) -> None:
+    """Warn if the network may run where it crawls: on this machine, or on the workers of a client."""
+    if batch and not any(uses_network(plan.options.config) for plan in batch.plans):
+        return
+    answers = other_machines.run(lacks_fma, on_error="ignore").values() if other_machines else [lacks_fma()]
+    if any(answers):
+        warn_of_slow_network()
 
 
 def _bring_up(compute: Compute, board: Board, stack: ExitStack) -> Any:
     """The client. A batch cluster's jobs are tended whenever the board is published."""
     from hisadask.cluster.connect import connect
 
-    client = compute.client or stack.enter_context(
-        connect(compute.definition, processes=compute.processes, forks=compute.head_start.forks)
-    )
+    if compute.early_start.forks:
+        stack.enter_context(forking_workers())
+    client = compute.client or stack.enter_context(connect(compute.definition, processes=compute.processes))
     for line in dashboard_lines(client, compute.client is None and compute.definition.kind != "scheduler"):
         board.log(line)
     if compute.client is None and compute.definition.kind in BATCH_SYSTEMS:

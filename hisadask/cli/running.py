@@ -55,13 +55,13 @@ def _command(is_survey: bool) -> Any:
             time.perf_counter(),
             o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels, method),
         )
-        from hisadask.startup.early_start import HeadStart, head_start
+        from hisadask.startup.early_start import EarlyStart, early_start
 
         is_here = scheduler is None and cluster is None and not dry_run
         with (
-            head_start(chosen, sources, bool(workers or performance_report))
+            early_start(chosen, sources, bool(workers or performance_report))
             if is_here
-            else nullcontext(HeadStart()) as begun
+            else nullcontext(EarlyStart()) as begun
         ):
             from hisadask.api.execution import Compute, execute, plan_survey
             from hisadask.pipeline.batch import plan_batch
@@ -69,7 +69,7 @@ def _command(is_survey: bool) -> Any:
             from hisadask.survey.listing import split_finished
 
             shown = {"in_flight": in_flight, "performance_report": performance_report, "verbose": verbose}
-            compute = Compute.of(workers, scheduler, cluster, head_start=begun, **shown)
+            compute = Compute.of(workers, scheduler, cluster, early_start=begun, **shown)
             listed, stores = split_finished(sources, output) if is_survey else ([Request(name) for name in sources], [])
             requests = [each if each.weight or each.rms else replace(each, weight=weight, rms=rms) for each in listed]
             requests = [replace(each, continuum=each.continuum or continuum) for each in requests]

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import dask
-from distributed import Client, LocalCluster, Security, utils
+from distributed import Client, LocalCluster, Security
 from distributed.system import MEMORY_LIMIT
 
 from hisadask.cluster import page
@@ -24,11 +24,10 @@ CONNECT_SECONDS = 10
 
 
 @contextmanager
-def connect(definition: Definition, *, processes: bool = True, forks: bool = False) -> Iterator[Client]:
+def connect(definition: Definition, *, processes: bool = True) -> Iterator[Client]:
     """A client of the cluster. What was started here is stopped afterwards.
 
-    Without ``processes``, local workers are threads of this process. With ``forks``, they come from the
-    ``fork_server``.
+    Without ``processes``, local workers are threads of this process.
     """
     with ExitStack() as stack:
         settings = {
@@ -44,9 +43,6 @@ def connect(definition: Definition, *, processes: bool = True, forks: bool = Fal
             "distributed.admin.tick.interval": "500ms",
             "distributed.admin.system-monitor.interval": "2s",
         }
-        if forks:
-            settings["distributed.worker.multiprocessing-method"] = "forkserver"
-            vars(utils)["_forkserver_preload_set"] = True  # or Dask imports pandas, for a server that already runs
         stack.enter_context(dask.config.set(settings))
         stack.enter_context(environment_restored(WORKER_ENVIRONMENT))  # the nanny sets them in this process
         security = security_of(definition, stack)

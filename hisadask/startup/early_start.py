@@ -12,7 +12,7 @@ from hisadask.config import Config
 from hisadask.startup.fork_server import fork_server
 
 if TYPE_CHECKING:
-    from hisadask.startup.precompile import Warming
+    from hisadask.startup.precompile import Precompiler
 
 SMALL_VOXELS = 10_000_000
 """Up to this, a run starts no cluster unless one is asked for."""
@@ -20,22 +20,22 @@ WORKER_MODULES = ["distributed", "distributed.dashboard.worker", "hisadask.start
 
 
 @dataclass(frozen=True)
-class HeadStart:
+class EarlyStart:
     """The compiling that has begun, if any, and whether a server stands ready to fork workers."""
 
-    warming: Warming | None = None
+    precompiler: Precompiler | None = None
     forks: bool = False
 
 
 @contextmanager
-def head_start(config: Config, sources: Sequence[str], asks_for_workers: bool) -> Iterator[HeadStart]:
+def early_start(config: Config, sources: Sequence[str], asks_for_workers: bool) -> Iterator[EarlyStart]:
     """For a run on this machine. The sizes of the files tell whether it is likely to want workers."""
     sizes = map(_bytes_at, sources)
     with ExitStack() as stack:
         forks = (asks_for_workers or sum(sizes) > 2 * SMALL_VOXELS) and stack.enter_context(fork_server(WORKER_MODULES))
-        from hisadask.startup.precompile import Warming
+        from hisadask.startup.precompile import Precompiler
 
-        yield HeadStart(stack.enter_context(Warming(config)), forks)
+        yield EarlyStart(stack.enter_context(Precompiler(config)), forks)
 
 
 def _bytes_at(path: str) -> int:

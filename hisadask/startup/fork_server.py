@@ -35,3 +35,14 @@ def fork_server(modules: list[str]) -> Iterator[bool]:
         for server in servers:  # it may still be importing
             with contextlib.suppress(psutil.NoSuchProcess):
                 server.kill()
+
+
+@contextmanager
+def forking_workers() -> Iterator[None]:
+    """Meanwhile, Dask takes its local workers from the running ``fork_server``."""
+    import dask
+    from distributed import utils
+
+    vars(utils)["_forkserver_preload_set"] = True  # or Dask imports pandas, for a server that already runs
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        yield

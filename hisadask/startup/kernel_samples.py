@@ -89,7 +89,7 @@ def _steps() -> None:
     Steps(1, 0, 0).fill(_cube(), whole, np.frombuffer(bytes(2 * _cube().size), np.int16).reshape(SHAPE), whole)
 
 
-REHEARSALS: dict[str, Callable[[], None]] = {
+SAMPLE_CALLS: dict[str, Callable[[], None]] = {
     "spatial": _spatial,
     "spectral": _spectral,
     "network": _network,
@@ -105,9 +105,14 @@ REHEARSALS: dict[str, Callable[[], None]] = {
 """Those that take longest to compile come first."""
 
 
+def uses_network(config: Config) -> bool:
+    """Whether the network finds or rates the voxels."""
+    return config.method == "deep" or config.rating.source == "network"
+
+
 def needed_by(config: Config) -> list[str]:
     """The families that a run uses."""
     unused = {"spatial", "spectral", "interpolation", "shells"} if config.method == "deep" else set()
-    if config.method != "deep" and config.rating.source != "network":
+    if not uses_network(config):
         unused = {"network", "binning"}
-    return [name for name in REHEARSALS if name not in unused]
+    return [name for name in SAMPLE_CALLS if name not in unused]

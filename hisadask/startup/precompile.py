@@ -11,28 +11,27 @@ import os
 import subprocess
 import sys
 import threading
-import zlib
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, Self, cast
-
-import numba
-from llvmlite.binding import get_host_cpu_name
+from typing import TYPE_CHECKING, Self
 
 from hisadask.config import Config
-from hisadask.jit import kernel
+from hisadask.kernel_cache import KernelCache, compiler_tag, kernel_modules, sources_digest
 from hisadask.processes import same_imports, usable_cores
-from hisadask.startup.kernel_samples import REHEARSALS, needed_by
+from hisadask.startup.kernel_samples import SAMPLE_CALLS, needed_by
+from hisadask.startup.processor import processor
+
+if TYPE_CHECKING:
+    from hisadask.scheduling.board import Board
 
 MOST_HELPERS = 4
 
 
-class Warming:
+class Precompiler:
     """Starts helpers on the families that a run needs and the cache lacks. Leaving the context stops them."""
 
     def __init__(self, config: Config) -> None:
-        marks = {name: _mark(name) for name in needed_by(config)}
-        cold = [list(REHEARSALS).index(name) for name, mark in marks.items() if mark and not mark.exists()]
+        cold = [list(SAMPLE_CALLS).index(name) for name in needed_by(config) if _is_worth_compiling(name)]
         self._queue, entrance = os.pipe()
         self._helpers: list[subprocess.Popen[bytes]] = []
         if count := min(MOST_HELPERS, usable_cores() - 1, len(cold)):
@@ -52,8 +51,17 @@ class Warming:
         """Whether a helper is at work."""
         return any(helper.poll() is None for helper in self._helpers)
 
-    def finish(self, halt: threading.Event) -> None:
-        """Take a share of the work, and wait for the rest."""
+    def finish(self, board: "Board") -> None:
+        """If there is work left, say so, take a share of it, and wait for the rest."""
+        from hisadask.scheduling.batch import while_publishing  # the helpers start sooner without these
+        from hisadask.scheduling.runner import Runner
+
+        if self.is_busy:
+            board.log("Compiling the kernels, which only a first run does.")
+            waiting = Runner()
+            while_publishing(partial(self._share_work, waiting.halt), waiting, board)
+
+    def _share_work(self, halt: threading.Event) -> None:
         while not halt.is_set() and _compile_next(self._queue):
             pass
         while self.is_busy and not halt.wait(0.02):
@@ -73,28 +81,35 @@ def _compile_next(queue: int) -> bool:
     """Returns whether there was a family left."""
     if not (ticket := os.read(queue, 1)):
         return False
-    name = list(REHEARSALS)[ticket[0]]
-    REHEARSALS[name]()
+    name = list(SAMPLE_CALLS)[ticket[0]]
+    SAMPLE_CALLS[name]()
     if mark := _mark(name):
         with contextlib.suppress(OSError):
-            mark.touch()
+            mark.write_bytes(_sources())
     return True
 
 
-def _mark(name: str) -> Path | None:
-    """A file that can stand for some kernels in the cache; None if there is no cache.
+def _is_worth_compiling(name: str) -> bool:
+    """Whether there is a cache, and it lacks a family as the sources now stand."""
+    if (mark := _mark(name)) is None:
+        return False
+    try:
+        return mark.read_bytes() != _sources()
+    except OSError:
+        return True
 
-    Its name follows the source, numba, Python and the processor. It ends as numba's files do, so it goes with them.
-    """
-    folder = cast(Any, kernel(_mark)).stats.cache_path
-    return Path(folder, f"{name}-{_stamp()}.nbi") if folder else None
+
+def _mark(name: str) -> Path | None:
+    """A file that says from which sources a family was last compiled for this machine; None if there is no cache."""
+    try:
+        return Path(KernelCache(processor).cache_path, f"{name}-{compiler_tag(processor())}.nbi")
+    except (RuntimeError, OSError):
+        return None
 
 
 @cache
-def _stamp() -> str:
-    sources = sorted(path.stat().st_mtime for path in Path(__file__).parents[1].rglob("*.py"))
-    processor = numba.config.CPU_NAME or get_host_cpu_name(), numba.config.CPU_FEATURES
-    return f"{zlib.crc32(repr((sources, numba.__version__, sys.version, processor)).encode()):08x}"
+def _sources() -> bytes:
+    return sources_digest(kernel_modules())
 
 
 if __name__ == "__main__":

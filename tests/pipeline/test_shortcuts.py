@@ -22,14 +22,14 @@ from tests.helpers import COMMAND, ROOT, run_here
 REHEARSE = """
 import gc, sys
 from numba.core.dispatcher import Dispatcher
-from hisadask.startup.kernel_samples import REHEARSALS
+from hisadask.startup.kernel_samples import SAMPLE_CALLS
 from tests.helpers import run_here
 
 def compiled():
     kernels = [each for each in gc.get_objects() if isinstance(each, Dispatcher) and each.stats.cache_path]
     return {(each.__name__, len(each.signatures)) for each in kernels if each.signatures}
 
-for rehearse in REHEARSALS.values():
+for rehearse in SAMPLE_CALLS.values():
     rehearse()
 before = compiled()
 for method in ("paper", "deep"):
