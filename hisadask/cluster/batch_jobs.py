@@ -1,6 +1,7 @@
 """Job scripts for Slurm, PBS and SGE, which dask-jobqueue writes, and the commands that handle the jobs."""
 
 import contextlib
+import math
 import os
 import re
 import shlex
@@ -60,6 +61,8 @@ def batch_options(definition: Definition, security: "Security | None" = None) ->
         "job_script_prologue": [*definition.prologue, *(f"export {each}" for each in WORKER_EXPORTS)],
         "worker_extra_args": list(map(shlex.quote, flags)),
     }
+    if definition.kind == "slurm":
+        options |= _slurm_memory(definition, memory_each)
     if definition.kind == "sge":  # which counts memory by the slot, and gives one slot unless asked
         options["resource_spec"] = f"h_vmem={memory_each // 2**20}M"
         if workers > 1 and not any(each.startswith("-pe") for each in definition.directives):
@@ -68,6 +71,16 @@ def batch_options(definition: Definition, security: "Security | None" = None) ->
                 *definition.directives,
             ]
     return options
+
+
+def _slurm_memory(definition: Definition, bytes_each: int) -> dict[str, Any]:
+    """Slurm takes only one way of asking for memory, so any other way replaces dask-jobqueue's ``--mem``."""
+    directives = definition.directives
+    if not any(re.search(r"(^|\s)--mem(-per-[cg]pu)?[=\s]", each) for each in directives):
+        if not definition.memory_per_cpu:
+            return {}
+        directives = [f"--mem-per-cpu={math.ceil(bytes_each / 2**20)}M", *directives]
+    return {"job_directives_skip": ["--mem="], "job_extra_directives": directives}
 
 
 def log_folder(definition: Definition) -> str:

@@ -66,6 +66,8 @@ class Definition(Section):
     prologue: list[str] = []  # noqa: RUF012
     """Shell lines to run before a worker starts, such as ``module load``."""
     directives: list[str] = []  # noqa: RUF012
+    memory_per_cpu: bool = False
+    """slurm: ask for the memory with ``--mem-per-cpu`` rather than ``--mem``."""
     parallel_environment: str = "smp"
     """sge: the one that gives a job a slot for each worker, on one host."""
 

@@ -17,6 +17,10 @@ from hisadask.errors import HisaError
 CORE_SECONDS_A_VOXEL, WORTH_A_WORKER_SECONDS, WORKERS_A_MOSAIC = 4e-7, 15.0, 16
 TEND_SECONDS, ASK_SECONDS, RESTART_SECONDS, SURPLUS_SECONDS = 1.0, 5.0, 10.0, 60.0
 MOST_STILLBORN = 3
+FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 2.0, 120.0
+"""After a job is refused. The pause doubles with each refusal in a row."""
+MOST_REFUSALS_AT_FIRST, MOST_REFUSALS = 3, 12
+"""In a row and with no job left, before the run stops. Until one job has been taken, the script is the likely cause."""
 
 
 def wanted_jobs(snapshot: dict[str, Any], definition: Definition) -> int:
@@ -54,6 +58,10 @@ class Fleet:
     """Jobs in a row that died before they connected. Until one has connected, the first is enough."""
     _tended: float = -math.inf
     _needed: float = -math.inf
+    _refusals: int = 0
+    _most_refusals: int = MOST_REFUSALS_AT_FIRST
+    _pause_seconds: float = FIRST_PAUSE_SECONDS
+    _paused_until: float = -math.inf
 
     def __call__(self, snapshot: dict[str, Any]) -> None:
         now = self.clock()
@@ -70,8 +78,8 @@ class Fleet:
             self._drop(
                 max(self._jobs, key=lambda job: (job.seen is None, int(job.name.rpartition("-")[2]))), "is not needed"
             )
-        while len(self._jobs) < wanted and self._submit(now):
-            pass
+        while len(self._jobs) < wanted and now >= self._paused_until:
+            self._submit(now)
 
     def close(self) -> None:
         """Cancel every job."""
@@ -94,19 +102,27 @@ class Fleet:
                         f"job {job.id} ended before a worker of it connected.\n{self.system.log_of(job.id)}"
                     )
 
-    def _submit(self, now: float) -> bool:
+    def _submit(self, now: float) -> None:
         self._submitted += 1
         name = f"hisadask-{self._submitted}"
         try:
             self._jobs.append(_Job(name, self.system.submit(name), now))
         except HisaError as refusal:
-            if not self._jobs:
-                raise
-            self.log(f"{refusal}; going on with {len(self._jobs)}")  # such as a limit on one user's jobs
-            self.definition = self.definition.model_copy(update={"max_jobs": len(self._jobs)})
-            return False
+            self._pause_after(refusal)
+            return
+        self._refusals, self._most_refusals, self._pause_seconds = 0, MOST_REFUSALS, FIRST_PAUSE_SECONDS
         self.log(f"Submitted job {self._jobs[-1].id}; {len(self._jobs)} of at most {self.definition.max_jobs}.")
-        return True
+
+    def _pause_after(self, refusal: HisaError) -> None:
+        """A busy controller or a limit on one user's jobs may pass, so the job is offered again later."""
+        if not self._jobs:
+            self._refusals += 1
+            if self._refusals >= self._most_refusals:
+                raise refusal
+        if self._pause_seconds == FIRST_PAUSE_SECONDS:
+            self.log(f"{refusal}; going on with {len(self._jobs)}, and trying again later")
+        self._paused_until = self.clock() + self._pause_seconds
+        self._pause_seconds = min(LONGEST_PAUSE_SECONDS, 2 * self._pause_seconds)
 
     def _drop(self, job: _Job, why: str) -> None:
         self._jobs.remove(job)

@@ -17,7 +17,11 @@ class Pretended:
             DEFINITION, self, lambda: [f"{name}-{n}" for name in self.connected for n in "01"], print, lambda: self.now
         )
 
+    refuses = False
+
     def submit(self, name):
+        if self.refuses:
+            raise HisaError("slurm refused the job: Socket timed out")
         self.jobs[name] = name
         return name
 
@@ -61,6 +65,43 @@ def test_a_job_that_dies_before_it_connects_stops_the_run_with_its_log():
     system.ended = set(system.jobs)
     with pytest.raises(HisaError, match="python: not found"):
         system.after(10, 1)
+
+
+@pytest.mark.parametrize("all_jobs_end", [False, True])
+def test_a_passing_refusal_does_not_cap_the_fleet(all_jobs_end):
+    system = Pretended()
+    few = system.after(1, mosaics=1)
+    system.connected, system.refuses = set(system.jobs), True
+    assert system.after(1, mosaics=36) == few < 12
+    if all_jobs_end:
+        system.connected = set()
+    assert [system.after(20, mosaics=36) for _ in range(5)][-1] == (0 if all_jobs_end else few)
+    system.refuses = False
+    assert system.after(130, mosaics=36) == 12
+
+
+def test_a_script_that_is_never_taken_stops_the_run_within_seconds():
+    system = Pretended()
+    system.refuses = True
+    with pytest.raises(HisaError, match="refused the job"):
+        for _ in range(10):
+            system.after(1, mosaics=1)
+
+
+@pytest.mark.parametrize(
+    ("given", "asked"),
+    [
+        ({}, "--mem=8G"),
+        ({"memory_per_cpu": True}, "--mem-per-cpu=1908M"),
+        ({"directives": ["--mem-per-cpu=3G"]}, "--mem-per-cpu=3G"),
+        ({"directives": ["--mem=0"]}, "--mem=0"),
+    ],
+)
+def test_slurm_is_asked_for_memory_in_one_way(tmp_path, monkeypatch, given, asked):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    (tmp_path / "sbatch").touch(0o755)
+    script = BatchSystem(Definition(kind="slurm", workers=4, **given), None, "tcp://127.0.0.1:1").script("hisadask-1")
+    assert [line for line in script.splitlines() if line.startswith("#SBATCH --mem")] == [f"#SBATCH {asked}"]
 
 
 def test_job_scripts_ask_for_their_slots_and_quote_their_paths(tmp_path, monkeypatch):
