@@ -12,6 +12,7 @@ from hisadask.planning.plan import Options, Request
 from hisadask.reading.cube import read_cube
 from hisadask.store import files
 from hisadask.store.checked import open_store
+from hisadask.store.encoding import encodings_of, tell_encodings
 from hisadask.store.results import SURVEY_STEM, Output, sealed_attributes, stores_in, unfinished_in
 from hisadask.survey.cube import with_cubes
 
@@ -112,7 +113,11 @@ def open_survey(folder: files.Location) -> xr.Dataset:
     path = files.resolve(folder)
     inside = Output(path, SURVEY_STEM)
     is_folder = files.exists(inside.store) or files.exists(inside.work)
-    return with_cubes(open_store(inside.store if is_folder else folder, "survey"))
+    return _whole_survey(open_store(inside.store if is_folder else folder, "survey"))
+
+
+def _whole_survey(maps: xr.Dataset) -> xr.Dataset:
+    return tell_encodings(with_cubes(maps), encodings_of(maps))
 
 
 def open_all(source: ResultLike) -> list[xr.Dataset]:
@@ -127,7 +132,7 @@ def open_all(source: ResultLike) -> list[xr.Dataset]:
             warnings.warn(f"{source} is unfinished: {', '.join(begun)} is left out.", HisaWarning, stacklevel=3)
         return [open_result(each) for each in stores]
     data = open_store(source, kind="")
-    return [with_cubes(data) if data.attrs["kind"] == "survey" else data]
+    return [_whole_survey(data) if data.attrs["kind"] == "survey" else data]
 
 
 def open_one(source: ResultLike) -> xr.Dataset:

@@ -22,7 +22,9 @@ def find_hisa(stages: Stages, passes: int) -> Findings:
     changed = stages.every_channel()
     for pass_number in range(1, passes + 1):
         # Search the last pass's T_U along velocity and across the sky, adding to the flags (2.2 and 2.3).
-        found.dropped.append(stages.search(pass_number, changed, found.noise))
+        dropped = stages.search(pass_number, changed, found.noise)
+        if pass_number == 1:
+            found.dropped = dropped
 
         # Voxels that either search flagged make 3-D features (2.4.1).
         found.flags = stages.label_union(pass_number)

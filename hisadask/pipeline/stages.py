@@ -103,7 +103,7 @@ class Stages:
         tasks = [Task(detect, (self._job, column, found.noise)) for column in self._layout.columns]
         columns = self._journal.values(Stage("detect", tasks, 0, partial(self._make_folders, 1)), Detected)
         found.add_pass([column.outcome for column in columns])
-        found.dropped.append(sum(column.dropped for column in columns))
+        found.dropped = sum(column.dropped for column in columns)
         found.flags = FlagCounts(*[sum(column.likely for column in columns)] * 3)
 
     def every_channel(self) -> set[int]:

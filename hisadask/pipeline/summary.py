@@ -22,7 +22,8 @@ class Findings:
 
     channels: list[ChannelFacts]
     noise: NoiseReport
-    dropped: list[int] = field(default_factory=list)
+    dropped: int = 0
+    """Sight lines that the first pass took for continuum absorption."""
     flags: FlagCounts = field(default_factory=FlagCounts)
     after_pass: list[int] = field(default_factory=list)
     by_pass: list[int] = field(default_factory=list)
@@ -56,10 +57,10 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
     warnings += about_ratings
     if not found.catalog["catalog_rows"]:
         warnings.append(_why_nothing(found, config))
-    if found.dropped[0]:
-        many = found.dropped[0] > MANY_DROPPED * max(channel.finite for channel in found.channels)
+    if found.dropped:
+        many = found.dropped > MANY_DROPPED * max(channel.finite for channel in found.channels)
         (warnings if many else remarks).append(
-            f"{found.dropped[0]:,} sight lines go far below zero and were dropped as continuum absorption "
+            f"{found.dropped:,} sight lines go far below zero and were dropped as continuum absorption "
             "(spectral.continuum_sigmas); the map `searched` shows them."
         )
     if found.without_shell:

@@ -82,9 +82,14 @@ def _computed(variable: Any, index: Any) -> np.ndarray:
 
 
 def open_zarr_cube(path: str, notes: Notes) -> Any:
-    """A Zarr store as a lazy Dataset."""
+    """A Zarr store as a lazy Dataset. A result of ours is held against its checksums as it is read."""
     import xarray as xr
 
+    from hisadask.store.checked import open_store
+    from hisadask.store.results import manifest_of
+
+    if manifest_of(path):
+        return open_store(path, kind="")
     try:
         return xr.open_zarr(path, consolidated=False, chunks=None)
     except (OSError, KeyError, ValueError) as error:

@@ -41,8 +41,7 @@ class Job:
     def variable(self, name: str) -> ChunkedArray:
         """A cube or a map of the result. Noise does not compress, so ``t_obs`` is stored as it is."""
         if self.sealed:
-            manifest = _manifest(self.output.store, self.sealed)
-            return ChunkedArray.of_metadata(f"{self.output.store}/{name}", manifest.members[name], manifest)
+            return _manifest(self.output.store, self.sealed).array(name)
         axes, steps = -len(VARIABLES[name].dimensions), self.steps if name == "t_obs" else None
         return ChunkedArray(
             f"{self.output.store}/{name}",

@@ -3,6 +3,7 @@
 import io
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,10 @@ def read_table_group(path: str, columns: tuple[str, ...] = (), manifest: Manifes
     table = Table(meta=group["meta"])
     for name in columns or group["columns"]:
         metadata = metadata_of(f"{path}/{name}")
-        array, described = ChunkedArray.of_metadata(f"{path}/{name}", metadata, manifest), metadata["attributes"]
+        array = replace(
+            ChunkedArray.of_metadata(f"{path}/{name}", metadata), check=manifest.check if manifest else None
+        )
+        described = metadata["attributes"]
         values = array.read(tuple(slice(0, length) for length in array.shape))
         if values.ndim == 2:
             values = np.array([each.decode() for each in values.view(f"S{values.shape[1]}")[:, 0].tolist()], str)

@@ -12,6 +12,8 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 from hisadask.errors import HisaError
 from hisadask.store import files
 from hisadask.store.checksums import Manifest
+from hisadask.store.encoding import encodings_of, tell_encodings
+from hisadask.store.metadata import is_ours
 from hisadask.store.results import FORMAT_KEY, Output, check_format, manifest_of, stores_in, unfinished_in
 from hisadask.store.scaled_integers import Steps
 from hisadask.store.variables import VARIABLES
@@ -46,15 +48,17 @@ def open_store(path: files.Location, kind: str = "cube") -> xr.Dataset:
     if data is None or FORMAT_KEY not in data.attrs:
         raise _not_a_result(path, store)
     check_format(store, data.attrs)
+    if manifest:
+        manifest.refuse_changes()
     if kind and data.attrs["kind"] != kind:
         raise HisaError(f"{path}: this is the store of a {data.attrs['kind']}, not of a {kind}")
 
+    encodings = encodings_of(data)
+    data = _in_our_types(data.drop_encoding(), manifest)
     lazy = {name: each for name, each in data.coords.items() if each.ndim == 1 and each.chunks}
     data = data.assign_coords({name: each.variable.compute(scheduler="synchronous") for name, each in lazy.items()})
-    for variable in data.variables.values():  # our codecs would stop a copy in Zarr 2, and our chunks one of a slice
-        variable.encoding = {}
     data.encoding["source"] = store
-    return with_unabsorbed(data)
+    return tell_encodings(with_unabsorbed(data), encodings)
 
 
 def with_unabsorbed(data: xr.Dataset) -> xr.Dataset:
@@ -75,8 +79,9 @@ def _lazily(store: str, manifest: Manifest | None) -> xr.Dataset | None:
     try:
         with warnings.catch_warnings(action="ignore"):
             group = _root_in(store) if isinstance(inner, ZipStore) else None
+            decodes: Any = dict.fromkeys(_sealed_names(manifest), False) or True
             data = xr.open_zarr(
-                CheckedStore(inner, manifest), group=group, mask_and_scale=False, decode_timedelta=False
+                CheckedStore(inner, manifest), group=group, mask_and_scale=decodes, decode_timedelta=False
             )
     except HisaError:
         raise
@@ -84,13 +89,30 @@ def _lazily(store: str, manifest: Manifest | None) -> xr.Dataset | None:
         if manifest:
             raise HisaError(f"{store}: its metadata are damaged ({error}); hisadask verify says where") from None
         return None
+    return data.assign_attrs(manifest.attributes) if manifest else data
+
+
+def _sealed_names(manifest: Manifest | None) -> list[str]:
+    """The arrays that we wrote, and so read as they are. xarray decodes all others."""
+    return [name for name, metadata in manifest.members.items() if is_ours(metadata)] if manifest else []
+
+
+def _in_our_types(data: xr.Dataset, manifest: Manifest | None) -> xr.Dataset:
+    """Our 16-bit ``t_obs`` becomes kelvin, and what xarray has decoded to float64 gets its usual type."""
     if "t_obs" in data and (steps := Steps.of_attributes(data.t_obs.attrs)):
         kept = {key: value for key, value in data.t_obs.attrs.items() if key not in steps.attributes}
         kelvin = data.t_obs.data.map_blocks(steps.values, meta=np.zeros((0,) * data.t_obs.ndim, np.float32))
         data["t_obs"] = xr.Variable(data.t_obs.dims, kelvin, kept)
     for variable in data.variables.values():
         variable.attrs.pop("_FillValue", None)
-    return data.assign_attrs(manifest.attributes) if manifest else data
+    for name in VARIABLES.keys() & data.keys() - set(_sealed_names(manifest)):
+        variable, usual = data[name].variable, np.dtype(VARIABLES[name].dtype)
+        if variable.dtype.kind == "f" and usual.kind != "f":  # a mask has made floats of whole numbers
+            whole = variable.fillna(-1 if name == "mosaic" else 0).round()
+            data[name] = variable.copy(data=whole.data.astype(usual))
+        elif variable.dtype != usual:
+            data[name] = variable.astype(usual)
+    return data
 
 
 def _root_in(path: str) -> str | None:

@@ -5,12 +5,12 @@ xarray may rewrite a chunk in other bytes, or drop one that holds only the fill 
 store that it has written to, a chunk that fails is decoded and encoded again our way before it is called damaged.
 """
 
+import itertools
 import json
-import math
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,39 +18,14 @@ import numpy as np
 from hisadask.errors import HisaError
 from hisadask.store import files
 from hisadask.store.chunks import ChunkedArray
+from hisadask.store.metadata import SEAL, chunk_keys, is_ours, means_the_same
 
-SEAL = "seal"
-SYNCING_THREADS = 16
+FILE_THREADS = 16
 REMEDY = "hisadask verify lists all that is wrong, and the command that made the store makes it again"
 
 
 class Damaged(HisaError):
     """A store no longer holds what was written."""
-
-
-def array_metadata(store: str) -> dict[str, Any]:
-    """The ``zarr.json`` of each of our arrays and groups in a store, by its path there."""
-    members: dict[str, Any] = {}
-    for name in set(files.names_in(store)) - {SEAL}:
-        # Our chunks' keys have dots, which tells our arrays from any that the user has added.
-        if (metadata := files.read_json(f"{store}/{name}/zarr.json")) and "/" not in str(
-            metadata.get("chunk_key_encoding")
-        ):
-            members[name] = metadata
-            for inner in files.names_in(f"{store}/{name}") if metadata["node_type"] == "group" else ():
-                if nested := files.read_json(f"{store}/{name}/{inner}/zarr.json"):
-                    members[f"{name}/{inner}"] = nested
-    return dict(sorted(members.items()))
-
-
-def chunk_keys(name: str, metadata: Mapping[str, Any]) -> Iterator[str]:
-    """The paths in the store of all an array's chunks."""
-    if metadata["node_type"] == "array":
-        sizes = metadata["chunk_grid"]["configuration"]["chunk_shape"]
-        for index in np.ndindex(
-            *(math.ceil(length / size) for length, size in zip(metadata["shape"], sizes, strict=True))
-        ):
-            yield f"{name}/c.{'.'.join(map(str, index))}"
 
 
 def checksum_chunks(store: str, keys: Iterable[str], known: Mapping[str, int] | None = None) -> dict[str, int]:
@@ -75,7 +50,7 @@ def sync_array(path: str) -> None:
 
 
 def _sync_all(paths: Iterable[str]) -> None:
-    with ThreadPoolExecutor(SYNCING_THREADS) as pool:  # the file system then commits many files at once
+    with ThreadPoolExecutor(FILE_THREADS) as pool:  # the file system then commits many files at once
         list(pool.map(files.sync, paths))
 
 
@@ -124,52 +99,93 @@ class Manifest:
             pass
         raise Damaged(f"{store}/{SEAL}/zarr.json: the list of checksums is damaged; {REMEDY}")
 
+    def array(self, name: str) -> ChunkedArray:
+        """A member, whose chunks are checked as they are read."""
+        return replace(ChunkedArray.of_metadata(f"{self.store}/{name}", self.members[name]), check=self.check)
+
     def fault_in(self, key: str, data: bytes | None) -> str:
         """What is wrong with the bytes of a chunk, which are None if it is missing; empty if nothing is."""
         name, _, index = key.rpartition("/c.")
         if name not in self.members:  # the user's own variable, or metadata
             return ""
-        expected = None if self.checksums is None else self.checksums.get(key)
-        if data is not None and expected is not None and zlib.crc32(data) == expected:
-            return ""
-        if expected is not None and not self.is_rewritten:
-            return "is missing" if data is None else "has changed"
-        array = ChunkedArray.of_metadata(f"{self.store}/{name}", self.members[name])
-        try:
-            chunk = np.full(array.chunks, array.fill_value, array.dtype) if data is None else array.decode(data)
-        except (ValueError, RuntimeError, MemoryError, SystemError):
-            return "is damaged"
+        expected = (self.checksums or {}).get(key)
         if expected is None:
-            return "is missing" * (data is None)
-        corner = np.multiply([int(each) for each in index.split(".")], array.chunks)
-        within = chunk[tuple(slice(0, length) for length in np.subtract(array.shape, corner))]
-        return "" if zlib.crc32(array.encode(within)) == expected else "is missing" if data is None else "has changed"
+            return _fault_of_form(self.array(name), data)
+        if data is not None and zlib.crc32(data) == expected:
+            return ""
+        if self.is_rewritten and _checksum_of_numbers(self.array(name), index, data) == expected:
+            return ""
+        return "is missing" if data is None else "has changed"
 
-    def check(self, key: str, data: bytes | None) -> None:
-        """Refuse a chunk that is not as it was sealed."""
+    def check(self, path: str, data: bytes | None) -> None:
+        """Refuse a chunk that is not as it was sealed. Its path may be whole, or from the store."""
+        key = path.removeprefix(f"{self.store}/")
         if fault := self.fault_in(key, data):
             raise Damaged(f"{self.store}/{key} {fault}; {REMEDY}")
 
     def faults(self) -> Iterator[str]:
         """A phrase for each file that is not as it was sealed. It reads the whole store."""
+        yield from self._metadata_faults()
         for name, metadata in self.members.items():
-            try:
-                now = files.read_json(f"{self.store}/{name}/zarr.json")
-            except HisaError:
-                now = {}
-            if not isinstance(now, dict) or form_of(now) != form_of(metadata):
-                yield f"{name}/zarr.json {'is missing' if now is None else 'has changed'}"
-            for key in chunk_keys(name, metadata):
-                if fault := self.fault_in(key, files.read_if_there(f"{self.store}/{key}")):
-                    yield f"{key} {fault}"
+            yield from self._chunk_faults(chunk_keys(name, metadata))
+
+    def refuse_changes(self) -> None:
+        """A quick check of the metadata, and of those chunks that are missing or no older than the seal."""
+        for fault in itertools.chain(self._metadata_faults(), self._chunk_faults(self._touched_chunks())):
+            raise Damaged(f"{self.store}/{fault}; {REMEDY}")
+
+    def _touched_chunks(self) -> Iterator[str]:
+        if self.checksums is None:
+            return
+        sealed_at = files.modified_times(f"{self.store}/{SEAL}").get("zarr.json", 0.0)
+        for name, metadata in self.members.items():
+            if "/" not in name:  # a table is checked whole when it is read
+                times = files.modified_times(f"{self.store}/{name}")
+                keys = chunk_keys(name, metadata)
+                yield from (key for key in keys if times.get(files.name_of(key), sealed_at) >= sealed_at)
+
+    def _chunk_faults(self, keys: Iterable[str]) -> Iterator[str]:
+        for key in keys:
+            if fault := self.fault_in(key, files.read_if_there(f"{self.store}/{key}")):
+                yield f"{key} {fault}"
+
+    def _metadata_faults(self) -> Iterator[str]:
+        ours = {name: metadata for name, metadata in self.members.items() if is_ours(metadata)}
+        listed = (files.read_json(f"{self.store}/zarr.json").get("consolidated_metadata") or {}).get("metadata")
+        if listed and not all(means_the_same(listed.get(name), ours[name]) for name in ours if "/" not in name):
+            yield "zarr.json has changed"
+        with ThreadPoolExecutor(FILE_THREADS if files.is_url(self.store) else 1) as pool:
+            yield from filter(None, list(pool.map(self._metadata_fault, ours)))
+
+    def _metadata_fault(self, name: str) -> str:
+        try:
+            now = files.read_json(f"{self.store}/{name}/zarr.json")
+        except HisaError:
+            return f"{name}/zarr.json has changed"
+        if now is None:
+            return f"{name}/zarr.json is missing"
+        return "" if means_the_same(now, self.members[name]) else f"{name}/zarr.json has changed"
 
 
-def form_of(metadata: Mapping[str, Any]) -> list[Any]:
-    """The part of a member's metadata that its numbers depend on."""
-    codecs = [codec.get("name") for codec in metadata.get("codecs", ())]
-    scaling = [metadata.get("attributes", {}).get(key) for key in ("scale_factor", "add_offset")]
-    return [
-        codecs,
-        scaling,
-        *(metadata.get(key) for key in ("node_type", "shape", "data_type", "chunk_grid", "fill_value")),
-    ]
+def _fault_of_form(array: ChunkedArray, data: bytes | None) -> str:
+    """All that can be told of a chunk that has no checksum."""
+    if data is None:
+        return "is missing"
+    return "is damaged" if _decoded(array, data) is None else ""
+
+
+def _checksum_of_numbers(array: ChunkedArray, index: str, data: bytes | None) -> int | None:
+    """The CRC-32 that a chunk would have if we had written its numbers; None if it holds none."""
+    chunk = np.full(array.chunks, array.fill_value, array.dtype) if data is None else _decoded(array, data)
+    if chunk is None:
+        return None
+    corner = np.multiply([int(each) for each in index.split(".")], array.chunks)
+    within = chunk[tuple(slice(0, length) for length in np.subtract(array.shape, corner))]
+    return zlib.crc32(array.encode(within))
+
+
+def _decoded(array: ChunkedArray, data: bytes) -> np.ndarray | None:
+    try:
+        return array.decode(data)
+    except (ValueError, RuntimeError, MemoryError, SystemError):
+        return None

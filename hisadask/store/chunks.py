@@ -9,9 +9,9 @@ import itertools
 import mmap
 import sys
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 from numcodecs import Blosc, blosc
@@ -19,9 +19,6 @@ from numcodecs import Blosc, blosc
 from hisadask.errors import HisaError
 from hisadask.store import files
 from hisadask.store.scaled_integers import Steps
-
-if TYPE_CHECKING:
-    from hisadask.store.checksums import Manifest
 
 Region = tuple[slice, ...]
 LEVEL = 5
@@ -38,18 +35,18 @@ class ChunkedArray:
     dtype: str
     packing: Literal["none", "noshuffle", "bitshuffle"]
     staging: str | None = None
-    manifest: "Manifest | None" = None
-    """That of a sealed store, against which each chunk is checked as it is read."""
+    check: Callable[[str, bytes | None], None] | None = None
+    """Is shown the path and the bytes of each chunk that is read, and may refuse them. A missing one has None."""
     steps: Steps | None = None
     """If the chunks hold codes, what ``read`` and ``write`` turn them into and from."""
 
     @classmethod
-    def of_metadata(cls, path: str, metadata: Mapping[str, Any], manifest: "Manifest | None" = None) -> "ChunkedArray":
+    def of_metadata(cls, path: str, metadata: Mapping[str, Any]) -> "ChunkedArray":
         """The array that ``create`` described."""
         shape, chunks = tuple(metadata["shape"]), tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
         packing = metadata["codecs"][-1].get("configuration", {}).get("shuffle", "none")
         steps = Steps.of_attributes(metadata.get("attributes", {}))
-        return cls(path, shape, chunks, metadata["data_type"], packing, None, manifest, steps)
+        return cls(path, shape, chunks, metadata["data_type"], packing, steps=steps)
 
     @property
     def fill_value(self) -> float:
@@ -93,7 +90,7 @@ class ChunkedArray:
                 self.steps.fill(out, in_region, chunk, in_chunk)
             else:
                 out[in_region] = chunk[in_chunk]
-            is_mapped = self.packing == "none" and not files.is_url(key) and not self.manifest
+            is_mapped = self.packing == "none" and not files.is_url(key) and not self.check
             files.TRAFFIC.read += chunk[in_chunk].nbytes * is_mapped
         return out
 
@@ -146,8 +143,8 @@ class ChunkedArray:
 
     def _chunk(self, key: str) -> np.ndarray:
         try:
-            if self.manifest:
-                self.manifest.check(key.removeprefix(f"{self.manifest.store}/"), data := files.read_if_there(key))
+            if self.check:
+                self.check(key, data := files.read_if_there(key))
                 return np.full(self.chunks, self.fill_value, self.dtype) if data is None else self.decode(data)
             if self.packing != "none" or files.is_url(key):
                 return self.decode(files.read(key))

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import threading
 import uuid
@@ -34,14 +35,22 @@ def is_url(path: str) -> bool:
 
 
 def resolve(path: Location) -> str:
-    """An absolute path or a URL, which means the same to every worker."""
+    """An absolute path or a URL, which means the same to every worker. Its parts are joined by /, even on Windows."""
     text = os.fspath(path).removeprefix("file://")
-    return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text))
+    return text.rstrip("/") if is_url(text) else os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/")
+
+
+def split(path: str) -> tuple[str, str]:
+    """The folder and the last part of a path or URL. A backslash divides only a Windows path."""
+    is_windows = not is_url(path) and (os.name == "nt" or re.match(r"[A-Za-z]:[\\/]|\\\\", path))
+    divided = (path.replace("\\", "/") if is_windows else path).rstrip("/")
+    folder, _, name = divided.rpartition("/")
+    return path[: len(folder)], name
 
 
 def name_of(path: str) -> str:
     """The last part of a path or URL."""
-    return os.path.basename(path.rstrip("/"))
+    return split(path)[1]
 
 
 def _remote(url: str) -> tuple[Any, str]:
@@ -71,6 +80,22 @@ def names_in(folder: str) -> list[str]:
         system, inner = _remote(folder)
         return sorted(name_of(each) for each in system.ls(inner, detail=False))
     return []
+
+
+def modified_times(folder: str) -> dict[str, float]:
+    """When each file in a folder was last written, in seconds, as far as its file system tells."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        if not is_url(folder):
+            with os.scandir(folder) as entries:
+                return {entry.name: entry.stat().st_mtime for entry in entries}
+        system, inner = _remote(folder)
+        return {name_of(entry["name"]): _seconds_of(entry) for entry in system.ls(inner, detail=True)}
+    return {}
+
+
+def _seconds_of(entry: dict[str, Any]) -> float:
+    moment = entry.get("LastModified") or entry.get("mtime") or entry.get("created") or 0.0
+    return moment.timestamp() if hasattr(moment, "timestamp") else moment
 
 
 def make_folder(path: str) -> None:

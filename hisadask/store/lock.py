@@ -21,6 +21,8 @@ from hisadask.store import files
 from hisadask.store.results import state_folder
 
 RENEW_SECONDS, VOID_SECONDS = 10, 60
+MOST_OPEN_LOCKS = 32
+"""Each takes one of the few files that a process may have open. Further ones are held only while a lease is taken."""
 
 
 def this_process() -> dict[str, Any]:
@@ -44,6 +46,16 @@ def is_alive(holder: dict[str, Any]) -> bool:
         return False
 
 
+def _holder_in(lease: bytes | None) -> dict[str, Any] | None:
+    """Who wrote a lease. It appears whole or not at all, so a damaged one is what a crash left, and is nobody's."""
+    try:
+        holder = json.loads(lease or b"")
+        times = {key: float(holder[key]) for key in ("born", "time")}
+        return {"host": str(holder["host"]), "pid": abs(int(holder["pid"])), **times}
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
 class Locks:
     """Holds the locks of some stems in an output folder. If one is lost, ``halt`` is set and ``lost`` says why."""
 
@@ -60,6 +72,8 @@ class Locks:
             files.make_folder(state_folder(self._folder))
             for stem in self._stems:
                 self._take(stem)
+                if len(self._handles) > MOST_OPEN_LOCKS:
+                    self._handles.pop().close()
         except OSError as error:
             self._release()
             raise HisaError(f"{self._folder}: cannot write here: {error.strerror or error}") from None
@@ -80,7 +94,7 @@ class Locks:
     def _take(self, stem: str) -> None:
         contested = not files.is_url(self._folder) and not self._lock_file(f"{state_folder(self._folder)}/{stem}.lock")
         before = files.read_if_there(self._lease(stem))
-        holder = json.loads(before) if before else None
+        holder = _holder_in(before)
         if contested or (holder and is_alive(holder)):
             who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
             wait = f"; if it has died, its lock lapses within {VOID_SECONDS} s" * (not contested)

@@ -12,17 +12,9 @@ import numpy as np
 
 from hisadask.errors import HisaError
 from hisadask.store import files
-from hisadask.store.checksums import (
-    REMEDY,
-    SEAL,
-    Damaged,
-    Manifest,
-    array_metadata,
-    checksum_chunks,
-    chunk_keys,
-    form_of,
-)
+from hisadask.store.checksums import REMEDY, Damaged, Manifest, checksum_chunks
 from hisadask.store.chunks import ChunkedArray
+from hisadask.store.metadata import SEAL, array_metadata, chunk_keys
 from hisadask.version import __version__
 
 FORMAT_VERSION = 2
@@ -41,7 +33,8 @@ class Output:
     @classmethod
     def of_store(cls, path: str) -> "Output":
         """The output whose store is at ``path``."""
-        return cls(path.rpartition("/")[0], files.name_of(path).removesuffix(".zarr"))
+        folder, name = files.split(path)
+        return cls(folder, name.removesuffix(".zarr"))
 
     @property
     def store(self) -> str:
@@ -147,11 +140,6 @@ def faults_of(store: str) -> Iterator[str]:
     if manifest is None:
         yield "it is unfinished" if files.exists(Output.of_store(store).work) else "it has no seal"
         return
-    listed = (files.read_json(f"{store}/zarr.json").get("consolidated_metadata") or {}).get("metadata")
-    if listed and any(
-        form_of(listed.get(name, {})) != form_of(each) for name, each in manifest.members.items() if "/" not in name
-    ):
-        yield "zarr.json has changed"
     yield from manifest.faults()
 
 
