@@ -8,6 +8,7 @@ import lzma
 import shutil
 import tarfile
 import tempfile
+from functools import cache
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -74,15 +75,20 @@ def page():
         browser.close()
 
 
-@pytest.fixture(scope="session")
-def released_archive():
-    return lzma.decompress((ROOT / "tests/released/8682725.tar.xz").read_bytes())
+@cache
+def archive_of(release):
+    return lzma.decompress((ROOT / f"tests/released/{release}.tar.xz").read_bytes())
+
+
+def unpack(release, folder, names=("",)):
+    with tarfile.open(fileobj=io.BytesIO(archive_of(release))) as archive:
+        archive.extractall(folder, [each for each in archive if each.name.startswith(names)], filter="data")
 
 
 @pytest.fixture
-def released(released_archive, tmp_path, monkeypatch):
-    """A working folder with what commit 8682725 read and wrote."""
-    with tarfile.open(fileobj=io.BytesIO(released_archive)) as archive:
-        archive.extractall(tmp_path, filter="data")
+def released(request, tmp_path, monkeypatch):
+    """A working folder with what a release read and wrote: the first, or the one that parametrises this fixture."""
+    unpack("8682725", tmp_path, ("cube.fits", "mosaics"))
+    unpack(getattr(request, "param", "8682725"), tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path

@@ -1,4 +1,7 @@
-"""Commit 8682725 is released. The archive beside this file is what it wrote, and the JSON file lists its interface."""
+"""Commits 8682725 and b18b0c0 are released. Each has an archive of what it wrote, and a list of its interface.
+
+Both read the inputs in the first archive.
+"""
 
 import inspect
 import json
@@ -18,10 +21,14 @@ from typer.testing import CliRunner
 import hisadask
 from hisadask.accessor import Hisa
 from hisadask.cli.main import app
+from hisadask.cluster.definition import Definition
 from hisadask.figures.plots import Plots
 from tests.helpers import ROOT
 
-INTERFACE = json.loads(Path(__file__).with_name("8682725.json").read_text())
+RELEASES = ["8682725", "b18b0c0"]
+INTERFACES = {name: json.loads(Path(__file__).with_name(f"{name}.json").read_text()) for name in RELEASES}
+of_each_release = pytest.mark.parametrize("released", RELEASES, indirect=True)
+of_the_second_release = pytest.mark.parametrize("released", ["b18b0c0"], indirect=True)
 
 
 def cli(*arguments):
@@ -36,8 +43,9 @@ def contents(folder):
 
 
 @pytest.mark.parametrize(("owner", "part"), [(hisadask, "functions"), (Hisa, "accessor"), (Plots, "plots")])
-def test_every_released_call_still_binds(owner, part):
-    for name, arguments in INTERFACE[part].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_call_still_binds(release, owner, part):
+    for name, arguments in INTERFACES[release][part].items():
         member = getattr(owner, name)
         if arguments is not None:
             signature, names = inspect.signature(member), ["self"] * (owner is not hisadask) + arguments.split()
@@ -46,10 +54,12 @@ def test_every_released_call_still_binds(owner, part):
             signature.bind(*positional, **{each[1:]: None for each in names if each.count("*") == 1})
 
 
-def test_every_released_flag_is_still_taken():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_flag_is_still_taken(release):
     commands = typer.main.get_command(app).commands
-    for name, flags in INTERFACE["commands"].items():
-        assert set(flags.split()) <= {flag for option in commands[name].params for flag in option.opts}, name
+    for name, flags in INTERFACES[release]["commands"].items():
+        taken = {flag for option in commands[name].params for flag in (*option.opts, *option.secondary_opts)}
+        assert set(flags.split()) <= taken, name
 
 
 def test_functions_are_not_hidden_by_the_folders_of_the_same_name():
@@ -75,10 +85,11 @@ def test_the_full_parameter_file_sets_every_key(released):
     assert tomllib.loads(cli("config --config parameters.toml"))["spectral"]["empty_band_scale"] == 1.4
 
 
+@of_each_release
 def test_a_released_store_opens_whole(released):
-    result, plain = hisadask.open_result("result/cube.zarr"), xr.open_zarr("result/cube.zarr", mask_and_scale=False)
+    result, plain = hisadask.open_result("result/cube.zarr"), xr.open_zarr("result/cube.zarr")
     for name in plain.data_vars:
-        np.testing.assert_array_equal(result[name], plain[name], err_msg=name)
+        np.testing.assert_array_equal(result[name], plain[name].astype(result[name].dtype), err_msg=name)
     catalog, listed = result.hisa.catalog(), Table.read("result/cube_catalog.ecsv")
     assert catalog["name"].tolist() == listed["name"].tolist() and set(listed.colnames) <= set(catalog.colnames)
 
@@ -95,6 +106,7 @@ def test_a_released_store_opens_whole(released):
     assert hisadask.gas_properties(catalog, distance_pc=2000)["mass"][row.index] > 0
 
 
+@of_each_release
 def test_a_released_store_is_exported_and_reported(released):
     cli("export result/cube.zarr -o files --min-voxels 2 --distance-pc 2000 --path-length-pc 1 --p 0.9 --f-n 0.5")
     cli("export result/cube.zarr -o files --only maps --feature 1 --distance-pc 99 --t-c 5 --pressure 3000 --overwrite")
@@ -107,6 +119,7 @@ def test_a_released_store_is_exported_and_reported(released):
     assert result.hisa.catalog(100)["name"][0] in Path("page.html").read_text()
 
 
+@of_each_release
 def test_a_released_survey_opens_and_is_exported_and_reported(released):
     survey = hisadask.open_survey("survey")
     catalog = survey.hisa.catalog()
@@ -118,6 +131,7 @@ def test_a_released_survey_opens_and_is_exported_and_reported(released):
     assert catalog[np.argmax(catalog["n_voxels"])]["name"] in hisadask.report("survey", "page.html").read_text()
 
 
+@of_each_release
 def test_running_again_leaves_released_outputs_as_they_are(released):
     before = contents(".")
     assert "already finished" in cli("run cube.fits -o result")
@@ -128,6 +142,7 @@ def test_running_again_leaves_released_outputs_as_they_are(released):
     assert contents(".") == before and "finished" in cli("status result --json")
 
 
+@of_each_release
 def test_a_released_evaluation_opens_and_its_table_rates_a_run(released, client):
     assert hisadask.open_evaluation("evaluation").n_out.sum() == Table.read("evaluation/scores.ecsv")["n_found"].sum()
     flags = "--passes 1 --velocity-range -60 -20 --region 120 121 -1 1 --ignore-channels 1 --tile 20 --slab 8"
@@ -135,3 +150,32 @@ def test_a_released_evaluation_opens_and_its_table_rates_a_run(released, client)
     cli(f"run cube.fits -o new {flags} --scheduler {client.scheduler.address}")
     result = hisadask.open_result("new/cube.zarr")
     assert result.hisa.summary["reliability_table"] == "custom" and result.f_true.max() > 0.9
+
+
+def test_every_released_key_is_still_known_and_new_columns_go_last(result):
+    released = {part: names.split() for part, names in INTERFACES["b18b0c0"].items() if isinstance(names, str)}
+    assert set(released["parameters"]) <= set(hisadask.Config().flat())
+    assert set(released["cluster"]) <= set(Definition.model_fields)
+    assert set(released["variables"]) <= set(result) and set(released["summary"]) <= set(result.hisa.summary)
+    assert result.hisa.catalog().colnames[: len(released["columns"])] == released["columns"]
+
+
+@of_the_second_release
+def test_both_methods_stores_of_the_second_release_are_whole(released):
+    for folder in ("result", "deep", "survey"):
+        assert not any(hisadask.verify(folder).values())
+    deep, listed = hisadask.open_result("deep/cube.zarr").load(), Table.read("deep/cube_catalog.ecsv")
+    assert deep.hisa.config.method == "deep" and (deep.label > 0).sum() == deep.hisa.summary["hisa_voxels"] > 0
+    catalog = hisadask.open_result("deep/cube.zarr").hisa.catalog()
+    assert catalog["name"].tolist() == listed["name"].tolist()
+    np.testing.assert_allclose(catalog["p_real"], listed["p_real"])
+    cli("export deep/cube.zarr -o files --only catalog")
+    assert "already finished" in cli("run cube.fits -o deep --method deep")
+
+
+@of_each_release
+def test_an_opened_variable_tells_how_it_is_stored(released):
+    for opened in (hisadask.open_result("result/cube.zarr"), hisadask.open_survey("survey")):
+        plain = xr.open_zarr(opened.encoding["source"])
+        for key in ("chunks", "preferred_chunks", "compressors", "dtype"):
+            assert opened.peak_delta_t.encoding[key] == plain.peak_delta_t.encoding[key]
