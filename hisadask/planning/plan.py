@@ -25,7 +25,7 @@ from hisadask.store import files
 from hisadask.store.catalog import is_our_ecsv
 from hisadask.store.checksums import Damaged, Manifest
 from hisadask.store.reliability import ReliabilityTable, read_reliability
-from hisadask.store.results import FORMAT_KEY, Output, faults_of, sealed_attributes
+from hisadask.store.results import FORMAT_KEY, Output, faults_of, manifest_of, sealed_attributes
 
 FORMER_DEFAULTS = {
     "spectral.noise_fwhm_channels": 1.6,
@@ -194,12 +194,24 @@ def make_plan(request: Request, folder: str, options: Options) -> Plan:
     if isinstance(cube.planes.image, FitsImage):
         stamp = fingerprint.file_stamp(cube.path)
     else:
+        _check_store_behind(request.source)
         stamp = {"name": files.name_of(cube.path) or cube.notes.name, "sha256": fingerprint.cube_digest(cube)}
     identity = {"input": stamp, "config": options.config.flat(), "weight": None, "continuum": None, **digests}
     identity["reliability"] = fingerprint.table_digest(table)
     plan = Plan(cube, output, options, companions, table, identity)
     plan.layout()
     return plan
+
+
+def _check_store_behind(source: Any) -> None:
+    """Plain xarray checks no chunk, so those of a result that it has opened lazily are checked here."""
+    store = getattr(source, "encoding", {}).get("source")
+    if isinstance(store, str) and _is_lazy(source) and (manifest := manifest_of(files.resolve(store))):
+        manifest.check_array("t_obs")
+
+
+def _is_lazy(source: Any) -> bool:
+    return "t_obs" in getattr(source, "data_vars", ()) and source.t_obs.chunks is not None
 
 
 def check_stems(plans: Sequence[Plan], reserved: str = "") -> None:

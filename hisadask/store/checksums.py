@@ -123,6 +123,11 @@ class Manifest:
         if fault := self.fault_in(key, data):
             raise Damaged(f"{self.store}/{key} {fault}; {REMEDY}")
 
+    def check_array(self, name: str) -> None:
+        """Refuse a member if any of its chunks is not as it was sealed."""
+        for key in chunk_keys(name, self.members[name]) if name in self.members else ():
+            self.check(key, files.read_if_there(f"{self.store}/{key}"))
+
     def faults(self) -> Iterator[str]:
         """A phrase for each file that is not as it was sealed. It reads the whole store."""
         yield from self._metadata_faults()

@@ -121,8 +121,9 @@ def test_the_encoding_does_not_stop_a_copy_of_a_slice(result, tmp_path):
 def test_a_damaged_result_is_refused_as_input(store, tmp_path, fault):
     FAULTS[fault](store / "t_obs/c.1.0.0")
     os.utime(store / "seal/zarr.json", (2e9, 2e9))  # as decay would, it leaves no later time
-    with pytest.raises(HisaError, match=r"t_obs/c\.1\.0\.0"):
-        run_here(store, tmp_path / "again")
+    for source in (store, xr.open_zarr(store)):
+        with pytest.raises(HisaError, match=r"t_obs/c\.1\.0\.0"):
+            run_here(source, tmp_path / "again")
 
 
 @pytest.mark.parametrize("in_root", [False, True])
