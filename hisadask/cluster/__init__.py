@@ -1,1 +1,1 @@
-"""Starting or joining a cluster, progress, and the dashboard page."""
+"""Starting or joining a cluster, tending batch jobs, progress, and the dashboard page."""

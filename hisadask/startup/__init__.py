@@ -1,1 +1,1 @@
-"""Getting a run going quickly: compiling kernels side by side, and forking workers from a warm server."""
+"""Getting a run going quickly: compiling kernels side by side, forking workers, and checking the processor."""

@@ -1,1 +1,1 @@
-"""Results on disk: their chunks, checksums, catalogues and locks."""
+"""Results on disk: their chunks, metadata, checksums, catalogues and locks."""

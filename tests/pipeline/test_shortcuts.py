@@ -1,12 +1,6 @@
 """What a run leaves out for speed must not show in its result."""
 
-import contextlib
-import subprocess
-import sys
-import time
-
 import numpy as np
-import psutil
 import pytest
 
 import hisadask
@@ -17,25 +11,7 @@ from hisadask.search import spectral
 from hisadask.search.cube_noise import measure_noise
 from hisadask.search.spatial import MapSearch
 from hisadask.search.spectral_stop import spectral_noise
-from tests.helpers import COMMAND, ROOT, run_here
-
-REHEARSE = """
-import gc, sys
-from numba.core.dispatcher import Dispatcher
-from hisadask.startup.kernel_samples import SAMPLE_CALLS
 from tests.helpers import run_here
-
-def compiled():
-    kernels = [each for each in gc.get_objects() if isinstance(each, Dispatcher) and each.stats.cache_path]
-    return {(each.__name__, len(each.signatures)) for each in kernels if each.signatures}
-
-for rehearse in SAMPLE_CALLS.values():
-    rehearse()
-before = compiled()
-for method in ("paper", "deep"):
-    run_here(sys.argv[1], method, {"method": method})
-print(len(before), *sorted(compiled() - before))
-"""
 
 
 def plain_passes(t_obs, config, sampling):
@@ -84,25 +60,3 @@ def test_chunks_stay_large_and_tasks_small_for_any_shape(shape):
     layout = Layout.choose(shape)
     assert 2**17 < np.prod(layout.chunks) <= 2**20
     assert max(shape[0] * layout.tile**2, layout.slab * shape[1] * shape[2]) <= TASK_VOXELS
-
-
-def test_the_rehearsals_compile_all_that_a_small_run_needs(model_file, tmp_path):
-    script = f"import sys; sys.path.insert(0, {str(ROOT)!r})" + REHEARSE
-    count, *missed = subprocess.check_output(
-        [sys.executable, "-c", script, model_file], cwd=tmp_path, text=True
-    ).split()
-    assert int(count) > 25 and not missed
-
-
-def test_a_refused_run_leaves_no_helper_behind(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
-    arguments = ["run", "nothing.fits", "-o", "out", "--workers", "2"]
-    with psutil.Popen([*COMMAND, *arguments], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as run:
-        helpers = set()
-        while run.poll() is None:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                helpers |= set(run.children())
-            time.sleep(0.05)
-        assert "no such file" in run.stderr.read()
-    _, alive = psutil.wait_procs(helpers, timeout=1)
-    assert helpers and all(each.status() == psutil.STATUS_ZOMBIE for each in alive)

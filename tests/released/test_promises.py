@@ -5,6 +5,7 @@ Both read the inputs in the first archive.
 
 import inspect
 import json
+import runpy
 import subprocess
 import sys
 import tomllib
@@ -70,11 +71,11 @@ def test_functions_are_not_hidden_by_the_folders_of_the_same_name():
 
 
 @pytest.mark.parametrize("name", ["benchmark", "cgps_survey", "evaluate_models", "kill_test"])
-def test_workflows_still_start(name):
-    outcome = subprocess.run(
-        [sys.executable, "-m", f"workflows.{name}", "-h"], cwd=ROOT, capture_output=True, text=True
-    )
-    assert outcome.stdout.startswith("usage"), outcome.stderr
+def test_workflows_still_start(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, "-h"])
+    with pytest.raises(SystemExit):
+        runpy.run_path(str(ROOT / "workflows" / f"{name}.py"), run_name="__main__")
+    assert capsys.readouterr().out.startswith("usage")
 
 
 def test_the_full_parameter_file_sets_every_key(released):
