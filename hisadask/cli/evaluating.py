@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -52,12 +51,13 @@ def evaluate(
     weight: o.Weight = None,
     reliability: o.Reliability = None,
     overwrite: o.Overwrite = False,
+    simulation: o.Simulation = None,
 ) -> None:
     """Measure completeness and reliability on models, or on your own cube. It resumes."""
-    if inject and (like or compare or sweep or size or profiles or kind != "paper"):
+    if inject and (like or compare or sweep or size or profiles or simulation or kind != "paper"):
         raise HisaError(
             "--inject uses the cube itself and one set of parameters; leave out --like, --compare, --sweep, "
-            "--size, --profiles and --kind"
+            "--size, --profiles, --simulation and --kind"
         )
     if weight and not inject:
         raise HisaError("--weight goes with --inject")
@@ -84,10 +84,12 @@ def evaluate(
             )
         ]
     else:
-        model = chosen_model(kind, seed, size, profiles)
+        model = chosen_model(kind, seed, size, profiles, simulation)
         if like:
-            model = model_like(inspect_cube(like, config=base), base, seed, model.shape if size else None).of_kind(kind)
-            model = replace(model, profiles=profiles and os.path.abspath(profiles))
+            alike = model_like(inspect_cube(like, config=base), base, seed, model.shape if size else None)
+            if simulation:
+                alike = replace(alike, simulation=model.simulation, pucks=0)
+            model = replace(alike.of_kind(kind), profiles=model.profiles)
         count = models or (16 if like else 64)
         command = f"hisadask evaluate --kind {kind} --seed {seed} --models {count}"
         command += f" --size {' '.join(map(str, size or ()))}" * bool(size) + f" --like {Path(like or '').name}" * bool(

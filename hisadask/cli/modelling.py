@@ -23,13 +23,16 @@ DEMO_SCORES = {
 }
 
 
-def chosen_model(kind: str, seed: int, size: tuple[int, int, int] | None, profiles: str | None) -> "Model":
+def chosen_model(
+    kind: str, seed: int, size: tuple[int, int, int] | None, profiles: str | None, simulation: str | None = None
+) -> "Model":
     """The recipe that the options ask for."""
     from hisadask.skies.sky import PAPER_SHAPE, Model
 
-    return Model(seed, size[::-1] if size else PAPER_SHAPE, profiles=profiles and os.path.abspath(profiles)).of_kind(
-        kind
-    )
+    recipe = Model(seed, size[::-1] if size else PAPER_SHAPE, profiles=profiles and os.path.abspath(profiles))
+    if simulation:
+        recipe = replace(recipe.of_kind("fluid"), simulation=os.path.abspath(simulation))
+    return recipe.of_kind(kind)
 
 
 def model(
@@ -46,24 +49,19 @@ def model(
     ] = None,
     overlap: Annotated[int, typer.Option(help="Pixels that those mosaics share.")] = 112,
     overwrite: o.Overwrite = False,
+    simulation: o.Simulation = None,
 ) -> None:
     """Write a seeded model sky as CGPS-style FITS, with its truth."""
     from hisadask.skies import model_files
 
-    recipe = chosen_model(kind, seed, size, profiles)
+    recipe = chosen_model(kind, seed, size, profiles, simulation)
     recipe = recipe if pucks is None else replace(recipe, pucks=pucks)
     if mosaics:
         paths = model_files.write_model_survey(output, recipe, mosaics, overlap, overwrite=overwrite)
         say(f"{output}: {len(paths)} model mosaics")
         return
     path = model_files.write_model(output, recipe, overwrite=overwrite)
-    written = [
-        path,
-        model_files.truth_path(path),
-        model_files.absorbers_path(path),
-        *[model_files.weight_path(path)] * recipe.weighted,
-    ]
-    say("\n".join(map(str, written)))
+    say("\n".join(map(str, model_files.paths_of(path, recipe))))
 
 
 def demo(output: o.Folder = "hisadask-demo", workers: o.Workers = None, seed: o.Seed = 0) -> None:

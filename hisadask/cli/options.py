@@ -63,10 +63,14 @@ Seed = Annotated[int, Option(min=0, help="Seed of the (first) model.")]
 Kind = Annotated[
     str,
     Option(
-        help="paper, physical, cgps, synthesis, weighted, turbulent, peak, pucks, filaments or null; join them with +."
+        help="paper, physical, fluid, cgps, synthesis, weighted, turbulent, peak, pucks, filaments, continuum, "
+        "artefacts or null; join them with +."
     ),
 ]
 Profiles = Annotated[str | None, Option(metavar="CUBE|CSV", help="Build the emission from these real line profiles.")]
+Simulation = Annotated[
+    str | None, Option(metavar="NPZ|HDF5", help="Build the sky from this box of density, velocity and temperature.")
+]
 Size = Annotated[
     tuple[int, int, int] | None, Option(metavar="NX NY NV", help="Pixels and channels; by default 512 512 128.")
 ]

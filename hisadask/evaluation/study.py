@@ -38,6 +38,8 @@ PRODUCTS = (
     "comparison.ecsv",
 )
 PRODUCTS += ("counts.png", "fractions.png", "drifts.png", "comparison.png")  # type: ignore[assignment]
+NAMED_IF_SET = ("fluid", "simulation", "continuum", "artefacts")
+"""Parts of a recipe that the records of earlier releases lack."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,10 @@ class Study:
 
     def identity(self) -> dict[str, Any]:
         """What the counts of a seed depend on."""
-        identity = {f"model.{key}": value for key, value in asdict(self.model).items() if key != "seed"}
+        recipe = {key: value for key, value in asdict(self.model).items() if value or key not in NAMED_IF_SET}
+        identity = {f"model.{key}": value for key, value in recipe.items() if key != "seed"}
+        if self.model.simulation and files.is_file(self.model.simulation):
+            identity["simulation"] = file_digest(self.model.simulation)
         identity |= {"hisadask": RESULTS_VERSION, "reliability": self.reliability and file_digest(self.reliability)}
         for number, config in enumerate(self.configs.values(), 1):
             identity |= {f"set {number}: {key}": value for key, value in config.flat().items()}

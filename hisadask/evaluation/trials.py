@@ -14,7 +14,7 @@ from hisadask.pipeline.mosaic import run_mosaic
 from hisadask.planning.plan import Options, Request, make_plan
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import Runner
-from hisadask.skies.model_files import write_model
+from hisadask.skies.model_files import continuum_path, write_model
 from hisadask.skies.sky import Model
 from hisadask.store.checked import open_store
 from hisadask.store.results import summary_of
@@ -31,8 +31,9 @@ def evaluate_model(model: Model, configs: Mapping[str, Config], reliability: str
 
 
 def search_model(path: Path, config: Config, reliability: str | None = None) -> xr.Dataset:
-    """Run a cube in this thread, into its own folder."""
-    plan = make_plan(Request(path), str(path.parent), Options(config, overwrite=True, reliability=reliability))
+    """Run a cube in this thread, into its own folder, with the continuum map that lies beside it."""
+    request = Request(path, continuum=continuum_path(path) if continuum_path(path).exists() else None)
+    plan = make_plan(request, str(path.parent), Options(config, overwrite=True, reliability=reliability))
     board = Board(plan.output.folder, "model")
     board.add(plan.output.stem)
     run_mosaic(plan, "new", Runner(), board)

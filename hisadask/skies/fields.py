@@ -13,6 +13,14 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
+def offsets_arcmin(shape: tuple[int, ...], sampling: Sampling, centre: np.ndarray, turn_rad: float) -> np.ndarray:
+    """(2, y, x): each pixel's offset from the ``centre`` (y, x), along a direction and across it."""
+    y = (np.arange(shape[0])[:, None] - centre[0]) * sampling.pixel_y_arcmin
+    x = (np.arange(shape[1]) - centre[1]) * sampling.pixel_x_arcmin
+    cosine, sine = math.cos(turn_rad), math.sin(turn_rad)
+    return np.array([x * cosine + y * sine, y * cosine - x * sine], np.float32)
+
+
 def spatial_frequency(shape: tuple[int, ...], sampling: Sampling) -> np.ndarray:
     """Cycles per arcmin at each point of a map's full Fourier plane."""
     along_y = fft.fftfreq(shape[0], sampling.pixel_y_arcmin)

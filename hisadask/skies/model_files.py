@@ -12,6 +12,7 @@ from astropy.table import Table
 
 from hisadask.errors import HisaError
 from hisadask.export.fits_writer import image_writer, write_image
+from hisadask.reading.companions import CGPS_ENDINGS
 from hisadask.reading.cube import stem_of
 from hisadask.reading.spectral_axis import HI_HZ
 from hisadask.sampling import Sampling
@@ -45,7 +46,7 @@ def model_header(model: Model, centre: tuple[float, float, float] = CENTRE) -> f
             {f"{name}{axis}": float(value) for name, value in zip(("CRVAL", "CRPIX", "CDELT"), cards[1:], strict=True)}
         )
     header.update(CUNIT3="m/s", RESTFRQ=HI_HZ, BMAJ=sampling.beam_arcmin / 60, BMIN=sampling.beam_arcmin / 60, BPA=0.0)
-    header.update(BSCALE=0.01, BZERO=100.0, BLANK=-32767)
+    header.update(BSCALE=0.05 if model.continuum else 0.01, BZERO=100.0, BLANK=-32767)
     header["HISTORY"] = f"A model, not an observation. Made by hisadask {__version__} from:"
     header["HISTORY"] = _recipe(model)
     return header
@@ -66,6 +67,24 @@ def weight_path(path: files.Location) -> Path:
     return Path(path).with_name(f"{stem_of(os.fspath(path)).removesuffix('_image')}_wght.fits")
 
 
+def continuum_path(path: files.Location) -> Path:
+    """Where a model file's continuum map lies; for a CGPS name, where a run finds it."""
+    stem = stem_of(os.fspath(path))
+    is_cgps_name = stem.endswith("_HI_line_image")
+    name = stem.removesuffix("HI_line_image") + CGPS_ENDINGS["continuum"] if is_cgps_name else f"{stem}_continuum"
+    return Path(path).with_name(f"{name}.fits")
+
+
+def paths_of(path: files.Location, model: Model, truth: bool = True) -> list[Path]:
+    """All the files of a model."""
+    paths = [Path(path), truth_path(path), absorbers_path(path)] if truth else [Path(path)]
+    if model.weighted:
+        paths.append(weight_path(path))
+    if model.continuum:
+        paths.append(continuum_path(path))
+    return paths
+
+
 def write_model(
     path: files.Location,
     model: Model = Model(),
@@ -74,7 +93,7 @@ def write_model(
     truth: bool = True,
     overwrite: bool = False,
 ) -> Path:
-    """Write a model cube as FITS, one channel at a time, with its weight map if it has one.
+    """Write a model cube as FITS, one channel at a time, with its weight and continuum maps if it has them.
 
     Parameters
     ----------
@@ -102,9 +121,7 @@ def write_model(
     path = Path(path)
     if path.suffix.lower() not in (".fits", ".fit", ".fts"):
         raise HisaError(f"{path}: the name of a model must end in .fits")
-    _make_room(
-        [path, *([truth_path(path), absorbers_path(path)] * truth), *([weight_path(path)] * model.weighted)], overwrite
-    )
+    _make_room(paths_of(path, model, truth), overwrite)
     sky, header = Sky(model), header or model_header(model)
     with ExitStack() as stack:
         cube = stack.enter_context(image_writer(path, header, (1, *model.shape), "int16"))
@@ -119,6 +136,8 @@ def write_model(
                 true.add(channel.delta_t)
     if sky.weight is not None:
         write_image(weight_path(path), _unscaled(header, "BUNIT"), (1, 1, *model.shape[1:]), "float32", [sky.weight])
+    if sky.continuum:
+        write_image(continuum_path(path), _unscaled(header), (1, 1, *model.shape[1:]), "float32", [sky.continuum.map_k])
     if truth:
         names = list(Absorber.__dataclass_fields__)
         columns = [np.array([getattr(each, name) for each in sky.absorbers], float) for name in names]
@@ -189,6 +208,9 @@ def write_model_survey(
             writers[path] = stack.enter_context(image_writer(path, header, (1, nv, *shape), "int16"))
             weight = np.ones(shape) if sky.weight is None else sky.weight[rows, columns]
             write_image(weight_path(path), _unscaled(header, "BUNIT"), (1, 1, *shape), "float32", [weight])
+            if sky.continuum:
+                map_k = sky.continuum.map_k[rows, columns]
+                write_image(continuum_path(path), _unscaled(header), (1, 1, *shape), "float32", [map_k])
         for channel in sky.channels():
             for path, cut in cuts.items():
                 writers[path].add(channel.t_obs[cut])
@@ -201,7 +223,9 @@ def read_truth(path: files.Location) -> tuple[Model, list[Absorber]]:
         raise HisaError(f"{absorbers_path(path)}: no such file, so the truth of {path} is not known")
     table = Table.read(absorbers_path(path))
     recipe = json.loads(table.meta["model"])
+    recipe["sampling"]["flipped"] = tuple(recipe["sampling"]["flipped"])
     recipe |= {"shape": tuple(recipe["shape"]), "sampling": Sampling(**recipe["sampling"])}
+    recipe["artefacts"] = tuple(recipe.get("artefacts", ()))
     return Model(**recipe), [Absorber(*row) for row in table.iterrows()]
 
 

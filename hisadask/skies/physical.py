@@ -8,7 +8,7 @@ elsewhere. The true absorption is the sum of the negative changes, each dimmed b
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import ndtri
@@ -55,6 +55,24 @@ class Gas:
     cold_outer_arcmin: float = 70.0
 
 
+class GasMaps(NamedTuple):
+    """One channel: the brightness and the true delta_t in K, and 1 - exp(-tau) of the whole sight line."""
+
+    brightness: np.ndarray
+    delta_t: np.ndarray
+    stopped: np.ndarray
+
+
+class Transfer(Protocol):
+    """Gas that light can be passed through."""
+
+    beyond_edge: str
+    """How its maps go on, as scipy.ndimage names it."""
+
+    def channel(self, velocity_kms: float, *, absorbing: bool = True) -> GasMaps:
+        """One channel before the beam."""
+
+
 class _Line(NamedTuple):
     """A Gaussian line on each sight line: its height and its centre are maps (y, x)."""
 
@@ -89,6 +107,8 @@ class _Layer(NamedTuple):
 class Layers:
     """One sky's gas, from far to near. ``band_kms`` is the range of velocity that its arms lie in."""
 
+    beyond_edge = "wrap"
+
     def __init__(
         self,
         rng: np.random.Generator,
@@ -116,25 +136,27 @@ class Layers:
         heights_k = self._heights(means_kms, sigmas_kms, peaks_k)
         self._layers = list(map(self._draw_layer, means_kms.ravel(), sigmas_kms.ravel(), heights_k.ravel()))
 
-    def channel(self, velocity_kms: float, *, absorbing: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """Maps of the brightness and of the true delta_t, in K, before the beam.
+    def channel(self, velocity_kms: float, *, absorbing: bool = True) -> GasMaps:
+        """One channel before the beam.
 
         Without ``absorbing`` this is the null twin: it drops the negative changes, and keeps the cold emission.
         """
         brightness, delta_t = np.zeros((2, *self._shape), np.float32)
+        all_passed = np.ones(self._shape, np.float32)
         for warm_k, cold_tau, spin_k in self._layers:
             if warm_k.reaches(velocity_kms):
                 brightness += warm_k.at(velocity_kms)
             if cold_tau is None or not cold_tau.reaches(velocity_kms):
                 continue
             passed = exp(-cold_tau.at(velocity_kms))
+            all_passed *= passed
             change = (np.float32(spin_k) - brightness) * (1 - passed)
             if absorbing:
                 brightness += change
                 delta_t = delta_t * passed + np.minimum(change, 0)
             else:
                 brightness += np.maximum(change, 0)
-        return brightness, delta_t
+        return GasMaps(brightness, delta_t, 1 - all_passed)
 
     def _heights(self, means_kms: np.ndarray, sigmas_kms: np.ndarray, peaks_k: np.ndarray) -> np.ndarray:
         """Heights (arm, layer) with which each arm has its mean peak, and arms that overlap exceed none."""
@@ -164,36 +186,19 @@ class Layers:
 
 
 class ObservedGas:
-    """A sky of the usual ``Gas`` through the beam and the channel response, made one channel at a time.
+    """Gas through the beam and the channel response, made one channel at a time."""
 
-    Its arms lie between the shares ``band`` of the channels, and ``brightness`` scales the warm gas.
-    """
-
-    def __init__(
-        self,
-        rng: np.random.Generator,
-        shape: tuple[int, int, int],
-        sampling: Sampling,
-        band: tuple[float, float],
-        response_channels: float,
-        absorbing: bool,
-        brightness: float = 1.0,
-    ) -> None:
-        low_kms, high_kms = np.multiply(band, shape[0] * sampling.channel_kms)
-        gas = Gas(peak_k=(brightness * Gas.peak_k[0], brightness * Gas.peak_k[1]))
-        layers = Layers(rng, gas, shape[1:], sampling, (low_kms, high_kms))
+    def __init__(self, gas: Transfer, sampling: Sampling, response_channels: float, absorbing: bool) -> None:
         beam = 0, *sampling.pixels(sampling.beam_arcmin)
         self._taps = gaussian_taps(response_channels)
 
         @lru_cache(len(self._taps))
         def through_beam(k: int) -> np.ndarray:
-            maps = np.array(layers.channel(k * sampling.channel_kms, absorbing=absorbing))
-            return blurred(maps, beam, "wrap")
+            return blurred(np.array(gas.channel(k * sampling.channel_kms, absorbing=absorbing)), beam, gas.beyond_edge)
 
         self._through_beam = through_beam
 
-    def channel(self, k: int) -> np.ndarray:
-        """(2, y, x): the brightness without noise, and the true delta_t."""
-        return np.sum(
-            [tap * self._through_beam(j) for j, tap in enumerate(self._taps, k - len(self._taps) // 2)], axis=0
-        )
+    def channel(self, k: int) -> GasMaps:
+        """The maps of one channel, without noise."""
+        first = k - len(self._taps) // 2
+        return GasMaps(*np.sum([tap * self._through_beam(j) for j, tap in enumerate(self._taps, first)], axis=0))

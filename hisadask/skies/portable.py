@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from hisadask.jit import kernel
+from hisadask.jit import inlined, kernel
 from hisadask.search.filters import gaussian_taps
 
 HALVINGS, TERMS = 9, 9
@@ -40,16 +40,21 @@ def blurred(array: np.ndarray, fwhm: tuple[float, ...], mode: str = "reflect") -
     return array
 
 
+@inlined
+def exp_of(exponent: float) -> float:
+    """For kernels: exp(x) = exp(x / 2^n) ^ (2^n), with the first factor from its series."""
+    small, value = max(exponent, LEAST_EXPONENT) * 0.5**HALVINGS, 1.0
+    for term in range(TERMS, 0, -1):
+        value = 1 + value * (small * (1 / term))
+    for _ in range(HALVINGS):
+        value *= value
+    return value
+
+
 @kernel
 def _exp(exponents: np.ndarray, out: np.ndarray) -> None:
-    """exp(x) = exp(x / 2^n) ^ (2^n), with the first factor from its series."""
     for index in range(len(out)):
-        small, value = max(np.float64(exponents[index]), LEAST_EXPONENT) * 0.5**HALVINGS, 1.0
-        for term in range(TERMS, 0, -1):
-            value = 1 + value * (small * (1 / term))
-        for _ in range(HALVINGS):
-            value *= value
-        out[index] = value
+        out[index] = exp_of(np.float64(exponents[index]))
 
 
 @kernel

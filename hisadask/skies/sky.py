@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.sampling import Sampling
 from hisadask.skies.absorbers import Absorber, Absorption, Sizes, draw_absorbers
+from hisadask.skies.artefacts import FORMS, Canvas, draw_artefacts
 from hisadask.skies.backgrounds import (
     Emission,
     RandomField,
@@ -18,15 +20,21 @@ from hisadask.skies.backgrounds import (
     synthesis_amplitude,
     turbulent_amplitude,
 )
-from hisadask.skies.physical import ObservedGas
+from hisadask.skies.continuum import NeutralGas, draw_continuum
+from hisadask.skies.fluid import Arms, stack_arms, views_of
+from hisadask.skies.physical import Gas, Layers, ObservedGas, Transfer
 from hisadask.skies.profiles import ProfileEmission
+from hisadask.skies.simulation import Run, simulate
+from hisadask.skies.simulation_files import stack_of_file
 
 PAPER_SHAPE = (128, 512, 512)
 PAPER_PUCKS, PAPER_COMPONENTS, FILAMENTS = 2048, 4096, 48
 RESOLVED_PUCKS, RESOLVED_SIZES = 600, Sizes((1.0, 15.0), -1, (0.8, 7.0))
-PEAK_ABOVE_MEDIAN_K, BRIGHT_K = 40.0, 65.0
+PEAK_ABOVE_MEDIAN_K, BRIGHT_K, PUCK_SPIN_K = 40.0, 65.0, 30.0
 EMISSION_BAND = (0.40, 0.86)
 """Where a band with empty ends has its emission. As in the CGPS, a whole third is empty."""
+FLUID_CELLS, FLUID_THINNING = (32, 64), 0.8
+"""A simulation has as many cells along a side as the map has beams, within this range."""
 
 
 @dataclass(frozen=True)
@@ -62,19 +70,35 @@ class Model:
     """A cube or a CSV table, whose spectra make the emission."""
     peak_fwhm_kms: float = 0.0
     """If above 0, the emission is one line of this width, ``median_k`` + 40 K high."""
+    fluid: bool = False
+    """The same as ``physical``, but the gas is that of a fluid simulation with this seed."""
+    simulation: str | None = None
+    """An npz or HDF5 file with a box of gas, which takes the place of that simulation."""
+    continuum: bool = False
+    """Sources behind the gas. What it absorbs of them is in the cube, and is no part of the truth."""
+    artefacts: tuple[str, ...] = ()
+    """Forms of ``skies.artefacts.FORMS``; the cube gets one of each."""
 
     def __post_init__(self) -> None:
         if min(self.shape) < 8:
             raise HisaError(f"a model needs at least 8 voxels along each axis, not {self.shape}")
         if min(self.seed, self.pucks or 0, self.filaments or 0, self.noise_k, self.turbulence_k) < 0:
             raise HisaError("a model's seed, counts, noise and turbulence cannot be negative")
-        if self.physical + bool(self.profiles) + bool(self.peak_fwhm_kms) > 1:
-            raise HisaError("a model's emission is physical, from profiles or a peak, and not several of them")
+        emissions = self.physical, self.fluid or self.simulation, self.profiles, self.peak_fwhm_kms
+        if len([emission for emission in emissions if emission]) > 1:
+            raise HisaError("a model's emission is physical, fluid, from profiles or a peak, and not several of them")
+        if unknown := set(self.artefacts) - set(FORMS):
+            raise HisaError(f"unknown form of artefact {min(unknown)!r}. Forms: {', '.join(FORMS)}")
+
+    @property
+    def has_gas(self) -> bool:
+        """Whether the emission and the absorption come from radiative transfer."""
+        return bool(self.physical or self.fluid or self.simulation)
 
     @property
     def least_true_k(self) -> float:
         """The absorption from which a voxel counts as true."""
-        return 1.0 if self.physical else 0.0
+        return 1.0 if self.has_gas else 0.0
 
     def of_kind(self, kind: str) -> "Model":
         """This model changed by the named ``KINDS``, which may be joined with ``+``."""
@@ -96,8 +120,11 @@ KINDS: dict[str, dict] = {
     "pucks": {"pucks": None, "resolved_pucks": True},
     "peak": {"peak_fwhm_kms": 15.0},
     "null": {"pucks": 0, "filaments": 0, "gas_absorbs": False},
+    "continuum": {"continuum": True},
+    "artefacts": {"artefacts": tuple(FORMS)},
 }
 KINDS["physical"] = KINDS["synthesis"] | {"physical": True, "pucks": 0}
+KINDS["fluid"] = KINDS["synthesis"] | {"fluid": True, "pucks": 0}
 
 
 class Channel(NamedTuple):
@@ -124,11 +151,11 @@ class Sky:
             bounds[0] = np.array(EMISSION_BAND) * nv
             beyond = np.maximum(0, np.maximum(bounds[0, 0] - np.arange(nv), np.arange(nv) - bounds[0, 1]))
             self._envelope = np.float_power(0.5, (2 * beyond / sampling.channels(10.0)) ** 2)
-        streams = [np.random.default_rng((model.seed, stream)) for stream in range(2)]
-        self._gas, self._emission = self._make_emission(streams[1])
+        self._gas, self._emission = self._make_emission(self._stream(1))
         amplitude, correlated = turbulent_amplitude(sampling.beam_arcmin), sampling.channels(model.turbulence_fwhm_kms)
         self._turbulence = RandomField((model.seed, 3), (ny, nx), amplitude, correlated, sampling)
         self.weight = mosaic_weight((ny, nx), sampling) if model.weighted else None
+        self.continuum = draw_continuum(self._stream(6), (ny, nx), sampling) if model.continuum else None
 
         if model.resolved_pucks and model.pucks != 0:
             bright = [k for k in range(0, nv, 2) if np.median(self._emission(k)) >= BRIGHT_K]
@@ -137,7 +164,7 @@ class Sky:
         density, sizes = (RESOLVED_PUCKS, RESOLVED_SIZES) if model.resolved_pucks else (PAPER_PUCKS, Sizes())
         pucks = round(density * filled) if model.pucks is None else model.pucks
         filaments = round(FILAMENTS * filled) if model.filaments is None else model.filaments
-        self.absorbers = draw_absorbers(streams[0], (pucks, filaments), bounds, sampling, model.planted, sizes)
+        self.absorbers = draw_absorbers(self._stream(0), (pucks, filaments), bounds, sampling, model.planted, sizes)
 
     def background(self, k: int) -> np.ndarray:
         """One channel of the emission, without noise or absorption."""
@@ -147,8 +174,8 @@ class Sky:
         return t_u
 
     def gas_delta_t(self, k: int) -> np.ndarray:
-        """One channel of the absorption by a physical sky's cold gas; 0 on any other."""
-        return self._gas.channel(k)[1] if self._gas else np.zeros(self.model.shape[1:], np.float32)
+        """One channel of the absorption by a physical or fluid sky's cold gas; 0 on any other."""
+        return self._gas.channel(k).delta_t if self._gas else np.zeros(self.model.shape[1:], np.float32)
 
     def channels(self) -> Iterator[Channel]:
         """Each channel in turn; only a few maps are in memory."""
@@ -157,22 +184,58 @@ class Sky:
         amplitude = (synthesis_amplitude if model.synthesis_noise else beam_amplitude)(sampling.beam_arcmin)
         noise = RandomField((model.seed, 2), shape, amplitude, model.noise_fwhm_channels, sampling)
         sigma = np.float32(model.noise_k) / np.sqrt(np.float32(1) if self.weight is None else self.weight)
+        canvas = Canvas(self._stream(8), shape, sampling, self._spectrum_k) if model.artefacts else None
+        spoil = draw_artefacts(canvas, model.artefacts) if canvas else None
         for k in range(model.shape[0]):
             t_u, by_gas = self.background(k), self.gas_delta_t(k)
-            t_u = t_u + sigma * (1 + model.noise_growth / 100 * (t_u + by_gas)) * noise.channel(k)
-            delta_t, number = absorption.channel(k)
-            delta_t += by_gas
-            yield Channel(t_u + delta_t, delta_t, number)
+            noise_k = sigma * (1 + model.noise_growth / 100 * (t_u + by_gas)) * noise.channel(k)
+            by_pucks, number = absorption.channel(k)
+            delta_t = by_pucks + by_gas
+            t_obs = t_u + noise_k + delta_t
+            if self.continuum:
+                t_obs -= self.continuum.with_sidelobes_k * self._stopped(k, t_u, by_pucks)
+            yield Channel(spoil(k, t_obs, noise_k) if spoil else t_obs, delta_t, number)
+
+    def _stream(self, number: int) -> np.random.Generator:
+        return np.random.default_rng((self.model.seed, number))
+
+    @cached_property
+    def _spectrum_k(self) -> np.ndarray:
+        return np.array([self._emission(k).mean() for k in range(self.model.shape[0])])
+
+    @cached_property
+    def _neutral_gas(self) -> NeutralGas:
+        return NeutralGas(self._stream(7), self._spectrum_k, self.model.shape[1:], self.model.sampling)
+
+    def _stopped(self, k: int, t_u: np.ndarray, by_pucks: np.ndarray) -> np.ndarray:
+        """The share of the continuum that one channel's gas and pucks absorb."""
+        by_gas = self._gas.channel(k).stopped if self._gas else self._neutral_gas.stopped(k, t_u)
+        in_pucks = np.minimum(-by_pucks / np.maximum(t_u - PUCK_SPIN_K, 1), 1)
+        return 1 - (1 - by_gas) * (1 - in_pucks)
+
+    def _make_gas(self, rng: np.random.Generator) -> Transfer:
+        model, shape, sampling = self.model, self.model.shape[1:], self.model.sampling
+        band = EMISSION_BAND if model.empty_ends else (0.12, 0.88)
+        low_kms, high_kms = np.multiply(band, model.shape[0] * sampling.channel_kms)
+        gas = Gas(peak_k=(model.median_k / 70 * Gas.peak_k[0], model.median_k / 70 * Gas.peak_k[1]))
+        if model.physical:
+            return Layers(rng, gas, shape, sampling, (low_kms, high_kms))
+
+        centres_kms = low_kms + (high_kms - low_kms) * (rng.permutation(2) + rng.uniform(0.3, 0.7, 2)) / 2
+        peaks_k = (model.median_k + PEAK_ABOVE_MEDIAN_K) * rng.permutation([1, rng.uniform(0.75, 1)])
+        arms = Arms(tuple(centres_kms), tuple(peaks_k), thinning=FLUID_THINNING)
+        if model.simulation:
+            return stack_of_file(rng, model.simulation, arms, shape, sampling)
+        beams = max(np.divide(shape, sampling.pixels(sampling.beam_arcmin)))
+        boxes = simulate(Run((model.seed, 9), 4 * int(np.clip(beams, *FLUID_CELLS) // 4)))
+        return stack_arms(rng, views_of(boxes, sampling.channel_kms), arms, shape, sampling)
 
     def _make_emission(self, rng: np.random.Generator) -> tuple[ObservedGas | None, Callable[[int], np.ndarray]]:
         model, shape, sampling = self.model, self.model.shape, self.model.sampling
         peak_k = model.median_k + PEAK_ABOVE_MEDIAN_K
-        if model.physical:
-            band = EMISSION_BAND if model.empty_ends else (0.12, 0.88)
-            gas = ObservedGas(
-                rng, shape, sampling, band, model.noise_fwhm_channels, model.gas_absorbs, model.median_k / 70
-            )
-            return gas, lambda k: np.subtract(*gas.channel(k))
+        if model.has_gas:
+            gas = ObservedGas(self._make_gas(rng), sampling, model.noise_fwhm_channels, model.gas_absorbs)
+            return gas, lambda k: np.subtract(*gas.channel(k)[:2])
         if model.profiles:
             return None, ProfileEmission(rng, model.profiles, shape, sampling, peak_k).channel
         if model.peak_fwhm_kms:

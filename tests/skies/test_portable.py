@@ -8,12 +8,12 @@ from numpy._core._multiarray_umath import __cpu_dispatch__
 from hisadask.skies.portable import exp, product
 from tests.helpers import ROOT
 
-KINDS = ("cgps+weighted+turbulent+filaments", "physical", "synthesis+peak+pucks")
+KINDS = ("cgps+weighted+turbulent+filaments", "physical", "synthesis+peak+pucks+continuum", "fluid+artefacts")
 DIGESTS = f"""
 import hashlib
 from hisadask.skies.sky import Model, Sky
 for kind in {KINDS}:
-    cubes = Sky(Model(3, (32, 64, 72)).of_kind(kind)).cubes()
+    cubes = Sky(Model(3, (24, 48, 56)).of_kind(kind)).cubes()
     print(kind, hashlib.sha256(cubes.t_obs.tobytes() + cubes.delta_t.tobytes()).hexdigest())
 """
 
