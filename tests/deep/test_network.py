@@ -32,7 +32,7 @@ def test_the_kernels_give_the_plain_network(cube):
 
 
 def test_a_block_with_its_halo_and_a_few_channels_get_the_same_bits(cube):
-    wide = np.ascontiguousarray(np.concatenate([cube, cube[:, :, ::-1], cube], axis=2)[:, :40])
+    wide = np.ascontiguousarray(np.concatenate([cube, cube[:, :, ::-1]] * 2, axis=2)[:, :40])
     whole, start = verdicts(wide, range(len(wide))), 128
     block = np.ascontiguousarray(wide[:, :, start - network.HALO : start + 24 + network.HALO])
     part = verdicts(block, [2, 9, 10, 22], (slice(8, 32), slice(network.HALO, network.HALO + 24)))
@@ -73,6 +73,6 @@ def test_the_shipped_weights_are_small_and_the_ratings_rise():
 
 
 def test_training_skies_are_seeded_and_differ():
-    first, again, other = training_sky(0, 1), training_sky(0, 1), training_sky(0, 2)
+    first, again, other = training_sky(0, 2), training_sky(0, 2), training_sky(0, 3)
     np.testing.assert_array_equal(first.t_obs, again.t_obs)
     assert not np.allclose(first.t_u, other.t_u) and (first.delta_t <= 0).all()
