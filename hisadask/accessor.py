@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
 import xarray as xr
 from astropy.coordinates import SkyCoord
 from astropy.table import Row, Table
@@ -13,6 +12,7 @@ from astropy.wcs import WCS
 
 from hisadask.config import Config, suggest
 from hisadask.errors import HisaError
+from hisadask.patches.computing import on_patches
 from hisadask.reading.grid import Grid
 from hisadask.science import parts, selection, stored
 from hisadask.science.catalog import catalog_of
@@ -72,6 +72,19 @@ class Hisa:
         """
         return selection.select(self._data, velocity, region, min_voxels, min_p_real, labels)
 
+    def clouds(
+        self, min_delta: float | Quantity = 4.0, min_npix: int | None = None, contrast: float = 0.25
+    ) -> xr.Dataset:
+        """The result with its features split into clouds, at their saddles on the sky and in velocity.
+
+        ``label`` then numbers clouds, and the catalogue gains ``parent``. In the beam-smoothed delta_t, a cloud lies
+        ``min_delta`` K and the share ``contrast`` of its depth below its saddle, and has ``min_npix`` voxels; by
+        default as many as one that is about four beams across.
+        """
+        from hisadask.science.clouds import clouds_of
+
+        return clouds_of(self._data, min_delta, min_npix, contrast)
+
     def catalog(self, min_voxels: int | None = None) -> Table:
         """The features of the Dataset as it is now. ``min_voxels`` drops flecks."""
         return catalog_of(self._data, min_voxels)
@@ -117,10 +130,8 @@ class Hisa:
         """``n_out``: the catalogued voxels in the 4-D bins of an evaluation. A survey counts each once."""
         from hisadask.evaluation import histograms
 
-        chosen = np.ones(Grid.of_dataset(self._data).sky.shape, bool)
-        if "continuum" in self._data:
-            chosen &= ~np.asarray(self._data.continuum > self.config.catalog.max_continuum_k)
-        return histograms.merge([histograms.observed_counts(self._data, chosen)])
+        parts = on_patches("bin_voxels", histograms.patch_counts, stored.view_of(self._data).patches())
+        return histograms.merge(parts)
 
     def members(self) -> Table:
         """For a survey, the labels in each mosaic that make up each feature."""
@@ -167,12 +178,12 @@ class Hisa:
         if self._is_survey:
             place = (Quantity(each, unit).value for each, unit in ((glon, "deg"), (glat, "deg"), (velocity, "km/s")))
             result = self.mosaic(owner_at(self._data, *place))
-        elif "selection" in result.attrs and "source" in result.encoding:
+        elif result.attrs.keys() & {"selection", "clouds"} and "source" in result.encoding:
             result = open_store(result.encoding["source"])
         return result, explain(result, parts.channel_at(result, velocity), *parts.pixel_at(result, glon, glat))
 
     def _line_cube(self, source: Any) -> "Cube | None":
-        from hisadask.science.matching import read_line_cube
+        from hisadask.science.other_line import read_line_cube
 
         frame = Grid.of_attributes(self._data.attrs).spectral.frame
         return None if source is None else read_line_cube(source, Config().input, frame)

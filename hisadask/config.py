@@ -203,6 +203,12 @@ class CatalogConfig(Section):
     max_continuum_k: float = _parameter(20.0, "Leave out sight lines with more T_C", "K", "3.3.2", gt=0)
     bright_t_u_k: float = _parameter(80.0, "T_U above which detection is near complete", "K", "3.5", ge=0)
     min_voxels: int = _parameter(1, "Leave out features with fewer voxels", ge=1)
+    resolution_kms: float | None = _parameter(
+        None,
+        "FWHM of the spectrometer's response; by default the CGPS's for its files, else one channel's",
+        "km/s",
+        gt=0,
+    )
 
 
 class Config(Section):

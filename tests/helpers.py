@@ -43,6 +43,17 @@ def command(*arguments, **options):
     return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options)
 
 
+def invoke(*arguments):
+    """A command that must succeed, in this process. Returns what it printed."""
+    from typer.testing import CliRunner
+
+    from hisadask.cli.main import app
+
+    outcome = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert outcome.exit_code == 0, outcome.output
+    return outcome.output
+
+
 def assert_same_result(a, b):
     for name in ("t_obs", *HISA_CUBES):
         np.testing.assert_array_equal(a[name].values, b[name].values, err_msg=name)

@@ -13,10 +13,10 @@ from scipy import ndimage
 import hisadask
 from hisadask import Config, Model
 from hisadask.evaluation.trials import search_model
+from hisadask.features.lines import GAUSSIAN_AREA
 from hisadask.reading.grid import Grid
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 from hisadask.science.catalog import catalog_of
-from hisadask.science.cloud_gas import GAUSSIAN_AREA
 from hisadask.science.gas import CMB_K, COLUMN_PER_K_KMS, PC_CM
 from hisadask.skies.model_files import model_header
 from hisadask.skies.sky import Sky

@@ -73,7 +73,8 @@ def watched(verb: str, source: Path, output: Path, *options: str | int) -> Watch
     if run.returncode:
         raise RuntimeError(f"{command} failed")
     seen.seconds = time.perf_counter() - start
-    seen.worker_bytes = max(seen.worker_bytes, *(int(each["peak_bytes"]) for each in costs(output).values()))
+    if verb in ("run", "survey"):
+        seen.worker_bytes = max(seen.worker_bytes, *(int(each["peak_bytes"]) for each in costs(output).values()))
     return seen
 
 

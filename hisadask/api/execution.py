@@ -117,7 +117,7 @@ def working(
                 threads = min(MOST_THREADS, usable_cores())
                 runner = ThreadRunner(stack.enter_context(ThreadPoolExecutor(threads, "task")), threads)
             elif not idle:
-                relay.client = _bring_up(compute, board, stack)
+                relay.client = bring_up(compute, board, stack)
                 runner = DaskRunner(relay.client)
             runner.halt = locks.halt
             if batch:
@@ -155,7 +155,7 @@ def _check_processors(batch: Batch | None, other_machines: Any) -> None:
         warn_of_slow_network()
 
 
-def _bring_up(compute: Compute, board: Board, stack: ExitStack) -> Any:
+def bring_up(compute: Compute, board: Board, stack: ExitStack) -> Any:
     """The client. A batch cluster's jobs are tended whenever the board is published."""
     from hisadask.cluster.connect import connect
 

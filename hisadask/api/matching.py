@@ -1,25 +1,28 @@
 """Setting a result beside something else: a cube of another line, or another result."""
 
+import json
 import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from astropy.table import Table, vstack
+from astropy.table import Table
 
 from hisadask.api.opening import open_one
 from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
+from hisadask.api.workers import CloudsLike, chosen_on, compute_for
 from hisadask.api.writing import write_all, write_table
 from hisadask.errors import HisaError, HisaWarning
 from hisadask.reading.grid import Grid
 from hisadask.science import matching
-from hisadask.science.comparing import compare_results, on_one_grid
-from hisadask.science.parts import pixel_box
+from hisadask.science.comparing import compare_results
+from hisadask.science.other_line import read_line_cube
+from hisadask.science.stored import view_of
 from hisadask.store import files
-from hisadask.store.results import summary_of
+from hisadask.store.results import sealed_attributes, summary_of
+from hisadask.survey.cube import mosaic_stores
 
 
 def match(
@@ -30,8 +33,14 @@ def match(
     select: Mapping[str, Any] | None = None,
     significance: float = 5.0,
     window_kms: float = 2.0,
+    max_offset_kms: float = 5.0,
     config: ConfigLike = None,
     overwrite: bool = False,
+    clouds: CloudsLike = False,
+    client: Any = None,
+    workers: int | None = None,
+    cluster: files.Location | None = None,
+    progress: bool = True,
 ) -> Table:
     """Find which features have emission in a cube of another line, such as CO, on any grid.
 
@@ -49,10 +58,16 @@ def match(
         How many times its noise the integral must be.
     window_kms
         The integral spans the feature's line width to each side, and at least this.
+    max_offset_kms
+        How far from the feature's velocity the middle of that window may lie.
     config
         Parameters, of which the ``input`` section says how to read the other cube.
     overwrite
         Whether the file may be replaced.
+    clouds
+        Whether features are first split into clouds; or the arguments of ``ds.hisa.clouds``.
+    client, workers, cluster, progress
+        As for ``run``.
 
     Returns
     -------
@@ -63,19 +78,23 @@ def match(
     >>> hisadask.match("result/cube.zarr", "cube.fits").colnames[:4]
     ['label', 'name', 'covered', 'matched']
     """
-    data, criteria = open_one(result).hisa.select(**(select or {})), matching.Criteria(significance, window_kms)
-    catalog, frame, parts, names = data.hisa.catalog(), Grid.of_attributes(data.attrs).spectral.frame, [], []
-    for source, rows in [(cube, catalog)] if cube is not None else _cubes_beside(data, catalog):
-        other = matching.read_line_cube(source, as_config(config).input, frame)
-        for line in other.notes.warnings:
-            warnings.warn(f"{other.notes.name}: {line}", HisaWarning, stacklevel=2)
-        prints = matching.footprints(data.isel(pixel_box(data, rows)) if len(rows) else data, np.asarray(rows["label"]))
-        parts.append(matching.match_features(rows, prints, other, criteria)[0])
-        names.append(other.stem)
+    opened, criteria = open_one(result), matching.Criteria(significance, window_kms, max_offset_kms)
+    frame, cubes = Grid.of_attributes(opened.attrs).spectral.frame, []
+    for source in [cube] if cube is not None else _cubes_beside(opened):
+        cubes.append(read_line_cube(source, as_config(config).input, frame))
+        for line in cubes[-1].notes.warnings:
+            warnings.warn(f"{cubes[-1].notes.name}: {line}", HisaWarning, stacklevel=2)
 
-    table = vstack(parts)
-    table.sort("label")
-    table.meta.update(catalog.meta, other_cubes=names, least_significance=significance, least_window_kms=window_kms)
+    with chosen_on(compute_for(client, workers, cluster, progress), [opened], select, clouds) as (data,):
+        catalog, view = data.hisa.catalog(), view_of(data)
+        if len(cubes) not in (1, len(view.mosaics.arrays)):
+            raise HisaError(
+                "a survey that was sliced or masked no longer knows its mosaics; choose with select instead"
+            )
+        by_mosaic = {key: cubes[key if len(cubes) > 1 else 0] for key in view.mosaics.arrays}
+        table = matching.match_features(view, catalog, by_mosaic, criteria)
+    table.meta.update(catalog.meta, other_cubes=[other.stem for other in cubes], least_significance=significance)
+    table.meta.update(least_window_kms=window_kms, max_offset_kms=max_offset_kms)
     table.meta.update(matching.shares_of(table))
     if output is not None:
         write_all(data, {"matches.ecsv": partial(write_table, table=table)}, output, overwrite)
@@ -89,6 +108,11 @@ def compare(
     *,
     select: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    clouds: CloudsLike = False,
+    client: Any = None,
+    workers: int | None = None,
+    cluster: files.Location | None = None,
+    progress: bool = True,
 ) -> Table:
     """Pair the features of two results of one cube or survey, by overlap.
 
@@ -102,6 +126,10 @@ def compare(
         Arguments of ``ds.hisa.select``, for both.
     overwrite
         Whether the files may be replaced.
+    clouds
+        Whether features are first split into clouds; or the arguments of ``ds.hisa.clouds``.
+    client, workers, cluster, progress
+        As for ``run``.
 
     Returns
     -------
@@ -112,26 +140,29 @@ def compare(
     >>> set(hisadask.compare("result/cube.zarr", "result/cube.zarr")["status"].tolist())
     {'kept'}
     """
-    old, new = on_one_grid(*(open_one(each).hisa.select(**(select or {})) for each in (before, after)))
-    table = compare_results(old, new)
-    if output is not None:
-        from hisadask.figures.comparison import render_comparison
+    opened = [open_one(before), open_one(after)]
+    with chosen_on(compute_for(client, workers, cluster, progress), opened, select, clouds) as (old, new):
+        table = compare_results(old, new)
+        if output is not None:
+            from hisadask.figures.comparison import render_comparison
 
-        def write_page(path: Path) -> None:
-            files.write(str(path), [render_comparison(old, new, table).encode(errors="backslashreplace")])
+            def write_page(path: Path) -> None:
+                files.write(str(path), [render_comparison(old, new, table).encode(errors="backslashreplace")])
 
-        writers = {"comparison.ecsv": partial(write_table, table=table), "comparison.html": write_page}
-        write_all(new, writers, output, overwrite)  # type: ignore[arg-type]
+            writers = {"comparison.ecsv": partial(write_table, table=table), "comparison.html": write_page}
+            write_all(new, writers, output, overwrite)  # type: ignore[arg-type]
     return table
 
 
-def _cubes_beside(data: xr.Dataset, catalog: Table) -> list[tuple[str, Table]]:
-    """Each CO cube that a run found, with the features whose largest part lies in that mosaic."""
-    found = []
-    for name in summary_of(data).get("mosaics", [data.attrs["name"]]):
-        is_survey = data.attrs["kind"] == "survey"
-        path = summary_of(data.hisa.mosaic(name) if is_survey else data).get("co_cube")
-        if not path:
+def _cubes_beside(data: xr.Dataset) -> list[str]:
+    """The CO cube that the run of each mosaic found."""
+    summaries = {data.attrs["name"]: summary_of(data)}
+    if data.attrs["kind"] == "survey":
+        stores = mosaic_stores(data)
+        summaries = {
+            name: json.loads((sealed_attributes(store) or {}).get("summary", "{}")) for name, store in stores.items()
+        }
+    for name, summary in summaries.items():
+        if not summary.get("co_cube"):
             raise HisaError(f"no CGPS CO file lay beside {name} when it was searched; name the cube to match with")
-        found.append((path, catalog[catalog["mosaic"] == name] if is_survey else catalog))
-    return found
+    return [summary["co_cube"] for summary in summaries.values()]

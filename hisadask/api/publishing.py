@@ -10,12 +10,15 @@ from astropy.table import Table
 
 from hisadask.api.opening import open_all, open_one
 from hisadask.api.options import ResultLike
+from hisadask.api.workers import CloudsLike, chosen_on, compute_for
 from hisadask.api.writing import Writers, write_all, write_table
 from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.export import images, published, tables
+from hisadask.patches.computing import computed
 from hisadask.science import gas_maps, parts
 from hisadask.science.cloud_gas import gas_properties
+from hisadask.science.selection import Bounds
 from hisadask.science.stored import has_table
 from hisadask.store import files
 from hisadask.store.results import unfinished_in
@@ -35,6 +38,11 @@ def export(
     select: Mapping[str, Any] | None = None,
     gas: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    clouds: CloudsLike = False,
+    client: Any = None,
+    workers: int | None = None,
+    cluster: files.Location | None = None,
+    progress: bool = True,
 ) -> list[Path]:
     """Write a result or a survey for other programs.
 
@@ -57,6 +65,10 @@ def export(
         Options of ``gas_properties``, whose columns then join the catalogue, and whose maps the maps.
     overwrite
         Whether files may be replaced.
+    clouds
+        Whether features are first split into clouds; or the arguments of ``ds.hisa.clouds``.
+    client, workers, cluster, progress
+        As for ``run``.
 
     Returns
     -------
@@ -70,27 +82,12 @@ def export(
     first, *others = open_all(result)
     if others:
         raise HisaError(f"{result}: export takes one store, or a survey, and writes to a folder on disk")
-    data = first.hisa.select(**(select or {}))
-    products = (() if features else _usual_products(data)) if products is None else products
-    for name in products:
+    for name in products or ():
         if name not in PRODUCTS:
             raise HisaError(f"cannot export {name!r}.{suggest(name, PRODUCTS)} Choose from {', '.join(PRODUCTS)}")
-
-    writers: dict[str, Callable[[Path], object]] = {}
-    catalog = _catalog(data, gas, min_voxels) if gas or {"catalog", "regions"} & set(products) else Table()
-    for name in ("t_u", *HISA_CUBES) * ("cubes" in products):
-        writers[f"{name}.fits"] = partial(images.write_variable, data=data, name=name)
-    if "maps" in products:
-        writers |= _map_writers(data, catalog if gas else None)
-    if "catalog" in products:
-        writers |= _catalog_writers(data, catalog)
-    if "regions" in products:
-        writers["features.reg"] = partial(tables.write_regions, table=catalog, data=data)
-    if "voxels" in products:
-        writers["voxels.fits"] = partial(tables.write_voxels, data=data)
-    for key in features:
-        writers |= _feature_writers(data, key)
-    return write_all(data, writers, output, overwrite)
+    with chosen_on(compute_for(client, workers, cluster, progress), [first], select, clouds) as (data,):
+        products = (() if features else _usual_products(data)) if products is None else products
+        return write_all(data, _writers(data, products, features, min_voxels, gas), output, overwrite)
 
 
 def census(
@@ -100,6 +97,11 @@ def census(
     select: Mapping[str, Any] | None = None,
     gas: Mapping[str, Any] | None = None,
     overwrite: bool = False,
+    clouds: CloudsLike = False,
+    client: Any = None,
+    workers: int | None = None,
+    cluster: files.Location | None = None,
+    progress: bool = True,
 ) -> Table:
     """Count how common HISA is against longitude, latitude and velocity.
 
@@ -115,6 +117,10 @@ def census(
         Options of ``gas_properties``, for the distributions of mass, optical depth and column density.
     overwrite
         Whether files may be replaced.
+    clouds
+        Whether features are first split into clouds; or the arguments of ``ds.hisa.clouds``.
+    client, workers, cluster, progress
+        As for ``run``.
 
     Returns
     -------
@@ -125,24 +131,25 @@ def census(
     >>> sorted(set(hisadask.census("result/cube.zarr")["axis"].tolist()))
     ['glat', 'glon', 'velocity']
     """
-    data = open_one(result).hisa.select(**(select or {}))
-    table, catalog = data.hisa.census(), _catalog(data, gas)
-    table.meta.update(catalog.meta)
-    if output is not None:
-        from hisadask.figures import census as figures
-        from hisadask.figures.canvas import save
-
-        columns = gas_maps.distribution(data.hisa.gas_maps(catalog)) if gas else None
-        drawn = {"census": figures.census(data, table, catalog, columns), "counts": data.hisa.plot.counts()}
-        writers: dict[str, Callable[[Path], object]] = {"census.ecsv": partial(write_table, table=table)}
-        for name, figure in drawn.items():
-            writers |= {f"{name}.{kind}": partial(save, figure, overwrite=True) for kind in ("pdf", "png")}
-        write_all(data, writers, output, overwrite)
+    with chosen_on(compute_for(client, workers, cluster, progress), [open_one(result)], select, clouds) as (data,):
+        table, catalog = data.hisa.census(), _catalog(data, gas)
+        table.meta.update(catalog.meta)
+        if output is not None:
+            write_all(data, _census_writers(data, table, catalog), output, overwrite)
     return table
 
 
 def report(
-    result: ResultLike, output: files.Location, *, select: Mapping[str, Any] | None = None, overwrite: bool = False
+    result: ResultLike,
+    output: files.Location,
+    *,
+    select: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    clouds: CloudsLike = False,
+    client: Any = None,
+    workers: int | None = None,
+    cluster: files.Location | None = None,
+    progress: bool = True,
 ) -> Path:
     """Write one HTML page that needs no network.
 
@@ -156,6 +163,10 @@ def report(
         Arguments of ``ds.hisa.select``.
     overwrite
         Whether any other file may be replaced.
+    clouds
+        Whether features are first split into clouds; or the arguments of ``ds.hisa.clouds``.
+    client, workers, cluster, progress
+        As for ``run``.
 
     Returns
     -------
@@ -168,19 +179,20 @@ def report(
     """
     from hisadask.figures.report import GENERATOR, render_report
 
-    results, path = [each.hisa.select(**(select or {})) for each in open_all(result)], Path(output)
+    opened, path = open_all(result), Path(output)
     if path.is_dir():
         raise HisaError(f"{path} is a folder; name the HTML file to write")
     if path.exists() and not overwrite and GENERATOR.encode() not in files.read(str(path), 0, 512):
         raise HisaError(
             f"{path} exists and is not a hisadask report; choose another name, or replace it with --overwrite"
         )
-    survey = results[0] if results[0].attrs["kind"] == "survey" else None
-    if survey is not None:
-        names = survey.hisa.summary["mosaics"] if has_table(survey, "members") else []
-        results = [survey.hisa.mosaic(name) for name in names]
     is_folder = not isinstance(result, xr.Dataset) and not files.is_file(str(result))
-    page = render_report(results, survey, unfinished_in(files.resolve(str(result))) if is_folder else [])
+    with chosen_on(compute_for(client, workers, cluster, progress), opened, select, clouds) as results:
+        survey = results[0] if results[0].attrs["kind"] == "survey" else None
+        if survey is not None:
+            names = survey.hisa.summary["mosaics"] if has_table(survey, "members") else []
+            results = [survey.hisa.mosaic(name) for name in names]
+        page = render_report(results, survey, unfinished_in(files.resolve(str(result))) if is_folder else [])
     path.parent.mkdir(parents=True, exist_ok=True)
     files.write(str(path), [page.encode(errors="backslashreplace")])
     return path
@@ -189,7 +201,33 @@ def report(
 def _usual_products(data: xr.Dataset) -> tuple[str, ...]:
     if data.attrs["kind"] != "survey":
         return PRODUCTS
-    return ("maps", "catalog", "regions") + ("cubes",) * ('"region"' in data.attrs.get("selection", ""))
+    return ("maps", "catalog", "regions", "cubes") if Bounds.of(data).regions else ("maps", "catalog", "regions")
+
+
+def _writers(
+    data: xr.Dataset,
+    products: Sequence[str],
+    features: Sequence[int | str],
+    min_voxels: int | None,
+    gas: Mapping[str, Any] | None,
+) -> Writers:
+    writers: dict[str, Callable[[Path], object]] = {}
+    catalog = _catalog(data, gas, min_voxels) if gas or {"catalog", "regions"} & set(products) else Table()
+    if "cubes" in products:
+        writers |= {
+            f"{name}.fits": partial(images.write_variable, data=data, name=name) for name in ("t_u", *HISA_CUBES)
+        }
+    if "maps" in products:
+        writers |= _map_writers(data, catalog if gas else None)
+    if "catalog" in products:
+        writers |= _catalog_writers(data, catalog)
+    if "regions" in products:
+        writers["features.reg"] = partial(tables.write_regions, table=catalog, data=data)
+    if "voxels" in products:
+        writers["voxels.fits"] = partial(tables.write_voxels, data=data)
+    for key in features:
+        writers |= _feature_writers(data, key)
+    return writers
 
 
 def _catalog(data: xr.Dataset, gas: Mapping[str, Any] | None, min_voxels: int | None = None) -> Table:
@@ -199,13 +237,25 @@ def _catalog(data: xr.Dataset, gas: Mapping[str, Any] | None, min_voxels: int | 
     return gas_properties(catalog, **gas) if gas else catalog
 
 
+def _census_writers(data: xr.Dataset, table: Table, catalog: Table) -> Writers:
+    from hisadask.figures import census as figures
+    from hisadask.figures.canvas import save
+
+    drawn = {"census": figures.census(data, table, catalog), "counts": data.hisa.plot.counts()}
+    writers: dict[str, Callable[[Path], object]] = {"census.ecsv": partial(write_table, table=table)}
+    for name, figure in drawn.items():
+        writers |= {f"{name}.{kind}": partial(save, figure, overwrite=True) for kind in ("pdf", "png")}
+    return writers
+
+
 def _map_writers(data: xr.Dataset, gas: Table | None) -> Writers:
-    maps = data.hisa.maps().compute(scheduler="synchronous")
+    mapped = parts.with_maps(data)
+    (maps,) = computed("absorption_maps", parts.maps_of(mapped))
     writers = {f"{name}.fits": partial(images.write_variable, data=maps, name=name) for name in MAPS}
     if data.attrs["kind"] == "survey":
-        writers["longitude_velocity.fits"] = partial(images.write_longitude_velocity, data=data)
-    if gas is not None and "by row" not in (gas.meta["gas_p"], gas.meta["gas_t_c"]):
-        of_gas = data.hisa.gas_maps(gas).compute(scheduler="synchronous")
+        writers["longitude_velocity.fits"] = partial(images.write_longitude_velocity, data=mapped)
+    if gas is not None:
+        (of_gas,) = computed("gas_maps", data.hisa.gas_maps(gas))
         writers |= {f"{name}.fits": partial(images.write_variable, data=of_gas, name=name) for name in of_gas}
         distribution = Table(gas_maps.distribution(of_gas), meta=gas.meta)
         writers["gas_distribution.ecsv"] = partial(write_table, table=distribution)

@@ -46,7 +46,7 @@ for _command in (
 
 @app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []})
 def cgps(context: typer.Context) -> None:
-    """Run the 36 mosaics of the CGPS, merge them, and write the report."""
+    """Run the 36 mosaics of the CGPS, merge them, and write the table, the census and the report."""
     from hisadask.survey.cgps import main as run_recipe
 
     raise typer.Exit(run_recipe(context.args))

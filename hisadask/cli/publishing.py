@@ -31,11 +31,19 @@ def export(
     f_n: s.Atomic = None,
     t_c: s.Continuum = None,
     pressure: s.Pressure = None,
+    t_spin: s.SpinTemperature = None,
+    resolution_kms: s.Resolution = None,
+    clouds: s.Clouds = False,
+    splitting: s.Splitting = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    cluster: o.Cluster = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write FITS cubes and maps, catalogues, a LaTeX table and DS9 regions."""
     from hisadask.api import publishing
 
+    common = s.common(clouds, splitting, workers, scheduler, cluster)
     select = s.selection(velocity_range, region, min_voxels, min_p_real, label)
     gas = s.gas(
         distance,
@@ -46,10 +54,12 @@ def export(
         f_n=f_n,
         t_c=t_c,
         pressure=pressure,
+        t_spin=t_spin,
+        resolution_kms=resolution_kms,
     )
     products = [each.strip() for each in only.split(",")] if only else None
     paths = publishing.export(
-        store, output, products=products, features=feature or (), select=select, gas=gas, overwrite=overwrite
+        store, output, products=products, features=feature or (), select=select, gas=gas, overwrite=overwrite, **common
     )
     say("\n".join(map(str, paths)))
 
@@ -62,13 +72,19 @@ def report(
     min_voxels: s.MinVoxels = None,
     min_p_real: s.MinPReal = None,
     label: s.Labels = None,
+    clouds: s.Clouds = False,
+    splitting: s.Splitting = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    cluster: o.Cluster = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write one self-contained HTML page on a result or a survey."""
     from hisadask.api import publishing
 
+    common = s.common(clouds, splitting, workers, scheduler, cluster)
     select = s.selection(velocity_range, region, min_voxels, min_p_real, label)
-    say(str(publishing.report(store, output, select=select, overwrite=overwrite)))
+    say(str(publishing.report(store, output, select=select, overwrite=overwrite, **common)))
 
 
 def census(
@@ -80,14 +96,40 @@ def census(
     min_p_real: s.MinPReal = None,
     label: s.Labels = None,
     distance: s.Distance = None,
+    distance_pc: s.DistancePc = None,
     rotation: s.Rotation = None,
+    path_length_pc: s.PathLength = None,
+    p: s.Behind = None,
+    f_n: s.Atomic = None,
+    t_c: s.Continuum = None,
+    pressure: s.Pressure = None,
+    t_spin: s.SpinTemperature = None,
+    resolution_kms: s.Resolution = None,
+    clouds: s.Clouds = False,
+    splitting: s.Splitting = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    cluster: o.Cluster = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Count and plot how common HISA is, and how large, wide and massive its features are."""
     from hisadask.api import publishing
 
+    common = s.common(clouds, splitting, workers, scheduler, cluster)
     select = s.selection(velocity_range, region, min_voxels, min_p_real, label)
-    table = publishing.census(store, output, select=select, gas=s.gas(distance, rotation), overwrite=overwrite)
+    gas = s.gas(
+        distance,
+        rotation,
+        distance_pc=distance_pc,
+        path_length_pc=path_length_pc,
+        p=p,
+        f_n=f_n,
+        t_c=t_c,
+        pressure=pressure,
+        t_spin=t_spin,
+        resolution_kms=resolution_kms,
+    )
+    table = publishing.census(store, output, select=select, gas=gas, overwrite=overwrite, **common)
     along = table[table["axis"] == "glon"]
     for kind in ("voxels", "sight_lines"):
         found, bright = along[f"hisa_{kind}"].sum(), along[f"bright_{kind}"].sum()
@@ -101,6 +143,7 @@ def match(
     cube: Annotated[str | None, Argument(help="A cube of any line; by default the CGPS CO file beside the HI.")] = None,
     significance: Annotated[float, Option(help="The least integral over its noise.")] = 5.0,
     window_kms: Annotated[float, Option(help="The least reach of the integral to each side.")] = 2.0,
+    max_offset_kms: Annotated[float, Option(help="How far the line may lie from the feature's velocity.")] = 5.0,
     velocity_range: s.VelocityRange = None,
     region: s.Region = None,
     min_voxels: s.MinVoxels = None,
@@ -109,11 +152,17 @@ def match(
     settings: Annotated[
         list[str] | None, Option("--set", metavar="input.KEY=VALUE", help="How to read the cube.")
     ] = None,
+    clouds: s.Clouds = False,
+    splitting: s.Splitting = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    cluster: o.Cluster = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Find which features have emission in a cube of another line, such as CO."""
     from hisadask.api import matching
 
+    common = s.common(clouds, splitting, workers, scheduler, cluster)
     select, config = s.selection(velocity_range, region, min_voxels, min_p_real, label), o.chosen_config(None, settings)
     shares = matching.match(
         store,
@@ -122,8 +171,10 @@ def match(
         select=select,
         significance=significance,
         window_kms=window_kms,
+        max_offset_kms=max_offset_kms,
         config=config,
         overwrite=overwrite,
+        **common,
     ).meta
     say(f"{shares['covered']:,} of {shares['features']:,} features are covered, and {shares['matched']:,} are matched.")
     if shares["covered"]:
@@ -140,14 +191,21 @@ def compare(
     region: s.Region = None,
     min_voxels: s.MinVoxels = None,
     min_p_real: s.MinPReal = None,
+    clouds: s.Clouds = False,
+    splitting: s.Splitting = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    cluster: o.Cluster = None,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Pair the features of two results as kept, new, lost, split or merged."""
     from hisadask.api import matching
+    from hisadask.science.comparing import agreement_in_words
 
+    common = s.common(clouds, splitting, workers, scheduler, cluster)
     select = s.selection(velocity_range, region, min_voxels, min_p_real, None)
-    table = matching.compare(before, after, output, select=select, overwrite=overwrite)
-    say("\n".join(table.meta["changed_parameters"]) or "The parameters are the same.")
+    table = matching.compare(before, after, output, select=select, overwrite=overwrite, **common)
+    say("\n".join([*table.meta["changed_parameters"], *agreement_in_words(table)]) or "The parameters are the same.")
     say(
         ", ".join(f"{count:,} {status}" for status, count in table.meta["rows"].items())
         + f"; see the page in {output}."

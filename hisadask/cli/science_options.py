@@ -7,7 +7,7 @@ from typer import Option
 from hisadask.errors import HisaError
 
 CHOICE = "Selection: whole features, by their centres"
-GAS = "Gas properties, added if a distance or a path length is given"
+GAS = "Gas properties, added if a distance, a path length or a spin temperature is given"
 
 VelocityRange = Annotated[
     tuple[float, float] | None, Option(metavar="LO HI", help="In km/s, in either order.", rich_help_panel=CHOICE)
@@ -39,8 +39,44 @@ Rotation = Annotated[
 PathLength = Annotated[float | None, Option(help="Depth; by default the feature's width.", rich_help_panel=GAS)]
 Behind = Annotated[float | None, Option("--p", help="Share of the emission behind the gas; 1.", rich_help_panel=GAS)]
 Atomic = Annotated[float | None, Option(help="Atomic share of the particles; 1.", rich_help_panel=GAS)]
-Continuum = Annotated[float | None, Option(help="Continuum behind the gas in K; 2.725.", rich_help_panel=GAS)]
+Continuum = Annotated[
+    float | None, Option(help="Continuum behind the gas in K; the run's map, or 2.725.", rich_help_panel=GAS)
+]
 Pressure = Annotated[float | None, Option(help="P/k in K cm-3; 4000.", rich_help_panel=GAS)]
+SpinTemperature = Annotated[
+    float | None, Option(metavar="K", help="Assume it, in place of a pressure.", rich_help_panel=GAS)
+]
+Resolution = Annotated[
+    float | None, Option(help="FWHM of the spectrometer's response; the survey's.", rich_help_panel=GAS)
+]
+Clouds = Annotated[
+    bool, Option("--clouds", help="First split the features into clouds, at their saddles.", rich_help_panel=CHOICE)
+]
+Splitting = Annotated[
+    list[str] | None,
+    Option(
+        "--split",
+        metavar="KEY=VALUE",
+        help="For --clouds: min_delta=4, contrast=0.25, min_npix.",
+        rich_help_panel=CHOICE,
+    ),
+]
+
+
+def common(
+    clouds: bool, splitting: list[str] | None, workers: int | None, scheduler: str | None, cluster: str | None
+) -> dict[str, Any]:
+    """The arguments that say whether features are split, and who does the work."""
+    from hisadask.api.execution import Compute
+
+    if splitting and not clouds:
+        raise HisaError("--split is for --clouds")
+    kinds = {"min_delta": float, "contrast": float, "min_npix": int}
+    try:
+        limits = {key: kinds[key](value) for key, _, value in (setting.partition("=") for setting in splitting or ())}
+    except (KeyError, ValueError):
+        raise HisaError(f"--split {' '.join(splitting or ())}: give a number for {', '.join(kinds)}") from None
+    return {"clouds": limits or clouds, "client": Compute.of(workers, scheduler, cluster)}
 
 
 def selection(

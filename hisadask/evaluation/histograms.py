@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hisadask.evaluation.truth import Columns, Matched
+from hisadask.patches.view import Patch
 from hisadask.sampling import FWHM_PER_SIGMA
 from hisadask.science.parts import slabs_of
 from hisadask.store.reliability import OBSERVABLES, ReliabilityTable
@@ -85,6 +86,13 @@ def observed_counts(result: Any, chosen: np.ndarray) -> dict[str, np.ndarray]:
         columns = {name: cube.ravel()[at] for name, cube in slab.items()}
         cells.append(cells_of(columns | {"t_u": columns["t_obs"] - columns["delta_t"]}))
     occupied, voxels = np.unique(np.concatenate(cells), return_counts=True)
+    return {"cells_out": occupied, "n_out": voxels}
+
+
+def patch_counts(patch: Patch) -> dict[str, np.ndarray]:
+    """The sparse histogram of the voxels of one patch that the catalogue counts."""
+    columns = patch.catalogued("t_obs", "delta_t", "delta_theta", "delta_v").values
+    occupied, voxels = np.unique(cells_of(columns | {"t_u": columns["t_obs"] - columns["delta_t"]}), return_counts=True)
     return {"cells_out": occupied, "n_out": voxels}
 
 

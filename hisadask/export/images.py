@@ -28,6 +28,7 @@ def provenance(data: xr.Dataset) -> fits.Header:
     lines += (
         [f"Selection: {selection_in_words(json.loads(data.attrs['selection']))}"] if "selection" in data.attrs else []
     )
+    lines += [f"Clouds: {data.attrs['clouds']}"] if "clouds" in data.attrs else []
     for line in lines + summary.get("assumptions", []) + summary["warnings"]:
         header["HISTORY"] = printable(line)
     return header
@@ -61,4 +62,6 @@ def write_longitude_velocity(path: Path, data: xr.Dataset) -> None:
 def _described(header: fits.Header, data: xr.Dataset, name: str) -> fits.Header:
     header.update(BUNIT=data[name].attrs.get("units", ""), BTYPE=data[name].attrs.get("long_name", name))
     header.extend(provenance(data))
+    if "note" in data[name].attrs:
+        header["HISTORY"] = printable(data[name].attrs["note"])
     return header

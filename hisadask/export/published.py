@@ -4,7 +4,9 @@ astropy writes both formats, but with one precision for a column, and with no pl
 """
 
 import math
+import string
 import textwrap
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +14,9 @@ import numpy as np
 from astropy.table import Table
 
 from hisadask.export.fits_writer import printable
+from hisadask.features import flags
+from hisadask.features.lines import BLENDED, FAILED, IMPOSSIBLE, TOO_SMALL
+from hisadask.science.cloud_gas import assumptions_of
 from hisadask.science.selection import selection_in_words
 from hisadask.store import files
 
@@ -57,7 +62,11 @@ SHOWN = (
     Shown("column_density", "column_density_error", "NHI", r"$N_{\rm HI}$", "10+20cm-2", r"$10^{20}$\,cm$^{-2}$", 1e20),
     Shown("mass", "mass_error", "MHI", r"$M_{\rm HI}$", "solMass", r"$M_\odot$"),
 )
-FLAGS = {"e": "touches the edge", "b": "touches a blank", "c": "cut by the least T_U", "d": "distance in doubt"}
+RANGED = ("t_spin", "tau", "column_density", "mass")
+"""The columns whose range is printed beside them."""
+LETTERS = {"cut by the edge": "e", "cut by a blank": "b", "cut by faint emission": "c", "distance in doubt": "d"}
+LETTERS |= {BLENDED: "m", FAILED: "f", IMPOSSIBLE: "i", TOO_SMALL: "s"}
+"""Any other flag gets a capital letter."""
 
 
 def rounded(value: float, error: float, decimals: int) -> tuple[str, str]:
@@ -83,18 +92,11 @@ def notes_of(table: Table) -> list[str]:
     notes.append(
         f"Selection: {selection_in_words(meta.get('selection', []))}. Velocity frame: {meta.get('velocity_frame')}."
     )
-    notes += [f"Distances: {meta['distances']}."] if "distances" in meta else []
+    notes += [f"Features are split into clouds, with {meta['clouds']}."] if "clouds" in meta else []
     if "gas_p" in meta:
-        names = {
-            "p": "p",
-            "f_n": "f_n",
-            "t_c": "T_C (K)",
-            "pressure": "P/k (K cm-3)",
-            "path_length_pc": "path length (pc)",
-        }
-        notes.append(
-            f"Gas: {'; '.join(f'{name} = ' + meta[f'gas_{key}'] for key, name in names.items())}. {meta['gas_note']}"
-        )
+        notes.append(assumptions_of(meta))
+    elif "distances" in meta:
+        notes.append(f"Distances: {meta['distances']}.")
     return notes + [f"{meta[key]}." for key in ("cut_features", "gas_line") if key in meta]
 
 
@@ -104,6 +106,7 @@ def write_latex(path: Path, table: Table) -> None:
         column for column in _present(table) if column.name != "integrated_absorption" or "mass" not in table.colnames
     ]
     cells = [[_latex_text(name).replace("-", "$-$").replace("+", "$+$") for name in table["name"].tolist()]]
+    headings, unit_cells = [], []
     for column in shown:
         bare = column.name in ("glon", "glat")
         pairs = _texts(table, column)
@@ -113,8 +116,16 @@ def write_latex(path: Path, table: Table) -> None:
                 for value, error in pairs
             ]
         )
-    rows = [" & ".join(row) + r" \\" for row in zip(*cells, _flags(table), strict=True)]
-    flags = "Flags: " + "; ".join(f"{letter}, {meaning}" for letter, meaning in FLAGS.items()) + ". Errors are 1 sigma."
+        headings.append(column.symbol)
+        unit_cells.append(f"({column.latex_unit})" if column.latex_unit else "")
+        if column.name != "tau" and (ranges := _ranges(table, column)):  # the page has no room for a fourth
+            cells.append([f"{low}--{high}" if low and high else r"\ldots" for low, high in zip(*ranges, strict=True)])
+            headings.append("range")
+            unit_cells.append("")
+    letters, meanings = _flags(table)
+    rows = [" & ".join(row) + r" \\" for row in zip(*cells, letters, strict=True)]
+    legend = "; ".join(f"{letter}, {meaning}" for letter, meaning in meanings.items())
+    remarks = f"Flags: {legend or 'none'}. Errors are 1 sigma."
 
     lines = [r"\ifdefined\section\def\hisadaskend{}\else\def\hisadaskend{\end{document}}"]
     lines += [
@@ -122,17 +133,14 @@ def write_latex(path: Path, table: Table) -> None:
     ]
     for start in range(0, max(1, len(rows)), ROWS_A_PAGE):
         lines += [r"\clearpage\addtocounter{table}{-1}"] * bool(start) + [
-            r"\begin{table*}[p]\centering\scriptsize\setlength{\tabcolsep}{4pt}"
+            r"\begin{table*}[p]\centering\scriptsize\setlength{\tabcolsep}{2.5pt}"
         ]
         lines += [rf"\caption{{H\,{{\sc i}} self-absorption features{' (continued)' * bool(start)}}}\smallskip"]
-        lines += [rf"\begin{{tabular}}{{l{'r' * len(shown)}l}}\hline\hline"]
-        lines += [" & ".join(["Name", *(column.symbol for column in shown), "Flags"]) + r" \\"]
-        lines += [
-            " & ".join(["", *(f"({column.latex_unit})" * bool(column.latex_unit) for column in shown), ""])
-            + r" \\ \hline"
-        ]
+        lines += [rf"\begin{{tabular}}{{l{'r' * len(headings)}l}}\hline\hline"]
+        lines += [" & ".join(["Name", *headings, "Flags"]) + r" \\"]
+        lines += [" & ".join(["", *unit_cells, ""]) + r" \\ \hline"]
         lines += [*rows[start : start + ROWS_A_PAGE], r"\hline\end{tabular}"]
-        notes = _latex_text(" ".join([*notes_of(table), flags]))
+        notes = _latex_text(" ".join([*notes_of(table), remarks]))
         lines += [rf"\par\smallskip\parbox{{0.9\linewidth}}{{{notes}}}"] * (not start) + [r"\end{table*}"]
     files.write(str(path), ["\n".join([*lines, r"\hisadaskend", ""]).encode()])
 
@@ -146,9 +154,19 @@ def write_mrt(path: Path, table: Table) -> None:
         values, errors = np.reshape(_texts(table, column), (-1, 2)).T.tolist()
         columns.append((column.label, column.unit, table[column.name].description or column.name, values, False))
         columns += [(f"e_{column.label}", column.unit, f"Error of {column.label}", errors, False)] * any(errors)
-    columns.append(
-        ("Flags", "---", "; ".join(f"{letter}: {meaning}" for letter, meaning in FLAGS.items()), _flags(table), True)
-    )
+        for prefix, word, ends in zip(("b_", "B_"), ("Least", "Greatest"), _ranges(table, column), strict=False):
+            columns.append(
+                (
+                    prefix + column.label,
+                    column.unit,
+                    f"{word} {column.label} that the assumptions allow (1)",
+                    ends,
+                    False,
+                )
+            )
+    letters, meanings = _flags(table)
+    legend = "; ".join(f"{letter}: {meaning}" for letter, meaning in meanings.items())
+    columns.append(("Flags", "---", printable(legend) or "No row has a flag", letters, True))
 
     described, padded, start = [], [], 1
     for label, unit, meaning, cells, is_text in columns:
@@ -182,10 +200,33 @@ def _texts(table: Table, column: Shown) -> list[tuple[str, str]]:
     return [rounded(value, error, column.decimals) for value, error in pairs]
 
 
-def _flags(table: Table) -> list[str]:
-    in_doubt = table["distance_flag"] != "ok" if "distance_flag" in table.colnames else np.zeros(len(table), bool)
-    raised = zip(table["touches_edge"], table["touches_blank"], table["touches_t_crit"], in_doubt, strict=True)
-    return ["".join(letter for letter, is_set in zip(FLAGS, row, strict=True) if is_set) for row in raised]
+def _flags(table: Table) -> tuple[list[str], dict[str, str]]:
+    """Each row's flags as letters, and the meaning of those that are used."""
+    raised = flags.truncations(table) | (flags.raised_in(table["flags"]) if "flags" in table.colnames else {})
+    if "distance_flag" in table.colnames:
+        raised["distance in doubt"] = np.asarray(table["distance_flag"] != "ok")
+    letters = LETTERS | dict(zip(sorted(raised.keys() - LETTERS.keys()), string.ascii_uppercase, strict=False))
+    used = {letter: words for words, letter in letters.items() if words in raised and raised[words].any()}
+    cells = ["".join(letter for letter, words in used.items() if raised[words][row]) for row in range(len(table))]
+    return cells, used
+
+
+def _ranges(table: Table, column: Shown) -> list[list[str]]:
+    """The least and the greatest values that the assumptions allow, rounded outwards; none if there is no range."""
+    if column.name not in RANGED or f"{column.name}_min" not in table.colnames:
+        return []
+    ends = ("min", math.floor), ("max", math.ceil)
+    return [
+        [_two_digits(value / column.divisor, way) for value in table[f"{column.name}_{end}"].tolist()]
+        for end, way in ends
+    ]
+
+
+def _two_digits(value: float, rounding: Callable[[float], int]) -> str:
+    if not (value > 0 and math.isfinite(value)):
+        return ""
+    places = min(6, 1 - math.floor(math.log10(value)))
+    return f"{rounding(round(value * 10.0**places, 6)) / 10.0**places:.{max(0, places)}f}"
 
 
 def _latex_text(text: str) -> str:

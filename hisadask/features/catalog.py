@@ -7,8 +7,10 @@ from itertools import zip_longest
 import numpy as np
 from astropy.table import Column, Table
 
+from hisadask.features import flags
 from hisadask.features.errors import errors_of
-from hisadask.features.lines import fit_lines
+from hisadask.features.lines import FAULTS, SOUND, Lines
+from hisadask.features.shapes import shapes_of
 from hisadask.features.statistics import BLANK, CUT, EDGE, Partial
 from hisadask.sampling import Sampling
 
@@ -45,7 +47,7 @@ COLUMNS = {
     "position_error": ("float32", "arcmin", "Error of glon and of glat, on the sky"),
     "velocity_error": ("float32", "km/s", "Error of velocity"),
     "integrated_absorption_error": ("float32", "K km s-1 arcmin2", "Error of integrated_absorption"),
-    "line_depth": ("float32", "K", "Depth of the line on its deeper sight lines; negative"),
+    "line_depth": ("float32", "K", "Depth of the line on the deeper half of its sight lines; negative"),
     "line_depth_error": ("float32", "K", "Error of line_depth"),
     "line_fwhm": ("float32", "km/s", "FWHM of that line"),
     "line_fwhm_error": ("float32", "km/s", "Error of line_fwhm"),
@@ -59,10 +61,24 @@ COLUMNS = {
     "touches_blank": ("bool", "", "It borders a blank voxel or a sight line that was not searched"),
     "touches_t_crit": ("bool", "", "It borders a voxel that only the cut on T_U (70 K) removed"),
 }
+ADDED_COLUMNS = {
+    "flags": ("str", "", "Why the row is doubtful or truncated, in words parted by semicolons; empty if it is neither"),
+    "size": ("float32", "arcmin", "FWHM from the second moments of the absorption; the mean of both axes"),
+    "elongation": ("float32", "", "Major axis over minor axis"),
+    "position_angle": ("float32", "deg", "Of the major axis, from Galactic north through growing longitude"),
+    "velocity_gradient": ("float32", "km s-1 arcmin-1", "Of a plane fitted to the velocities"),
+    "gradient_angle": ("float32", "deg", "The direction in which the velocity rises, counted likewise"),
+    "t_continuum": ("float32", "K", "Continuum on its deeper sight lines; NaN if the run had no map"),
+    "sight_line_absorption": ("float32", "K km/s", "delta_t summed along a sight line: the mean, weighted by itself"),
+    "sight_line_spread": ("float32", "K km/s", "Its standard deviation, weighted likewise"),
+    "sight_line_skew": ("float32", "", "Its skewness, towards deeper sight lines"),
+}
+"""Released tables had none of these, so they follow any columns that a survey or the gas adds."""
+COLUMNS |= ADDED_COLUMNS
 PIXEL_COLUMNS = ("x_min", "x_max", "y_min", "y_max", "channel_min", "channel_max")
 
 
-def finalise(sums: Partial, sampling: Sampling, method: str) -> Table:
+def finalise(sums: Partial, lines: Lines, sampling: Sampling, method: str) -> Table:
     """The catalogue, with ``p_real`` still to be filled in."""
     depth, count = sums["depth"], sums["n_voxels"]
     turned = sums["turned_glon_max"] - sums["turned_glon_min"] < sums["glon_max"] - sums["glon_min"] - 1e-6
@@ -84,9 +100,11 @@ def finalise(sums: Partial, sampling: Sampling, method: str) -> Table:
         "touches_blank": sums["touches"] & BLANK,
         "touches_t_crit": sums["touches"] & CUT,
     }
-    lines = fit_lines(sums, sampling)
     values |= {"line_depth": lines.depth, "line_fwhm": lines.fwhm, "line_t_u": lines.t_u, "line_area": lines.area}
-    values |= {"line_fitted": lines.is_fitted, **errors_of(sums, lines, sampling, method)}
+    values |= {"line_fitted": lines.fault == SOUND, **errors_of(sums, lines, sampling, method)}
+    values |= shapes_of(sums, sampling.pixel_y_arcmin * sampling.pixel_x_arcmin) | _sight_line_moments(sums)
+    values["t_continuum"] = sums["weighted_continuum"] / sums["integral_2"]
+    values["flags"] = flags.in_words(flags.truncations(values) | {fault: lines.fault == fault for fault in FAULTS})
     values["name"] = names(values["glon"], values["glat"], values["velocity"])
     return Table(
         [
@@ -96,8 +114,26 @@ def finalise(sums: Partial, sampling: Sampling, method: str) -> Table:
     )
 
 
-def names(glon: np.ndarray, glat: np.ndarray, velocity: np.ndarray, kept: Sequence[str] = ()) -> np.ndarray:
+def added_columns_last(table: Table, added: Sequence[str] = ()) -> Table:
+    """The table with the ``ADDED_COLUMNS``, and then ``parent`` and any others that were ``added``, at its end."""
+    last = [name for name in (*ADDED_COLUMNS, "parent", *added) if name in table.colnames]
+    return table[[name for name in table.colnames if name not in last] + last]
+
+
+def _sight_line_moments(sums: Partial) -> dict[str, np.ndarray]:
+    mean, square, cube = (sums[f"integral_{power}"] / sums["depth_area"] for power in (2, 3, 4))
+    spread = np.sqrt(np.maximum(square - mean**2, 0))
+    third = cube - 3 * mean * square + 2 * mean**3
+    skew = third / np.where(spread > 1e-3 * mean, spread, np.inf) ** 3
+    return {"sight_line_absorption": -mean, "sight_line_spread": spread, "sight_line_skew": skew}
+
+
+def names(
+    glon: np.ndarray, glat: np.ndarray, velocity: np.ndarray, kept: Sequence[str] = (), taken: Sequence[str] = ()
+) -> np.ndarray:
     """Unique names in the pattern of the paper's. A row keeps its name in ``kept``, if that still fits its place.
+
+    No row gets a name that is ``taken``.
 
     >>> names(np.full(2, 79.8841), np.full(2, 0.62), np.full(2, 2.2)).tolist()
     ['HDSA 079.88+0.62+02', 'HDSA 079.88+0.62+02b']
@@ -108,7 +144,7 @@ def names(glon: np.ndarray, glat: np.ndarray, velocity: np.ndarray, kept: Sequen
     bases = [f"{PREFIX} {lon % 360:06.2f}{lat:+.2f}{speed:+03.0f}" for lon, lat, speed in places]
     out = [name if name.startswith(base) else "" for base, name in zip_longest(bases, kept, fillvalue="")]
 
-    seen, taken = Counter[str](), set(out)
+    seen, in_use = Counter[str](), {*out, *taken}
     for row, base in enumerate(bases):
         while not out[row]:
             repeat, suffix = seen[base], ""
@@ -116,5 +152,5 @@ def names(glon: np.ndarray, glat: np.ndarray, velocity: np.ndarray, kept: Sequen
             while repeat:
                 repeat, letter = divmod(repeat, 26)
                 suffix = chr(ord("a") + letter) + suffix
-            out[row] = (base + suffix) * (base + suffix not in taken)
+            out[row] = "" if base + suffix in in_use else base + suffix
     return np.array(out, str)

@@ -1,183 +1,243 @@
-"""Each feature's line: the mean observed spectrum of its deeper sight lines, fitted by a Gaussian on a parabola.
+"""Each feature's line: a Gaussian, fitted to its mean off spectrum less its mean on spectrum (see ``spectra``).
 
-The fit takes the observed brightness alone, so an error in T_U does not enter it. A sight line counts by the square of
-its integrated absorption and is centred on its own velocity. What the faint rim still dilutes is put back as for a
-uniform disk. The sums add up across columns and mosaics.
+The emission on a cloud is never quite that round it. The difference is smooth in velocity, and the fit takes it as
+correlated noise, which leaves the baseline free without letting it swallow a broad line. The errors are the scatter of
+the same fit on the controls. The finder's own depth is a second opinion, and the two are averaged by their errors.
 """
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chndtr
 
-from hisadask.features.statistics import Partial, Voxels
-from hisadask.jit import kernel
+from hisadask.features.spectra import CONTROLS, SAMPLES, Spectra
+from hisadask.features.statistics import Partial
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 
-SAMPLES = 41
-"""Of a mean spectrum, about 0.6 km/s or one channel apart."""
-WINDOW_FWHM, WINDOW_KMS, LEAST_BEAMS, STEPS = 1.6, 1.5, 1.5, 10
+LEAST_BEAMS = 1.5
+"""A feature of fewer square beams has no fit."""
 AREA_PER_FWHM2, CORRELATED_CHANNELS = math.pi / (2 * math.log(2)), 2.3
 """Noise that is smoothed by a Gaussian is correlated over this many square FWHM; and over this many channels."""
+GAUSSIAN_AREA = math.sqrt(math.pi / (4 * math.log(2)))
+DEEPER_HALF_SIGMAS = 0.82
+"""The mean of the upper half of a distribution lies about this far above its mean, whatever its shape."""
+BASELINE_KMS, BASELINE_RATIO, RIPPLE_KMS, WHITE_SHARE = 5.0, 2.5, 0.8, 0.1
+"""The errors of a mean spectrum: a smooth baseline, that many times as strong as ripples, and a little white noise."""
+LEAST_COVER, LEAST_CONTROLS, STEPS = 0.15, 3, 6
+DEPTH_FLOOR, WIDTH_FLOOR, FINDER_ERROR = 0.08, 0.09, 0.25
+"""Errors as shares: those that the controls cannot show, and that of the finder's depth."""
+UNFITTED_ERROR = 0.35
+MOST_MISFIT, MOST_OTHERS, MOST_DISAGREEMENT = 0.2, 0.6, 2.2
+"""The rms misfit over the depth, and the absorption of other features over its own, from which a line is blended; and
+the factor between the fit and the finder from which it has failed."""
+SOUND, TOO_SMALL, FAILED, BLENDED, IMPOSSIBLE = (
+    "",
+    "too small for a line",
+    "line fit failed",
+    "blended line",
+    "impossible line",
+)
+FAULTS = (TOO_SMALL, FAILED, BLENDED, IMPOSSIBLE)
 
 
 class Lines(NamedTuple):
-    """For each feature, in K, km/s and square arcmin. ``is_fitted`` is false where a moment stands in."""
+    """For each feature, in K, km/s and square arcmin. Where there is a ``fault``, delta_t stands in for the fit."""
 
     depth: np.ndarray
     depth_error: np.ndarray
     fwhm: np.ndarray
     fwhm_error: np.ndarray
+    centre_error: np.ndarray
+    """NaN with no fit."""
     t_u: np.ndarray
     area: np.ndarray
-    is_fitted: np.ndarray
+    fault: np.ndarray
 
 
-def sample_kms(sampling: Sampling) -> float:
-    """The step of the mean spectra."""
-    return sampling.channel_kms * max(1, round(sampling.channels(0.6)))
+class Fit(NamedTuple):
+    """Gaussians in some mean spectra. Velocities are counted along the samples, from the middle one."""
+
+    amplitude: np.ndarray
+    centre_kms: np.ndarray
+    fwhm_kms: np.ndarray
+    baseline: np.ndarray
+    """(spectrum, sample)."""
+    response: np.ndarray
+    """(spectrum, 3, sample): how a change in the spectrum moves the first three."""
+    is_settled: np.ndarray
+
+    def line(self, velocity: np.ndarray) -> np.ndarray:
+        """(spectrum, velocity)."""
+        return self.amplitude[:, None] * _gaussian(velocity, self.centre_kms[:, None], self.fwhm_kms[:, None])
 
 
-def line_reach(sampling: Sampling) -> int:
-    """How many channels from a feature's voxels its mean spectrum reads."""
-    return math.ceil(SAMPLES // 2 * sampling.channels(sample_kms(sampling))) + 1
+def sample_velocities(step_kms: float) -> np.ndarray:
+    """Those of a mean spectrum, counted along its samples."""
+    return (np.arange(SAMPLES) - SAMPLES // 2) * step_kms
 
 
-def rough_noise_k(t_obs: np.ndarray, sampling: Sampling) -> float:
-    """The noise of a block that has no map of it, from second differences two beams apart in the brightest map."""
-    image, lag = (
-        t_obs[np.nansum(t_obs, axis=(1, 2)).argmax()],
-        max(1, round(sampling.pixels(2 * sampling.beam_arcmin)[1])),
-    )
-    differences = abs(image[:, : -2 * lag] - 2 * image[:, lag:-lag] + image[:, 2 * lag :])
-    known = differences[np.isfinite(differences)]
-    return float(1.4826 * np.median(known) / math.sqrt(6)) if known.size else math.nan
+class Dips(NamedTuple):
+    """Mean spectra (feature, sample) as positive depths, in K."""
+
+    measured: np.ndarray
+    """Off less on, less ``others``; NaN where too little of the feature has an off spectrum."""
+    own: np.ndarray
+    """The finder's."""
+    others: np.ndarray
+    """What other features absorb on the same sight lines: the finder's shape, at the depth that is observed."""
+
+    @classmethod
+    def of(cls, spectra: Spectra, total_weight: np.ndarray) -> "Dips":
+        """``total_weight`` is that of all the sight lines of each feature."""
+        total = total_weight[:, None]
+        observed = (spectra.off - spectra.on) / np.where(spectra.weight > LEAST_COVER * total, spectra.weight, np.nan)
+        own, others = spectra.own / total, spectra.others / total
+        others = others * _scale(observed, own + others, others).clip(0, MOST_DISAGREEMENT)[:, None]
+        return cls(observed - others, own, others)
 
 
-def line_sums(
-    voxels: Voxels, t_obs: np.ndarray, noise_k: np.ndarray, origin: tuple[int, ...], sampling: Sampling, step_kms: float
-) -> Partial:
-    """The sums of a block's features, by rising label. ``t_obs`` and the map ``noise_k`` begin at ``origin``."""
-    feature = np.cumsum(np.bincount(voxels.label, minlength=1) > 0)[voxels.label] - 1
-    pixel = (voxels.y.astype(np.int64) - origin[1]) * t_obs.shape[2] + (voxels.x.astype(np.int64) - origin[2])
-    pairs, first, pair = np.unique(feature * noise_k.size + pixel, return_index=True, return_inverse=True)
-    feature, pixel = np.divmod(pairs, noise_k.size)
-    depth = np.bincount(pair, voxels.depth)
-    centre = np.bincount(pair, voxels.depth * voxels.channel) / depth
+def measure_lines(sums: Partial, spectra: Spectra, sampling: Sampling, step_kms: float) -> Lines:
+    """The line of each feature of ``sums``, on the deeper half of its sight lines."""
+    lines, deepening = _from_the_finder(sums)
+    rows = np.searchsorted(sums["label"], spectra.label)
+    is_large = sums["area"][rows] >= LEAST_BEAMS * sampling.beam_arcmin**2
+    rows, spectra = rows[is_large], Spectra(*(field[is_large] for field in spectra))
+    weight, finder_k, deepening = sums["integral_2"][rows], lines.depth[rows], deepening[rows]
 
-    integral, area, count = depth * sampling.channel_kms, voxels.pixel_arcmin2[first], feature.max(initial=-1) + 1
-    sums = {f"line_power_{power}": np.bincount(feature, area * integral**power, count) for power in (2, 3, 4)}
-    sums["line_noise"] = np.bincount(feature, area * integral**2 * noise_k.ravel()[pixel], count)
-    offsets = (np.arange(SAMPLES) - SAMPLES // 2) * sampling.channels(step_kms) * (-1 if sampling.flipped[0] else 1)
-    stack = stacked(t_obs, pixel, np.rint(centre) - origin[0], feature, area * integral**2, offsets)
-    return sums | {"line_spectrum": stack[0], "line_cover": stack[1]}
-
-
-def stacked(
-    t_obs: np.ndarray,
-    pixel: np.ndarray,
-    centre: np.ndarray,
-    feature: np.ndarray,
-    weight: np.ndarray,
-    offsets: np.ndarray,
-) -> np.ndarray:
-    """Weighted sums of the spectra of some pixels, and of their weights, as (2, feature, offset from the centre)."""
-    stack = np.zeros((2, feature.max(initial=-1) + 1, len(offsets)))
-    spectra = np.ascontiguousarray(t_obs, np.float32).reshape(len(t_obs), -1)
-    _stack(spectra, pixel, centre, feature, weight, offsets, stack)
-    return stack
-
-
-def fit_lines(sums: Partial, sampling: Sampling) -> Lines:
-    """Fit the features that cover a beam or two. For the rest, and where the fit fails, moments stand in."""
-    delta_v, weights = sums["depth_delta_v"] / sums["depth"], sums["line_power_2"]
-    deep_integral = sums["line_power_3"] / weights
-    area, beam_area = sums["depth_area"] / deep_integral, sampling.beam_arcmin**2
-    kept_share = np.interp(area / beam_area, *_rim_dilution())
-    independent = np.maximum(1, weights**2 / sums["line_power_4"] / (AREA_PER_FWHM2 * beam_area))
-    noise_k = sums["line_noise"] / weights / np.sqrt(independent)
-
-    depth = deep_integral / (1.064 * delta_v)
-    fitted = np.array([depth, delta_v, sums["t_u"] / sums["n_voxels"], np.hypot(noise_k, 0.3 * depth), 0.4 * delta_v])
-    is_fitted, chosen = np.zeros(len(depth), bool), np.flatnonzero(area >= LEAST_BEAMS * beam_area)
-    if len(chosen):
-        cover = sums["line_cover"][chosen]
-        spectra = np.where(
-            cover > 0.5 * weights[chosen, None], sums["line_spectrum"][chosen] / np.maximum(cover, 1e-30), np.nan
+    dips = Dips.of(spectra, weight)
+    fit = fit_gaussians(dips.measured, step_kms)
+    amplitude_error, centre_error, width_error = _errors(fit, spectra, _noise_k(sums, sampling)[rows], step_kms).T
+    with np.errstate(invalid="ignore", divide="ignore"):
+        t_u = (spectra.off / spectra.weight - fit.baseline)[:, SAMPLES // 2]
+        is_blended = _is_blended(fit, dips, amplitude_error, step_kms)
+        measured_k = np.where(
+            is_blended, finder_k * _scale(dips.measured, dips.own, dips.own), fit.amplitude * deepening
         )
-        values, good = _fit(spectra, depth[chosen], delta_v[chosen], noise_k[chosen], sample_kms(sampling))
-        fitted[:, chosen[good]], is_fitted[chosen[good]] = values[:, good], True
-    depth, fwhm, t_u, depth_error, fwhm_error = fitted
-    return Lines(-depth / kept_share, depth_error / kept_share, fwhm, fwhm_error, t_u, area * kept_share, is_fitted)
+        agrees = abs(np.log(measured_k / finder_k)) < np.log(MOST_DISAGREEMENT)
+    has_failed = ~(fit.is_settled & agrees & (fit.amplitude > amplitude_error))
+    is_impossible = measured_k >= t_u + np.nan_to_num(sums["weighted_continuum"][rows] / weight)
+    fault = np.select([is_blended, is_impossible, has_failed], [BLENDED, IMPOSSIBLE, FAILED], SOUND)
+    lines.fault[rows] = fault
+
+    share = np.hypot(amplitude_error * deepening / finder_k, DEPTH_FLOOR)
+    trust = FINDER_ERROR**2 / (FINDER_ERROR**2 + share**2)
+    used = agrees & ~is_impossible & np.isin(fault, (SOUND, BLENDED)) & np.isfinite(trust)
+    lines.depth[rows[used]] = measured_k[used] ** trust[used] * finder_k[used] ** (1 - trust[used])
+    sound, at = fault == SOUND, rows[fault == SOUND]
+    lines.depth_error[at] = lines.depth[at] * (share * np.sqrt(trust))[sound]
+    lines.fwhm[at] = fit.fwhm_kms[sound]
+    lines.fwhm_error[at] = np.hypot(width_error, WIDTH_FLOOR * fit.fwhm_kms)[sound]
+    lines.centre_error[at], lines.t_u[at] = centre_error[sound], t_u[sound]
+    return lines._replace(depth=-lines.depth)
 
 
-@cache
-def _rim_dilution() -> tuple[np.ndarray, np.ndarray]:
-    """For uniform disks of 2 to 100 beams: the area that the weights give, and the share of the depth that is kept."""
-    radius, sigma = np.geomspace(1, 50, 24)[:, None], 1 / FWHM_PER_SIGMA
-    ring = (radius + 2) * (np.arange(600) + 0.5) / 600
-    depth = chndtr((radius / sigma) ** 2, 2, (ring / sigma) ** 2)
-    share = (ring * depth**3).sum(axis=1) / (ring * depth**2).sum(axis=1)
-    return np.pi * radius[:, 0] ** 2 / share, share
+def fit_gaussians(spectra: np.ndarray, step_kms: float) -> Fit:
+    """One Gaussian near the middle of each spectrum, by generalised least squares. NaN samples are left out."""
+    count, velocity = len(spectra), sample_velocities(step_kms)
+    apart = velocity[:, None] - velocity
+    smooth = BASELINE_RATIO**2 * np.exp(-0.5 * (apart / max(BASELINE_KMS, 4 * step_kms)) ** 2)
+    covariance = smooth + np.exp(-0.5 * (apart / RIPPLE_KMS) ** 2) + WHITE_SHARE * np.eye(SAMPLES)
+    amplitude, centre, fwhm = np.full((3, count), np.nan)
+    fit = Fit(amplitude, centre, fwhm, np.zeros(spectra.shape), np.zeros((count, 3, SAMPLES)), np.zeros(count, bool))
+
+    patterns, pattern_of = np.unique(np.isfinite(spectra), axis=0, return_inverse=True)
+    for pattern, is_known in enumerate(patterns):
+        if is_known[SAMPLES // 2 - 2 : SAMPLES // 2 + 3].sum() < 4 or is_known.sum() < 8:
+            continue
+        precision = np.zeros_like(covariance)
+        precision[np.ix_(is_known, is_known)] = np.linalg.inv(covariance[np.ix_(is_known, is_known)])
+        rows = np.flatnonzero(pattern_of == pattern)
+        for some in np.array_split(rows, -(-len(rows) // 4000)):
+            for whole, part in zip(fit, _fit(np.nan_to_num(spectra[some]), precision, smooth, step_kms), strict=True):
+                whole[some] = part
+    return fit
 
 
-def _fit(
-    spectra: np.ndarray, depth: np.ndarray, fwhm: np.ndarray, noise_k: np.ndarray, step_kms: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Damped Gauss-Newton steps on T(v) = a + b v + c v^2 - A exp(-(v - v0)^2 / 2 sigma^2), for all at once.
+def _from_the_finder(sums: Partial) -> tuple[Lines, np.ndarray]:
+    """Lines from delta_t alone, with positive depths; and how much deeper the deeper half is than a mean spectrum."""
+    weight, count, mean_peak_k = sums["integral_2"], len(sums["label"]), sums["peak_1"] / sums["area"]
+    spread_k = np.sqrt(np.maximum(sums["peak_2"] / sums["area"] - mean_peak_k**2, 0))
+    depth_k = np.minimum(mean_peak_k + DEEPER_HALF_SIGMAS * spread_k, -sums["peak_delta_t"])
+    deepening = depth_k / (sums["weighted_peak"] / weight)
+    integral = deepening * sums["integral_3"] / weight
+    width_kms = integral / (GAUSSIAN_AREA * depth_k)
+    lines = Lines(
+        depth=depth_k,
+        depth_error=UNFITTED_ERROR * depth_k,
+        fwhm=width_kms,
+        fwhm_error=UNFITTED_ERROR * width_kms,
+        centre_error=np.full(count, np.nan),
+        t_u=sums["t_u"] / sums["n_voxels"],
+        area=sums["depth_area"] / integral,
+        fault=np.full(count, TOO_SMALL, object),
+    )
+    return lines, deepening
 
-    Returns (A, FWHM, T_U, the errors of the first two) as (5, feature), and which fits are sound.
-    """
-    velocity = (np.arange(SAMPLES) - SAMPLES // 2) * step_kms
-    window = np.maximum(WINDOW_FWHM * fwhm + WINDOW_KMS, 4 * step_kms)[:, None]
-    weight = np.clip((window - abs(velocity)) / step_kms + 1, 0, 1) * np.isfinite(spectra)
-    observed, powers = np.nan_to_num(spectra), (velocity / window)[..., None] ** np.arange(3)
-    amplitude, centre, log_sigma = depth.copy(), np.zeros(len(depth)), np.log(fwhm / FWHM_PER_SIGMA)
+
+def _scale(spectra: np.ndarray, shapes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The factor that brings each shape to its spectrum, where the weights are; 0 if they are nowhere."""
+    weights = np.where(np.isfinite(spectra), weights, 0)
+    return np.nansum(spectra * weights, axis=1) / np.maximum(np.sum(shapes * weights, axis=1), 1e-6)
+
+
+def _gaussian(velocity: np.ndarray, centre: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+    return np.exp(-0.5 * ((velocity - centre) * FWHM_PER_SIGMA / fwhm) ** 2)
+
+
+def _fit(spectra: np.ndarray, precision: np.ndarray, smooth: np.ndarray, step_kms: float) -> Fit:
+    """The best of a grid of centres and widths, and then Gauss-Newton steps, for all at once."""
+    velocity, (narrowest, widest), furthest = sample_velocities(step_kms), step_kms * np.array([0.9, 14]), 2 * step_kms
+    grid = np.meshgrid(np.linspace(-0.75, 0.75, 7) * furthest, np.geomspace(narrowest, widest, 20))
+    centres, widths = (axis.ravel() for axis in grid)
+    shapes = _gaussian(velocity, centres[:, None], widths[:, None])
+    best = np.argmax(spectra @ precision @ shapes.T / np.sqrt(np.sum(shapes @ precision * shapes, axis=1)), axis=1)
+    centre, fwhm = centres[best], widths[best]
+
     for _ in range(STEPS):
-        sigma = np.exp(log_sigma)[:, None]
-        offset = (velocity - centre[:, None]) / sigma
-        line = np.exp(-0.5 * offset**2)
-        slopes = -amplitude[:, None] * line * offset
-        design = np.concatenate([np.stack([-line, slopes / sigma, slopes * offset], axis=-1), powers], axis=-1)
-        weighted = (design * weight[..., None]).swapaxes(1, 2)
-        covariance = np.linalg.inv(weighted @ design + 1e-6 * np.eye(6))
-        solution = (covariance @ (weighted @ observed[..., None]))[..., 0]
-        amplitude = np.maximum(solution[:, 0], 0.1 * depth)
-        centre += np.clip(0.8 * solution[:, 1], -step_kms / 2, step_kms / 2)
-        log_sigma += np.clip(0.8 * solution[:, 2], -0.2, 0.2)
-
-    residual, samples = observed - (design @ solution[..., None])[..., 0], weight.sum(axis=1)
-    scatter_k = np.sqrt((weight * residual**2).sum(axis=1) / np.maximum(1, samples - 6))
-    error_k, width = (
-        np.maximum(noise_k * math.sqrt(CORRELATED_CHANNELS / 1.5), scatter_k),
-        np.exp(log_sigma) * FWHM_PER_SIGMA,
-    )
-    t_u = (solution[:, 3:] * (centre[:, None] / window) ** np.arange(3)).sum(axis=1)
-    depth_error, width_error = (
-        error_k * np.sqrt(abs(covariance[:, 0, 0])),
-        error_k * np.sqrt(abs(covariance[:, 2, 2])) * width,
-    )
-    has_settled = (abs(solution[:, 2]) < 0.02) & (samples >= 7) & (abs(centre) < fwhm)
-    is_sound = has_settled & (width < 1.2 * window[:, 0]) & (width > 0.7 * step_kms) & (amplitude > 2 * depth_error)
-    return np.array([amplitude, width, t_u, depth_error, width_error]), is_sound
+        shape = _gaussian(velocity, centre[:, None], fwhm[:, None])
+        amplitude = np.sum(shape @ precision * spectra, axis=1) / np.sum(shape @ precision * shape, axis=1)
+        line, offset = amplitude[:, None] * shape, (velocity - centre[:, None]) / fwhm[:, None]
+        by_centre = line * offset * FWHM_PER_SIGMA**2 / fwhm[:, None]
+        slopes = np.stack([shape, by_centre, by_centre * offset], axis=1)
+        weighted = slopes @ precision
+        response = np.linalg.solve(weighted @ slopes.swapaxes(1, 2) + 1e-6 * np.eye(3), weighted)
+        _, to_centre, to_width = (response @ (spectra - line)[..., None])[..., 0].T
+        centre = np.clip(centre + np.clip(0.7 * to_centre, -step_kms / 4, step_kms / 4), -furthest, furthest)
+        fwhm = np.clip(fwhm + np.clip(0.7 * to_width, -fwhm / 8, fwhm / 8), narrowest, widest)
+    is_settled = (abs(to_width) < 0.1 * fwhm) & (abs(centre) < furthest) & (fwhm > narrowest) & (fwhm < widest)
+    return Fit(amplitude, centre, fwhm, (spectra - line) @ precision @ smooth, response, is_settled)
 
 
-@kernel
-def _stack(
-    spectra: np.ndarray,
-    pixel: np.ndarray,
-    centre: np.ndarray,
-    feature: np.ndarray,
-    weight: np.ndarray,
-    offsets: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """out[:, feature, s] += weight (T, 1), with T = spectra[centre + offsets[s], pixel] where that is finite."""
-    for pair in range(len(pixel)):
-        for sample in range(len(offsets)):
-            channel = int(np.floor(centre[pair] + offsets[sample] + 0.5))
-            if 0 <= channel < len(spectra) and not np.isnan(spectra[channel, pixel[pair]]):
-                out[0, feature[pair], sample] += weight[pair] * spectra[channel, pixel[pair]]
-                out[1, feature[pair], sample] += weight[pair]
+def _noise_k(sums: Partial, sampling: Sampling) -> np.ndarray:
+    """What noise alone leaves in one sample of each mean spectrum."""
+    beams = sums["integral_2"] ** 2 / sums["integral_4"] / (AREA_PER_FWHM2 * sampling.beam_arcmin**2)
+    return np.nan_to_num(sums["weighted_noise"] / sums["integral_2"]) / np.sqrt(np.maximum(1, beams))
+
+
+def _errors(fit: Fit, spectra: Spectra, noise_k: np.ndarray, step_kms: float) -> np.ndarray:
+    """(feature, 3): the rms of what the controls do to the amplitude, the centre and the width.
+
+    It is no less than the noise gives. With too few controls, as amid much HISA, it is twice that.
+    """
+    weight, full_weight = spectra.control_weight[:, :CONTROLS], spectra.control_weight[:, CONTROLS:]
+    is_usable = weight > LEAST_COVER * full_weight
+    controls = spectra.controls / np.where(is_usable, weight, np.inf)[..., None]
+    usable = is_usable.sum(axis=1, keepdims=True)
+    scatter = np.sqrt(np.sum((fit.response @ controls.swapaxes(1, 2)) ** 2, axis=2) / np.maximum(usable, 1))
+    from_noise = noise_k[:, None] * np.linalg.norm(fit.response, axis=2)
+    return np.maximum(scatter, np.where(usable >= LEAST_CONTROLS, from_noise, 2 * from_noise))
+
+
+def _is_blended(fit: Fit, dips: Dips, error_k: np.ndarray, step_kms: float) -> np.ndarray:
+    """Whether the finder sees a second dip, one Gaussian does not fit, or others do much of the absorbing."""
+    velocity, deepest_k = sample_velocities(step_kms), dips.own.max(axis=1)
+    from_the_left, from_the_right = (np.maximum.accumulate(own, axis=1) for own in (dips.own, dips.own[:, ::-1]))
+    has_two_dips = (np.minimum(from_the_left, from_the_right[:, ::-1]) - dips.own).max(axis=1) > MOST_MISFIT * deepest_k
+
+    is_near = abs(velocity - fit.centre_kms[:, None]) <= fit.fwhm_kms[:, None]
+    is_absorbed = (is_near | (dips.own > 0.3 * deepest_k[:, None])) & np.isfinite(dips.measured)
+    residual = np.where(is_absorbed, dips.measured - fit.line(velocity) - fit.baseline, 0)
+    misfit_k = np.sqrt(np.sum(residual**2, axis=1) / is_absorbed.sum(axis=1))
+    misfits = misfit_k > np.maximum(MOST_MISFIT * fit.amplitude, 1.5 * error_k)
+    is_crowded = np.sum(dips.others * is_near, axis=1) > MOST_OTHERS * np.nansum(dips.measured * is_near, axis=1)
+    return has_two_dips | ((misfits | is_crowded) & (fit.amplitude > error_k))

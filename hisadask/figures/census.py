@@ -1,5 +1,6 @@
 """Figures of a census."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,18 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 
 from hisadask.figures.canvas import VELOCITY, canvas, legend_above, typeset
+from hisadask.patches.computing import computed
+from hisadask.science.cloud_gas import assumptions_of
+from hisadask.science.gas_maps import distribution, gas_maps
 
 AXES = {"glon": "Galactic longitude (deg)", "glat": "Galactic latitude (deg)", "velocity": VELOCITY}
-PROPERTIES = {
-    "area": "area (arcmin2)",
-    "delta_v": r"line width $\Delta v$ (km/s)",
-    "mass": r"HI mass ($M_\odot$), a lower limit",
-}
-OF_GAS = {"optical_depth": r"peak optical depth $\tau$, at most 5", "column_density": "HI column (cm-2), a lower limit"}
+PROPERTIES = {"area": "area (arcmin2)", "line_fwhm": r"line width $\Delta v$ (km/s)", "mass": r"HI mass ($M_\odot$)"}
+OF_GAS = {"optical_depth": r"peak optical depth $\tau$, at most 5", "column_density": "HI column (cm-2)"}
 
 
-def census(data: xr.Dataset, shares: Table, catalog: Table, of_gas: Table | None = None) -> Figure:
+def census(data: xr.Dataset, shares: Table, catalog: Table) -> Figure:
     """The shares with HISA along each axis, and the distributions of the features and of their gas."""
+    of_gas = distribution(*computed("gas_maps", gas_maps(data, catalog))) if "gas_p" in catalog.meta else None
     figure = canvas(12, 6.6 + 3 * (of_gas is not None), f"A census of {data.attrs['name']}")
     panels = figure.subplots(2 + (of_gas is not None), 3)
     for axes, (name, label) in zip(panels[0], AXES.items(), strict=True):
@@ -43,13 +44,15 @@ def census(data: xr.Dataset, shares: Table, catalog: Table, of_gas: Table | None
         if "mass" in catalog.colnames
         else {
             "area": PROPERTIES["area"],
-            "delta_v": PROPERTIES["delta_v"],
+            "line_fwhm": PROPERTIES["line_fwhm"],
             "delta_theta": r"angular width $\Delta\theta$ (arcmin)",
         }
     )
     for axes, (name, label) in zip(panels[1], sized.items(), strict=True):
-        _histogram(axes, np.asarray(catalog[name], float), typeset(label), is_wide=name != "delta_v")
+        values = catalog[name if name in catalog.colnames else "delta_v"]  # a store of format 1 has no fitted lines
+        _histogram(axes, np.asarray(values, float), typeset(label), is_wide=name != "line_fwhm")
     if of_gas is not None:
+        figure.supxlabel(textwrap.fill(assumptions_of(catalog.meta), 190), fontsize=8, parse_math=False)
         for axes, (name, label) in zip(panels[2], OF_GAS.items(), strict=False):
             rows = of_gas[of_gas["quantity"] == name]
             axes.bar(rows["low"], rows["sight_lines"], rows["high"] - rows["low"], align="edge", color="0.55")

@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 
 from hisadask.figures.canvas import DEPTHS, canvas, cells_of, depth_limits, sky_map, typeset
 from hisadask.figures.pages import TEMPLATES, embedded
-from hisadask.science.comparing import STATUSES
+from hisadask.patches.computing import computed
+from hisadask.science.comparing import STATUSES, agreement_in_words, on_one_grid
 from hisadask.science.parts import maps_of
 from hisadask.science.selection import selection_in_words
+from hisadask.science.stored import unbounded
 
 LISTED = 40
 
@@ -31,6 +33,7 @@ def render_comparison(before: xr.Dataset, after: xr.Dataset, table: Table) -> st
         title=after.attrs["name"],
         parameters=table.meta["changed_parameters"],
         selection=selection_in_words(table.meta.get("selection", [])),
+        agreement=agreement_in_words(table),
         totals=totals,
         picture=embedded(maps(before, after)),
         changed=[dict(row) for row in changed[:LISTED]],
@@ -40,7 +43,9 @@ def render_comparison(before: xr.Dataset, after: xr.Dataset, table: Table) -> st
 
 def maps(before: xr.Dataset, after: xr.Dataset) -> Figure:
     """The integrated absorption of both, and the change."""
-    old, new = (maps_of(data).integrated_absorption.compute() for data in (before, after))
+    old, new = (maps_of(data).integrated_absorption for data in on_one_grid(unbounded(before), unbounded(after)))
+    shown = {axis: np.isin(new[axis], after[axis]) for axis in ("y", "x")}
+    old, new = computed("absorption_maps", old.isel(shown), new.isel(shown))
     figure, limits = canvas(13, 5.2), depth_limits(np.array([old, new]))
     change, label = new.copy(data=new.values - old.values), typeset("integrated absorption (K km/s)")
     panels: dict[str, Any] = {
@@ -54,5 +59,5 @@ def maps(before: xr.Dataset, after: xr.Dataset) -> Figure:
         ),
     }
     for cell, (title, style) in zip(cells_of(figure, 1, 3), panels.items(), strict=True):
-        sky_map(figure, cell, after, *style).set_title(title)
+        sky_map(figure, cell, new.to_dataset().assign_attrs(after.attrs), *style).set_title(title)
     return figure

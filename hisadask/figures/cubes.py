@@ -23,7 +23,6 @@ from hisadask.figures.other_line import draw_other_line, draw_other_spectrum
 from hisadask.reading.cube import Cube
 from hisadask.reading.grid import Grid
 from hisadask.science import parts
-from hisadask.science.matching import Footprints
 
 F_TRUE_LEVELS = {0.683: "#e4572e", 0.954: "#f2b705", 0.997: "#17bebb"}
 """One, two and three sigma, as in the paper's last figure."""
@@ -74,7 +73,7 @@ def spectrum(line: Any, other: Cube | None = None) -> Figure:
     legend_above(top)
     if other is not None:
         glon, glat = np.array([[float(line.glon)], [float(line.glat)]])
-        draw_other_spectrum(top, other, Footprints(np.zeros(1, int), glon, glat, np.ones(1)))
+        draw_other_spectrum(top, other, glon, glat, np.ones(1))
     bottom.fill_between(line.velocity, line.delta_t, step="mid")
     bottom.set(xlabel=VELOCITY, ylabel=typeset("delta_t (K)"))
     return figure

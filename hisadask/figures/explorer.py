@@ -16,7 +16,8 @@ from hisadask.figures import other_line
 from hisadask.figures.canvas import DEPTHS, limits_of
 from hisadask.reading.cube import Cube
 from hisadask.reading.grid import Grid
-from hisadask.science import matching, parts
+from hisadask.science import parts
+from hisadask.science.other_line import on_grid
 
 SCREEN_PIXELS, MOST_NAMES = 512, 4
 
@@ -182,7 +183,7 @@ class Explorer:
         other = (
             np.zeros((0, 0))
             if self._other is None
-            else matching.on_grid(self._other, Grid.of_dataset(plane), velocity - 1, velocity + 1)
+            else on_grid(self._other, Grid.of_dataset(plane), velocity - 1, velocity + 1)
         )
         self.contours.data = _lines(x, y, other, other_line.contour_levels(other))
         self._push()

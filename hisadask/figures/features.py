@@ -10,16 +10,19 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
+from hisadask.features import flags
 from hisadask.figures.canvas import VELOCITY, canvas, cells_of, depth_limits, legend_above, sky_map, thinned, typeset
 from hisadask.figures.cubes import MAP_STYLES, draw_channel
 from hisadask.figures.other_line import draw_other_line, draw_other_spectrum
+from hisadask.patches.computing import on_patches
 from hisadask.reading.cube import Cube
 from hisadask.reading.grid import Grid
-from hisadask.science import matching, parts
+from hisadask.science import parts
+from hisadask.science.line_spectra import LineSpectrum, line_spectra, patches_of
+from hisadask.science.other_line import Footprints, footprints
 
 NAMED, EMISSION_CHANNELS = 8, 12
 OVER_GREY = ListedColormap(colormaps["plasma"](np.linspace(0.25, 1, 256)))
-CUTS = {"touches_edge": "the edge", "touches_blank": "a blank", "touches_t_crit": "faint emission"}
 SHEET = {
     "glon": ("$l$", "position_error", 3),
     "glat": ("$b$", "position_error", 3),
@@ -28,8 +31,11 @@ SHEET = {
     "area": ("area", "", 1),
     "peak_delta_t": ("deepest delta_t", "", 1),
     "line_depth": ("line depth", "line_depth_error", 1),
-    "line_fwhm": ("line FWHM", "line_fwhm_error", 2),
+    "line_fwhm": (r"line width $\Delta v$", "line_fwhm_error", 2),
     "delta_theta": (r"$\Delta\theta$", "", 1),
+    "size": ("size", "", 1),
+    "elongation": ("elongation", "", 1),
+    "velocity_gradient": ("gradient", "", 2),
     "mean_t_u": ("mean T_U", "", 1),
     "integrated_absorption": ("integral", "integrated_absorption_error", 0),
     "reliability": ("mean f_true", "", 2),
@@ -38,10 +44,11 @@ SHEET = {
 """The columns on a feature's sheet: each one's symbol, error and decimals."""
 
 
-def truncation(row: Any) -> str:
-    """Whether something other than its own edge ends a feature, in words."""
-    causes = [words for name, words in CUTS.items() if row[name]]
-    return f"truncated by {' and '.join(causes)}" if causes else "not truncated"
+def doubts(row: Any) -> str:
+    """Whether something other than its own edge ends a feature, and its other flags, in words."""
+    causes = [words.removeprefix("cut by ") for name, words in flags.TRUNCATIONS.items() if row[name]]
+    others = [words for words in flags.raised_in([row["flags"]]) if words not in flags.TRUNCATIONS.values()]
+    return flags.SEPARATOR.join([f"truncated by {' and '.join(causes)}" if causes else "not truncated", *others])
 
 
 def surroundings(data: xr.Dataset, row: Any) -> Any:
@@ -50,11 +57,18 @@ def surroundings(data: xr.Dataset, row: Any) -> Any:
     return parts.cut_out(data, row, max(4, int(6 / sampling.pixel_y_arcmin)), max(3, int(12 / sampling.channel_kms)))
 
 
-def draw_on_off(axes: Any, part: xr.Dataset) -> None:
-    """A feature's mean spectra."""
-    spectra = parts.on_off_spectra(part)
-    for name, label, style in (("t_off", "off", "C0:"), ("t_u", "unabsorbed", "C3-"), ("t_on", "on", "k-")):
-        axes.plot(spectra["velocity"], spectra[name], style, label=label, drawstyle="steps-mid", linewidth=1.2)
+def draw_line(axes: Any, spectrum: LineSpectrum | None, part: xr.Dataset) -> None:
+    """A feature's mean spectra and the fit to them. A fleck has just the spectra of its box."""
+    if spectrum is None:
+        plain = parts.on_off_spectra(part)
+        velocity, on, off = (plain[name].data for name in ("velocity", "t_on", "t_off"))
+    else:
+        velocity, on, off = spectrum[:3]
+    axes.plot(velocity, off, "C0:", label="off", drawstyle="steps-mid", linewidth=1.2)
+    axes.plot(velocity, on, "k-", label="on", drawstyle="steps-mid", linewidth=1.2)
+    if spectrum is not None and np.isfinite(spectrum.fitted).any():
+        axes.plot(velocity, spectrum.unabsorbed, "C3--", label="unabsorbed", linewidth=1)
+        axes.plot(velocity, spectrum.fitted, "C3-", label="fit", linewidth=1.2)
     axes.set(xlabel=VELOCITY, ylabel="mean brightness (K)")
     legend_above(axes)
 
@@ -62,14 +76,15 @@ def draw_on_off(axes: Any, part: xr.Dataset) -> None:
 def feature(data: xr.Dataset, row: Any, other: Cube | None = None) -> Figure:
     """A one-page sheet: the feature's central channel, its maps, its spectra and its measurements."""
     part = surroundings(data, row)
-    figure = canvas(12.5, 9.5, f"{row['name']} (label {row['label']} of {data.attrs['name']}), {truncation(row)}")
-    cells, images = cells_of(figure, 2, 3), parts.maps_of(part)
+    figure = canvas(12.5, 9.5, f"{row['name']} (label {row['label']} of {data.attrs['name']}): {doubts(row)}")
+    cells, images, rows = cells_of(figure, 2, 3), parts.maps_of(part), Table(row)
     draw_channel(figure, cells[:3], part.isel(velocity=parts.channel_at(part, row["velocity"])))
     on_sky = sky_map(figure, cells[3], images, images.integrated_absorption, *MAP_STYLES["integrated_absorption"])
-    draw_on_off(spectra := figure.add_subplot(cells[4]), part)
+    draw_line(spectra := figure.add_subplot(cells[4]), line_spectra(data, rows).get(int(row["label"])), part)
     if other is not None:
         draw_other_line(on_sky, other, part, row["velocity"] - row["delta_v"], row["velocity"] + row["delta_v"])
-        draw_other_spectrum(spectra, other, matching.footprints(part, np.array([row["label"]])))
+        prints = Footprints.joined(on_patches("footprints", footprints, patches_of(data, rows)))
+        draw_other_spectrum(spectra, other, prints.glon, prints.glat, prints.weight)
 
     text = figure.add_subplot(cells[5])
     text.set_axis_off()
@@ -88,15 +103,15 @@ def feature(data: xr.Dataset, row: Any, other: Cube | None = None) -> Figure:
     return figure
 
 
-def feature_card(data: xr.Dataset, row: Any) -> Figure:
-    """A feature's central channel and its spectra, small."""
-    part, figure = surroundings(data, row)[["t_obs", "t_u", "label", "in_feature"]], canvas(7.6, 3.1)
-    cells, plane = figure.add_gridspec(1, 2), part.isel(velocity=parts.channel_at(part, row["velocity"]))
-    plane = plane.compute(scheduler="synchronous")
+def feature_card(data: xr.Dataset, row: Any, spectrum: LineSpectrum | None) -> Figure:
+    """A feature's central channel and its line, small."""
+    part, figure = surroundings(data, row), canvas(7.6, 3.1)
+    plane = part[["t_obs", "label"]].isel(velocity=parts.channel_at(part, row["velocity"]))
+    cells, plane = figure.add_gridspec(1, 2), plane.compute(scheduler="synchronous")
     axes = sky_map(figure, cells[0], plane, plane.t_obs, "gray", label="observed (K)", bar="right")
-    if plane.in_feature.any() and min(plane.in_feature.shape) > 1:
-        axes.contour(plane.in_feature.values, [0.5], colors="C1", linewidths=0.8)
-    draw_on_off(figure.add_subplot(cells[1]), part)
+    if (is_inside := plane.label.values == row["label"]).any() and min(is_inside.shape) > 1:
+        axes.contour(is_inside, [0.5], colors="C1", linewidths=0.8)
+    draw_line(figure.add_subplot(cells[1]), spectrum, part)
     return figure
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from hisadask.reading.cube import Cube
 from hisadask.reading.grid import Grid
-from hisadask.science import matching
+from hisadask.science.other_line import mean_spectrum, on_grid
 
 COLOUR = "#00a651"
 
@@ -25,7 +25,7 @@ def draw_other_line(axes: Any, other: Cube | None, data: xr.Dataset, low_kms: fl
     """Contours of its integral between two velocities, on a map of ``data``'s grid. The title gives the levels."""
     if other is None:
         return
-    image = matching.on_grid(other, Grid.of_dataset(data), low_kms, high_kms)
+    image = on_grid(other, Grid.of_dataset(data), low_kms, high_kms)
     if levels := contour_levels(image):
         axes.contour(image, levels, colors=COLOUR, linewidths=0.9)
     absent = "no emission here" if np.isfinite(image).any() else "does not cover this"
@@ -33,9 +33,9 @@ def draw_other_line(axes: Any, other: Cube | None, data: xr.Dataset, low_kms: fl
     axes.set_title(f"{other.stem[:28]}: {said}", color=COLOUR, fontsize=8, loc="right", parse_math=False)
 
 
-def draw_other_spectrum(axes: Any, other: Cube, prints: matching.Footprints) -> None:
-    """Its mean spectrum over one feature's sight lines, against a second axis."""
+def draw_other_spectrum(axes: Any, other: Cube, glon: np.ndarray, glat: np.ndarray, weight: np.ndarray) -> None:
+    """Its mean spectrum over some sight lines, against a second axis."""
     limits, twin = axes.get_xlim(), axes.twinx()
-    twin.step(other.grid.velocity, matching.mean_spectrum(prints, other), where="mid", color=COLOUR, linewidth=1)
+    twin.step(other.grid.velocity, mean_spectrum(glon, glat, weight, other), where="mid", color=COLOUR, linewidth=1)
     twin.set_ylabel(f"{other.stem[:28]} (K)", color=COLOUR, parse_math=False)
     axes.set_xlim(limits)

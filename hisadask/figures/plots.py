@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from hisadask.errors import HisaError
 from hisadask.figures import census, cubes, evaluation, features, network, stages, survey
 from hisadask.reading.cube import Cube
-from hisadask.science import gas_maps, parts
+from hisadask.science import parts
 from hisadask.science.stored import config_of
 from hisadask.store.results import summary_of
 
@@ -63,13 +63,11 @@ class Plots:
 
     def census(self, gas: Table | None = None) -> Figure:
         """How common HISA is, and the features' sizes. With a table from ``gas_properties``, their gas too."""
-        of_gas = None if gas is None else gas_maps.distribution(self._data.hisa.gas_maps(gas))
-        catalog = self._data.hisa.catalog() if gas is None else gas
-        return census.census(self._data, self._data.hisa.census(), catalog, of_gas)
+        return census.census(self._data, self._data.hisa.census(), self._data.hisa.catalog() if gas is None else gas)
 
     def overview(self) -> Figure:
         """A survey on the sky and in longitude and velocity."""
-        return survey.overview(self._of("survey"))
+        return survey.overview(parts.with_maps(self._of("survey")))
 
     def _of(self, kind: str) -> Any:
         if self._data.attrs["kind"] != kind:

@@ -17,7 +17,8 @@ from hisadask.figures.survey import overview
 from hisadask.reading.notes import grouped_warnings
 from hisadask.science.catalog import catalog_of
 from hisadask.science.expected_false import RECOMMENDED_P_REAL, what_to_believe
-from hisadask.science.parts import maps_of
+from hisadask.science.line_spectra import line_spectra
+from hisadask.science.parts import with_maps
 from hisadask.science.selection import select, selection_in_words
 from hisadask.science.stored import config_of
 from hisadask.store.results import summary_of
@@ -34,12 +35,13 @@ SHOWN = {
     "p_real": ("Chance real", 2),
     "n_voxels": ("Voxels", 0),
     "area": ("Area", 1),
-    "peak_delta_t": ("Peak ΔT", 1),
+    "line_depth": ("ΔT", 1),
+    "line_fwhm": ("Δv", 1),
     "integrated_absorption": ("Integral", 0),
     "mean_t_u": ("Background", 0),
-    "delta_v": ("Δv", 1),
     "delta_theta": ("Δθ", 1),
     "mosaic": ("Cube", 0),
+    "flags": ("Flags", 0),
 }
 """Columns of the page's catalogue: their headings and decimals."""
 
@@ -58,6 +60,7 @@ def render_report(mosaics: list[Any], survey: Any = None, unfinished: Sequence[s
     notes["warnings"] = _warnings(summaries, survey)
     if unfinished:
         notes["warnings"].insert(0, f"This folder is unfinished: {', '.join(unfinished)} is left out of this page.")
+    listed = set(catalog.colnames) - ({"mosaic"} if len(mosaics) <= 1 else set())
     by_pass = [
         sum(counts) for counts in zip_longest(*(each["voxels_by_pass"] for each in summaries.values()), fillvalue=0)
     ]
@@ -76,8 +79,9 @@ def render_report(mosaics: list[Any], survey: Any = None, unfinished: Sequence[s
         unmapped=max(0, len(shown) - MOST_MAPS),
         passes=embedded(cubes.passes(by_pass, "")) if len(by_pass) > 1 else None,
         reliability=embedded(_reliability(catalog)) if np.isfinite(catalog["p_real"]).any() else None,
-        strongest=[_card(row, by_name.get(row["mosaic"]) if survey is None else survey) for row in strongest],
-        columns=[_column(catalog, name) for name in SHOWN if name != "mosaic" or len(mosaics) > 1],
+        strongest=_cards(strongest, by_name, survey),
+        kind=_kind(shown[0]),
+        columns=[_column(catalog, name) for name in SHOWN if name in listed],
         parameters=_parameters(mosaics or shown),
         timings=_timings(summaries),
         headers={name: each.attrs["fits_header"] for name, each in by_name.items()},
@@ -94,10 +98,10 @@ def _warnings(summaries: dict[str, Any], survey: Any) -> list[str]:
 
 def _pictures(data: Any) -> list[tuple[str, str]]:
     """Maps of the reliable features, or of all if none is, with their captions."""
-    which = "all features"
-    if (catalog_of(data)["p_real"] >= RECOMMENDED_P_REAL).any() and data.attrs["kind"] != "survey":
-        data, which = select(data, min_p_real=RECOMMENDED_P_REAL), "the reliable features"
-        data.update(maps_of(data).compute().data_vars)
+    catalog, which = catalog_of(data), f"all {_kind(data)}"
+    if (catalog["p_real"] >= RECOMMENDED_P_REAL).any():
+        data, which = select(data, min_p_real=RECOMMENDED_P_REAL), f"the reliable {_kind(data)}"
+    data = with_maps(data)
     if data.attrs["kind"] == "survey":
         caption = f"The absorption of {which}, summed over velocity and over latitude. Red lines part the mosaics."
         return [(embedded(overview(data)), caption)]
@@ -132,12 +136,24 @@ def _grouped(summaries: dict[str, Any], kind: str) -> list[str]:
     ]
 
 
-def _card(row: Any, data: Any) -> dict[str, Any]:
-    return {
-        "row": dict(row),
-        "truncation": features.truncation(row),
-        "picture": embedded(features.feature_card(data, row)),
-    }
+def _kind(data: Any) -> str:
+    return "clouds" if "clouds" in data.attrs else "features"
+
+
+def _cards(rows: Table, results: dict[str, Any], survey: Any) -> list[dict[str, Any]]:
+    """The rows' spectra are gathered in one pass over each result."""
+    holders = [survey] * len(rows) if survey is not None else [results[name] for name in rows["mosaic"]]
+    spectra = {}
+    for data in {id(data): data for data in holders}.values():
+        spectra[id(data)] = line_spectra(data, rows[np.array([holder is data for holder in holders])])
+    return [
+        {
+            "row": dict(row),
+            "doubts": features.doubts(row),
+            "picture": embedded(features.feature_card(data, row, spectra[id(data)].get(int(row["label"])))),
+        }
+        for row, data in zip(rows, holders, strict=True)
+    ]
 
 
 def _column(catalog: Table, name: str) -> dict[str, Any]:

@@ -12,6 +12,8 @@ import numpy as np
 
 from hisadask.config import REVISABLE, Config
 from hisadask.errors import HisaError
+from hisadask.features.statistics import CUT
+from hisadask.patches.view import Patch, View
 from hisadask.pipeline.summary import rating_notes
 from hisadask.reading import fingerprint
 from hisadask.scheduling.board import Board
@@ -25,10 +27,10 @@ from hisadask.store.reliability import ReliabilityTable
 from hisadask.store.results import FORMAT_KEY, Output, faults_of, restore_chunks, seal, sealed_attributes
 from hisadask.store.scaled_integers import Steps
 from hisadask.tasks import measuring, rating
-from hisadask.tasks.measuring import ColumnRows
+from hisadask.tasks.measuring import ColumnRows, CutLabels
 from hisadask.version import __version__
 
-SHARES = {"network": 0.7, "rate": 0.25, "catalog": 0.05}
+SHARES = {"network": 0.7, "rate": 0.1, "rows": 0.15, "catalog": 0.05}
 
 
 def attributes_to_revise(output: Output) -> dict[str, Any]:
@@ -65,7 +67,8 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
         if fault := next(faults_of(output.store), ""):  # a new seal would vouch for the damage
             raise Damaged(f"{output.store}: {fault}; run its cube again")
         restore_chunks(output.store)
-    files.make_folder(job.folder(0, ColumnRows.__name__))
+    for kind_of_record in (ColumnRows, CutLabels):
+        files.make_folder(job.folder(0, kind_of_record.__name__))
     journal.save()
     files.remove(f"{output.store}/zarr.json")
 
@@ -77,9 +80,9 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
         scope_warning = rating.consult_network(job, journal, is_bright.tolist(), noise["bright_k"], level_k)
     tasks = [Task(rate_again, (job, column, rater, attributes[FLAGS_KEY])) for column in job.layout.columns]
     unrated = sum(journal.values(Stage("rate", tasks), int))
-    ((counts, _),) = journal.values(
-        Stage("catalog", [Task(measuring.write_catalog, (job, 0))]), measuring.CatalogOutcome
-    )
+    journal.run(Stage("rows", [Task(measuring.measure_rows, (job, 0, column)) for column in job.layout.columns]))
+    writing = Task(measuring.write_catalog, (job, 0, attributes["fits_header"]))
+    ((counts, _),) = journal.values(Stage("catalog", [writing]), measuring.CatalogOutcome)
 
     warnings, remarks = rating_notes(rater, scope_warning, summary["hisa_voxels"], unrated)
     for kind, notes in (("warnings", warnings), ("remarks", remarks)):
@@ -98,19 +101,17 @@ def survey_channels(job: Job, slab: int) -> np.ndarray:
 
 
 def rate_again(job: Job, column: int, rater: rating.Rater, flags: str) -> int:
-    """Write one column's f_true and its part of the catalogue. Returns how many voxels are unrated."""
+    """Write one column's f_true. Returns how many voxels are unrated."""
     region = job.layout.column(column)
-    voxels, t_obs = measuring.stored_voxels(job, region)
-    where = np.column_stack([voxels.channel, voxels.y, voxels.x])
-    voxels.f_true[:] = rater.f_true(
-        job, region, where, (voxels.delta_t, voxels.t_u, voxels.delta_theta, voxels.delta_v)
-    )
-    voxels.touches[:] = unpacked_at(flags, voxels.label)
+    found = Patch(View.of_one(job), 0, column).hisa("t_obs", "delta_t", "delta_theta", "delta_v")
+    delta_t, t_u = found.values["delta_t"], found.values["t_obs"] - found.values["delta_t"]
+    where = found.where.astype(np.uint16)
+    f_true = rater.f_true(job, region, where, (delta_t, t_u, found.values["delta_theta"], found.values["delta_v"]))
+    job.variable("f_true").write_sparse(region, where, f_true)
 
-    job.variable("f_true").write_sparse(region, where, voxels.f_true)
-    rows = measuring.rows_of(job, region, voxels, t_obs)
-    job.save(0, column, ColumnRows(), **rows)
-    return int(np.isnan(voxels.f_true).sum())
+    labels = np.unique(found.label)
+    job.save(0, column, CutLabels(labels[unpacked_at(flags, labels) & CUT > 0]))
+    return int(np.isnan(f_true).sum())
 
 
 def _is_about_ratings(line: str) -> bool:

@@ -24,12 +24,21 @@ from hisadask.tasks import rating
 from hisadask.tasks.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
 from hisadask.tasks.ingest import CHECKSUMS, ingest
 from hisadask.tasks.label_tasks import FlagCounts, join_seams, label_hisa, label_union, number_features
-from hisadask.tasks.measuring import CatalogOutcome, ColumnCounts, ColumnRows, measure, measure_angles, write_catalog
+from hisadask.tasks.measuring import (
+    CatalogOutcome,
+    ColumnCounts,
+    ColumnRows,
+    CutLabels,
+    measure,
+    measure_angles,
+    measure_rows,
+    write_catalog,
+)
 from hisadask.tasks.network_tasks import Detected, detect
 from hisadask.tasks.noise import NoiseReport, measure_noise
 from hisadask.tasks.search_tasks import spatial_search, spectral_search
 
-COSTS_ONCE = {"ingest": 5, "noise": 0.5, "widths": 1.5, "number": 0.1, "measure": 4, "catalog": 1, "seal": 1}
+COSTS_ONCE = {"ingest": 5, "noise": 0.5, "widths": 1.5, "number": 0.1, "measure": 2, "rows": 4, "catalog": 1, "seal": 1}
 COSTS_EACH_PASS = {"search": 13, "label": 1.6, "join": 0.2, "shells": 1, "interpolate": 0.5}
 NETWORK_COST, DETECT_COST = 25, 2
 FAINT_SHARE = 0.9
@@ -168,12 +177,14 @@ class Stages:
         found.by_pass = np.sum([column.by_pass for column in columns], axis=0).tolist()
         found.searched = sum(column.searched for column in columns)
         found.unrated = sum(column.unrated for column in columns)
-        tasks = [Task(write_catalog, (job, last_pass)), Task(sync_array, (job.variable("t_obs").path,))]
+        journal.run(Stage("rows", self._by_column(measure_rows, last_pass)))
+        tasks = [Task(write_catalog, (job, last_pass, self._plan.cube.header_text))]
+        tasks.append(Task(sync_array, (job.variable("t_obs").path,)))
         (written,) = journal.values(Stage("catalog", tasks), CatalogOutcome)
         found.catalog, found.feature_flags = written
 
     def _make_folders(self, pass_number: int) -> None:
-        for kind in (*RECORDS, ColumnRows):
+        for kind in (*RECORDS, ColumnRows, CutLabels):
             files.make_folder(self._job.folder(pass_number, kind.__name__))
 
     def _by_column(self, function: Callable[..., Any], pass_number: int, *arguments: Any) -> list[Task]:

@@ -36,9 +36,14 @@ class Grid:
         """The velocity of each channel in km/s."""
         return self.spectral.velocities(self.channels)
 
+    @property
+    def velocity_and_beyond(self) -> np.ndarray:
+        """The same with one more channel at each end."""
+        return replace(self.spectral, reference_pixel=self.spectral.reference_pixel + 1).velocities(self.channels + 2)
+
     def channel_of(self, velocity: np.ndarray) -> np.ndarray:
         """The fractional channel at each velocity; NaN from one channel beyond the band."""
-        band = replace(self.spectral, reference_pixel=self.spectral.reference_pixel + 1).velocities(self.channels + 2)
+        band = self.velocity_and_beyond
         order = np.argsort(band)
         return np.interp(velocity, band[order], order - 1, np.nan, np.nan)
 

@@ -17,9 +17,9 @@ LOG_NAME = "hisadask.log"
 
 
 class Board:
-    """Gathers news from the mosaics' threads. ``publish`` passes it on, and keeps it on disk."""
+    """Gathers news from the mosaics' threads. ``publish`` passes it on, and keeps it in the folder, if any."""
 
-    def __init__(self, folder: str, name: str, watchers: Sequence[Callable[[Snapshot], None]] = ()) -> None:
+    def __init__(self, folder: str | None, name: str, watchers: Sequence[Callable[[Snapshot], None]] = ()) -> None:
         self._folder, self._name, self._watchers = folder, name, list(watchers)
         self._lock, self._started = threading.Lock(), time.time()
         self._mosaics: dict[str, dict[str, Any]] = {}
@@ -59,11 +59,13 @@ class Board:
             self._logged, seconds = len(self._events), time.time() - self._started
         left = sum((1 - each["fraction"]) * each["voxels"] for each in mosaics if each["state"] != "failed")
         rate = self._voxels_done / max(seconds, 1e-9)
-        snapshot = {"folder": self._folder, "state": state, "process": this_process(), "seconds": seconds}
+        snapshot: Snapshot = {"folder": self._folder, "state": state, "process": this_process(), "seconds": seconds}
         snapshot |= {"threads": self.threads, "voxels_per_second": rate, "mosaics": mosaics}
         snapshot["seconds_left"] = left / rate if rate and state == "running" else None
         for watcher in self._watchers:
             watcher(snapshot | {"events": events})
+        if self._folder is None:
+            return
         with contextlib.suppress(OSError):  # a full disk is reported by the tasks that meet it
             snapshot["mosaics"] = [{key: each[key] for key in each if key != "picture"} for each in mosaics]
             files.write_json(f"{state_folder(self._folder)}/{self._name}.status", snapshot)

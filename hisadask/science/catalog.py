@@ -3,131 +3,122 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 
-from hisadask.deep.ratings import beams_of, calibration
-from hisadask.errors import HisaError
-from hisadask.features import statistics
-from hisadask.features.catalog import PIXEL_COLUMNS, finalise
-from hisadask.features.lines import line_sums, rough_noise_k, sample_kms
-from hisadask.features.statistics import EDGE, Partial, Voxels
+from hisadask.errors import HisaWarning
+from hisadask.features import flags
+from hisadask.features.catalog import PIXEL_COLUMNS, added_columns_last, names
+from hisadask.features.statistics import CUT
+from hisadask.patches.computing import computed, on_patches
+from hisadask.patches.placement import nearest_channels, placement
+from hisadask.patches.rows import RowSums, rated_catalog, row_sums
+from hisadask.patches.view import View
 from hisadask.reading.grid import Grid
-from hisadask.sampling import Sampling
 from hisadask.science import stored
 from hisadask.store.catalog import ECSV_MARK, without_flecks
-from hisadask.store.variables import CUBE, HISA_CUBES
 
 if TYPE_CHECKING:  # a run from the command line starts sooner without it
     import xarray as xr
 
-TILE = 256
-
-
-def placed(grid: Grid, region: tuple[slice, ...], where: np.ndarray, bright_k: float, **measured: np.ndarray) -> Voxels:
-    """Voxels (channel, y, x) of a region, with their places on the sky added to what was ``measured``."""
-    (channel, y, x), (rows, columns) = np.ascontiguousarray(where.T), region[1:]
-    pixel = (y - rows.start).astype(np.int64) * (columns.stop - columns.start) + (x - columns.start)
-    glon, glat = (each.ravel()[pixel] for each in grid.sky.galactic(*np.mgrid[rows, columns]))
-    place = {"channel": channel, "y": y, "x": x, "velocity": grid.velocity[channel], "glon": glon, "glat": glat}
-    area = grid.sky.pixel_areas(rows, columns).ravel()[pixel]
-    return Voxels(**place, pixel_arcmin2=area, is_bright=measured["t_u"] > bright_k, **measured)
-
-
-def rated_catalog(sums: Partial, sampling: Sampling, method: str) -> Table:
-    """The rows, with ``p_real``, that some combined sums give."""
-    table = finalise(sums, sampling, method)
-    beams = beams_of(np.asarray(table["n_voxels"]), sampling)
-    table["p_real"][:] = calibration(method).p_real(np.asarray(table["reliability"], float), beams)
-    table.meta.update(method=method, channel_kms=sampling.channel_kms)
-    return table
+SAME_IF_ALIKE = ("n_voxels", "integrated_absorption", "mean_t_u", "reliability")
 
 
 def catalog_of(data: xr.Dataset, min_voxels: int | None = None) -> Table:
     """The catalogue, without features of fewer than ``min_voxels``, by default the run's own setting.
 
-    Where cubes were sliced or masked, a feature that lost voxels is measured on the rest, and ``touches_edge``.
+    Where cubes were sliced or masked, a feature that lost voxels is measured on the rest, and ``touches_edge``. Labels
+    that a user assigned get rows of their own.
     """
-    whole = stored.stored_table(data, "catalog") if stored.has_table(data, "catalog") else None
-    if whole is not None and stored.is_intact(data):
-        table = whole
-        if stored.SELECTED_KEY in data.attrs:
-            table = table[stored.unpacked_at(data.attrs[stored.SELECTED_KEY], np.asarray(table["label"])) > 0]
-    else:
-        table = _measured(data, whole)
+    known = stored.known_catalog(data)
+    table = known if known is not None and stored.is_intact(data) else _measured_again(data, known)
     if "selection" in data.attrs:
         table.meta["selection"] = json.loads(data.attrs["selection"])
     table.meta["parameters"] = stored.config_of(data).changes()
-    usual = 1 if stored.SELECTED_KEY in data.attrs else stored.config_of(data).catalog.min_voxels
+    if resolution_kms := stored.resolution_kms(data):
+        table.meta["resolution_kms"] = resolution_kms
+    usual = 1 if "selection" in data.attrs else stored.config_of(data).catalog.min_voxels
     return without_flecks(table, usual if min_voxels is None else min_voxels)
 
 
-def _measured(data: xr.Dataset, whole: Table | None) -> Table:
-    if lacking := {"t_obs", *HISA_CUBES} - set(data):
-        raise HisaError(
-            f"this Dataset is no longer as it was opened, and lacks {', '.join(sorted(lacking))} to measure it by"
-        )
-    data = data.expand_dims([name for name in CUBE if name not in data.dims]).transpose(*CUBE, ...)
-    grid, original = Grid.of_dataset(data), Grid.of_attributes(data.attrs)
-    table = rated_catalog(statistics.combine(_column_sums(data, grid)), grid.sampling(), stored.config_of(data).method)
-    table.meta |= {ECSV_MARK: data.attrs["hisadask_version"], "velocity_frame": grid.spectral.frame or "unknown"}
-
-    indices = {"x": data.x.values, "y": data.y.values, "channel": np.rint(original.channel_of(grid.velocity))}
-    for axis, index in indices.items():  # as in the whole cube
-        ends = np.sort([index[table[f"{axis}_{end}"]] for end in ("min", "max")], axis=0)
-        table[f"{axis}_min"][:], table[f"{axis}_max"][:] = ends
+def table_of(data: xr.Dataset, view: View, rows: RowSums) -> Table:
+    """The rows that the sums of a view of a Dataset give. Pixels are counted as in the whole cube."""
+    whole = Grid.of_attributes(data.attrs)
+    table = rated_catalog(rows, view.sampling, stored.config_of(data).method)
+    table.meta |= {ECSV_MARK: data.attrs["hisadask_version"], "velocity_frame": whole.spectral.frame or "unknown"}
     if data.attrs["kind"] == "survey":
         table.remove_columns(PIXEL_COLUMNS)
-    return table if whole is None else _beside_stored(table, whole)
+        return table
+    own = view.mosaics.grid
+    channel, y, x = (np.array([table[f"{axis}_min"], table[f"{axis}_max"]]) for axis in ("channel", "y", "x"))
+    placed = nearest_channels(own, whole, channel), *placement(own.sky, whole.sky).pixels(y, x)
+    for axis, ends in zip(("channel", "y", "x"), placed, strict=True):
+        table[f"{axis}_min"][:], table[f"{axis}_max"][:] = np.sort(ends, axis=0)
+    return table
 
 
-def _beside_stored(table: Table, whole: Table) -> Table:
-    """Features keep their names, and those that lost nothing keep their whole rows."""
-    table = table[np.isin(table["label"], whole["label"])]
-    rows = whole[np.searchsorted(whole["label"], table["label"])]
-    is_cut = np.asarray(table["n_voxels"] != rows["n_voxels"])
-    for name in set(rows.colnames) & set(table.colnames) - {"name"}:
-        rows[name][is_cut] = table[name][is_cut]
-    rows["touches_edge"][is_cut] = True
+def _measured_again(data: xr.Dataset, known: Table | None) -> Table:
+    view = stored.view_of(data)
+    rows = RowSums.combined(on_patches("measure_rows", row_sums, view.patches()))
+    parents = rows.sums["parent_min"], rows.sums["parent_max"]
+    if known is not None:
+        was_cut = np.isin(parents, known["label"][known["touches_t_crit"]]).any(axis=0)
+        rows.sums["touches"][was_cut] |= CUT
+    elif stored.FLAGS_KEY in data.attrs:
+        rows.sums["touches"] |= stored.unpacked_at(data.attrs[stored.FLAGS_KEY], rows.sums["label"]) & CUT
+    table = table_of(data, view, rows)
+    if known is None:
+        return table
+    is_part = (parents[0] == table["label"]) & (parents[1] == table["label"]) & np.isin(table["label"], known["label"])
+    _warn_of_empty_labels(data, np.union1d(table["label"], known["label"]))
+    return _beside_known(table, known, np.asarray(is_part))
+
+
+def _warn_of_empty_labels(data: xr.Dataset, measured: np.ndarray) -> None:
+    import dask.array
+
+    label, delta_t = (dask.array.asarray(data[name].data) for name in ("label", "delta_t"))
+    (idle,) = computed("check_labels", dask.array.unique(label[(label > 0) & ~(delta_t < 0)]))
+    if len(empty := np.setdiff1d(idle, measured)):
+        warnings.warn(
+            f"{len(empty)} labels, such as {empty[0]:.0f}, have no row: none of their voxels has a delta_t below 0.",
+            HisaWarning,
+            stacklevel=5,
+        )
+
+
+def _beside_known(table: Table, known: Table, is_part: np.ndarray) -> Table:
+    """Parts of known features keep their names, and those that have not changed keep their whole rows."""
+    parts, before = np.flatnonzero(is_part), known[np.searchsorted(known["label"], table["label"][is_part])]
+    is_same = np.ones(len(parts), bool)
+    for name in SAME_IF_ALIKE:
+        is_same &= np.isclose(table[name].data[parts], before[name].data, rtol=1e-5, equal_nan=True)
+    is_cut = table["n_voxels"].data[parts] < before["n_voxels"].data
+
+    kept = [name for name in known.colnames if name in table.colnames and name not in ("name", "flags")]
+    if "size" not in known.colnames:  # an earlier release measured its lines otherwise
+        kept = [name for name in kept if not name.startswith("line_") and not name.endswith("_error")]
+    for name in kept:
+        table[name][parts[is_same]] = before[name][is_same]
+    table["touches_edge"][parts[is_cut]] = True
+    words = table["flags"].data.astype(object)
+    if "size" in known.colnames:
+        words[parts[is_same]] = before["flags"].data[is_same]
+    table["flags"] = Column(flags.with_truncations(words, table), description=table["flags"].description)
+
+    given, others = table["name"].data.astype(object), table[~is_part]
+    given[parts] = before["name"].data
+    given[~is_part] = names(
+        others["glon"].data, others["glat"].data, others["velocity"].data, taken=before["name"].tolist()
+    )
+    table["name"] = Column(given.astype(str), description=table["name"].description)
+    if is_part.all():
+        table.meta = known.meta | table.meta
+        for name in (name for name in known.colnames if name not in table.colnames):
+            table[name] = before[name]
     if is_cut.any():
-        rows.meta["cut_features"] = f"{is_cut.sum()} features are measured on just the part that a slice or mask left"
-    return rows
-
-
-def _column_sums(data: xr.Dataset, grid: Grid) -> Iterator[Partial]:
-    config, (nv, ny, nx), sampling = stored.config_of(data), grid.shape, grid.sampling()
-    names = ["t_obs", *HISA_CUBES, *({"continuum", "bright_noise_map"} & set(data))]
-    for top, left in np.ndindex(-(-ny // TILE), -(-nx // TILE)):
-        region = (
-            slice(0, nv),
-            slice(top * TILE, min(ny, (top + 1) * TILE)),
-            slice(left * TILE, min(nx, (left + 1) * TILE)),
-        )
-        block = data[names].isel(y=region[1], x=region[2]).compute(scheduler="synchronous")
-        is_hisa = (block.delta_t < 0) & (block.label > 0)
-        if "continuum" in block:
-            is_hisa &= ~(block.continuum > config.catalog.max_continuum_k)
-        at = np.nonzero(is_hisa.values)
-        values = {name: block[name].values[at] for name in HISA_CUBES}
-        values["label"] = values["label"].astype(np.int32)
-
-        where, origin = (
-            np.column_stack(at) + np.array([0, region[1].start, region[2].start]),
-            (0, region[1].start, region[2].start),
-        )
-        touches = stored.unpacked_at(
-            data.attrs.get(stored.FLAGS_KEY, stored.packed_by_label(np.zeros(0, int), 0)), values["label"]
-        )
-        touches[((where == 0) | (where == np.array(grid.shape) - 1)).any(axis=1)] |= EDGE
-        t_u = block.t_obs.values[at] - values["delta_t"]
-        voxels = placed(grid, region, where, config.catalog.bright_t_u_k, t_u=t_u, touches=touches, **values)
-        noise_k = (
-            block.bright_noise_map.values
-            if "bright_noise_map" in block
-            else np.full(is_hisa.shape[1:], rough_noise_k(block.t_obs.values, sampling))
-        )
-        lines = line_sums(voxels, block.t_obs.values, noise_k, origin, sampling, sample_kms(sampling))
-        yield statistics.summarise(voxels, sampling.channel_kms) | lines
+        table.meta["cut_features"] = f"{is_cut.sum()} features are measured on just the part that a slice or mask left"
+    return added_columns_last(table)

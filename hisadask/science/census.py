@@ -1,12 +1,21 @@
 """How common HISA is, against longitude, latitude and velocity."""
 
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 from astropy.table import Table, vstack
 
+from hisadask.patches.computing import on_patches
+from hisadask.patches.maps import on_tile
+from hisadask.patches.placement import Region, nearest_channels
+from hisadask.patches.view import Patch, searched_in
 from hisadask.reading.grid import Grid
-from hisadask.science.parts import maps_of, slabs_of
-from hisadask.science.stored import config_of
+from hisadask.reading.sky_axes import SkyGrid
+from hisadask.science import stored
+from hisadask.science.selection import Bounds
 
 BINS = 40
 MEANINGS = {
@@ -18,44 +27,101 @@ MEANINGS = {
 }
 
 
+class Counts(NamedTuple):
+    """Bright voxels, and those of them that are HISA: on each sight line of a map, or in each channel."""
+
+    bright: np.ndarray
+    hisa: np.ndarray
+
+
+class PatchCounts(NamedTuple):
+    """One patch's counts, on a box of the result's map and in the result's channels."""
+
+    box: Region
+    is_counted: np.ndarray
+    by_sight_line: Counts
+    by_channel: Counts
+
+
 def census_of(data: xr.Dataset) -> Table:
-    """A row for each bin of each axis. Along velocity a bin is a channel."""
-    config, grid = config_of(data), Grid.of_dataset(data)
-    counted = np.isfinite(
-        data.integrated_absorption if "integrated_absorption" in data else maps_of(data).peak_delta_t
-    ).values
-    if "continuum" in data:
-        counted = counted & ~(data.continuum.values > config.catalog.max_continuum_k)
+    """A row for each bin of each axis. Along velocity a bin is a channel.
 
-    by_line, by_channel = np.zeros((2, *grid.sky.shape), np.int64), np.zeros((2, grid.channels), np.int64)
-    for channels, slab in slabs_of(data[["t_obs", "delta_t"]]):
-        bright = (slab["t_obs"] - np.nan_to_num(slab["delta_t"]) > config.catalog.bright_t_u_k) & counted
-        for kind, voxels in enumerate((bright, bright & (slab["delta_t"] < 0))):
-            by_line[kind] += voxels.sum(axis=0)
-            by_channel[kind, channels] = voxels.sum(axis=(1, 2))
+    The region and the velocities of a selection act on voxels here, so a feature counts as far as it lies inside.
+    """
+    grid, bounds = Grid.of_dataset(data), Bounds.of(data)
+    view = replace(stored.view_of(stored.unbounded(data)), grid=grid)
+    is_counted = np.zeros(grid.sky.shape, bool)
+    by_sight_line = Counts(*np.zeros((2, *grid.sky.shape), np.uint16))
+    by_channel = Counts(*np.zeros((2, grid.channels), np.int64))
+    for part in on_patches("count_voxels", partial(count_voxels, bounds=bounds), view.patches()):
+        is_counted[part.box] |= part.is_counted
+        for total, counts in zip(by_sight_line, part.by_sight_line, strict=True):
+            total[part.box] += counts
+        for total, counts in zip(by_channel, part.by_channel, strict=True):
+            total += counts
 
-    glon, glat = (np.broadcast_to(each, counted.shape) for each in grid.sky.coordinates())
-    middle = float(grid.sky.galactic(*np.array(counted.shape) // 2)[0])
-    parts = []
-    for axis, place in (("glon", (glon - middle + 180) % 360 - 180 + middle), ("glat", glat)):
-        edges = np.histogram_bin_edges(place[counted], min(BINS, max(1, min(counted.shape) // 4)))
-        sums = [
-            np.histogram(place[counted], edges, weights=each[counted])[0] for each in (*by_line, *(1 * (by_line > 0)))
-        ]
-        parts.append(_rows(axis, edges[:-1], edges[1:], sums))
-    order, half = np.argsort(grid.velocity), grid.sampling().channel_kms / 2
-    parts.append(
-        _rows("velocity", grid.velocity[order] - half, grid.velocity[order] + half, [*by_channel[:, order]] * 2)
-    )
-
-    table = vstack(parts)
+    order = np.argsort(grid.velocity)
+    order, half_kms = order[bounds.holds_velocity(grid.velocity[order])], grid.sampling().channel_kms / 2
+    along_velocity = [counts[order] for counts in (*by_channel, *by_channel)]
+    velocity_rows = _rows("velocity", grid.velocity[order] - half_kms, grid.velocity[order] + half_kms, along_velocity)
+    table = vstack([*_sky_rows(grid.sky, is_counted, by_sight_line), velocity_rows])
     for unit in ("voxel", "sight_line"):
-        table[f"{unit}_share"] = table[f"hisa_{unit}s"] / np.where(
-            table[f"bright_{unit}s"] > 0, table[f"bright_{unit}s"], np.nan
-        )
+        bright = table[f"bright_{unit}s"]
+        table[f"{unit}_share"] = table[f"hisa_{unit}s"] / np.where(bright > 0, bright, np.nan)
     return table
 
 
+def count_voxels(patch: Patch, bounds: Bounds) -> PatchCounts:
+    """The task of one patch. What is bright does not depend on which features are chosen."""
+    cube, grid, least_k = patch.cube, patch.view.grid, patch.cube.config.catalog.bright_t_u_k
+    is_counted = searched_in(cube, patch.region[1:]) & patch.is_catalogued
+    is_counted &= bounds.holds_place(*cube.grid.sky.galactic(*np.mgrid[patch.region[1:]]))
+    channel = nearest_channels(cube.grid, grid, np.arange(cube.grid.channels))
+    is_wanted = (channel >= 0) & bounds.holds_velocity(cube.grid.velocity)
+
+    by_sight_line = Counts(*np.zeros((2, *is_counted.shape), np.uint16))
+    by_channel = Counts(*np.zeros((2, cube.grid.channels), np.int64))
+    found = patch.hisa()
+    for region in (region for region in patch.slabs() if is_wanted[region[0]].any() and is_counted.any()):
+        t_u = cube.read("t_obs", region)
+        t_u -= cube.read("delta_t", region)
+        is_bright = (t_u > least_k) & is_counted
+        is_bright[~is_wanted[region[0]]] = False
+        is_bright = patch.territory.owned(region[0], is_bright)
+        by_sight_line.bright[:] += is_bright.sum(axis=0, dtype=np.uint16)
+        by_channel.bright[region[0]] = [np.count_nonzero(image) for image in is_bright]
+
+        where = found.where[slice(*np.searchsorted(found.where[:, 0], [region[0].start, region[0].stop]))]
+        where = where[is_bright[where[:, 0] - region[0].start, *patch.pixels_of(where)]]
+        np.add.at(by_sight_line.hisa, patch.pixels_of(where), 1)
+        np.add.at(by_channel.hisa, where[:, 0], 1)
+
+    box = patch.reach_in(tuple(slice(0, length) for length in grid.sky.shape))
+    channels = [
+        np.bincount(channel[is_wanted], counts[is_wanted], grid.channels).astype(np.int64) for counts in by_channel
+    ]
+    images = [on_tile(patch, counts, box) for counts in by_sight_line]
+    return PatchCounts(box, on_tile(patch, is_counted, box), Counts(*images), Counts(*channels))
+
+
+def _sky_rows(sky: SkyGrid, is_counted: np.ndarray, counts: Counts) -> list[Table]:
+    """The rows along longitude and latitude. Where those follow the axes, each map is first summed along the other."""
+    glon, glat = sky.coordinates()
+    centre_glon = float(sky.galactic(sky.shape[0] // 2, sky.shape[1] // 2)[0])
+    places = {"glon": (glon - centre_glon + 180) % 360 - 180 + centre_glon, "glat": glat}
+    bins, tables = min(BINS, max(1, min(sky.shape) // 4)), []
+    for across, (axis, place) in enumerate(places.items()):
+        images = [is_counted, counts.bright, counts.hisa, counts.bright > 0, counts.hisa > 0]
+        if sky.is_separable:
+            images = [image.sum(axis=across, keepdims=True) for image in images]
+        is_used = images[0] > 0
+        place = place[is_used].round(9)  # pixels lie on the edges of bins, and the last bits must not decide
+        edges = np.histogram_bin_edges(place, bins).round(9)
+        sums = [np.histogram(place, edges, weights=image[is_used].astype(np.int64))[0] for image in images[1:]]
+        tables.append(_rows(axis, edges[:-1], edges[1:], sums))
+    return tables
+
+
 def _rows(axis: str, low: np.ndarray, high: np.ndarray, sums: list[np.ndarray]) -> Table:
-    counts = {name: each.astype(np.int64) for name, each in zip(list(MEANINGS)[1:], sums, strict=True)}
+    counts = {name: column.astype(np.int64) for name, column in zip(list(MEANINGS)[1:], sums, strict=True)}
     return Table({"axis": np.full(len(low), axis), "low": low, "high": high, **counts}, descriptions=MEANINGS)

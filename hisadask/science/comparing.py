@@ -1,30 +1,42 @@
 """What changed between two results of one cube: their features, paired by overlap."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from hisadask.errors import HisaError
+from hisadask.patches.boxes import read_box
+from hisadask.patches.computing import computed, shared, task
+from hisadask.patches.view import Patch, View
 from hisadask.reading.grid import Grid
 from hisadask.science.catalog import catalog_of
-from hisadask.science.parts import slabs_of
-from hisadask.science.stored import config_of
+from hisadask.science.stored import config_of, unbounded, view_of
+from hisadask.scratch.layout import corner_of
 
 STATUSES = ("kept", "new", "lost", "split", "merged")
 LEAST_OVERLAP, LEAST_PART = 0.25, 0.1
 """Two features pair if they share this much of the smaller. A smaller part of what one shares does not split it."""
+METHOD_NAMES = {"paper": "the paper's method", "deep": "the deep method"}
 SHOWN = ("label", "name", "n_voxels", "integrated_absorption", "p_real")
 
 
 def compare_results(before: xr.Dataset, after: xr.Dataset) -> Table:
-    """A row for each pair, and for each feature that has none; there the other's label is 0."""
-    before, after = on_one_grid(before, after)
-    catalogs = catalog_of(before), catalog_of(after)
-    first, second, shared = _overlaps(before, after, catalogs)
+    """A row for each pair, and for each feature that has none; there the other's label is 0.
+
+    Features are paired whole. A selection by region or velocity then keeps the rows in which either one is chosen.
+    """
+    wholes = on_one_grid(unbounded(before), unbounded(after))
+    catalogs = catalog_of(wholes[0]), catalog_of(wholes[1])
+    first, second, shared = _overlaps(*wholes, catalogs)
     sizes = catalogs[0]["n_voxels"].data[first], catalogs[1]["n_voxels"].data[second]
+    confirmed = [
+        np.bincount(side, shared, len(catalog)) / catalog["n_voxels"].data
+        for side, catalog in zip((first, second), catalogs, strict=True)
+    ]
     pairs = shared >= LEAST_OVERLAP * np.minimum(*sizes)
     first, second, shared = first[pairs], second[pairs], shared[pairs]
 
@@ -48,16 +60,42 @@ def compare_results(before: xr.Dataset, after: xr.Dataset) -> Table:
             table[f"{name}_{when}"] = np.append(catalog[name].data, absent)[row]
             table[f"{name}_{when}"].unit = catalog[name].unit
     table["shared_voxels"] = np.pad(shared, (0, len(lost) + len(new)))
+    table["found_by_both"] = Column(~np.isin(table["status"], ("lost", "new")), description="It has a partner")
+    for share, row, when, other in zip(confirmed, rows, ("before", "after"), ("after", "before"), strict=True):
+        meaning = f"The share of the voxels of the feature {when} that are HISA {other} too"
+        table[f"confirmed_{when}"] = Column(np.append(share, np.nan)[row], description=meaning)
     table = table[np.argsort(-np.maximum(table["n_voxels_before"], table["n_voxels_after"]), kind="stable")]
+    if unbounded(before) is not before or unbounded(after) is not after:
+        was_chosen = np.isin(table["label_before"], catalog_of(before)["label"])
+        table = table[was_chosen | np.isin(table["label_after"], catalog_of(after)["label"])]
 
     old, now = config_of(before).flat(), config_of(after).flat()
     table.meta["changed_parameters"] = [
         f"{key}: {old[key]} to {value}" for key, value in now.items() if old[key] != value
     ]
     table.meta["rows"] = {name: Counter(table["status"].tolist())[name] for name in STATUSES}
+    table.meta["methods"] = [config_of(data).method for data in (before, after)]
+    table.meta["agreement"] = [_agreement(table, when) for when in ("before", "after")]
     if "selection" in catalogs[0].meta:
         table.meta["selection"] = catalogs[0].meta["selection"]
     return table
+
+
+def agreement_in_words(table: Table) -> list[str]:
+    """For results of the two methods, how many of each one's features the other finds too; else nothing."""
+    names = [METHOD_NAMES[method] for method in table.meta["methods"]]
+    if names[0] == names[1]:
+        return []
+    return [
+        f"Of the {count:,} features of {name}, {other} finds {paired:,} too."
+        for name, other, (count, paired) in zip(names, names[::-1], table.meta["agreement"], strict=True)
+    ]
+
+
+def _agreement(table: Table, when: str) -> list[int]:
+    """How many features one result has, and how many of them have a partner."""
+    label = table[f"label_{when}"].data
+    return [len(np.unique(label[label > 0])), len(np.unique(label[table["found_by_both"].data]))]
 
 
 def on_one_grid(before: xr.Dataset, after: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
@@ -87,18 +125,27 @@ def on_one_grid(before: xr.Dataset, after: xr.Dataset) -> tuple[xr.Dataset, xr.D
 
 def _overlaps(before: xr.Dataset, after: xr.Dataset, catalogs: tuple[Table, Table]) -> tuple[np.ndarray, ...]:
     """The rows in both catalogues of the features that share voxels, and how many."""
-    both = xr.Dataset({"before": before.label.variable, "after": after.label.variable})
-    found = Counter[int]()
-    for _, slab in slabs_of(both):
-        at = (slab["before"] > 0) & (slab["after"] > 0)
-        keys, counts = np.unique(
-            slab["before"][at].astype(np.int64) << 32 | slab["after"][at].astype(np.int64), return_counts=True
-        )
-        found.update(dict(zip(keys.tolist(), counts.tolist(), strict=True)))
-    keys, shared = np.array(list(found), np.int64), np.array(list(found.values()), np.int64)
+    views = view_of(before), view_of(after)
+    node = shared(views)
+    tasks = [task("pair_features", _pairs, node, patch.key, patch.column) for patch in views[0].patches()]
+    pairs, counts = map(np.concatenate, zip(*computed("pair_features", *tasks), strict=True))
+    keys, pair = np.unique(pairs, return_inverse=True)
+    voxels = np.bincount(pair, counts).astype(np.int64)
     labels = keys >> 32, keys & 0xFFFFFFFF
     listed = np.isin(labels[0], catalogs[0]["label"]) & np.isin(labels[1], catalogs[1]["label"])
     first, second = (
         np.searchsorted(catalog["label"], side[listed]) for catalog, side in zip(catalogs, labels, strict=True)
     )
-    return first, second, shared[listed]
+    return first, second, voxels[listed]
+
+
+def _pairs(views: tuple[View, View], key: int, column: int) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of labels that share voxels in one patch of the first view, and how many each pair shares."""
+    patch = Patch(views[0], key, column)
+    found, other = patch.catalogued(), replace(views[1], grid=patch.cube.grid)
+    met = np.zeros(len(found.where), np.int64)
+    for region in patch.slabs():
+        rows = slice(*np.searchsorted(found.where[:, 0], [region[0].start, region[0].stop]))
+        if rows.stop > rows.start:
+            met[rows] = read_box(other, "label", region)[tuple((found.where[rows] - corner_of(region)).T)]
+    return np.unique((found.label.astype(np.int64) << 32 | met)[met > 0], return_counts=True)

@@ -6,6 +6,9 @@
 ``p`` is the share of the emission that lies behind the gas, and ``f_n`` the atomic share of its particles.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from astropy import constants, units
 from astropy.table import Column, Table
@@ -23,9 +26,20 @@ COLUMNS = {
     "column_density": ("cm-2", "HI column density"),
     "density": ("cm-3", "HI density"),
     "path_length": ("pc", "Length of the sight line through the gas"),
-    "mass": ("solMass", "HI mass; NaN without an area"),
+    "mass": ("solMass", "HI mass; NaN without a distance"),
     "gas_status": ("", "ok, or why there is no solution"),
 }
+RULES: dict[str, tuple[str, str, Callable[[np.ndarray], np.ndarray]]] = {
+    "p": ("", "above 0 and at most 1", lambda p: (p > 0) & (p <= 1)),
+    "f_n": ("", "above 0 and at most 1", lambda f_n: (f_n > 0) & (f_n <= 1)),
+    "t_c": ("K", "at least 0", lambda t_c: t_c >= 0),
+    "pressure": ("K cm-3", "above 0", lambda pressure: pressure > 0),
+    "path_length": ("pc", "above 0, and so must a distance", lambda length: length > 0),
+    "delta_v": ("km/s", "above 0", lambda width: width > 0),
+    "resolution_kms": ("km/s", "at least 0", lambda width: width >= 0),
+    "t_spin": ("K", f"at least {CMB_K} K", lambda t_spin: t_spin >= CMB_K),
+}
+"""For each assumption: its unit, its rule in words, and the test."""
 
 
 def solve_gas(
@@ -72,16 +86,8 @@ def solve_gas(
     assumed = (p, ""), (f_n, ""), (t_c, "K"), (pressure, "K cm-3")
     arrays = np.broadcast_arrays(*(np.atleast_1d(_value(each, unit)) for each, unit in given + assumed))
     delta_t, t_u, delta_v, length, area, p, f_n, t_c, pressure = (each.ravel() for each in arrays)
-    for name, sound, rule in (
-        ("p", (p > 0) & (p <= 1), "above 0 and at most 1"),
-        ("f_n", (f_n > 0) & (f_n <= 1), "above 0 and at most 1"),
-        ("t_c", t_c >= 0, "at least 0"),
-        ("pressure", pressure > 0, "above 0"),
-        ("the path length or distance", length > 0, "above 0"),
-        ("delta_v", delta_v > 0, "above 0"),
-    ):
-        if not sound.all():
-            raise HisaError(f"gas properties: {name} must be {rule}")
+    checked = {"p": p, "f_n": f_n, "t_c": t_c, "pressure": pressure, "path_length": length, "delta_v": delta_v}
+    check_assumptions(checked, len(delta_t))
 
     # With tau = depth_scale / T_s^2, the absorption weakens steadily as T_s rises, so there is one root.
     depth_scale, background = f_n * pressure * length * PC_CM / (COLUMN_PER_K_KMS * delta_v), t_c + p * t_u
@@ -92,7 +98,7 @@ def solve_gas(
     low, high = np.full(len(delta_t), CMB_K), np.maximum(background, CMB_K)
     status = np.where(too_deep(low), "ok", "no solution: the gas would be colder than 2.7 K")
     status = np.where(delta_t < 0, status, "no solution: no absorption")
-    for _ in range(50):
+    for _ in range(40):
         middle = (low + high) / 2
         low, high = np.where(too_deep(middle), (middle, high), (low, middle))
     t_spin = np.where(status == "ok", low, np.nan)
@@ -113,6 +119,21 @@ def solve_gas(
             for each, (name, (unit, meaning)) in zip(values, COLUMNS.items(), strict=True)
         ]
     )
+
+
+def check_assumptions(assumed: dict[str, Any], rows: int) -> dict[str, Any]:
+    """Each of the ``RULES``' values as a number for each row, or None if it is None."""
+    values: dict[str, Any] = dict.fromkeys(assumed)
+    for name, given in ((name, given) for name, given in assumed.items() if given is not None):
+        unit, rule, is_sound = RULES[name]
+        try:
+            numbers = _value(given, unit)
+            values[name] = np.broadcast_to(numbers, rows)
+        except (TypeError, ValueError):
+            raise HisaError(f"gas properties: give {name} in {unit or 'no unit'}, one for all or one a row") from None
+        if not np.all(is_sound(numbers) & np.isfinite(numbers) | (np.isnan(numbers) & (name == "path_length"))):
+            raise HisaError(f"gas properties: {name} must be {rule}")
+    return values
 
 
 def _value(given: ArrayLike, unit: str) -> np.ndarray:

@@ -1,51 +1,109 @@
-"""Maps of optical depth and column density, with each feature at the spin temperature of its line."""
+"""Maps of optical depth and column density.
 
+Each sight line of a row has that row's spin temperature and line width. Its own absorption, and the continuum behind
+it, then give its optical depth by the curve of growth. A row's mass is the sum of just these columns.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import dask.array
 import numpy as np
 import xarray as xr
 from astropy.table import Table
 
 from hisadask.errors import HisaError
-from hisadask.reading.grid import Grid
-from hisadask.science.cloud_gas import LOWER_LIMITS
-from hisadask.science.gas import COLUMN_PER_K_KMS
+from hisadask.features.sight_lines import sight_lines_of
+from hisadask.patches.computing import shared, task
+from hisadask.patches.maps import gathered, tiles_of
+from hisadask.patches.placement import Region
+from hisadask.patches.view import Patch, View
+from hisadask.science import stored
+from hisadask.science.cloud_gas import FROM_THE_MAP, assumptions_of
+from hisadask.science.gas import CMB_K
+from hisadask.science.saturation import tau_at
+from hisadask.scratch.layout import shape_of
+from hisadask.store.variables import MAP
 
-GREATEST_TAU = 5.0
-"""Noise can make a voxel darker than opaque gas would."""
+GAS_MAPS = {
+    "optical_depth": {"long_name": "peak optical depth"},
+    "column_density": {"long_name": "HI column density", "units": "cm-2"},
+}
+
+
+class Solved(NamedTuple):
+    """The rows that have gas, by rising label."""
+
+    label: np.ndarray
+    tau: np.ndarray
+    column_density: np.ndarray
+    integral: np.ndarray
+    """The absorption, in K km/s, of a sight line that has the row's own tau."""
+    contrast_k: np.ndarray
+    """T_C + p T_U - T_s."""
+    t_c: np.ndarray
+    """The T_C in that, if it came from the run's map; else NaN."""
 
 
 def gas_maps(data: xr.Dataset, gas: Table) -> xr.Dataset:
-    """``optical_depth``, the greatest along each sight line, and ``column_density``, from a table of gas properties.
-
-    tau = -ln(1 - delta_t / (T_s - T_C - p T_U)) and N = 1.823e18 T_s sum(tau dv). A feature without a solution adds 0.
-    """
-    try:
-        p, t_c = float(gas.meta["gas_p"]), float(gas.meta["gas_t_c"].removesuffix(" K"))
-    except (KeyError, ValueError):
-        raise HisaError("gas maps need a table from gas_properties, with one p and one t_c for all rows") from None
-    by_label = np.full(np.max(gas["label"], initial=0) + 2, np.nan, np.float32)
-    by_label[gas["label"]] = gas["t_spin"]
-    t_spin = xr.apply_ufunc(
-        lambda label: by_label.take(label, mode="clip"), data.label, dask="parallelized", output_dtypes=[np.float32]
-    )
-
-    covered = (data.delta_t / (t_spin - t_c - p * data.t_u).clip(max=-1e-3)).clip(0, -np.expm1(-GREATEST_TAU))
-    tau = -xr.DataArray(np.log1p(-covered))
-    column = COLUMN_PER_K_KMS * Grid.of_dataset(data).sampling().channel_kms * (tau * t_spin).sum("velocity")
-    searched, maps = data.hisa.maps().integrated_absorption.notnull(), data[[]]
-    maps["optical_depth"] = tau.fillna(0).max("velocity").where(searched).astype(np.float32)
-    maps["column_density"] = column.where(searched).astype(np.float32)
-    maps.optical_depth.attrs = {"long_name": "peak optical depth"}
-    maps.column_density.attrs = {"long_name": "HI column density, a lower limit", "units": "cm-2", "note": LOWER_LIMITS}
-    return maps
+    """``optical_depth``, the greatest along each sight line, and ``column_density``. A row without gas adds 0."""
+    solved = _solved(gas)
+    view = stored.view_of(data).only(solved.label)
+    node, maps = shared(view), data[[]]
+    tasks = [
+        [(task("gas_maps", _gas_tile, node, tile, solved), tile) for tile in row]
+        for row in tiles_of(view.grid.sky.shape)
+    ]
+    for name, attributes in GAS_MAPS.items():
+        blocks = [
+            [dask.array.from_delayed(made[name], shape_of(tile), np.float32) for made, tile in row] for row in tasks
+        ]
+        maps[name] = xr.Variable(MAP, dask.array.block(blocks), attributes | {"note": assumptions_of(gas.meta)})
+    return maps.assign_coords({name: place for name, place in data.coords.items() if "velocity" not in place.dims})
 
 
 def distribution(maps: xr.Dataset) -> Table:
     """The number of sight lines in bins of 0.1 dex of both maps."""
     rows = []
-    for name in ("optical_depth", "column_density"):
+    for name in GAS_MAPS:
         values = maps[name].values
         steps, counts = np.unique(np.floor(10 * np.log10(values[values > 0].astype(float))), return_counts=True)
         rows += [
             (name, 10 ** (step / 10), 10 ** ((step + 1) / 10), count) for step, count in zip(steps, counts, strict=True)
         ]
     return Table(rows=rows or None, names=("quantity", "low", "high", "sight_lines"), dtype=(str, float, float, int))
+
+
+def _solved(gas: Table) -> Solved:
+    if "gas_p" not in gas.meta or not {"label", "tau", "line_delta_t", "column_density"} <= set(gas.colnames):
+        raise HisaError("gas maps need a table from gas_properties, with its columns and its meta")
+    gas = gas[np.isfinite(np.ma.filled(gas["tau"], np.nan))]
+    gas = gas[np.argsort(gas["label"])]
+    area = gas["line_area" if "line_area" in gas.colnames else "area"].data
+    t_c = np.full(len(gas), np.nan)
+    if gas.meta["gas_t_c"] == FROM_THE_MAP:
+        t_c = np.maximum(gas["t_continuum"].data, CMB_K)
+    contrast_k = gas["line_delta_t"].data / np.expm1(-gas["tau"].data)
+    integral = -gas["integrated_absorption"].data / area
+    return Solved(gas["label"].data, gas["tau"].data, gas["column_density"].data, integral, contrast_k, t_c)
+
+
+def _gas_tile(view: View, tile: Region, solved: Solved) -> dict[str, np.ndarray]:
+    maps = gathered(view, tile, partial(_gas, solved=solved), {"optical_depth": np.maximum, "column_density": np.add})
+    return {name: np.where(maps["searched"], maps[name], np.nan).astype(np.float32) for name in GAS_MAPS}
+
+
+def _gas(patch: Patch, solved: Solved) -> dict[str, np.ndarray]:
+    found = patch.catalogued("delta_t")
+    if not len(found.where):
+        return {}
+    lines, _ = sight_lines_of(found.label, found.where, found.values["delta_t"], patch.cube.sampling.channel_kms)
+    row, pixels = np.searchsorted(solved.label, lines.label), patch.pixels_of(found.where[lines.voxel])
+    brighter_k = np.nan_to_num(np.maximum(patch.map("continuum")[pixels], CMB_K) - solved.t_c[row])
+    contrast_k = np.maximum(solved.contrast_k[row] + brighter_k, 1e-3)
+    tau = tau_at(solved.tau[row], lines.integral / solved.integral[row] * solved.contrast_k[row] / contrast_k)
+
+    peak, column = np.zeros((2, *shape_of(patch.region)[1:]))
+    np.maximum.at(peak, pixels, tau)
+    np.add.at(column, pixels, solved.column_density[row] * tau / solved.tau[row])
+    return {"optical_depth": peak, "column_density": column}

@@ -1,29 +1,32 @@
 """Which features have emission in a cube of another line, such as CO, on any grid.
 
-A feature's mean spectrum is taken over the other cube's nearest pixels to its sight lines, weighted by their
-absorption. It is matched if that spectrum's integral round the feature's velocity is significant. The same is done
-with the feature moved across the sky, which tells how often that happens by chance.
+A feature's mean spectrum is taken over the other cube's nearest pixels to its sight lines. Each is weighted by its
+absorption and centred on its own velocity, so a drift across the cloud does not smear the line. The feature is matched
+if the spectrum's integral, in the best window near the centre, is significant. The same is done with the feature moved
+across the sky, which tells how often that happens by chance.
 """
 
 import math
-import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from astropy.table import Column, Table
-from scipy import sparse
 
-from hisadask.config import InputConfig
 from hisadask.errors import HisaError
-from hisadask.reading.companions import reproject
-from hisadask.reading.cube import Cube, read_cube
-from hisadask.reading.grid import Grid
-from hisadask.science.parts import slabs_of
+from hisadask.features.statistics import Partial, combine
+from hisadask.jit import kernel
+from hisadask.patches.computing import computed, shared, task
+from hisadask.patches.view import Patch, View
+from hisadask.reading.cube import Cube, Planes
+from hisadask.sampling import Sampling
+from hisadask.science.other_line import LEAST_COVER, Footprints, footprints
 from hisadask.search.cube_noise import CubeNoise, MapMeter, combine_noise
 
-LEAST_COVER, SHIFTS, SHIFT_ARCMIN = 0.5, 8, 20.0
+SHIFTS, SHIFT_ARCMIN = 8, 20.0
+WIDEST_KMS, LEAST_BOX_PIXELS, NOISE_LAGS = 10.0, 64, 6
+"""The most that a feature's line widens its window; and what the noise is measured on."""
 COLUMNS = {
     "covered": ("", "The other cube has data on half of the feature's absorption or more, at its velocity"),
     "matched": ("", "It is covered, and the integral is significant"),
@@ -37,90 +40,49 @@ COLUMNS = {
 
 @dataclass(frozen=True)
 class Criteria:
-    """The window is the feature's line width to each side, and at least ``window_kms``."""
+    """The window reaches the feature's line width to each side, and at least ``window_kms``. Its middle may lie up to
+    ``max_offset_kms`` from the feature's velocity."""
 
     significance: float = 5.0
     window_kms: float = 2.0
+    max_offset_kms: float = 5.0
 
     def __post_init__(self) -> None:
-        if not (self.significance > 0 and self.window_kms > 0):
-            raise HisaError("the significance and the window of a match must be above 0")
+        if not (self.significance > 0 and 0 < self.window_kms < math.inf and 0 <= self.max_offset_kms < math.inf):
+            raise HisaError("the significance and the window of a match must be above 0, and its offset at least 0")
 
 
-class Footprints(NamedTuple):
-    """The sight lines of some features: the row of each one's feature, its (l, b), and its absorption."""
+class Stacking(NamedTuple):
+    """What every task is told: the rising labels, how far each is moved, and the velocities of the samples."""
 
-    row: np.ndarray
-    glon: np.ndarray
-    glat: np.ndarray
-    weight: np.ndarray
-
-
-def read_line_cube(source: Any, config: InputConfig, frame: str) -> Cube:
-    """A cube of any line, whose velocities are in the same ``frame`` as the HI's."""
-    cube = read_cube(source, config, is_hi=False)
-    theirs = cube.grid.spectral.frame
-    if frame and theirs and frame != theirs:
-        raise cube.notes.refuse(f"its velocities are in the {theirs} frame, and the HI's in the {frame}; convert one")
-    if not (frame and theirs):
-        cube.notes.warnings.append("One of the cubes names no velocity frame (SPECSYS); they are taken to be the same.")
-    return cube
+    label: np.ndarray
+    shift_deg: np.ndarray
+    offset_kms: np.ndarray
 
 
-def footprints(data: xr.Dataset, labels: np.ndarray) -> Footprints:
-    """Those of some labels of a result, in any order."""
-    row_of, (_, ny, nx) = np.full(np.max(labels, initial=0) + 2, -1), data.label.shape
-    row_of[labels] = np.arange(len(labels))
-    keys, depths = [np.zeros(0, np.int64)], [np.zeros(0)]
-    for _, slab in slabs_of(data[["label", "delta_t"]]):
-        at = np.flatnonzero(slab["delta_t"] < 0)
-        row = row_of.take(slab["label"].ravel()[at].astype(int), mode="clip")
-        keys.append((row * ny * nx + at % (ny * nx))[row >= 0])
-        depths.append(-slab["delta_t"].ravel()[at][row >= 0])
-    pairs, pair = np.unique(np.concatenate(keys), return_inverse=True)
-    row, pixel = np.divmod(pairs, ny * nx)
-    glon, glat = (np.broadcast_to(each, (ny, nx)).ravel()[pixel] for each in Grid.of_dataset(data).sky.coordinates())
-    return Footprints(row, glon, glat, np.bincount(pair, np.concatenate(depths)))
+def match_features(view: View, catalog: Table, cubes: Mapping[int, Cube], criteria: Criteria) -> Table:
+    """The ``COLUMNS`` for each row of a catalogue. ``cubes`` has the other line's for each mosaic of the view."""
+    first, label = next(iter(cubes.values())), np.asarray(catalog["label"])
+    step_kms = max(cube.grid.sampling().channel_kms for cube in cubes.values())
+    half_kms = np.maximum(max(criteria.window_kms, step_kms / 2), np.minimum(catalog["delta_v"].data, WIDEST_KMS))
+    reach = math.ceil((2 * half_kms.max(initial=0) + criteria.max_offset_kms) / step_kms)
+    field_arcmin = min(np.multiply(first.grid.sky.shape, first.grid.sky.pixel_arcmin()))
+    shift_deg = np.maximum(min(SHIFT_ARCMIN, field_arcmin / 3), 1.5 * np.sqrt(catalog["area"].data)) / 60
+    stacking = Stacking(label, shift_deg, step_kms * np.arange(-max(1, reach), max(1, reach) + 1))
 
+    node = shared(view.only(label))
+    keys = sorted({patch.key for patch in view.patches()})
+    tasks = [task("stack_other_line", stack_mosaic, node, key, cubes[key], stacking) for key in keys]
+    sums = combine([_no_sums(label, stacking), *computed("stack_other_line", *tasks)])
+    values = _measure(sums, stacking.offset_kms, half_kms, criteria)
 
-def match_features(catalog: Table, prints: Footprints, cube: Cube, criteria: Criteria) -> tuple[Table, np.ndarray]:
-    """The ``COLUMNS`` for each row of a catalogue, and the mean spectra (row, channel of the other cube)."""
-    count, sky = len(catalog), cube.grid.sky
-    field_arcmin = min(np.multiply(sky.shape, sky.pixel_arcmin()))
-    shift_deg = np.maximum(min(SHIFT_ARCMIN, field_arcmin / 3), 1.5 * np.sqrt(catalog["area"].data))[prints.row] / 60
-    turns = 2 * np.pi * np.arange(SHIFTS) / SHIFTS
-    moves = [(0.0, 0.0)] + [
-        (shift_deg * np.cos(turn) / np.cos(np.radians(prints.glat)), shift_deg * np.sin(turn)) for turn in turns
-    ]
-    weights = sparse.vstack([_weights(prints, count, cube, *move) for move in moves], "csr")
-    spectra, noise = _mean_spectra(weights, cube)
-
-    half_kms = np.tile(np.maximum(criteria.window_kms, catalog["delta_v"].data), len(moves))
-    offset_kms = cube.grid.velocity - np.tile(catalog["velocity"].data, len(moves))[:, None]
-    values = _measure(spectra, offset_kms, half_kms, _noise_of_means(weights, spectra, noise), noise, cube)
-    values["matched"] = values["covered"] & (values["significance"] >= criteria.significance)
-    values["velocity_offset"][~values["matched"]] = np.nan
-
-    covered, matched = (values[name].reshape(len(moves), count)[1:].sum(axis=0) for name in ("covered", "matched"))
-    values = {name: column[:count] for name, column in values.items()} | {
-        "chance": matched / np.where(covered, covered, np.nan)
-    }
+    covered, matched = (values[name][:, 1:].sum(axis=1) for name in ("covered", "matched"))
+    values = {name: column[:, 0] for name, column in values.items()}
+    values["chance"] = matched / np.where(covered, covered, np.nan)
     columns = [
         Column(values[name], name, unit=unit or None, description=meaning) for name, (unit, meaning) in COLUMNS.items()
     ]
-    return Table([catalog["label"], catalog["name"], *columns]), spectra[:count]
-
-
-def mean_spectrum(prints: Footprints, cube: Cube) -> np.ndarray:
-    """That of one feature, from just the box of the other cube that it covers; NaN where too little is covered."""
-    weights = _weights(prints, 1, cube, 0.0, 0.0)
-    if not weights.nnz:
-        return np.full(cube.grid.channels, np.nan)
-    y, x = np.divmod(weights.indices, cube.grid.shape[2])
-    box = cube.planes.read_box(slice(0, cube.grid.channels), slice(y.min(), y.max() + 1), slice(x.min(), x.max() + 1))
-    spectra = box[:, y - y.min(), x - x.min()]
-    cover = np.isfinite(spectra) @ weights.data
-    return np.nan_to_num(spectra) @ weights.data / np.where(cover >= LEAST_COVER, cover, np.nan)
+    return Table([catalog["label"], catalog["name"], *columns])
 
 
 def shares_of(matches: Table) -> dict[str, float]:
@@ -132,69 +94,154 @@ def shares_of(matches: Table) -> dict[str, float]:
     return counts | {name: round(float(np.mean(each)), 4) if len(each) else math.nan for name, each in shares.items()}
 
 
-def _weights(prints: Footprints, count: int, cube: Cube, move_l: Any, move_b: Any) -> sparse.csr_array:
-    """(feature, pixel of the other cube), in shares of each feature's whole absorption."""
-    ny, nx = cube.grid.sky.shape
-    if not len(prints.row):
-        return sparse.csr_array((count, ny * nx), dtype=np.float32)
-    y, x = np.rint(cube.grid.sky.pixel(prints.glon + move_l, np.clip(prints.glat + move_b, -90, 90)))
-    on = (y >= 0) & (y < ny) & (x >= 0) & (x < nx)
-    share = (prints.weight / np.bincount(prints.row, prints.weight)[prints.row])[on].astype(np.float32)
-    return sparse.csr_array((share, (prints.row[on], (y[on] * nx + x[on]).astype(int))), shape=(count, ny * nx))
-
-
-def _mean_spectra(weights: sparse.csr_array, cube: Cube) -> tuple[np.ndarray, CubeNoise]:
-    """The spectra, NaN where too little is covered; and the cube's noise, which is measured on the way."""
-    (nv, ny, nx), sampling = cube.grid.shape, cube.grid.sampling()
-    spectra, meter, facts = np.empty((weights.shape[0], nv), np.float32), MapMeter((ny, nx), sampling, np.inf), []
-    for start in range(0, nv, cube.slab_depth):
-        maps = cube.planes.read(start, min(nv, start + cube.slab_depth))
-        facts += [meter.add(image) for image in maps]
-        flat = maps.reshape(len(maps), -1).T
-        cover = weights @ np.isfinite(flat).astype(np.float32)
-        spectra[:, start : start + len(maps)] = (
-            weights @ np.nan_to_num(flat) / np.where(cover >= LEAST_COVER, cover, np.nan)
-        )
-    return spectra, combine_noise(
-        facts, [meter.sums], (nv, ny, nx), sampling, lambda *box: cube.planes.within(*box).read(0, nv)
+def stack_mosaic(view: View, key: int, cube: Cube, stacking: Stacking) -> Partial:
+    """The task of one mosaic. Its sums are (feature, position, ...), and position 0 is the feature's own."""
+    prints = Footprints.joined(
+        [footprints(Patch(view, key, patch.column)) for patch in view.patches() if patch.key == key]
     )
+    labels, row = np.unique(prints.label, return_inverse=True)
+    sums = _no_sums(labels, stacking)
+    sums["weight"] += np.bincount(row, prints.weight, len(labels))
+    if not len(labels):
+        return sums
+    y, x = _positions(prints, stacking.shift_deg[np.searchsorted(stacking.label, prints.label)], cube)
+    position, line = np.nonzero((y >= 0) & (y < cube.grid.shape[1]) & (x >= 0) & (x < cube.grid.shape[2]))
+    if not len(line):
+        return sums
 
+    box = [_span(along[position, line], length) for along, length in zip((y, x), cube.grid.sky.shape, strict=True)]
+    shape = cube.grid.channels, *(side.stop - side.start for side in box)
+    pixel = ((y[position, line] - box[0].start) * shape[2] + x[position, line] - box[1].start).astype(np.int64)
+    spectrum, weight = row[line] * (SHIFTS + 1) + position, prints.weight[line]
+    entries = _Entries(spectrum, pixel, prints.velocity[line], weight)
+    noise = _stack(cube.planes.within(*box), shape, cube, entries, stacking.offset_kms, sums)
 
-def _noise_of_means(weights: sparse.csr_array, spectra: np.ndarray, noise: CubeNoise) -> np.ndarray:
-    """The rms of each mean spectrum: by the cube's noise, or by its own values below zero if those say more."""
-    cover = np.maximum(weights.sum(axis=1), 1e-6)
-    pixels = cover**2 / np.maximum(weights.power(2).sum(axis=1), 1e-12)
+    count, sampling = sums["noise"].size, cube.grid.sampling()
+    pairs, pair = np.unique(spectrum * (shape[1] * shape[2]) + pixel, return_inverse=True)
+    on_pixel, of_spectrum = np.bincount(pair, weight), pairs // (shape[1] * shape[2])
     correlated = math.prod(max(1.0, 1 + 2 * sum(along.values)) for along in (noise.correlation.y, noise.correlation.x))
-    expected = weights @ noise.quiet_map_k.ravel() / cover / np.sqrt(np.maximum(1, pixels / correlated))
-    below = spectra < 0
-    own = np.sqrt(np.sum(np.where(below, spectra, 0) ** 2, axis=1) / np.maximum(below.sum(axis=1), 1))
-    return np.maximum(expected, own)
+    sums["on_map"].ravel()[:] = np.bincount(spectrum, weight, count)
+    sums["squares"].ravel()[:] = np.bincount(of_spectrum, on_pixel**2, count) * correlated
+    sums["noise"].ravel()[:] = np.bincount(spectrum, weight * np.nan_to_num(noise.quiet_map_k).ravel()[pixel], count)
+    sums["correlation"][:] = sums["weight"][:, None] * _along_velocity(noise, sampling, stacking.offset_kms)
+    return sums
 
 
-def _measure(
-    spectra: np.ndarray, offset_kms: np.ndarray, half_kms: np.ndarray, rms_k: np.ndarray, noise: CubeNoise, cube: Cube
-) -> dict[str, np.ndarray]:
-    channel_kms = cube.grid.sampling().channel_kms
-    half_kms = np.maximum(half_kms, channel_kms / 2)
-    window = (abs(offset_kms) <= half_kms[:, None]) & np.isfinite(spectra)
-    channels, inside = window.sum(axis=1), np.where(window, spectra, np.nan)
-    covered = channels * channel_kms >= 2 * LEAST_COVER * half_kms
+class _Entries(NamedTuple):
+    """For each sight line at each position: the mean spectrum that it adds to, and its pixel of the other cube."""
 
-    along = noise.correlation.velocity
-    variance = channels + 2 * sum(np.maximum(channels - lag, 0) * max(0.0, along.at(lag)) for lag in range(1, 7))
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        peak, total = np.nanmax(inside, axis=1), np.nansum(inside, axis=1)
-        bright = np.where(inside >= peak[:, None] / 2, inside, 0)
-        values = {"peak": peak, "integral": total * channel_kms, "significance": total / (rms_k * np.sqrt(variance))}
-        values["velocity_offset"] = (bright * offset_kms).sum(axis=1) / bright.sum(axis=1)
-    return {"covered": covered} | {name: np.where(covered, each, np.nan) for name, each in values.items()}
+    spectrum: np.ndarray
+    pixel: np.ndarray
+    velocity: np.ndarray
+    weight: np.ndarray
 
 
-def on_grid(cube: Cube, grid: Grid, low_kms: float, high_kms: float) -> np.ndarray:
-    """The other cube's integral between two velocities, at each pixel of a map; NaN where it does not reach."""
-    velocity, half = cube.grid.velocity, cube.grid.sampling().channel_kms / 2
-    channels = np.flatnonzero((velocity >= low_kms - half) & (velocity <= high_kms + half))
-    if not len(channels):
-        return np.full(grid.sky.shape, np.nan)
-    summed = 2 * half * cube.planes.read(int(channels[0]), int(channels[-1]) + 1).sum(axis=0)
-    return reproject(summed, cube.grid.sky, grid.sky)[0]
+def _no_sums(label: np.ndarray, stacking: Stacking) -> Partial:
+    by_position = len(label), SHIFTS + 1
+    sums: Partial = {
+        name: np.zeros((*by_position, len(stacking.offset_kms)), np.float32) for name in ("total", "cover")
+    }
+    sums |= {name: np.zeros(by_position) for name in ("on_map", "squares", "noise")}
+    return sums | {"label": label, "weight": np.zeros(len(label)), "correlation": np.zeros((len(label), NOISE_LAGS))}
+
+
+def _positions(prints: Footprints, shift_deg: np.ndarray, cube: Cube) -> tuple[np.ndarray, np.ndarray]:
+    """(position, sight line): the other cube's pixels."""
+    turns = 2 * np.pi * np.arange(SHIFTS) / SHIFTS
+    eastward, northward = (np.append(0, along(turns))[:, None] * shift_deg for along in (np.cos, np.sin))
+    glon, glat = prints.glon + eastward / np.cos(np.radians(prints.glat)), np.clip(prints.glat + northward, -90, 90)
+    y, x = np.rint(cube.grid.sky.pixel(glon, glat))
+    return y, x
+
+
+def _span(pixels: np.ndarray, length: int) -> slice:
+    margin = max(0, LEAST_BOX_PIXELS - int(np.ptp(pixels))) // 2
+    return slice(max(0, int(pixels.min()) - margin), min(length, int(pixels.max()) + margin + 1))
+
+
+def _stack(
+    planes: Planes, shape: tuple[int, ...], cube: Cube, entries: _Entries, offset_kms: np.ndarray, sums: Partial
+) -> CubeNoise:
+    """Fill ``total`` and ``cover``, and measure the noise on the way."""
+    sampling, step_kms = cube.grid.sampling(), offset_kms[1] - offset_kms[0]
+    entries = _Entries(*(field[np.argsort(entries.velocity, kind="stable")] for field in entries))
+    total, cover = (sums[name].reshape(-1, len(offset_kms)) for name in ("total", "cover"))
+    meter, facts, share = MapMeter(shape[1:], sampling, np.inf), [], sampling.channel_kms / step_kms
+    for start in range(0, shape[0], cube.slab_depth):
+        maps = planes.read(start, min(shape[0], start + cube.slab_depth))
+        for image, velocity in zip(maps, cube.grid.velocity[start:], strict=False):
+            facts.append(meter.add(image))
+            first, stop = np.searchsorted(entries.velocity, velocity + (offset_kms[-1] + step_kms) * np.array([-1, 1]))
+            near = _Entries(*(field[first:stop] for field in entries))
+            _add_channel(image.ravel(), velocity, step_kms, share, *near, total, cover)
+    return combine_noise(facts, [meter.sums], shape, sampling, lambda *box: planes.within(*box).read(0, shape[0]))  # type: ignore[arg-type]
+
+
+def _along_velocity(noise: CubeNoise, sampling: Sampling, offset_kms: np.ndarray) -> list[float]:
+    """The noise's correlation at each lag of the samples."""
+    channels = (offset_kms[1] - offset_kms[0]) / sampling.channel_kms
+    return [max(0.0, noise.correlation.velocity.at(round(lag * channels))) for lag in range(1, NOISE_LAGS + 1)]
+
+
+def _measure(sums: Partial, offset_kms: np.ndarray, half_kms: np.ndarray, criteria: Criteria) -> dict[str, np.ndarray]:
+    """Each of the ``COLUMNS`` but ``chance``, as (feature, position)."""
+    step_kms, middle = offset_kms[1] - offset_kms[0], len(offset_kms) // 2
+    weight = np.where(sums["weight"] > 0, sums["weight"], np.nan)
+    is_known = sums["cover"] >= LEAST_COVER * weight[:, None, None]
+    spectra = sums["total"] / np.where(is_known, sums["cover"], np.inf)
+    half = np.floor(half_kms / step_kms + 0.25).astype(int)[:, None, None]
+    is_central = abs(np.arange(len(offset_kms)) - middle) <= half
+    covered = (is_known & is_central).sum(axis=2) >= LEAST_COVER * is_central.sum(axis=2)
+
+    # Of the windows that hold the most, that which is best centred on it: a triangle weights its samples.
+    scores = np.full(spectra.shape, -np.inf)
+    for sample in np.flatnonzero(abs(offset_kms) <= criteria.max_offset_kms + step_kms / 2):
+        triangle = np.maximum(0, half + 1 - abs(np.arange(len(offset_kms)) - sample))
+        scores[..., sample] = np.sum(spectra * triangle, axis=2)
+    window = (abs(np.arange(len(offset_kms)) - scores.argmax(axis=2)[..., None]) <= half) & is_known
+
+    inside, samples = np.where(window, spectra, 0), window.sum(axis=2)
+    lags, correlation = np.arange(1, NOISE_LAGS + 1), (sums["correlation"] / weight[:, None])[:, None]
+    variance = samples + 2 * np.sum(np.maximum(samples[..., None] - lags, 0) * correlation, axis=2)
+    peak, total = np.where(window, spectra, -np.inf).max(axis=2), inside.sum(axis=2)
+    bright = np.where(inside >= peak[..., None] / 2, inside, 0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        values = {"peak": peak, "integral": total * step_kms}
+        values["significance"] = np.where(total == 0, 0, total / (_noise_of_means(sums, spectra) * np.sqrt(variance)))
+        matched = covered & (values["significance"] >= criteria.significance)
+        values["velocity_offset"] = np.where(matched, (bright * offset_kms).sum(axis=2) / bright.sum(axis=2), np.nan)
+    return {"covered": covered, "matched": matched} | {
+        name: np.where(covered, column, np.nan) for name, column in values.items()
+    }
+
+
+def _noise_of_means(sums: Partial, spectra: np.ndarray) -> np.ndarray:
+    """The rms of each mean spectrum: by the cube's noise, or by its own values below zero if those say more."""
+    independent = np.maximum(1, sums["on_map"] ** 2 / sums["squares"])
+    below = np.minimum(spectra, 0)
+    own = np.sqrt(np.sum(below**2, axis=2) / np.maximum((below < 0).sum(axis=2), 1))
+    return np.maximum(sums["noise"] / sums["on_map"] / np.sqrt(independent), own)
+
+
+@kernel
+def _add_channel(
+    image: np.ndarray,
+    velocity: float,
+    step_kms: float,
+    share: float,
+    spectrum: np.ndarray,
+    pixel: np.ndarray,
+    centre_kms: np.ndarray,
+    weight: np.ndarray,
+    total: np.ndarray,
+    cover: np.ndarray,
+) -> None:
+    """total[spectrum, s] += weight image[pixel], where s is the sample nearest to the velocity less the centre.
+
+    ``cover`` gets the weight alone, and a channel fills the ``share`` of a sample.
+    """
+    for entry in range(len(pixel)):
+        sample = int(np.floor((velocity - centre_kms[entry]) / step_kms + 0.5)) + total.shape[1] // 2
+        if 0 <= sample < total.shape[1] and not np.isnan(image[pixel[entry]]):
+            total[spectrum[entry], sample] += share * weight[entry] * image[pixel[entry]]
+            cover[spectrum[entry], sample] += share * weight[entry]

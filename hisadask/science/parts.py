@@ -11,13 +11,16 @@ from astropy.table import Table
 
 from hisadask.config import suggest
 from hisadask.errors import HisaError
+from hisadask.patches.computing import computed, on_patches
+from hisadask.patches.view import Patch
 from hisadask.reading.grid import Grid
-from hisadask.science.stored import is_intact
-from hisadask.store.checked import with_unabsorbed
+from hisadask.science.lazy import chunks_of, lazy_maps
+from hisadask.science.stored import is_intact, view_of
 from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
 
 SLAB_VOXELS = 2**26
 """The most that ``slabs_of`` holds of one variable, unless a map is larger."""
+PATCHES_AT_ONCE = 32
 
 
 def find_row(catalog: Table, key: int | str) -> Any:
@@ -57,16 +60,6 @@ def pixel_box(data: xr.Dataset, rows: Table, pixels: int = 0, channels: int = 0)
         inside = np.flatnonzero((index >= low - margin) & (index <= high + margin))
         box[name] = slice(int(inside[0]), int(inside[-1]) + 1) if len(inside) else slice(0, 0)
     return box
-
-
-def only_hisa(data: xr.Dataset, keep: xr.DataArray) -> xr.Dataset:
-    """The result as if nothing had been found outside ``keep``."""
-    cubes = {
-        name: data[name].where(keep, 0).astype(data[name].dtype).assign_attrs(data[name].attrs)
-        for name in HISA_CUBES
-        if name in data
-    }
-    return with_unabsorbed(data.drop_vars("t_u", errors="ignore").assign(cubes))
 
 
 def cut_out(data: xr.Dataset, row: Any, pixels: int = 0, channels: int = 0) -> Any:
@@ -114,7 +107,7 @@ def channel_at(data: xr.Dataset, velocity: Any) -> int:
 def maps_of(data: xr.Dataset) -> Any:
     """The four maps: those stored, or after a slice or a mask, made from the cubes."""
     has_band = data.sizes.get("velocity") == data.attrs["grid_shape"][0]
-    if set(MAPS) <= set(data) and has_band and ("delta_t" not in data or is_intact(data)):
+    if set(MAPS) <= set(data) and (is_intact(data) if "delta_t" in data else has_band):
         return data[list(MAPS)]
     if "velocity" not in data.dims:
         data = data.expand_dims("velocity")
@@ -139,8 +132,17 @@ def longitude_velocity_of(data: xr.Dataset) -> xr.DataArray:
     """The absorption summed across the map, on (velocity, x)."""
     if "longitude_velocity" in data and is_intact(data):
         return data.longitude_velocity
-    summed = data.delta_t.sum("y") * Grid.of_dataset(data).sky.pixel_arcmin()[0]
-    return summed.drop_attrs(deep=False).assign_attrs(units="K arcmin", long_name="absorption summed over latitude")
+    summed = lazy_maps(view_of(data), chunks_of(data))["longitude_velocity"]
+    return data[["velocity", "x"]].assign(longitude_velocity=summed).longitude_velocity
+
+
+def with_maps(data: xr.Dataset) -> xr.Dataset:
+    """An intact result with its four maps and ``longitude_velocity`` in memory, made in one pass."""
+    if not is_intact(data):
+        return data
+    maps = maps_of(data).assign(longitude_velocity=longitude_velocity_of(data))
+    values = computed("absorption_maps", *(image.data for image in maps.data_vars.values()))
+    return data.assign({name: maps[name].variable.copy(data=image) for name, image in zip(maps, values, strict=True)})
 
 
 def slabs_of(data: xr.Dataset) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
@@ -154,15 +156,23 @@ def slabs_of(data: xr.Dataset) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
 
 
 def hisa_voxels(data: xr.Dataset) -> Iterator[dict[str, np.ndarray]]:
-    """The HISA voxels as columns, one chunk of channels at a time."""
-    shape = data.t_obs.shape[1:]
-    glon, glat = (np.broadcast_to(each, shape) for each in Grid.of_dataset(data).sky.coordinates())
-    for channels, slab in slabs_of(data[["t_obs", *HISA_CUBES]]):
-        k, y, x = at = np.nonzero((slab["label"] > 0) & (slab["delta_t"] < 0))
-        place = {"x": x, "y": y, "channel": k + channels.start, "glon": glon[y, x], "glat": glat[y, x]}
-        values = {name: cube[at] for name, cube in slab.items()}
-        yield (
-            place
-            | values
-            | {"velocity": data.velocity.values[place["channel"]], "t_u": values["t_obs"] - values["delta_t"]}
-        )
+    """The HISA voxels as columns, a few patches at a time."""
+    patches = view_of(data).patches()
+    for first in range(0, len(patches), PATCHES_AT_ONCE):
+        yield from on_patches("list_voxels", _voxel_columns, patches[first : first + PATCHES_AT_ONCE])
+
+
+def _voxel_columns(patch: Patch) -> dict[str, np.ndarray]:
+    found = patch.hisa("t_obs", *(name for name in HISA_CUBES if name != "label"))
+    found, grid = found.take(found.label > 0), patch.cube.grid
+    glon, glat = (along[patch.pixels_of(found.where)] for along in grid.sky.galactic(*np.mgrid[patch.region[1:]]))
+    channel, y, x = patch.on_result(found.where).T
+    place = {
+        "x": x,
+        "y": y,
+        "channel": channel,
+        "glon": glon,
+        "glat": glat,
+        "velocity": grid.velocity[found.where[:, 0]],
+    }
+    return found.values | place | {"label": found.label, "t_u": found.values["t_obs"] - found.values["delta_t"]}

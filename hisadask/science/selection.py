@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,8 +15,8 @@ from hisadask.reading.grid import Grid
 from hisadask.reading.selection import in_region
 from hisadask.science import stored
 from hisadask.science.catalog import catalog_of
-from hisadask.science.parts import find_row, maps_of, only_hisa, pixel_box
-from hisadask.store.variables import MAPS
+from hisadask.science.lazy import showing
+from hisadask.science.parts import find_row, pixel_box
 
 
 def select(
@@ -30,24 +31,56 @@ def select(
     limits = _checked(velocity, region, min_voxels, min_p_real)
     if not limits and labels is None:
         return data
+    if lacking := {"velocity", "y", "x"} - set(data.dims):
+        raise HisaError(f"features are chosen in a cube, so select before you take one {min(lacking)}")
     catalog = catalog_of(data, 1 if labels is not None else min_voxels)
     if labels is not None:
         keys = [labels] if isinstance(labels, str | int | np.integer) else labels
         limits["labels"] = sorted({int(find_row(catalog, key)["label"]) for key in keys})
+    history = json.dumps([*json.loads(data.attrs.get("selection", "[]")), limits])
     chosen = catalog[_passes(catalog, limits)]
-    packed, was_intact = stored.packed_by_label(np.asarray(chosen["label"]), 1), stored.is_intact(data)
+    part = _with_only(data, chosen, _box(data, chosen, limits)).assign_attrs(selection=history)
 
-    part = data.drop_vars([*MAPS, "longitude_velocity"], errors="ignore").isel(_box(data, chosen, limits))
-    is_chosen = xr.apply_ufunc(
-        _is_among, part.label, kwargs={"packed": packed}, dask="parallelized", output_dtypes=[bool]
-    )
-    part = only_hisa(part, is_chosen)
-    part = part.assign(maps_of(part).data_vars)
+    whole = stored.unbounded(data)
+    if whole is not data or limits.keys() & {"velocity", "region"}:
+        cuts = {key: value for key, value in limits.items() if key not in ("velocity", "region")}
+        rows = catalog if whole is data else catalog_of(whole, 1)
+        part.encoding[stored.UNBOUNDED_KEY] = _with_only(whole, rows[_passes(rows, cuts)], {}).assign_attrs(
+            selection=history
+        )
+    return part
 
-    history = [*json.loads(data.attrs.get("selection", "[]")), limits]
-    part = part.assign_attrs({"selection": json.dumps(history), stored.SELECTED_KEY: packed})
-    part.encoding = dict(data.encoding)
-    return stored.mark_intact(part) if was_intact else part
+
+class Bounds(NamedTuple):
+    """The regions and the ranges of velocity that a Dataset was selected by."""
+
+    regions: list[list[float]]
+    velocities: list[list[float]]
+
+    @classmethod
+    def of(cls, data: xr.Dataset) -> "Bounds":
+        """From the attribute ``selection``."""
+        history = json.loads(data.attrs.get("selection", "[]"))
+        return cls(*([limits[key] for limits in history if key in limits] for key in ("region", "velocity")))
+
+    def holds_place(self, glon: np.ndarray, glat: np.ndarray) -> np.ndarray:
+        """Whether each position lies in all the regions."""
+        inside = np.ones(np.broadcast_shapes(glon.shape, glat.shape), bool)
+        for region in self.regions:
+            inside &= in_region(glon, glat, region)
+        return inside
+
+    def holds_velocity(self, velocity: np.ndarray) -> np.ndarray:
+        """Whether each velocity lies in all the ranges."""
+        inside = np.ones(velocity.shape, bool)
+        for low, high in self.velocities:
+            inside &= (velocity >= low) & (velocity <= high)
+        return inside
+
+
+def _with_only(data: xr.Dataset, rows: Table, box: dict[str, slice]) -> xr.Dataset:
+    part, view = data.isel(box), stored.view_of(data).only(np.asarray(rows["label"]))
+    return showing(part, replace(view, grid=Grid.of_dataset(part)), rows)
 
 
 def selection_in_words(history: Sequence[dict[str, Any]]) -> str:
@@ -126,7 +159,3 @@ def _box(data: xr.Dataset, chosen: Table, limits: dict[str, Any]) -> dict[str, s
         if name in inside:
             inside[name][reached] = True
     return {name: slice(int(kept.argmax()), len(kept) - int(kept[::-1].argmax())) for name, kept in inside.items()}
-
-
-def _is_among(label: np.ndarray, packed: str) -> np.ndarray:
-    return stored.unpacked_at(packed, np.nan_to_num(label).astype(np.int32, copy=False)).view(bool)

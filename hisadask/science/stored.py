@@ -4,22 +4,35 @@ from __future__ import annotations
 
 import base64
 import zlib
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Column, Table
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
+from hisadask.features import flags
+from hisadask.features.catalog import ADDED_COLUMNS
 from hisadask.features.statistics import BLANK, CUT, EDGE
+from hisadask.patches.arrays import DatasetArrays
+from hisadask.patches.mosaics import Mosaics
+from hisadask.patches.view import Source, View
+from hisadask.reading.grid import Grid
+from hisadask.reading.resolution import survey_resolution_kms
+from hisadask.scratch.job import finished_job
 from hisadask.store import files
 from hisadask.store.catalog import read_table_group
-from hisadask.store.results import manifest_of
+from hisadask.store.checksums import Manifest
+from hisadask.store.results import INTACT_KEY, Output, manifest_of
+from hisadask.store.variables import HISA_CUBES
 
 if TYPE_CHECKING:  # a run from the command line starts sooner without it
     import xarray as xr
 
-INTACT_KEY, FLAGS_KEY, SELECTED_KEY = "intact_as", "feature_flags", "selected_labels"
+FLAGS_KEY = "feature_flags"
+VIEW_KEY, CATALOG_KEY, UNBOUNDED_KEY = "hisa_view", "hisa_catalog", "hisa_unbounded"
+"""In the ``encoding`` of a survey, a selection or clouds. xarray keeps that through slicing, and writes none of it."""
 TOUCHES = {"touches_edge": EDGE, "touches_blank": BLANK, "touches_t_crit": CUT}
 
 
@@ -38,31 +51,73 @@ def stored_table(data: xr.Dataset, name: str) -> Table:
     """A table in the store that a Dataset was opened from."""
     if not has_table(data, name):
         raise HisaError(f"this Dataset no longer knows its store; take the {name} from what open_result returned")
-    manifest = manifest_of(data.encoding["source"])
-    if manifest and manifest.attributes.get("summary") != data.attrs["summary"]:
-        raise HisaError(f"{manifest.store} has been made again since this Dataset was opened; open it again")
+    manifest = _manifest(data.encoding["source"], data.attrs)
     table = read_table_group(f"{data.encoding['source']}/{name}", manifest=manifest)
     if name == "catalog" and "p_real" not in table.colnames:  # written before features were rated
         table["p_real"] = Column(
             np.full(len(table), np.nan, np.float32), description="Not rated; hisadask rate gives it"
         )
+    if name == "catalog" and "flags" not in table.colnames:
+        table["flags"] = Column(flags.in_words(flags.truncations(table)), description=ADDED_COLUMNS["flags"][2])
     return table
 
 
+def known_catalog(data: xr.Dataset) -> Table | None:
+    """A copy of the catalogue that a Dataset had when it was opened, selected or split; None for a copy of it."""
+    if CATALOG_KEY in data.encoding:
+        return data.encoding[CATALOG_KEY].copy()
+    return stored_table(data, "catalog") if has_table(data, "catalog") else None
+
+
 def is_intact(data: xr.Dataset) -> bool:
-    """Whether the cubes are known to hold just the features that they were opened or selected with, and all of each."""
+    """Whether the cubes are known to be those that it was opened, selected or split with.
+
+    Dask gives an array a new name when anything is done to it.
+    """
     if "delta_t" not in data:
         return True
-    if data.delta_t.chunks is None:
-        return False
-    names = [data[name].data.name for name in ("delta_t", "label") if name in data and data[name].chunks]
-    return all(name.startswith("open_dataset") or name in data.attrs.get(INTACT_KEY, "") for name in names)
+    names = {name: getattr(data[name].data, "name", "") for name in ("t_obs", "continuum", *HISA_CUBES) if name in data}
+    if INTACT_KEY in data.encoding:
+        return names.items() <= data.encoding[INTACT_KEY].items()
+    return VIEW_KEY not in data.encoding and all(key.startswith("open_dataset") for key in names.values())
 
 
-def mark_intact(data: xr.Dataset) -> xr.Dataset:
-    """Note that the cubes are intact as they now are. Dask gives an array a new name when anything is done to it."""
-    names = (data[name].data.name for name in ("delta_t", "label") if data[name].chunks)
-    return data.assign_attrs({INTACT_KEY: " ".join(names)})
+def view_of(data: xr.Dataset) -> View:
+    """How to read a Dataset's voxels: from its stores if it is intact, and else through its own arrays."""
+    known = data.encoding.get(VIEW_KEY)
+    if known is None and data.attrs["kind"] == "cube" and has_table(data, "catalog"):
+        opener = partial(_open_cube, files.resolve(data.encoding["source"]), dict(data.attrs))
+        grid = Grid.of_attributes(data.attrs)
+        known = View(Source(opener), grid, grid.sampling())
+    if known is not None and "delta_t" in data and is_intact(data):
+        return known
+    return View.of_one(DatasetArrays.of(data), known)
+
+
+def unbounded(data: xr.Dataset) -> xr.Dataset:
+    """For a selection by region or velocity: the whole result, with just the other cuts."""
+    return data.encoding.get(UNBOUNDED_KEY, data) if is_intact(data) else data
+
+
+def resolution_kms(data: xr.Dataset) -> float | None:
+    """The FWHM of the spectrometer's response, if a parameter or the survey gives it."""
+    of_survey = data.attrs.get("resolution_kms") or survey_resolution_kms(data.attrs.get("fits_header", ""))
+    return config_of(data).catalog.resolution_kms or of_survey
+
+
+def _manifest(store: str, attributes: dict[Any, Any]) -> Manifest | None:
+    manifest = manifest_of(store)
+    if manifest and manifest.attributes.get("summary") != attributes["summary"]:
+        raise HisaError(f"{manifest.store} has been made again since this Dataset was opened; open it again")
+    return manifest
+
+
+def _open_cube(store: str, attributes: dict[Any, Any]) -> Mosaics:
+    if _manifest(store, attributes) and (output := Output.of_store(store)).store == store:
+        return Mosaics.of_one(finished_job(output, attributes))
+    from hisadask.store.checked import open_store
+
+    return Mosaics.of_one(DatasetArrays.of(open_store(store)))
 
 
 def packed_by_label(labels: np.ndarray, values: np.ndarray | int) -> str:

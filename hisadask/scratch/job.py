@@ -53,6 +53,10 @@ class Job:
             steps=steps,
         )
 
+    def read(self, name: str, region: tuple[slice, ...]) -> np.ndarray:
+        """A box of a cube or a map. What lies beyond it is NaN, or 0 for integers."""
+        return self.variable(name).read(region)
+
     def folder(self, pass_number: int, kind: str) -> str:
         """A scratch folder of one pass."""
         return f"{self.output.work}/pass-{pass_number}/{kind}"
@@ -80,13 +84,16 @@ class Job:
 def finished_job(output: Output, attributes: Mapping[str, Any]) -> Job:
     """The job of a sealed store, from its root attributes, for tasks that read it."""
     grid = Grid.of_attributes(attributes)
-    digest = hashlib.sha256(attributes["summary"].encode()).hexdigest()[:16]
     layout = Layout(grid.shape, attributes["tile"], attributes["slab"])
-    return Job(output, layout, Config.stored(attributes["config"]), grid, grid.sampling(), digest)
+    return Job(output, layout, Config.stored(attributes["config"]), grid, grid.sampling(), _digest(attributes))
+
+
+def _digest(attributes: Mapping[str, Any]) -> str:
+    return hashlib.sha256(attributes["summary"].encode()).hexdigest()[:16]
 
 
 @lru_cache(64)
-def _manifest(store: str, _sealed: str) -> Manifest:
-    if (manifest := manifest_of(store)) is None:
-        raise HisaError(f"{store}: this result is no longer there, or is being made again")
+def _manifest(store: str, sealed: str) -> Manifest:
+    if (manifest := manifest_of(store)) is None or _digest(manifest.attributes) != sealed:
+        raise HisaError(f"{store}: this result is no longer there, or has been made again; open it again")
     return manifest

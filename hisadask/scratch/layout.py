@@ -94,7 +94,7 @@ class Layout:
         start = number * self.slab
         return (slice(start, min(self.shape[0], start + self.slab)), slice(0, self.shape[1]), slice(0, self.shape[2]))
 
-    def columns_in(self, region: Region) -> list[int]:
+    def columns_in(self, region: tuple[slice, ...]) -> list[int]:
         """The columns that overlap a region."""
         rows, columns = (
             range(max(0, each.start) // self.tile, -(-min(length, each.stop) // self.tile))
@@ -121,12 +121,12 @@ def disk_bytes(shape: tuple[int, ...]) -> tuple[int, int]:
     return int(math.prod(shape) * RESULT_BYTES_PER_VOXEL), int(math.prod(shape) * SCRATCH_BYTES_PER_VOXEL)
 
 
-def shape_of(region: Region) -> tuple[int, ...]:
+def shape_of(region: tuple[slice, ...]) -> tuple[int, ...]:
     """A region's shape."""
     return tuple(each.stop - each.start for each in region)
 
 
-def corner_of(region: Region) -> tuple[int, ...]:
+def corner_of(region: tuple[slice, ...]) -> tuple[int, ...]:
     """A region's first voxel."""
     return tuple(each.start for each in region)
 

@@ -158,6 +158,18 @@ class Layers:
                 brightness += np.maximum(change, 0)
         return GasMaps(brightness, delta_t, 1 - all_passed)
 
+    def absorbing_k(self, velocity_kms: float) -> np.ndarray:
+        """T_s tau in one channel, summed over the cold gas that is colder than what lies behind it."""
+        brightness, absorbing = np.zeros((2, *self._shape), np.float32)
+        for warm_k, cold_tau, spin_k in self._layers:
+            if warm_k.reaches(velocity_kms):
+                brightness += warm_k.at(velocity_kms)
+            if cold_tau is not None and cold_tau.reaches(velocity_kms):
+                tau = cold_tau.at(velocity_kms)
+                absorbing += np.where(brightness > spin_k, spin_k * tau, 0)
+                brightness += (np.float32(spin_k) - brightness) * (1 - exp(-tau))
+        return absorbing
+
     def _heights(self, means_kms: np.ndarray, sigmas_kms: np.ndarray, peaks_k: np.ndarray) -> np.ndarray:
         """Heights (arm, layer) with which each arm has its mean peak, and arms that overlap exceed none."""
         velocity = np.linspace(means_kms.min(), means_kms.max(), 200)

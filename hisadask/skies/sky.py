@@ -177,6 +177,12 @@ class Sky:
         """One channel of the absorption by a physical or fluid sky's cold gas; 0 on any other."""
         return self._gas.channel(k).delta_t if self._gas else np.zeros(self.model.shape[1:], np.float32)
 
+    def absorbing_k(self) -> np.ndarray | None:
+        """The cube of T_s tau of a physical sky's absorbing gas, before the beam; None for any other sky."""
+        if not isinstance(layers := self._make_gas(self._stream(1)) if self.model.physical else None, Layers):
+            return None
+        return np.array([layers.absorbing_k(k * self.model.sampling.channel_kms) for k in range(self.model.shape[0])])
+
     def channels(self) -> Iterator[Channel]:
         """Each channel in turn; only a few maps are in memory."""
         model, shape, sampling = self.model, self.model.shape[1:], self.model.sampling

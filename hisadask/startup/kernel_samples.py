@@ -76,10 +76,11 @@ def _shells() -> None:
 
 
 def _lines() -> None:
-    from hisadask.features.lines import stacked
+    from hisadask.features.sight_lines import sight_lines_of
+    from hisadask.features.spectra import Surroundings, on_and_off
 
-    indices = np.zeros(1, np.int64)
-    stacked(_cube(), indices, np.ones(1), indices, np.ones(1), np.zeros(1))
+    lines, _ = sight_lines_of(np.zeros(0, np.int32), np.zeros((0, 3), np.int64), np.zeros(0), 1.0)
+    on_and_off(lines, np.zeros(0), Surroundings(_cube(), _cube() > 0, (0, 0, 0), (0, 0)), SAMPLING, 1.0)
 
 
 def _steps() -> None:

@@ -14,7 +14,7 @@ from hisadask.store import files
 from hisadask.store.checksums import Manifest
 from hisadask.store.encoding import encodings_of, tell_encodings
 from hisadask.store.metadata import is_ours
-from hisadask.store.results import FORMAT_KEY, Output, check_format, manifest_of, stores_in, unfinished_in
+from hisadask.store.results import FORMAT_KEY, INTACT_KEY, Output, check_format, manifest_of, stores_in, unfinished_in
 from hisadask.store.scaled_integers import Steps
 from hisadask.store.variables import VARIABLES
 
@@ -58,7 +58,13 @@ def open_store(path: files.Location, kind: str = "cube") -> xr.Dataset:
     lazy = {name: each for name, each in data.coords.items() if each.ndim == 1 and each.chunks}
     data = data.assign_coords({name: each.variable.compute(scheduler="synchronous") for name, each in lazy.items()})
     data.encoding["source"] = store
-    return tell_encodings(with_unabsorbed(data), encodings)
+    return mark_intact(tell_encodings(with_unabsorbed(data), encodings))
+
+
+def mark_intact(data: xr.Dataset) -> xr.Dataset:
+    """Note that the arrays are intact as they now are. Dask gives one a new name when anything is done to it."""
+    data.encoding[INTACT_KEY] = {name: getattr(variable.data, "name", "") for name, variable in data.data_vars.items()}
+    return data
 
 
 def with_unabsorbed(data: xr.Dataset) -> xr.Dataset:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hisadask.store import files
 
-INDEX_BYTES = 4096
+INDEX_BYTES = 8192
 ALIGNMENT = 64
 
 

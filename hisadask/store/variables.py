@@ -41,5 +41,6 @@ VARIABLES = {
     "mean_velocity": Variable(MAP, "float32", "km/s", "mean velocity of the absorption"),
     "line_width": Variable(MAP, "float32", "km/s", "mean line width of the absorption"),
 }
+LONGITUDE_VELOCITY = Variable(("velocity", "x"), "float32", "K arcmin", "absorption summed over latitude")
 HISA_CUBES = ("delta_t", "label", "found_in_pass", "delta_v", "delta_theta", "f_true")
 MAPS = ("integrated_absorption", "peak_delta_t", "mean_velocity", "line_width")

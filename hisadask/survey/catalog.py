@@ -1,19 +1,18 @@
 """A survey's catalogue, from the mosaics' shares."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy.table import Column
 from astropy.table import Table as Catalog
 
-from hisadask.features import statistics
-from hisadask.features.catalog import PIXEL_COLUMNS
+from hisadask.features.catalog import PIXEL_COLUMNS, added_columns_last
 from hisadask.features.catalog import names as unique_names
 from hisadask.features.seams import components
 from hisadask.features.statistics import CUT
+from hisadask.patches.maps import tiles_of
+from hisadask.patches.rows import RowSums, rated_catalog
 from hisadask.reading.grid import Grid
-from hisadask.science.catalog import rated_catalog
 from hisadask.science.expected_false import what_to_believe
 from hisadask.science.stored import packed_flags, unpacked_at
 from hisadask.scratch.job import Job
@@ -21,7 +20,8 @@ from hisadask.store import files
 from hisadask.store.catalog import read_table_group, without_flecks, write_ecsv, write_table_group
 from hisadask.store.results import Output, sealed_attributes, write_array
 from hisadask.store.tables import Table
-from hisadask.survey.tasks import MAP_TILE
+from hisadask.store.variables import LONGITUDE_VELOCITY
+from hisadask.survey.tasks import MAP_CHUNK, part_of_longitude_velocity
 from hisadask.tasks.measuring import CatalogOutcome, feature_flags
 
 NAME_KEYS = ("mosaic", "mosaic_label", "n_voxels")
@@ -31,30 +31,29 @@ NAME_KEYS = ("mosaic", "mosaic_label", "n_voxels")
 def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, Any]) -> CatalogOutcome:
     """Join the shares into the catalogue, the table of members and the (l, v) map."""
     parts, keys, links = [], [], []
-    longitude_velocity = np.zeros((grid.shape[0], grid.shape[2]))
     for key, job in enumerate(jobs):
         shares = [Table(f"{output.work}/{key}-{column}").arrays() for column in job.layout.columns]
-        for share in shares:
-            np.add.at(longitude_velocity.ravel(), share["cells"], share["cell_sums"])
-            links.append(share["links"].copy())
-        part = statistics.combine(shares)
+        links += [share.pop("links").copy() for share in shares]
+        part = RowSums.combined(map(RowSums.of_arrays, shares))
         flags = feature_flags(job, sealed_attributes(job.output.store) or {})
-        part["touches"] |= unpacked_at(flags, part["label"]) & CUT
+        part.sums["touches"] |= unpacked_at(flags, part.sums["label"]) & CUT
         parts.append(part)
-        keys.append(np.int64(key) << 32 | part["label"])
+        keys.append(np.int64(key) << 32 | part.sums["label"])
 
     member, pairs = np.concatenate(keys), np.concatenate(links)
     nodes = np.unique(np.concatenate([member, pairs.ravel()]))
     feature = components(len(nodes), *np.searchsorted(nodes, pairs.T))[1][np.searchsorted(nodes, member)]
     _, first, inverse = np.unique(feature, return_index=True, return_inverse=True)
     label = (np.argsort(np.argsort(first)) + 1)[inverse].astype(np.int32)
-    for part, labels in zip(parts, np.split(label, np.cumsum([len(each) for each in keys])[:-1]), strict=True):
-        part["label"] = labels
-    sampling = replace(jobs[0].sampling, channel_kms=grid.sampling().channel_kms)
-    table = rated_catalog(statistics.combine(parts), sampling, jobs[0].config.method)
+    labels = np.split(label, np.cumsum([len(of_mosaic) for of_mosaic in keys])[:-1])
+    rows = RowSums.combined(part.relabelled(new) for part, new in zip(parts, labels, strict=True))
+    table = rated_catalog(rows, jobs[0].sampling, jobs[0].config.method)
     table.remove_columns(PIXEL_COLUMNS)
 
-    sizes, names = (np.concatenate([part["n_voxels"] for part in parts]), np.array([job.output.stem for job in jobs]))
+    sizes, names = (
+        np.concatenate([part.sums["n_voxels"] for part in parts]),
+        np.array([job.output.stem for job in jobs]),
+    )
     members = Catalog(meta=meta)
     members["label"] = Column(label, description="The feature's number in the survey")
     members["mosaic"] = Column(names[member >> 32], description="The mosaic that holds this part")
@@ -67,18 +66,11 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
     )
     table["mosaic"] = Column(largest["mosaic"], description="The mosaic that holds its largest part")
     table["mosaic_label"] = Column(largest["mosaic_label"], description="That part's label in the mosaic")
+    table = added_columns_last(table)
     table.meta.update(meta)
     _keep_names(table, f"{output.work}/names")
 
-    attributes = {"units": "K arcmin", "long_name": "absorption summed over latitude", "coordinates": "glon"}
-    write_array(
-        f"{output.store}/longitude_velocity",
-        ("velocity", "x"),
-        longitude_velocity.astype(np.float32),
-        attributes,
-        output.work,
-        {"x": min(MAP_TILE, grid.shape[2])},
-    )
+    _write_longitude_velocity(grid, output)
     write_table_group(f"{output.store}/catalog", table, output.work)
     write_table_group(f"{output.store}/members", members, output.work)
     listed = without_flecks(table, jobs[0].config.catalog.min_voxels)
@@ -93,6 +85,16 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
         "across_seams": joined,
     }
     return CatalogOutcome(counts | what_to_believe(listed), packed_flags(table))
+
+
+def _write_longitude_velocity(grid: Grid, output: Output) -> None:
+    summed = np.zeros((grid.shape[0], grid.shape[2]), np.float32)
+    for tile in (tile for row in tiles_of(grid.sky.shape) for tile in row):
+        summed[:, tile[1]] += Table(part_of_longitude_velocity(output, tile))["sums"]
+    attributes, chunks = LONGITUDE_VELOCITY.attributes | {"coordinates": "glon"}, {"x": min(MAP_CHUNK, grid.shape[2])}
+    write_array(
+        f"{output.store}/longitude_velocity", LONGITUDE_VELOCITY.dimensions, summed, attributes, output.work, chunks
+    )
 
 
 def _keep_names(table: Catalog, path: str) -> None:

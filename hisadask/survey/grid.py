@@ -7,11 +7,9 @@ import numpy as np
 from astropy.io import fits
 
 from hisadask.errors import HisaError
+from hisadask.patches.placement import ALIGNED
 from hisadask.reading.grid import Grid
 from hisadask.reading.sky_axes import SkyGrid
-
-ALIGNED = 0.05
-"""Grids line up if their pixels and channels agree to this share of one."""
 
 
 def survey_grid(grids: Sequence[Grid]) -> Grid:

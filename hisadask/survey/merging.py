@@ -3,14 +3,20 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 from hisadask.errors import HisaError
+from hisadask.patches.maps import tiles_of
+from hisadask.patches.mosaics import Mosaics
+from hisadask.patches.placement import Region
+from hisadask.patches.view import Source, View
 from hisadask.pipeline.batch import Batch
 from hisadask.planning.plan import check_ours
 from hisadask.reading.grid import Grid
 from hisadask.reading.notes import grouped_warnings
+from hisadask.reading.resolution import survey_resolution_kms
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.journal import JOURNAL
 from hisadask.scheduling.runner import Runner, Task
@@ -25,8 +31,7 @@ from hisadask.store.variables import MAP, MAPS, VARIABLES
 from hisadask.survey import members
 from hisadask.survey.catalog import NAME_KEYS, survey_catalog
 from hisadask.survey.grid import check_frames, lines_up, survey_grid
-from hisadask.survey.ownership import caps, near
-from hisadask.survey.tasks import MAP_TILE, survey_map, survey_share
+from hisadask.survey.tasks import MAP_CHUNK, survey_map, survey_share
 from hisadask.version import __version__
 
 
@@ -108,22 +113,36 @@ def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]
         tasks = _tasks(jobs, grid, output)
         board.log(f"{SURVEY_STEM}: merging {len(jobs)} mosaics in {len(tasks) + 1} tasks")
         busy = sum(outcome.seconds for _, outcome in runner.run(tasks, visible))
-        meta = {ECSV_MARK: __version__, "method": jobs[0].config.method, "missing_mosaics": survey.missing}
+        meta: dict[str, Any] = {
+            ECSV_MARK: __version__,
+            "method": jobs[0].config.method,
+            "missing_mosaics": survey.missing,
+        }
         meta["velocity_frame"] = grid.spectral.frame or "unknown"
+        resolution = _resolution(jobs[0])
+        meta |= resolution
         ((_, outcome),) = runner.run([Task(survey_catalog, (jobs, grid, output, meta))], visible)
 
         counts, flags = outcome.value
         summary = counts | listed | {"warnings": _warnings(survey, jobs, grid), "task_seconds": busy + outcome.seconds}
+        summary["sampling"] = asdict(jobs[0].sampling)
         attributes = {
             "name": files.name_of(output.folder),
             "identity": survey.identity(),
             "summary": json.dumps(summary),
         }
         attributes |= {"config": jobs[0].config.model_dump_json(), "feature_flags": flags}
-        seal(output, "survey", attributes | grid.attributes())
+        seal(output, "survey", attributes | resolution | grid.attributes())
         board.log(f"{SURVEY_STEM}: finished")
     files.remove(output.work)
     return json.loads((sealed_attributes(output.store) or {})["summary"])
+
+
+def _resolution(job: Job) -> dict[str, float]:
+    """The spectral response of a mosaic, as an attribute; none if it is not known."""
+    header_text = (sealed_attributes(job.output.store) or {})["fits_header"]
+    resolution_kms = job.config.catalog.resolution_kms or survey_resolution_kms(header_text)
+    return {"resolution_kms": resolution_kms} if resolution_kms else {}
 
 
 def _begin(output: Output, listed: dict[str, Any]) -> None:
@@ -149,7 +168,7 @@ def _warnings(survey: Survey, jobs: list[Job], grid: Grid) -> list[str]:
 
 
 def _tasks(jobs: list[Job], grid: Grid, output: Output) -> list[Task]:
-    layout, arrays = Layout(grid.shape, MAP_TILE, 1), {}
+    layout, arrays = Layout(grid.shape, MAP_CHUNK, 1), {}
     for name in (*MAPS, "mosaic"):
         path, declared = f"{output.store}/{name}", VARIABLES[name]
         arrays[name] = ChunkedArray(path, grid.shape[1:], layout.chunks[1:], declared.dtype, "noshuffle", output.work)
@@ -157,10 +176,15 @@ def _tasks(jobs: list[Job], grid: Grid, output: Output) -> list[Task]:
     for name, coordinate in grid.coordinates().items():
         write_array(f"{output.store}/{name}", *coordinate, output.work, layout.chunk_sizes)
 
-    circles, tasks = caps([job.grid.sky for job in jobs]), []
+    def view_of(box: Region, of_grid: Grid) -> View:
+        """Of just the mosaics near a box, which is all that its task is sent."""
+        near = {key: jobs[key] for key in whole.near(of_grid, *box)}
+        return View(Source(partial(Mosaics, near, grid)), grid, jobs[0].sampling)
+
+    whole, tasks = Mosaics(dict(enumerate(jobs)), grid), []
+    for tile in (tile for row in tiles_of(grid.sky.shape) for tile in row):
+        tasks.append(Task(survey_map, (view_of(tile, grid), tile, arrays, output)))
     for key, job in enumerate(jobs):
-        around = near(job.grid.sky, jobs, circles)
-        tasks += [Task(survey_share, (around, key, column, grid, output)) for column in job.layout.columns]
-    for region in (layout.column(column)[1:] for column in layout.columns):
-        tasks.append(Task(survey_map, (near(grid.sky.sliced(*region), jobs, circles), grid, region, arrays)))
+        around = view_of(tuple(slice(-1, length + 1) for length in job.grid.sky.shape), job.grid)
+        tasks += [Task(survey_share, (around, key, column, output)) for column in job.layout.columns]
     return tasks

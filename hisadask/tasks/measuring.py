@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hisadask.features import statistics
-from hisadask.features.lines import line_reach, line_sums, rough_noise_k, sample_kms
-from hisadask.features.statistics import BLANK, CUT, EDGE, Voxels
+from hisadask.features.statistics import CUT
 from hisadask.features.widths import angular_widths_at, line_widths
-from hisadask.science.catalog import placed, rated_catalog
+from hisadask.patches.rows import RowSums, rated_catalog, row_sums
+from hisadask.patches.view import Patch, View
+from hisadask.reading.resolution import survey_resolution_kms
 from hisadask.science.expected_false import what_to_believe
 from hisadask.science.stored import FLAGS_KEY, TOUCHES, packed_flags
 from hisadask.scratch.job import Job
-from hisadask.scratch.layout import Region, corner_of, shape_of
+from hisadask.scratch.layout import corner_of, shape_of
 from hisadask.scratch.records import Extracted
 from hisadask.scratch.voxel_tables import counted_in, load_voxels, voxels_in
 from hisadask.store.catalog import ECSV_MARK, read_table_group, without_flecks, write_ecsv, write_table_group
-from hisadask.store.variables import HISA_CUBES
 from hisadask.tasks.label_tasks import labels_of
 from hisadask.tasks.rating import Rater
 from hisadask.version import __version__
@@ -41,7 +41,13 @@ class CatalogOutcome(NamedTuple):
 
 
 class ColumnRows(NamedTuple):
-    """One column's part of the catalogue. Its arrays are the ``statistics.STATISTICS``."""
+    """One column's part of the catalogue. Its arrays are those of a ``RowSums``."""
+
+
+class CutLabels(NamedTuple):
+    """The features that, in one column, border a voxel which only the cut on T_U removed."""
+
+    label: np.ndarray
 
 
 def measure_angles(job: Job, pass_number: int, slab: int) -> None:
@@ -62,77 +68,44 @@ def measure_angles(job: Job, pass_number: int, slab: int) -> None:
         job.variable("delta_theta").write_sparse(chunk, where, widths[np.searchsorted(index, in_column)])
 
 
-def catalogued(job: Job, region: Region, voxels: Voxels) -> Voxels:
-    """The voxels whose sight lines have no bright continuum."""
-    if not job.has("continuum"):
-        return voxels
-    bright = job.variable("continuum").read(region[1:]) > job.config.catalog.max_continuum_k
-    return voxels.take(~bright[voxels.y - region[1].start, voxels.x - region[2].start])
-
-
-def rows_of(job: Job, region: Region, voxels: Voxels, t_obs: np.ndarray, step_kms: float = 0) -> statistics.Partial:
-    """What some voxels of a region, whose brightness is ``t_obs``, add to the catalogue."""
-    voxels, sampling, origin = catalogued(job, region, voxels), job.sampling, corner_of(region)
-    if job.has("bright_noise_map"):
-        noise_k = job.variable("bright_noise_map").read(region[1:])
-    else:  # a store of format 1
-        noise_k = np.full(t_obs.shape[1:], rough_noise_k(t_obs, sampling))
-    lines = line_sums(voxels, t_obs, noise_k, origin, sampling, step_kms or sample_kms(sampling))
-    return statistics.summarise(voxels, sampling.channel_kms) | lines
-
-
 def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCounts:
-    """Write one column of the result, and its part of the catalogue."""
+    """Write one column of the result's cubes and maps."""
     region, extracted = job.layout.column(column), load_voxels(job, Extracted, pass_number, column)
     kept = np.flatnonzero(extracted.delta_t < 0)
     where, delta_t = extracted.where.take(kept, axis=0), extracted.delta_t[kept]
     within = counted_in(region, where)
 
-    band = job.layout.band(column, where[:, 0], line_reach(job.sampling))
+    band = job.layout.band(column, where[:, 0], 0)
     in_band = tuple(counted_in(band, where).T)
-    t_obs, touches = _surroundings(job, pass_number, column, band[0], where)
-    t_u, delta_theta = t_obs[in_band] - delta_t, job.variable("delta_theta").read(band)[in_band]
+    t_u, delta_theta = job.read("t_obs", band)[in_band] - delta_t, job.read("delta_theta", band)[in_band]
     sight_line = within[:, 1].astype(np.int64) * shape_of(region)[2] + within[:, 2]
     delta_v = line_widths(where[:, 0], sight_line, delta_t, job.sampling)
-    f_true = rater.f_true(job, band, where, (delta_t, t_u, delta_theta, delta_v))
+    cubes = {
+        "label": labels_of(job, pass_number, column),
+        "delta_t": delta_t,
+        "delta_v": delta_v,
+        "f_true": rater.f_true(job, band, where, (delta_t, t_u, delta_theta, delta_v)),
+        "found_in_pass": extracted.found_in_pass[kept],
+    }
+    for name, values in cubes.items():
+        job.variable(name).write_sparse(region, where, values)
 
-    voxels = placed(
-        job.grid,
-        region,
-        where,
-        job.config.catalog.bright_t_u_k,
-        label=labels_of(job, pass_number, column),
-        delta_t=delta_t,
-        t_u=t_u,
-        delta_v=delta_v,
-        delta_theta=delta_theta,
-        f_true=f_true,
-        found_in_pass=extracted.found_in_pass[kept],
-        touches=touches,
-    )
-    for name in set(HISA_CUBES) - {"delta_theta"}:
-        job.variable(name).write_sparse(region, where, getattr(voxels, name))
-    searched = job.variable("searched").read(region[1:])
-    origin, channel_kms = (region[1].start, region[2].start), job.sampling.channel_kms
-    for name, image in statistics.absorption_maps(voxels, origin, shape_of(region)[1:], channel_kms).items():
-        job.variable(name).write(region[1:], np.where(searched, image, np.nan))
-    job.save(pass_number, column, ColumnRows(), **rows_of(job, band, voxels, t_obs))
+    searched = job.read("searched", region[1:])
+    sums = statistics.absorption_maps(within, delta_t, job.grid.velocity[where[:, 0]], delta_v, searched.shape)
+    for name, image in statistics.finished_maps(sums, job.sampling.channel_kms, searched).items():
+        job.variable(name).write(region[1:], image)
+    borders_cut = _borders_the_cut(job, pass_number, column, band[0], where)
+    job.save(pass_number, column, CutLabels(np.unique(cubes["label"][borders_cut])))
 
-    by_pass = np.bincount(voxels.found_in_pass, minlength=job.config.pass_count + 1)[1:]
-    return ColumnCounts(by_pass.tolist(), int(np.isnan(f_true).sum()), int(searched.sum()))
+    by_pass = np.bincount(cubes["found_in_pass"], minlength=job.config.pass_count + 1)[1:]
+    return ColumnCounts(by_pass.tolist(), int(np.isnan(cubes["f_true"]).sum()), int(searched.sum()))
 
 
-def stored_voxels(job: Job, region: Region) -> tuple[Voxels, np.ndarray]:
-    """The HISA voxels of a region of a finished store, whose ``touches`` is 0; and the region's T_obs."""
-    label, t_obs = job.variable("label").read(region), job.variable("t_obs").read(region)
-    index = np.flatnonzero(label)
-    values = {"label": label.ravel()[index], "touches": np.zeros(len(index), np.uint8)}
-    for name in set(HISA_CUBES) - {"label"}:
-        array = job.variable(name)
-        values[name] = array.read(region).ravel()[index] if len(index) else np.zeros(0, array.dtype)
-    where = (np.column_stack(np.unravel_index(index, label.shape)) + corner_of(region)).astype(np.uint16)
-    t_u = t_obs.ravel()[index] - values["delta_t"]
-    return placed(job.grid, region, where, job.config.catalog.bright_t_u_k, t_u=t_u, **values), t_obs
+def measure_rows(job: Job, pass_number: int, column: int) -> None:
+    """Write one column's part of the catalogue, once all the cubes are there."""
+    rows = row_sums(Patch(View.of_one(job), 0, column))
+    rows.sums["touches"][np.isin(rows.sums["label"], job.load(CutLabels, pass_number, column).label)] |= CUT
+    job.save(pass_number, column, ColumnRows(), **rows.arrays())
 
 
 def feature_flags(job: Job, attributes: Mapping[str, Any]) -> str:
@@ -142,13 +115,15 @@ def feature_flags(job: Job, attributes: Mapping[str, Any]) -> str:
     return packed_flags(read_table_group(f"{job.output.store}/catalog", ("label", *TOUCHES)))
 
 
-def write_catalog(job: Job, pass_number: int) -> CatalogOutcome:
+def write_catalog(job: Job, pass_number: int, header_text: str) -> CatalogOutcome:
     """Combine the columns' rows. The store keeps them all."""
-    parts = (job.table(ColumnRows, pass_number, column).arrays() for column in job.layout.columns)
-    table = rated_catalog(statistics.combine(parts), job.sampling, job.config.method)
+    parts = (RowSums.of_arrays(job.table(ColumnRows, pass_number, column).arrays()) for column in job.layout.columns)
+    table = rated_catalog(RowSums.combined(parts), job.sampling, job.config.method)
     table.meta[ECSV_MARK] = __version__
     table.meta.update(cube=job.output.stem, parameters=job.config.changes())
     table.meta.update(velocity_frame=job.grid.spectral.frame or "unknown")
+    if resolution_kms := job.config.catalog.resolution_kms or survey_resolution_kms(header_text):
+        table.meta["resolution_kms"] = resolution_kms
     write_table_group(f"{job.output.store}/catalog", table, job.output.work)
 
     listed = without_flecks(table, job.config.catalog.min_voxels)
@@ -156,23 +131,16 @@ def write_catalog(job: Job, pass_number: int) -> CatalogOutcome:
     return CatalogOutcome({"catalog_rows": len(listed)} | what_to_believe(listed), packed_flags(table))
 
 
-def _surroundings(
-    job: Job, pass_number: int, column: int, band: slice, where: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Some channels of a column's T_obs, and the bits of what the six neighbours of some voxels are."""
-    channels, (_, rows, columns) = band, job.layout.column(column, (1, 1))
-    region = slice(channels.start - 1, channels.stop + 1), rows, columns
-    t_obs = job.variable("t_obs").read(region)
-    kind = np.isnan(t_obs).view(np.uint8)
-    kind *= BLANK
-    kind[:, ~job.variable("searched").read(region[1:])] = BLANK
+def _borders_the_cut(job: Job, pass_number: int, column: int, band: slice, where: np.ndarray) -> np.ndarray:
+    """Which of some voxels share a face with one that only the cut on T_U removed."""
+    _, rows, columns = job.layout.column(column, (1, 1))
+    region = slice(band.start - 1, band.stop + 1), rows, columns
+    is_cut = np.zeros(shape_of(region), bool)
+    channels = slice(max(0, region[0].start), region[0].stop)
     for index, voxels in voxels_in(job, Extracted, pass_number, (channels, rows, columns)):
-        kind[1:].ravel()[index[voxels.too_faint]] = CUT
-    for axis, (each, length) in enumerate(zip(region, job.layout.shape, strict=True)):
-        for end in [0] * (each.start < 0) + [-1] * (each.stop > length):
-            kind[(slice(None),) * axis + (end,)] = EDGE
-    index = np.ravel_multi_index(tuple((where - np.array(corner_of(region))).T), kind.shape)
-    touches = np.zeros(len(index), np.uint8)
-    for stride in kind.strides:
-        touches |= kind.ravel()[index - stride] | kind.ravel()[index + stride]
-    return t_obs[1:-1, 1:-1, 1:-1], touches
+        is_cut[channels.start - region[0].start :].ravel()[index[voxels.too_faint]] = True
+    index = np.ravel_multi_index(tuple((where - np.array(corner_of(region))).T), is_cut.shape)
+    borders = np.zeros(len(index), bool)
+    for stride in is_cut.strides:
+        borders |= is_cut.ravel()[index - stride] | is_cut.ravel()[index + stride]
+    return borders

@@ -3,17 +3,9 @@ import sys
 import tomllib
 
 import pytest
-from typer.testing import CliRunner
 
 import hisadask
-from hisadask.cli.main import app
-from tests.helpers import command
-
-
-def invoke(*arguments):
-    outcome = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert outcome.exit_code == 0, outcome.output
-    return outcome.output
+from tests.helpers import command, invoke
 
 
 def test_help_imports_nothing_heavy():

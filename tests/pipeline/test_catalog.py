@@ -68,7 +68,10 @@ def test_the_ecsv_file_is_the_catalogue(result):
         assert (
             read[name].unit == stored[name].unit and read[name].description and read[name].dtype == stored[name].dtype
         )
-        np.testing.assert_allclose(read[name].data, stored[name].data, rtol=1e-12)
+        if name == "flags":
+            assert np.ma.filled(read[name], "").tolist() == stored[name].tolist()
+        else:
+            np.testing.assert_allclose(read[name].data, stored[name].data, rtol=1e-12)
 
 
 @pytest.mark.parametrize(("centre", "seed"), [(120.75, 1), (120.75, 2), (0.0, 3), (0.0, 4)])

@@ -92,7 +92,7 @@ def test_reliable_clouds_with_masses_as_a_table(result, tmp_path):
     assert np.count_nonzero(fits.getdata(tmp_path / "small_delta_t.fits")) == table["n_voxels"].sum()
     for ending in ("tex", "vot"):
         text = " ".join((tmp_path / f"small_catalog.{ending}").read_text().split())
-        assert "R0 = 8.15 kpc" in text and "velocity from -50 to -30 km/s" in text and "lower limits" in text
+        assert "R0 = 8.15 kpc" in text and "velocity from -50 to -30 km/s" in text and "Ranges are for any p" in text
     assert np.nanmax(fits.getdata(tmp_path / "small_column_density.fits")) > 1e19
 
 

@@ -4,14 +4,13 @@ Of the mosaics that observed it, the one with the highest weight there wins; the
 from an edge, of the data on the sky or of the band; then the one listed first.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from hisadask.reading.sky_axes import SkyGrid, unit_vectors
 from hisadask.scratch.job import Job
 
 WEIGHT_STEPS = 20
@@ -23,12 +22,10 @@ BEYOND, UNOBSERVED = -1, -2
 
 
 class Standing(NamedTuple):
-    """What a mosaic's claims rest on. The first two are maps; an edge distance is 0 where it was not searched."""
+    """The maps that a mosaic's claims rest on. The distance to an edge is 0 where it was not searched."""
 
     weight_step: np.ndarray
     edge_arcmin: np.ndarray
-    edge_kms: np.ndarray
-    """By channel."""
 
 
 @lru_cache(12)
@@ -44,12 +41,23 @@ def standing_of(job: Job) -> Standing:
     # A few dropped sight lines are no edge.
     footprint = ndimage.binary_closing(np.pad(searched, 3), iterations=2)
     edge_arcmin = ndimage.distance_transform_edt(footprint, sizes)[3:-3, 3:-3] * searched
+    return Standing(np.rint(WEIGHT_STEPS * weight).astype(np.uint8), edge_arcmin.astype(np.float32))
 
+
+@lru_cache(256)
+def _safety_by_channel(job: Job) -> np.ndarray:
     channels = np.arange(job.layout.shape[0])
     noise = job.variable("noise").read((slice(0, len(channels)),))
     first, last = (channels[np.isfinite(noise)] if np.isfinite(noise).any() else channels)[[0, -1]]
     edge_kms = np.maximum(0, np.minimum(channels - first, last - channels)) * job.sampling.channel_kms
-    return Standing(np.rint(WEIGHT_STEPS * weight).astype(np.uint8), edge_arcmin.astype(np.float32), edge_kms)
+    return np.minimum(edge_kms / SAFE_KMS, 1)
+
+
+def band_safety(job: Job, velocity: np.ndarray) -> np.ndarray:
+    """From 0 at an end of a mosaic's band to 1 well inside it; -1 beyond it."""
+    channel = np.rint(job.grid.channel_of(velocity))
+    is_inside = (channel >= 0) & (channel < job.grid.channels)
+    return np.where(is_inside, _safety_by_channel(job)[np.where(is_inside, channel, 0).astype(int)], -1)
 
 
 class Claim(NamedTuple):
@@ -103,7 +111,7 @@ class SightLines:
             edge_arcmin = claim.edge_arcmin[line[at]].astype(float)
             safety = np.minimum(edge_arcmin / SAFE_ARCMIN, 1)
             if channel is not None:
-                safety = np.minimum(safety, standing_of(claim.job).edge_kms[channel[at]] / SAFE_KMS)
+                safety = np.minimum(safety, _safety_by_channel(claim.job)[channel[at]])
             score = 1e9 * claim.weight_step[line[at]] + 1e5 * np.rint(1000 * safety) + edge_arcmin.round(2)
 
             wins = score > best[at]
@@ -111,20 +119,3 @@ class SightLines:
                 wins[wins] = np.isfinite(claim.values("t_obs", line[at[wins]], channel[at[wins]]))
             owner[at[wins]], best[at[wins]] = key, score[wins]
         return owner
-
-
-def caps(skies: Sequence[SkyGrid]) -> np.ndarray:
-    """For each grid, a circle round it: a unit vector to its middle, and a radius in radians."""
-    rows = []
-    for sky in skies:
-        middle, edge = unit_vectors(*sky.galactic(*(np.array(sky.shape) - 1) / 2)), unit_vectors(*sky.outline())
-        radius = np.nanmax(np.arccos(np.clip(edge @ middle, -1, 1))) + 3 * np.radians(max(sky.pixel_arcmin()) / 60)
-        rows.append([*middle, 1.02 * radius])
-    return np.array(rows)
-
-
-def near(sky: SkyGrid, jobs: Sequence[Job], circles: np.ndarray) -> dict[int, Job]:
-    """The mosaics, by their place in ``jobs``, whose ``caps`` overlap a grid's."""
-    (cap,) = caps([sky])
-    overlaps = np.arccos(np.clip(circles[:, :3] @ cap[:3], -1, 1)) <= circles[:, 3] + cap[3]
-    return {key: jobs[key] for key in np.flatnonzero(overlaps).tolist()}
