@@ -26,6 +26,7 @@ class Mosaics:
     """For each mosaic of a merged survey, the survey's label for each of its own; 0 for one with no row."""
     owner_map: ChunkedArray | None = None
     """A merged survey's map ``mosaic``, which spares working it out again."""
+    ties_by_middle: bool = True
 
     @classmethod
     def of_one(cls, arrays: Arrays) -> "Mosaics":
@@ -73,7 +74,7 @@ class Territory:
     @cached_property
     def lines(self) -> SightLines:
         """The claims on the box's sight lines."""
-        return SightLines(self.jobs, *self.grid.sky.galactic(*np.mgrid[self.box]))
+        return SightLines(self.jobs, *self.grid.sky.galactic(*np.mgrid[self.box]), self.mosaics.ties_by_middle)
 
     @cached_property
     def usual_owner(self) -> np.ndarray:

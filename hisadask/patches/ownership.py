@@ -1,7 +1,7 @@
 """Which mosaic each voxel of the sky belongs to.
 
 Of the mosaics that observed it, the one with the highest weight there wins; then the one in which it lies furthest
-from an edge, of the data on the sky or of the band; then the one listed first.
+from an edge, of the data on the sky or of the band; then the one whose middle is nearest; then the one listed first.
 """
 
 from collections.abc import Mapping
@@ -13,6 +13,8 @@ from scipy import ndimage
 
 from hisadask.scratch.job import Job
 
+TIES_KEY = "ties_by_middle"
+"""In the summary of a survey that was merged by this rule."""
 WEIGHT_STEPS = 20
 """Weights that differ by less than a step count as equal."""
 SAFE_ARCMIN, SAFE_KMS = 20.0, 12.0
@@ -75,6 +77,13 @@ class Claim(NamedTuple):
         nearest = np.rint(self.job.grid.channel_of(velocity))
         return np.where((nearest >= 0) & (nearest < self.job.grid.channels), nearest, -1).astype(np.int64)
 
+    def nearness(self, line: np.ndarray) -> np.ndarray:
+        """Falls from 2**20 - 1 with the distance from the mosaic's middle, in steps of a hundredth of an arcmin."""
+        (_, ny, nx), sampling = self.job.grid.shape, self.job.sampling
+        along_y = (self.y[line] - (ny - 1) / 2) * sampling.pixel_y_arcmin
+        along_x = (self.x[line] - (nx - 1) / 2) * sampling.pixel_x_arcmin
+        return np.maximum(0, 2**20 - 1 - 100 * np.hypot(along_y, along_x))
+
     def values(self, name: str, line: np.ndarray, channel: np.ndarray | None = None) -> np.ndarray:
         """A map's values on sight lines that the mosaic covers, or a cube's in some of their channels."""
         array, index = self.job.variable(name), [*([] if channel is None else [channel]), self.y[line], self.x[line]]
@@ -87,7 +96,9 @@ class Claim(NamedTuple):
 class SightLines:
     """Some sight lines, numbered in raster order, and the claims on them of the mosaics in ``jobs``."""
 
-    def __init__(self, jobs: Mapping[int, Job], glon: np.ndarray, glat: np.ndarray) -> None:
+    def __init__(self, jobs: Mapping[int, Job], glon: np.ndarray, glat: np.ndarray, by_middle: bool) -> None:
+        """A survey that an earlier release merged did not settle ties ``by_middle``."""
+        self._by_middle = by_middle
         self.claims: dict[int, Claim] = {}
         for key in sorted(jobs):
             sky = jobs[key].grid.sky
@@ -101,7 +112,7 @@ class SightLines:
 
     def owners(self, line: np.ndarray, velocity: np.ndarray | None = None) -> np.ndarray:
         """The key of the owner of each voxel, or without velocities of each sight line as a whole."""
-        owner, best = np.full(len(line), BEYOND), np.full(len(line), -1.0)
+        owner, best = np.full(len(line), BEYOND), np.full(len(line), -1, np.int64)
         for key, claim in self.claims.items():
             channel = None if velocity is None else claim.channels(velocity)
             reaches = claim.covers[line] if channel is None else claim.covers[line] & (channel >= 0)
@@ -112,7 +123,10 @@ class SightLines:
             safety = np.minimum(edge_arcmin / SAFE_ARCMIN, 1)
             if channel is not None:
                 safety = np.minimum(safety, _safety_by_channel(claim.job)[channel[at]])
-            score = 1e9 * claim.weight_step[line[at]] + 1e5 * np.rint(1000 * safety) + edge_arcmin.round(2)
+            nearness = claim.nearness(line[at]) if self._by_middle else 0
+            score = claim.weight_step[line[at]].astype(np.int64)
+            for rank, room in ((1000 * safety, 2**10), (100 * edge_arcmin, 2**22), (nearness, 2**20)):
+                score = score * room + np.rint(rank).astype(np.int64)
 
             wins = score > best[at]
             if channel is not None:

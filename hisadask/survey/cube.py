@@ -8,7 +8,7 @@ import xarray as xr
 
 from hisadask.errors import HisaError
 from hisadask.patches.mosaics import Mosaics
-from hisadask.patches.ownership import UNOBSERVED, SightLines
+from hisadask.patches.ownership import TIES_KEY, UNOBSERVED, SightLines
 from hisadask.patches.view import Source, View
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
@@ -35,7 +35,8 @@ def mosaic_stores(survey: xr.Dataset) -> dict[str, str]:
 def owner_at(survey: xr.Dataset, glon: float, glat: float, velocity: float) -> str:
     """The name of the mosaic that owns a voxel; if none has searched it, of one that covers it."""
     stores = mosaic_stores(survey)
-    lines = SightLines(dict(enumerate(jobs_of(stores.values()))), np.array([glon]), np.array([glat]))
+    jobs = dict(enumerate(jobs_of(stores.values())))
+    lines = SightLines(jobs, np.array([glon]), np.array([glat]), TIES_KEY in summary_of(survey))
     (key,) = lines.owners(np.zeros(1, int), np.array([velocity]))
     if key == UNOBSERVED:
         key = next(key for key, claim in lines.claims.items() if claim.channels(np.array([velocity]))[0] >= 0)
@@ -71,4 +72,6 @@ def _open_mosaics(survey: xr.Dataset, stores: dict[str, str]) -> Mosaics:
         labels[key][rows["mosaic_label"]] = rows["label"]
     manifest = manifest_of(survey.encoding["source"])
     owner_map = manifest.array("mosaic") if manifest and manifest.attributes[FORMAT_KEY] > 1 else None
-    return Mosaics(dict(enumerate(jobs)), Grid.of_attributes(survey.attrs), labels, owner_map)
+    return Mosaics(
+        dict(enumerate(jobs)), Grid.of_attributes(survey.attrs), labels, owner_map, TIES_KEY in summary_of(survey)
+    )

@@ -10,6 +10,7 @@ from typing import Any
 from hisadask.errors import HisaError
 from hisadask.patches.maps import tiles_of
 from hisadask.patches.mosaics import Mosaics
+from hisadask.patches.ownership import TIES_KEY
 from hisadask.patches.placement import Region
 from hisadask.patches.view import Source, View
 from hisadask.pipeline.batch import Batch
@@ -125,7 +126,7 @@ def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]
 
         counts, flags = outcome.value
         summary = counts | listed | {"warnings": _warnings(survey, jobs, grid), "task_seconds": busy + outcome.seconds}
-        summary["sampling"] = asdict(jobs[0].sampling)
+        summary |= {"sampling": asdict(jobs[0].sampling), TIES_KEY: True}
         attributes = {
             "name": files.name_of(output.folder),
             "identity": survey.identity(),

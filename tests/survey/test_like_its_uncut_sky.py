@@ -5,22 +5,28 @@ import pytest
 from astropy.io import fits
 
 import hisadask
-from hisadask import Model
+from hisadask import Absorber, Model
 from tests.helpers import run_here, write_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore::hisadask.HisaWarning")
-SHAPE, OVERLAP = (36, 216, 300), 210
-REGIONS = [None, (120.6, 120.95, -0.08, 0.1)]
+SHAPE, OVERLAP = (32, 216, 274), 210
+ACROSS_THE_SEAM = tuple(
+    Absorber(k, y, x - 20, 8, 2.5, 30) for k, y, x in ((12, 90, 192), (18, 104, 190), (21, 112, 205))
+)
+REGIONS = [None, (120.7, 121.35, -0.38, 0.1)]
 SUMMED = ("n_voxels", "integrated_absorption", "glon", "velocity", "line_depth", "line_depth_error", "size", "p_real")
 
 
 @pytest.fixture(scope="module")
 def both(tmp_path_factory, client):
-    folder, model = tmp_path_factory.mktemp("uncut"), Model(3, SHAPE, median_k=90).of_kind("physical")
+    folder, model = (
+        tmp_path_factory.mktemp("uncut"),
+        Model(3, SHAPE, planted=ACROSS_THE_SEAM, median_k=90).of_kind("physical"),
+    )
     paths = hisadask.write_model_survey(folder / "in", model, (1, 2), OVERLAP, uncut=folder / "uncut.fits")
     cube, sky = fits.getdata(folder / "uncut.fits", header=True)
     y, x = np.indices(cube.shape[2:])
-    continuum = write_fits(folder / "continuum.fits", np.float32(5 + 20 * (x + y > 290))[None, None], sky)
+    continuum = write_fits(folder / "continuum.fits", np.float32(5 + 20 * (abs(y - 80 - x / 8) < 3))[None, None], sky)
     write_fits(
         folder / "co.fits",
         np.float32(np.maximum(0, 100 - cube) / 10 + np.random.default_rng(0).normal(0, 0.3, cube.shape)),
@@ -69,7 +75,7 @@ def test_a_census_counts_the_voxels_inside_its_region(both, region):
     sky = both[1].compute()
     bright = (sky.t_u > 80) & (sky.continuum <= 20)
     if region:
-        bright &= (abs(sky.glon - np.mean(region[:2])) <= 0.1751) & (abs(sky.glat - np.mean(region[2:])) <= 0.0901)
+        bright &= (abs(sky.glon - np.mean(region[:2])) <= 0.3251) & (abs(sky.glat - np.mean(region[2:])) <= 0.2401)
     rows = survey[survey["axis"] == "glat"]
     assert (rows["bright_voxels"].sum(), rows["hisa_voxels"].sum()) == (bright.sum(), (bright & (sky.label > 0)).sum())
 
