@@ -129,6 +129,13 @@ class SpectralConfig(Section):
         """The value of one of ``BY_BAND_KEYS`` if it was given, and None if it is only the default."""
         return getattr(self, key) if key in self.model_fields_set else None
 
+    def __iter__(self) -> Any:
+        """So that a section that is made from another's values has its rule."""
+        return iter(self.model_dump().items())
+
+    def __repr_args__(self) -> Any:
+        return self.model_dump().items()
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SpectralConfig) and self.model_dump() == other.model_dump()
 

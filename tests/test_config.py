@@ -108,3 +108,8 @@ def test_a_code_page_is_refused_by_line(tmp_path):
 
 def test_the_parameter_page_is_current():
     assert (ROOT / "docs" / "parameters.md").read_text() == page()
+
+
+def test_a_section_made_from_anothers_values_keeps_its_rule():
+    config = Config()
+    assert config.updated({"spectral": dict(config.spectral) | {"gain": 0.2}}).spectral.rule == config.spectral.rule

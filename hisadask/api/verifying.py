@@ -3,6 +3,7 @@
 from hisadask.errors import HisaError
 from hisadask.store import files
 from hisadask.store.results import Output, faults_of
+from hisadask.store.zipped import is_sealed_zip, zipped_faults
 from hisadask.survey.members import merged_before
 
 
@@ -14,7 +15,7 @@ def verify(path: files.Location) -> dict[str, list[str]]:
     Parameters
     ----------
     path
-        A ``.zarr`` store or an output folder. A survey's mosaics are checked with it.
+        A ``.zarr`` store, which may be zipped, or an output folder. A survey's mosaics are checked with it.
 
     Returns
     -------
@@ -28,6 +29,8 @@ def verify(path: files.Location) -> dict[str, list[str]]:
     folder = files.resolve(path)
     if not files.exists(folder):
         raise HisaError(f"{path}: no such store or folder")
+    if files.is_file(folder):
+        return {folder: list(zipped_faults(folder)) if is_sealed_zip(folder) else ["it has no seal"]}
     if folder.endswith(".zarr") or files.exists(f"{folder}/zarr.json"):
         return {folder: list(faults_of(folder))}
 

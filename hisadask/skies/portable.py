@@ -17,7 +17,9 @@ LEAST_EXPONENT = -60.0
 
 
 def exp(exponent: ArrayLike) -> np.ndarray:
-    """e ** exponent, to 1 part in 1e12. It is float32 for float32, and else float64."""
+    """e ** exponent, to 1 part in 1e11 from -60 to 100, and held at -60 below that.
+
+    It is float32 for float32, and else float64."""
     exponent = np.asarray(exponent)
     flat = np.ascontiguousarray(exponent, np.float32 if exponent.dtype == np.float32 else float).ravel()
     out = np.empty_like(flat)

@@ -1,7 +1,6 @@
 """Opening a store in xarray, so that a missing or damaged chunk is an error when it is read, and never zeros."""
 
 import warnings
-import zipfile
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,13 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
 from hisadask.errors import HisaError
 from hisadask.store import files
-from hisadask.store.checksums import Manifest
+from hisadask.store.checksums import REMEDY, Damaged, Manifest
 from hisadask.store.encoding import encodings_of, tell_encodings
 from hisadask.store.metadata import is_ours
 from hisadask.store.results import FORMAT_KEY, INTACT_KEY, Output, check_format, manifest_of, stores_in, unfinished_in
 from hisadask.store.scaled_integers import Steps
 from hisadask.store.variables import VARIABLES
+from hisadask.store.zipped import is_sealed_zip, root_in, zipped_faults
 
 
 class CheckedStore(WrapperStore):
@@ -43,6 +43,8 @@ def open_store(path: files.Location, kind: str = "cube") -> xr.Dataset:
     """A finished store, or a copy that xarray made of one, as a lazy Dataset. That of a cube gains ``t_u``."""
     store = files.resolve(path)
     manifest, data = manifest_of(store), None
+    if files.is_file(store) and is_sealed_zip(store) and (fault := next(zipped_faults(store), "")):
+        raise Damaged(f"{store}: {fault}; {REMEDY}")
     if manifest or files.is_file(store) or any(files.exists(f"{store}/{root}") for root in ("zarr.json", ".zgroup")):
         data = _lazily(store, manifest)
     if data is None or FORMAT_KEY not in data.attrs:
@@ -84,7 +86,7 @@ def _lazily(store: str, manifest: Manifest | None) -> xr.Dataset | None:
         )
     try:
         with warnings.catch_warnings(action="ignore"):
-            group = _root_in(store) if isinstance(inner, ZipStore) else None
+            group = root_in(store) if isinstance(inner, ZipStore) else None
             decodes: Any = dict.fromkeys(_sealed_names(manifest), False) or True
             data = xr.open_zarr(
                 CheckedStore(inner, manifest), group=group, mask_and_scale=decodes, decode_timedelta=False
@@ -119,14 +121,6 @@ def _in_our_types(data: xr.Dataset, manifest: Manifest | None) -> xr.Dataset:
         elif variable.dtype != usual:
             data[name] = variable.astype(usual)
     return data
-
-
-def _root_in(path: str) -> str | None:
-    """A zip may hold a store's files, or its folder."""
-    with zipfile.ZipFile(path) as archive:
-        names = archive.namelist()
-    roots = [name.rpartition("/")[0] for name in names if name.rpartition("/")[2] in ("zarr.json", ".zgroup")]
-    return min(roots, key=len) or None
 
 
 def _not_a_result(path: files.Location, store: str) -> HisaError:

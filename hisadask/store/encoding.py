@@ -1,7 +1,7 @@
 """The ``encoding`` of an opened variable.
 
 xarray uses it both to tell how a variable was stored and to decide how a copy is stored. Our codecs would stop a copy
-in Zarr 2, our chunks would stop one of a slice, and a packing would round new values. So those entries answer when they
+in Zarr 2, our chunks would stop one of a slice, and our types would round new values. So those entries answer when they
 are asked for by name, but are not among the items that xarray hands on.
 """
 
@@ -55,6 +55,6 @@ def tell_encodings(data: xr.Dataset, encodings: Mapping[Any, Mapping[Any, Any]])
     """Give the variables their encodings, in place."""
     for name, stored in encodings.items():
         variable = data.variables[name]
-        portable = {"dtype": variable.dtype, "preferred_chunks": stored.get("preferred_chunks", {})}
-        variable._encoding = StoredEncoding(portable, stored)  # the public setter would make a plain dict of it
+        portable, told = {"preferred_chunks": stored.get("preferred_chunks", {})}, {**stored, "dtype": variable.dtype}
+        variable._encoding = StoredEncoding(portable, told)  # the public setter would make a plain dict of it
     return data

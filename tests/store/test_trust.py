@@ -199,3 +199,19 @@ def test_one_spectrum_reads_about_one_spectrum(result, model_file, monkeypatch):
     monkeypatch.setattr(FitsImage, "read", lambda *given: sizes.append((values := read(*given)).size) or values)
     np.testing.assert_array_equal(hisadask.open_cube(model_file)[:, 46, 47], result.t_obs[:, 46, 47])
     assert sum(sizes) == 56
+
+
+def test_a_zipped_store_is_checked_against_its_seal(store, tmp_path):
+    whole = shutil.make_archive(tmp_path / "whole", "zip", store.parent, store.name)
+    assert hisadask.open_result(whole).label.any() and hisadask.verify(whole) == {whole: []}
+    (store / "t_obs/c.1.0.0").unlink()
+    damaged = shutil.make_archive(tmp_path / "damaged", "zip", store)
+    assert hisadask.verify(damaged) == {damaged: ["t_obs/c.1.0.0 is missing"]}
+    with pytest.raises(HisaError, match=r"t_obs/c\.1\.0\.0 is missing"):
+        hisadask.open_result(damaged)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_encoding_does_not_round_what_a_user_saves(result, tmp_path):
+    result[["searched", "label"]].reindex(x=np.arange(100)).chunk(-1).to_zarr(tmp_path / "padded.zarr")
+    assert xr.open_zarr(tmp_path / "padded.zarr").isel(x=99).to_dataarray().isnull().all()
