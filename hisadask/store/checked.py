@@ -89,7 +89,11 @@ def _lazily(store: str, manifest: Manifest | None) -> xr.Dataset | None:
             group = root_in(store) if isinstance(inner, ZipStore) else None
             decodes: Any = dict.fromkeys(_sealed_names(manifest), False) or True
             data = xr.open_zarr(
-                CheckedStore(inner, manifest), group=group, mask_and_scale=decodes, decode_timedelta=False
+                CheckedStore(inner, manifest),
+                group=group,
+                consolidated=False if group else None,
+                mask_and_scale=decodes,
+                decode_timedelta=False,
             )
     except HisaError:
         raise
