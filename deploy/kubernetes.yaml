@@ -13,7 +13,7 @@ spec:
         - {name: tls, secret: {secretName: hisadask-tls}}
       containers:
         - name: worker
-          image: hisadask:0.2.1
+          image: hisadask:0.3.0
           args: [dask, worker, "tls://hisadask-scheduler:8786", --name, $(DASK_WORKER_NAME), --nthreads, "1",
                  --memory-limit, 2GB, --no-dashboard,
                  --tls-ca-file, /tls/cert.pem, --tls-cert, /tls/cert.pem, --tls-key, /tls/key.pem]
@@ -28,7 +28,7 @@ spec:
       volumes: *volumes
       containers:
         - name: scheduler
-          image: hisadask:0.2.1
+          image: hisadask:0.3.0
           args: [dask, scheduler, --dashboard-address, "127.0.0.1:8787", --preload, hisadask.cluster.page,
                  --tls-ca-file, /tls/cert.pem, --tls-cert, /tls/cert.pem, --tls-key, /tls/key.pem]
           ports:

@@ -20,6 +20,7 @@ REVISABLE = ("rating.", "catalog.")
 """A change to these parameters needs no new search."""
 BY_BAND_KEYS = ("noise_fwhm_channels", "empty_band_scale", "filled_band_scale")
 """Giving any of these chooses the stop by band, so one that was not given is written out as unset."""
+UNNAMED_BEFORE = {"rating.source": "table", "spectral.noise_rule": "measured", "spectral.search_channel_kms": 0.0}
 
 
 def _parameter(default: Any, meaning: str, unit: str = "", section: str = "", **limits: Any) -> Any:
@@ -77,8 +78,10 @@ class SpectralConfig(Section):
     """The spectral search."""
 
     box_arcmin: float = _parameter(2.1, "Side of the box that averages O into S", "arcmin", "2.2", gt=0)
-    noise_rule: Literal["measured", "paper"] = _parameter(
-        "measured", "The CLEAN stops by the measured noise of the bright channels, or by the paper's rule as printed"
+    noise_rule: Literal["converged", "measured", "paper"] = _parameter(
+        "converged",
+        "The CLEAN runs to stop_fraction, and sigma_pos is that of O - U; or it stops by the measured noise of the "
+        "bright channels; or by the paper's rule as printed",
     )
     noise_fwhm_channels: float = _parameter(
         1.6,
@@ -87,9 +90,14 @@ class SpectralConfig(Section):
         ge=0,
         le=50,
     )
-    noise_scale: float = _parameter(1.0, "Factor on the level at which the CLEAN stops", gt=0)
+    noise_scale: float = _parameter(
+        1.0, "Factor on the level at which the CLEAN stops, or on sigma_pos if it converges", gt=0
+    )
     empty_band_scale: float = _parameter(1.4, "The factor on that noise where a third of the band is empty (1.4)", gt=0)
     filled_band_scale: float = _parameter(0.85, "The same where emission fills every third (0.85)", gt=0)
+    search_channel_kms: float = _parameter(
+        0.82, "Narrower channels are averaged to about this for both searches; 0 keeps them", "km/s", ge=0
+    )
     clean_fwhm_kms: float = _parameter(8.0, "W_char, the FWHM of the CLEAN kernel", "km/s", "2.2", gt=0)
     clip: float = _parameter(0.8, "Share of R_max above which R is corrected", "", "2.2", gt=0, lt=1)
     gain: float = _parameter(0.25, "CLEAN loop gain", "", "2.2", gt=0, le=1)
@@ -143,10 +151,15 @@ class SpectralConfig(Section):
         return hash(tuple(self.model_dump().values()))
 
     @property
-    def rule(self) -> Literal["measured", "paper", "by band"]:
+    def rule(self) -> Literal["converged", "measured", "paper", "by band"]:
         """The rule for the noise that is in force."""
         by_band = self.noise_rule != "paper" and any(self.given(key) is not None for key in BY_BAND_KEYS)
         return "by band" if by_band else self.noise_rule
+
+    @property
+    def measures_noise(self) -> bool:
+        """Whether the searches use the noise that was measured across the sky, and not each spectrum's own."""
+        return self.rule in ("converged", "measured")
 
 
 class SpatialConfig(Section):
@@ -191,7 +204,7 @@ class ExtractionConfig(Section):
 
 
 class DeepConfig(Section):
-    """The deep method. It also takes the cuts on T_U, weight and continuum absorption."""
+    """The deep method. It also takes the cuts on T_U (of a smooth background), weight and continuum absorption."""
 
     min_chance: float = _parameter(0.75, "Least chance of absorption that the network gives a voxel", gt=0, lt=1)
 
@@ -242,8 +255,12 @@ class Config(Section):
 
     @classmethod
     def stored(cls, text: str) -> "Config":
-        """The parameters in a store. One that names no source of ratings was rated by a table."""
-        return cls.model_validate({"rating": {"source": "table"}} | json.loads(text))
+        """The parameters in a store. What an earlier release did not name, it did as ``UNNAMED_BEFORE`` says."""
+        values = json.loads(text)
+        for key, value in UNNAMED_BEFORE.items():
+            section, name = key.split(".")
+            values.setdefault(section, {}).setdefault(name, value)
+        return cls.model_validate(values)
 
     def flat(self) -> dict[str, Any]:
         """Values by ``section.key``."""

@@ -9,30 +9,37 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
 
 from hisadask import Sampling
 from hisadask.evaluation import realism, truth
 from hisadask.figures.canvas import canvas
 from hisadask.search.cube_noise import measure_noise
 from hisadask.skies.profiles import read_profiles
-from hisadask.skies.sky import Sky
 from workflows import method_families
+from workflows.known_skies import UNRATED, KnownSky
 from workflows.method_families import METHODS, Counts
 
-FIRST_SEED, LEAST_IN_TENTH = 40_000, 200
+FIRST_SEED, LEAST_IN_TENTH = 50_000, 200
+HEADLINE = ("physical", "fluid", "cloudlets", "slice+null")
 Pooled = dict[str, dict[str, Counts]]
 
 
+def seeds_of(family: str, first_seed: int, models: int) -> range:
+    """The families of the headline figures get three times as many."""
+    return range(first_seed, first_seed + models * (3 if family in HEADLINE else 1))
+
+
 def pooled_counts(folder: Path, data: Path | None, first_seed: int, models: int, methods: list[str]) -> Pooled:
-    """By family and method, summed over the seeds. Physical skies get twice as many."""
+    """By family and method, summed over the seeds."""
     pooled: Pooled = {}
     for name, model_of in method_families.families(data).items():
         saved = []
-        for seed in range(first_seed, first_seed + models * (2 if name == "physical" else 1)):
-            paths = {method: folder / f"{name}-{seed}-{method}.npz" for method in methods}
-            if missing := {method: METHODS[method] for method, path in paths.items() if not path.exists()}:
-                for method, counts in method_families.count(model_of(seed), missing).items():
-                    np.savez(paths[method], allow_pickle=False, **counts)
+        for seed in seeds_of(name, first_seed, models):
+            sky = KnownSky(folder / f"{name}-{seed}", model_of(seed))
+            paths = {method: sky.folder / f"{method}.npz" for method in methods}
+            for method in (method for method, path in paths.items() if not path.exists()):
+                np.savez(paths[method], allow_pickle=False, **method_families.count(sky, method))
             saved.append({method: dict(np.load(path)) for method, path in paths.items()})
         pooled[name] = {
             method: {key: np.sum([each[method][key] for each in saved], axis=0) for key in saved[0][method]}
@@ -50,9 +57,15 @@ def table(heading: str, rows: Iterable[list[str]]) -> None:
 def scores_row(name: str, by_method: dict[str, Counts]) -> list[str]:
     """Each score for each method."""
     formats = {"found_below_10k": ".2f", "found_below_20k": ".2f", "true_share": ".2f", "false_share": ".3%"}
-    formats["integral_recovered"] = ".2f"
+    formats |= {"sure_false_share": ".3%", "integral_recovered": ".2f", "depth_ratio": ".2f"}
     scores = [truth.scores(sums) for sums in by_method.values()]
     return [name, *(", ".join(format(each[key], style) for each in scores) for key, style in formats.items())]
+
+
+def false_features_row(name: str, by_method: dict[str, Counts]) -> list[str]:
+    """For each method: the false features, and how many the summaries expect."""
+    cells = ("{:,.0f}; {:,.0f} ({:,.0f}-{:,.0f})".format(*sums["false_features"]) for sums in by_method.values())
+    return [name, *cells]
 
 
 def ratings_row(name: str, method: str, sums: Counts) -> list[str]:
@@ -113,16 +126,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--data", type=Path, metavar="DATA")
-    parser.add_argument("--models", type=int, default=3, help="for each family")
+    parser.add_argument("--models", type=int, default=1, help="for each family; 3 times that for the headline ones")
     parser.add_argument("--seed", type=int, default=FIRST_SEED)
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     parser.add_argument("--install", action="store_true", help="copy the plot into docs/")
+    parser.add_argument("--prepare", action="store_true", help="do only what needs no network")
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
+    if given.prepare:
+        for name, model_of in method_families.families(given.data).items():
+            for seed in seeds_of(name, given.seed, given.models):
+                KnownSky(given.folder / f"{name}-{seed}", model_of(seed)).result("paper", UNRATED)
+        return
     pooled = pooled_counts(given.folder, given.data, given.seed, given.models, given.methods)
 
-    heading = "Sky|Found below -10 K|Found below -20 K|True share|False, of bright voxels|Integral recovered"
+    heading = "Sky|Found below -10 K|Found below -20 K|True share|False, of bright voxels|False and rated 0.9"
+    heading += "|Integral recovered|Depth over the truth"
     table(heading, (scores_row(*family) for family in pooled.items()))
+    table("|".join(["Sky", *given.methods]), (false_features_row(*family) for family in pooled.items()))
     heading = "Sky|Method|Voxels at 0.9: true|Largest miss|Features at 0.9: true|Largest miss|Unrated"
     table(heading, (ratings_row(name, *each) for name, by_method in pooled.items() for each in by_method.items()))
     rows = (row for name in ("flat", "peak") for row in puck_rows(name, pooled[f"isolated pucks, {name}"]))
@@ -131,10 +152,10 @@ def main() -> None:
     if given.install:
         shutil.copy(given.folder / "methods.png", Path(__file__).parents[1] / "docs/figures")
     if given.data:
-        on_real_data(given.data, given.seed, given.methods)
+        on_real_data(given.data, given.folder, given.methods)
 
 
-def on_real_data(data: Path, seed: int, methods: list[str]) -> None:
+def on_real_data(data: Path, folder: Path, methods: list[str]) -> None:
     """Real dips as clouds and as gaps, and the models' statistics beside the slice's."""
     rows = []
     for name, dip in method_families.real_dips(data).items():
@@ -147,9 +168,9 @@ def on_real_data(data: Path, seed: int, methods: list[str]) -> None:
 
     real = read_profiles(str(data / "cgps_lv_slice.csv"), np.random.default_rng(0)).spectra.T[:, None, 161:]
     rows = [statistics_row("The real slice, at l > 143 deg", [real.astype(np.float32)])]
-    for name in ("physical", "slice+null", "cgps+turbulent", "paper"):
-        models = map(method_families.families(data)[name], range(seed, seed + 4))
-        rows.append(statistics_row(name, [Sky(model).cubes().t_obs for model in models]))
+    for name in ("physical", "fluid", "cloudlets", "slice+null", "cgps+turbulent", "paper"):
+        paths = sorted(folder.glob(f"{name}-*/model.fits"))
+        rows.append(statistics_row(name, [fits.getdata(path)[0].astype(np.float32) for path in paths]))
     table("Sky|Correlation, 1-3 channels|1-4 pixels|Noise at 0 and 74 K|Roughness (K)|Line width (km/s), number", rows)
 
 

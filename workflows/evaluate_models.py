@@ -10,13 +10,12 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-TABLES = {"paper": 64, "cgps": 32, "cgps+weighted": 24}
+TABLES = {"paper": 6, "cgps": 4, "cgps+weighted": 4}
 """The kinds that a shipped table is made from, and their numbers of models."""
 HARDER = ("null", "turbulent", "turbulent+null", "filaments", "cgps+null", "cgps+turbulent", "cgps+turbulent+null")
-FRESH_MODELS = {"paper": 32, "cgps": 16, "cgps+weighted": 16}
-FRESH_SEED, HARDER_MODELS = 3000, 4
-BY_BAND = ("--set", "spectral.empty_band_scale=1.4", "--set", "rating.source=table")
-"""The tables are made with the noise rule that goes by the kind of band (docs/method.md)."""
+FRESH_MODELS = {"paper": 1, "cgps": 1, "cgps+weighted": 1}
+FRESH_SEED, HARDER_MODELS = 3000, 1
+BY_TABLE = ("--set", "rating.source=table")
 
 
 def main() -> None:
@@ -27,11 +26,12 @@ def main() -> None:
     parser.add_argument(
         "--install", action="store_true", help="copy the tables into the package and the figures into docs/"
     )
+    parser.add_argument("--times", type=int, default=1, help="use this many times as many models")
     given, rest = parser.parse_known_args()
 
     def evaluate(name: str, kind: str, models: int, *more: str | Path | int) -> None:
         print(f"\n== {name}", flush=True)
-        options = ["-o", given.folder / name, "--kind", kind, "--models", models, *BY_BAND, *more, *rest]
+        options = ["-o", given.folder / name, "--kind", kind, "--models", given.times * models, *BY_TABLE, *more, *rest]
         subprocess.run([sys.executable, "-m", "hisadask", "evaluate", *map(str, options)], check=True)
 
     for kind, models in TABLES.items() if "tables" in given.steps else ():

@@ -1,12 +1,12 @@
 """Fit hisadask/deep/ratings.json: what the network's log odds mean for each method's voxels and features.
 
-Run it after the network is retrained, or the paper's method changed. It resumes from FOLDER. Its seeds are used by
-no test and no validation, and it sees no real data.
+Run it after the network is retrained, or the paper's method changed. It resumes from FOLDER, so give it a new one
+then. Its seeds are used by no test and no validation, and it sees no real data and no sky of cloudlets.
 """
 
 import argparse
 import json
-import tempfile
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -16,40 +16,34 @@ from scipy import optimize
 from scipy.special import expit, logit
 
 from hisadask import Config, Model, write_model
-from hisadask.deep.ratings import CALIBRATIONS, KNOTS, Calibration, beams_of, calibration, feature_terms
-from hisadask.evaluation.trials import search_model
-from hisadask.evaluation.truth import match_model
+from hisadask.deep.ratings import CALIBRATIONS, KNOTS, Calibration, beams_of, calibration, feature_terms, richness_terms
 from hisadask.sampling import Sampling
+from workflows.known_skies import UNRATED, KnownSky
 
-FIRST_SEED, SHAPE, METHODS = 20_000, (96, 224, 224), ("paper", "deep")
-KINDS = {
-    "physical": 10,
-    "physical+null": 2,
-    "cgps+turbulent": 4,
-    "cgps+turbulent+pucks": 2,
-    "paper": 3,
-    "cgps+pucks": 2,
-}
-KINDS |= {"synthesis+peak+pucks": 2}
+FIRST_SEED, SHAPE, METHODS = 20_000, (72, 192, 192), ("paper", "deep")
+KINDS = {"physical": 5, "physical+null": 1, "fluid": 3, "fluid+null": 1, "cgps+turbulent+pucks": 2, "paper": 1}
+KINDS |= {"cgps+pucks": 1, "synthesis+peak+pucks": 1, "profiles": 3}
+"""How many models of each. ``profiles`` are pucks on emission that is built from the rows of a physical null sky."""
 
 
-def collect(folder: Path) -> None:
-    """For each model and method, save the found voxels' log odds, labels and truth."""
-    kinds = [kind for kind, count in KINDS.items() for _ in range(count)]
-    for seed, kind in enumerate(kinds, FIRST_SEED):
-        if (saved := folder / f"{seed}.npz").exists():
-            continue
-        arrays = {}
-        with tempfile.TemporaryDirectory() as scratch:
-            model = Model(seed, SHAPE).of_kind(kind)
-            path = write_model(f"{scratch}/model.fits", model if model.physical else replace(model, median_k=85))
-            for method in METHODS:
-                found = match_model(search_model(path, Config(method=method)), path).found  # type: ignore[arg-type]
-                shipped = logit(np.clip(found["f_true"].astype(float), 1e-7, 1 - 1e-7))
-                log_odds = np.interp(shipped, calibration(method).voxel, KNOTS)
-                arrays[method] = np.array([log_odds, found["label"], found["true_delta_t"] < 0, found["is_clear"]])
-        np.savez(saved, allow_pickle=False, kind=kind, **arrays)
-        print(f"{kind}, seed {seed}", flush=True)
+def skies(folder: Path) -> Iterator[tuple[str, KnownSky]]:
+    """Each model, with its kind."""
+    if not (rows := folder / "rows.fits").exists():
+        write_model(rows, Model(FIRST_SEED - 1, (72, 32, 768)).of_kind("physical+null"), truth=False)
+    for seed, kind in enumerate((kind for kind, count in KINDS.items() for _ in range(count)), FIRST_SEED):
+        model = Model(seed, SHAPE).of_kind("synthesis+pucks" if kind == "profiles" else kind)
+        model = replace(model, profiles=str(rows.resolve())) if kind == "profiles" else model
+        yield kind, KnownSky(folder / str(seed), model if model.has_gas else replace(model, median_k=85))
+
+
+def found_voxels(sky: KnownSky, method: str) -> np.ndarray:
+    """(3, voxel): the log odds, the label and the truth of what a method finds."""
+    if not (saved := sky.folder / f"{method}.npy").exists():
+        found = sky.matched(sky.result(method, Config().updated({"method": method}))).found
+        shipped = logit(np.clip(found["f_true"].astype(float), 1e-7, 1 - 1e-7))
+        log_odds = np.interp(shipped, calibration(method).voxel, KNOTS)
+        np.save(saved, np.array([log_odds, found["label"], found["true_delta_t"] < 0]))
+    return np.load(saved)
 
 
 def logistic(terms: np.ndarray, true: np.ndarray, weight: np.ndarray, start: np.ndarray, bounds: list) -> np.ndarray:
@@ -63,51 +57,75 @@ def logistic(terms: np.ndarray, true: np.ndarray, weight: np.ndarray, start: np.
     return optimize.minimize(loss, start, jac=True, bounds=bounds, options={"ftol": 1e-12, "gtol": 1e-8}).x
 
 
+def balanced(counts: list[int], kinds: list[str]) -> np.ndarray:
+    """A kind counts as the square root of its items, so that neither the richest nor the poorest decides."""
+    totals = {kind: sum(count for count, other in zip(counts, kinds, strict=True) if other == kind) for kind in kinds}
+    return np.repeat([max(1, totals[kind]) ** -0.5 for kind in kinds], counts)
+
+
+def features_of(voxels: np.ndarray, rating: Calibration) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each feature's mean f_true, its size in beams, and whether it is true."""
+    log_odds, label, true = voxels
+    sums = np.array([np.bincount(label.astype(int), each, 1) for each in (None, rating.f_true(log_odds), true)])
+    size, rated, true = sums[:, sums[0] > 0]
+    return rated / size, beams_of(size, Sampling()), true >= size / 2
+
+
 def fit(models: list[np.ndarray], kinds: list[str]) -> Calibration:
-    """Each kind counts as the square root of its voxels, so that neither the richest nor the poorest decides."""
-
-    def balanced(counts: list[int]) -> np.ndarray:
-        totals = {
-            kind: sum(count for count, other in zip(counts, kinds, strict=True) if other == kind) for kind in kinds
-        }
-        return np.repeat([max(1, totals[kind]) ** -0.5 for kind in kinds], counts)
-
-    clear = [model[:, model[3] > 0] for model in models]
-    log_odds, _, true, _ = np.concatenate(clear, axis=1)
+    """One method's calibration."""
+    log_odds, _, true = np.concatenate(models, axis=1)
     ramps = [np.clip(log_odds, low, high) - low for low, high in pairwise(KNOTS)]
     start, rising = np.array([KNOTS[0], *np.ones(len(ramps))]), [(None, None)] + [(0.1, None)] * len(ramps)
-    weight = balanced([model.shape[1] for model in clear])
+    weight = balanced([model.shape[1] for model in models], kinds)
     first, *slopes = logistic(np.column_stack([np.ones_like(true), *ramps]), true, weight, start, rising)
     voxel = Calibration(tuple(np.cumsum([first, *(slopes * np.diff(KNOTS))]).round(3).tolist()), ())
 
-    features = []
-    for log_odds, label, true, is_clear in models:
-        sums = np.array(
-            [np.bincount(label.astype(int), each) for each in (None, voxel.f_true(log_odds), true, is_clear)]
-        )
-        features.append(sums[:, sums[3] > sums[0] / 2])
-    size, rated, true, _ = np.concatenate(features, axis=1)
-    terms, weight = (
-        feature_terms(rated / size, beams_of(size, Sampling())),
-        balanced([each.shape[1] for each in features]),
+    features = [features_of(model, voxel) for model in models]
+    reliability, beams, is_true = map(np.concatenate, zip(*features, strict=True))
+    weight, bounds = (
+        balanced([len(each[0]) for each in features], kinds),
+        [(None, None), (0.1, None), (None, None), (0, None)],
     )
-    feature = logistic(
-        terms, true >= size / 2, weight, np.array([0.0, 1, 0, 0]), [(None, None), (0.1, None), (None, None), (0, None)]
-    )
+    feature = logistic(feature_terms(reliability, beams), is_true, weight, np.array([0.0, 1, 0, 0]), bounds)
     return replace(voxel, feature=tuple(feature.round(3).tolist()))
 
 
-if __name__ == "__main__":
+def fit_richness(catalogues: list[tuple[np.ndarray, np.ndarray]]) -> list[float]:
+    """The weights of ``richness_terms``, from each catalogue's p_real and the truth of its features."""
+    counts = [len(p_real) for p_real, _ in catalogues]
+    terms = np.repeat([richness_terms(p_real) for p_real, _ in catalogues], counts, axis=0)
+    p_real, is_true = map(np.concatenate, zip(*catalogues, strict=True))
+    weight = np.repeat([max(1, count) ** -0.5 for count in counts], counts)
+    terms = np.column_stack([logit(np.clip(p_real, 1e-6, 1 - 1e-6)), terms])
+    return (
+        logistic(terms, is_true, weight, np.array([1.0, 0, 0]), [(1, 1), (0, None), (None, None)])[1:].round(3).tolist()
+    )
+
+
+def main() -> None:
+    """Run what is missing, and print the fit."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--install", action="store_true", help="write the fit into the package")
+    parser.add_argument("--prepare", action="store_true", help="do only what needs no network")
     given = parser.parse_args()
-    given.folder.mkdir(parents=True, exist_ok=True)
-    collect(given.folder)
-    archives = [np.load(path) for path in sorted(given.folder.glob("*.npz"))]
-    names = [str(archive["kind"]) for archive in archives]
-    print(
-        text := json.dumps({method: vars(fit([archive[method] for archive in archives], names)) for method in METHODS})
-    )
+    if given.prepare:
+        for _, sky in skies(given.folder):
+            sky.result("paper", UNRATED)
+        return
+
+    known = list(skies(given.folder))
+    fitted, catalogues = dict[str, object](), []
+    for method in METHODS:
+        models = [found_voxels(sky, method) for _, sky in known]
+        rating = fit(models, [kind for kind, _ in known])
+        fitted[method] = vars(rating)
+        for reliability, beams, is_true in (features_of(model, rating) for model in models):
+            catalogues.append((rating.p_real(reliability, beams), is_true))
+    print(text := json.dumps(fitted | {"richness": fit_richness(catalogues)}))
     if given.install:
         CALIBRATIONS.write_text(text + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -11,12 +11,13 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy import ndimage
 
-from hisadask import Absorber, Config, Model, Sampling, write_model
+from hisadask import Absorber, Config, Model, Sampling
 from hisadask.evaluation import truth
 from hisadask.evaluation.trials import search_model
 from hisadask.sampling import FWHM_PER_SIGMA
 from hisadask.skies.model_files import model_header
 from hisadask.skies.sky import Sky
+from workflows.known_skies import KnownSky
 
 METHODS = {"paper": Config(), "deep": Config(method="deep")}
 SHAPE, GRID_SHAPE = (96, 256, 256), (56, 256, 256)
@@ -30,7 +31,7 @@ def families(data: Path | None) -> dict[str, Callable[[int], Model]]:
     def of_kind(kind: str, **changes: object) -> Callable[[int], Model]:
         return lambda seed: replace(Model(seed, SHAPE).of_kind(kind), **changes)  # type: ignore[arg-type]
 
-    made = {kind: of_kind(kind) for kind in ("physical", "physical+null")}
+    made = {kind: of_kind(kind) for kind in ("physical", "physical+null", "fluid", "cloudlets")}
     made["physical, bright"] = of_kind("physical", median_k=95.0)
     made |= {kind: of_kind(kind, median_k=85.0) for kind in ("cgps+turbulent", "cgps+turbulent+null", "paper", "null")}
     made["isolated pucks, flat"] = lambda seed: replace(puck_grid(seed), median_k=100.0)
@@ -52,19 +53,22 @@ def puck_grid(seed: int) -> Model:
     return Model(seed, GRID_SHAPE, pucks=0, planted=tuple(pucks)).of_kind("synthesis")
 
 
-def count(model: Model, configs: dict[str, Config]) -> dict[str, Counts]:
-    """Each method's tallies on one model. ``by_puck`` is (4, puck): deep voxels, those found, and both integrals."""
-    counts = {}
-    with tempfile.TemporaryDirectory() as folder:
-        path = write_model(f"{folder}/model.fits", model)
-        for method, config in configs.items():
-            matched = truth.match_model(search_model(path, config), path)
-            put_in = matched.put_in
-            deep = put_in["is_clear"] & (put_in["delta_t"] <= -20)
-            summed = deep, deep & (put_in["out_delta_t"] < 0), put_in["delta_t"], put_in["out_delta_t"]
-            by_puck = [np.bincount(put_in["absorber"], each, 17)[1:17] for each in summed]
-            counts[method] = truth.tally(matched) | {"by_puck": np.array(by_puck)}
-    return counts
+def count(sky: KnownSky, method: str) -> Counts:
+    """A method's tallies on one model.
+
+    ``by_puck`` is (4, puck): deep voxels, those found, and both integrals. ``false_features`` holds how many there
+    are, and how many the summary expects, with the two ends of its range.
+    """
+    result = sky.result(method, METHODS[method])
+    matched, summary = sky.matched(result), result.hisa.summary
+    put_in, found = matched.put_in, matched.found
+    deep = put_in["is_clear"] & (put_in["delta_t"] <= -20)
+    summed = deep, deep & (put_in["out_delta_t"] < 0), put_in["delta_t"], put_in["out_delta_t"]
+    by_puck = [np.bincount(put_in["absorber"], each, 17)[1:17] for each in summed]
+
+    false = np.sum(np.bincount(found["label"], found["true_delta_t"] < 0) < np.bincount(found["label"]) / 2)
+    false_features = [false, summary["expected_false_features"], *summary["expected_false_range"]]
+    return truth.tally(matched) | {"by_puck": np.array(by_puck), "false_features": np.array(false_features)}
 
 
 def real_dips(data: Path) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray, float]]:

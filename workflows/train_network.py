@@ -19,7 +19,7 @@ from hisadask.deep import inputs
 from workflows.torch_network import DEEPER_K, UNet
 from workflows.training_batches import batch
 
-SHARED_STEPS, OWN_STEPS = 8000, 2500
+SHARED_STEPS, OWN_STEPS = 4900, 1500
 SHARED_MIX = {"layered": 0.32, "fluid": 0.3, "profiles": 0.2, "smooth": 0.18}
 OWN_MIXES = (
     {"layered": 0.32, "fluid": 0.42, "profiles": 0.1, "smooth": 0.16},

@@ -261,9 +261,8 @@ def run_injection(
         raise HisaError("the number of rounds must be at least 1")
     batch = plan_batch([request], f"{folder}/baseline", options)
     plan = batch.plans[0]
-    identity = json.loads(
-        json.dumps({"planted in": plan.output.stem, "weight": plan.identity["weight"], **config.flat()})
-    )
+    identity = {"planted in": plan.output.stem, "weight": plan.identity["weight"], "network": plan.network("new")}
+    identity = json.loads(json.dumps(identity | config.flat()))
     study.check_folder(folder, identity, options.overwrite)
     with working(folder, [study.STEM], replace(compute, progress=False)) as (runner, _):
         study.claim_folder(folder, identity, options.overwrite or batch.states[plan.output.stem] == "new")

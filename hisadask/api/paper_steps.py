@@ -11,12 +11,13 @@ import xarray as xr
 from hisadask.api.options import ConfigLike, as_config
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.features.in_memory import extract_cube
+from hisadask.features.in_memory import extract_cube, labels_of_cube
 from hisadask.reading.cube import read_cube
 from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
 from hisadask.scratch.layout import Layout
 from hisadask.search import spectral
+from hisadask.search.channel_bins import ChannelBins
 from hisadask.search.correlation import Correlation
 from hisadask.search.cube_noise import CubeNoise, measure_noise
 from hisadask.search.spatial import MapSearch
@@ -45,21 +46,23 @@ def spectral_search(cube: xr.DataArray, *, config: ConfigLike = None) -> xr.Data
     >>> bool(amplitude.max() > 10)
     True
     """
-    chosen = as_config(config)
-    t_obs, sampling = _in_kelvin(cube, chosen)
-    tile = Layout.choose(t_obs.shape).tile  # type: ignore[arg-type]
-    noise, (reach_y, reach_x) = _noise_of(t_obs, sampling), spectral.halo(chosen.spectral, sampling)
+    t_obs, own_sampling = _in_kelvin(cube, as_config(config))
+    bins, averaged, sampling, chosen = _as_searched(t_obs, own_sampling, as_config(config))
+    tile = Layout.choose(averaged.shape).tile
+    noise, (reach_y, reach_x) = _noise_of(averaged, sampling), spectral.halo(chosen.spectral, sampling)
 
     def column(y: int, x: int) -> Any:
         rows, columns = slice(max(0, y - reach_y), y + tile + reach_y), slice(max(0, x - reach_x), x + tile + reach_x)
-        block = t_obs.data[:, rows, columns]
+        block = averaged[:, rows, columns]
         searched = dask.delayed(_search_spectra)(block, noise.within(rows, columns), chosen, sampling)
         whole = dask.array.from_delayed(searched, block.shape, np.float32)
         return whole[:, y - rows.start :, x - columns.start :][:, :tile, :tile]
 
     _, ny, nx = t_obs.shape
     amplitude = dask.array.block([[column(y, x) for x in range(0, nx, tile)] for y in range(0, ny, tile)])
-    return _described(t_obs, amplitude, "spectral_amplitude", "amplitude found by the spectral search", cube)
+    return _described(
+        t_obs, _repeated(amplitude, bins), "spectral_amplitude", "amplitude found by the spectral search", cube
+    )
 
 
 def spatial_search(cube: xr.DataArray, *, config: ConfigLike = None) -> xr.DataArray:
@@ -81,13 +84,15 @@ def spatial_search(cube: xr.DataArray, *, config: ConfigLike = None) -> xr.DataA
     >>> amplitude.dims, amplitude.attrs["units"]
     (('velocity', 'y', 'x'), 'K')
     """
-    chosen = as_config(config)
-    t_obs, sampling = _in_kelvin(cube, chosen)
-    slabs = t_obs.data.rechunk((Layout.choose(t_obs.shape).slab, -1, -1))  # type: ignore[arg-type]
-    correlation = _noise_of(t_obs, sampling).correlation if chosen.spectral.rule == "measured" else None
+    t_obs, own_sampling = _in_kelvin(cube, as_config(config))
+    bins, averaged, sampling, chosen = _as_searched(t_obs, own_sampling, as_config(config))
+    slabs = averaged.rechunk((Layout.choose(averaged.shape).slab, -1, -1))
+    correlation = _noise_of(averaged, sampling).correlation if chosen.spectral.measures_noise else None
     options = {"correlation": correlation, "config": chosen, "sampling": sampling}
     amplitude = slabs.map_blocks(_search_maps, dtype=np.float32, meta=np.zeros((0, 0, 0), np.float32), **options)
-    return _described(t_obs, amplitude, "spatial_amplitude", "amplitude found by the spatial search", cube)
+    return _described(
+        t_obs, _repeated(amplitude, bins), "spatial_amplitude", "amplitude found by the spatial search", cube
+    )
 
 
 def extract(
@@ -139,7 +144,7 @@ def extract(
 
     flags = (found[name].data > 0 for name in searches)
     weights = None if weight is None else np.asarray(weight, np.float32)
-    extracted = dask.delayed(extract_cube, nout=2)(t_obs.data, *flags, weights, chosen.extraction, sampling)
+    extracted = dask.delayed(_extract, nout=2)(t_obs.data, *flags, weights, chosen, sampling)
     for name, part in zip(("delta_t", "label"), extracted, strict=True):
         values = dask.array.from_delayed(part, t_obs.shape, VARIABLES[name].dtype)
         found[name] = CUBE, values, VARIABLES[name].attributes
@@ -156,9 +161,47 @@ def _in_kelvin(cube: xr.DataArray, config: Config) -> tuple[xr.DataArray, Sampli
     return t_obs, Grid.of_dataset(t_obs).sampling()
 
 
-def _noise_of(t_obs: xr.DataArray, sampling: Sampling) -> Any:
+def _as_searched(t_obs: xr.DataArray, sampling: Sampling, config: Config) -> tuple[ChannelBins, Any, Sampling, Config]:
+    """The bins of channels that a run would search, and the cube, its sampling and the parameters in them."""
+    bins, averaged = ChannelBins.of(len(t_obs), sampling, config), t_obs.data
+    if bins.factor > 1:
+        by_bin = averaged.rechunk((tuple(np.bincount(bins.bin_of_channel).tolist()), -1, -1))
+        averaged = by_bin.map_blocks(_mean_of_bin, bins, chunks=(1, *t_obs.shape[1:]), dtype=np.float32)
+    return bins, averaged, bins.sampling(sampling), bins.config(config)
+
+
+def _mean_of_bin(maps: np.ndarray, bins: ChannelBins) -> np.ndarray:
+    return bins.mean(maps)[None]
+
+
+def _repeated(averaged: Any, bins: ChannelBins) -> Any:
+    return averaged[bins.bin_of_channel] if bins.factor > 1 else averaged
+
+
+def _extract(
+    t_obs: np.ndarray,
+    by_spectra: np.ndarray,
+    by_maps: np.ndarray,
+    weight: np.ndarray | None,
+    config: Config,
+    sampling: Sampling,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cubes delta_t and label."""
+    bins = ChannelBins.of(len(t_obs), sampling, config)
+    averaged = bins.averaged(t_obs)
+    by_spectra, by_maps = (bins.averaged(flags) > 0 for flags in (by_spectra, by_maps))
+    delta_t = extract_cube(averaged, by_spectra, by_maps, weight, config.extraction, bins.sampling(sampling))
+    if bins.factor > 1:
+        where, values, _ = bins.spread(np.argwhere(delta_t < 0), delta_t[delta_t < 0])
+        delta_t = np.zeros(t_obs.shape, np.float32)
+        delta_t[tuple(where.T)] = values
+        delta_t[np.isnan(t_obs)] = 0
+    return delta_t, labels_of_cube(delta_t)
+
+
+def _noise_of(t_obs: Any, sampling: Sampling) -> Any:
     """The cube's ``CubeNoise``, delayed."""
-    return dask.delayed(measure_noise, pure=True)(t_obs.data, sampling)
+    return dask.delayed(measure_noise, pure=True)(t_obs, sampling)
 
 
 def _search_spectra(block: np.ndarray, noise: CubeNoise, config: Config, sampling: Sampling) -> np.ndarray:

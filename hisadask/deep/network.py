@@ -1,4 +1,4 @@
-"""Running the network on a block of its own grid.
+"""Running the networks on a block of their own grid. They share their inputs, and give one verdict.
 
 The trick: a layer's channel is computed when a later layer first asks for it, and dropped once the output has moved
 on. So a block needs no halo along velocity, its memory does not grow with the band, and channels that are not wanted
@@ -7,8 +7,6 @@ verdicts on few voxels, and then each layer covers only what those depend on.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +15,8 @@ from hisadask.deep import inputs
 from hisadask.deep.convolution import Window, convolve, empty_plane, inside, join, packed, pool, project
 from hisadask.deep.layers import LAYERS, POOLING, SKY_STEP
 from hisadask.deep.needed_voxels import needed_by
+from hisadask.deep.provenance import shipped_weights
 
-WEIGHTS = Path(__file__).with_name("weights.npz")
 DEEPEST_K = 150.0
 INPUT = -1
 
@@ -55,11 +53,12 @@ def channel_reach(channel_kms: float) -> int:
     return int(layers + steps[-1] + len(inputs.velocity_taps(channel_kms)) // 2)
 
 
-@cache
-def shipped_weights() -> dict[str, np.ndarray]:
-    """Each layer's weights (velocity, y, x, in, out) by its name, and ``<name>_bias``."""
-    with np.load(WEIGHTS) as archive:
-        return dict(archive)
+def agreed(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From each network's (log odds, log depth) to those of the verdict: the lowest odds, and the mean depth.
+
+    Networks that were trained on different skies are fooled in different places, so a voxel is sure only if all are.
+    """
+    return outputs[:, 0].min(axis=0), outputs[:, 1].mean(axis=0)
 
 
 def judge(
@@ -82,14 +81,20 @@ def judge(
         yield channel, block.verdict(channel)
 
 
-class _Planes(dict[int, np.ndarray]):
-    """One layer's planes by channel. Each is written in the same window, so a dropped one serves again as it is."""
+class _Planes(dict[int, list[np.ndarray]]):
+    """One layer's planes by channel and network. Each is written in the same window, so a dropped one serves again."""
 
-    def __init__(self, shape: tuple[int, int], features: int) -> None:
-        self._form, self._spare = (shape, features), list[np.ndarray]()
+    def __init__(self, shape: tuple[int, int], features: int, networks: int, shared: bool = False) -> None:
+        self._form, self._spare = (shape, features), list[list[np.ndarray]]()
+        self._networks, self._shared = networks, shared
 
-    def add(self, channel: int) -> np.ndarray:
-        self[channel] = self._spare.pop() if self._spare else empty_plane(*self._form)
+    def add(self, channel: int) -> list[np.ndarray]:
+        if self._spare:
+            self[channel] = self._spare.pop()
+        elif self._shared:
+            self[channel] = [empty_plane(*self._form)] * self._networks
+        else:
+            self[channel] = [empty_plane(*self._form) for _ in range(self._networks)]
         return self[channel]
 
     def drop(self, channel: int) -> None:
@@ -118,14 +123,17 @@ class _Block:
         ]
         self._shape = [crop.stop - crop.start for crop in self._crop]
 
-        self._kernels = [(packed(weights[layer.name]), weights[f"{layer.name}_bias"]) for layer in LAYERS]
-        self._head = np.ascontiguousarray(weights["head"].T), weights["head_bias"]
+        self._kernels = [
+            list(zip(map(packed, weights[layer.name]), weights[f"{layer.name}_bias"], strict=True)) for layer in LAYERS
+        ]
+        self._heads = list(zip(weights["head"].swapaxes(1, 2).copy(), weights["head_bias"], strict=True))
         self._places = {layer.name: place for place, layer in enumerate(LAYERS)}
         self._channel_step = np.cumprod([1, *(pooling[0] for pooling in POOLING)]).tolist()
         shapes = [(self._shape[0] >> layer.level, self._shape[1] >> layer.level) for layer in LAYERS]
-        self._fed = [_Planes(shape, layer.features_in) for shape, layer in zip(shapes, LAYERS, strict=True)]
-        self._made = [_Planes(shape, layer.features_out) for shape, layer in zip(shapes, LAYERS, strict=True)]
-        self._zeros = [empty_plane(shape, layer.features_in) for shape, layer in zip(shapes, LAYERS, strict=True)]
+        forms, networks = list(zip(shapes, LAYERS, strict=True)), len(self._heads)
+        self._fed = [_Planes(shape, layer.features_in, networks, layer is LAYERS[0]) for shape, layer in forms]
+        self._made = [_Planes(shape, layer.features_out, networks) for shape, layer in forms]
+        self._zeros = [[empty_plane(shape, layer.features_in)] * networks for shape, layer in forms]
         self._roughness: dict[int, np.ndarray] = {}
 
         self._in_core = slice(*self._core[0]), slice(*self._core[1])
@@ -137,25 +145,28 @@ class _Block:
 
     def verdict(self, channel: int) -> Verdict:
         window = self._window(0, 0)
-        outputs = np.empty((2, window[1] - window[0], window[3] - window[2]), np.float32)
-        project(self._output(len(LAYERS) - 1, channel), *self._head, window, outputs)
+        outputs = np.empty((len(self._heads), 2, window[1] - window[0], window[3] - window[2]), np.float32)
+        for features, head, out in zip(self._output(len(LAYERS) - 1, channel), self._heads, outputs, strict=True):
+            project(features, *head, window, out)
         roughness_k = self._roughness[channel]
         np.copyto(outputs, np.nan, where=np.isnan(roughness_k) | ~self._needed[-1][channel][self._in_core])
-        depth_k = np.minimum(roughness_k * np.exp(np.minimum(outputs[1], 20)), np.float32(DEEPEST_K))
+        log_odds, log_depth = agreed(outputs)
+        depth_k = np.minimum(roughness_k * np.exp(np.minimum(log_depth, 20)), np.float32(DEEPEST_K))
         self._forget_before(channel)
-        return Verdict(outputs[0], depth_k, roughness_k)
+        return Verdict(log_odds, depth_k, roughness_k)
 
-    def _output(self, place: int, channel: int) -> np.ndarray:
+    def _output(self, place: int, channel: int) -> list[np.ndarray]:
         if channel not in self._made[place]:
             layer, reach = LAYERS[place], LAYERS[place].depth // 2
             below, middle, above = (self._input(place, channel + step) for step in (-reach, 0, reach))
-            out = self._made[place].add(channel)
             window, needed = self._window(layer.level, MARGINS[place]), self._needed[place][channel]
-            convolve((below, middle, above), *self._kernels[place], window, needed, out)
+            for network, out in enumerate(self._made[place].add(channel)):
+                planes = below[network], middle[network], above[network]
+                convolve(planes, *self._kernels[place][network], window, needed, out)
             self._fed[place].drop(channel - reach)
         return self._made[place][channel]
 
-    def _input(self, place: int, channel: int) -> np.ndarray:
+    def _input(self, place: int, channel: int) -> list[np.ndarray]:
         layer = LAYERS[place]
         if not 0 <= channel < len(self._cube) // self._channel_step[layer.level]:
             return self._zeros[place]
@@ -163,20 +174,20 @@ class _Block:
         if place and level_before == layer.level:
             return self._output(place - 1, channel)
         if channel not in self._fed[place]:
-            plane = self._fed[place].add(channel)
+            planes = self._fed[place].add(channel)
             if place == 0:
-                self._fill_with_inputs(plane, channel)
+                self._fill_with_inputs(planes[0], channel)
             elif level_before < layer.level:
                 depth = POOLING[level_before][0]
-                pool(
-                    self._output(place - 1, depth * channel),
-                    self._output(place - 1, depth * channel + depth - 1),
-                    plane,
-                )
+                firsts, seconds = (self._output(place - 1, depth * channel + step) for step in (0, depth - 1))
+                for first, second, plane in zip(firsts, seconds, planes, strict=True):
+                    pool(first, second, plane)
             else:
-                lower = self._output(place - 1, channel // POOLING[layer.level][0])
+                lowers = self._output(place - 1, channel // POOLING[layer.level][0])
                 window = self._window(layer.level, MARGINS[place] + 2**layer.level)
-                join(self._output(self._places[layer.skip], channel), lower, window, plane)
+                skips = self._output(self._places[layer.skip], channel)
+                for skip, lower, plane in zip(skips, lowers, planes, strict=True):
+                    join(skip, lower, window, plane)
         return self._fed[place][channel]
 
     def _fill_with_inputs(self, plane: np.ndarray, channel: int) -> None:

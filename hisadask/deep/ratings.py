@@ -7,6 +7,7 @@ import json
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -15,6 +16,7 @@ from hisadask.sampling import Sampling
 
 CALIBRATIONS = Path(__file__).with_name("ratings.json")
 KNOTS = (-12.0, -5.0, -2.5, 0.0, 1.5, 3.0, 5.0, 12.0)
+DOUBTFUL, PRIOR_FEATURES = (0.005, 0.9), 10
 
 
 @dataclass(frozen=True)
@@ -39,13 +41,32 @@ def feature_terms(reliability: np.ndarray, beams: np.ndarray) -> np.ndarray:
     return np.column_stack([np.ones_like(odds), odds, size, odds * size])
 
 
+def richness_terms(p_real: np.ndarray) -> np.ndarray:
+    """What a catalogue tells of its sky: the mean log odds of its doubtful features, and 1; less if those are few."""
+    log_odds = logit(p_real[(p_real > DOUBTFUL[0]) & (p_real < DOUBTFUL[1])])
+    return np.array([log_odds.sum(), len(log_odds)]) / (len(log_odds) + PRIOR_FEATURES)
+
+
+def richness(p_real: np.ndarray) -> float:
+    """How much higher than their p_real says are the log odds of the features of one catalogue.
+
+    p_real is calibrated on rich and poor skies together. But where faint absorption is everywhere, even a fleck of
+    noise mostly lies on some; and the networks then give all flecks higher odds, which is how such a sky is known.
+    """
+    return float(richness_terms(p_real) @ _fitted()["richness"])
+
+
 def beams_of(n_voxels: np.ndarray, sampling: Sampling) -> np.ndarray:
     """A size in square beams times km/s."""
     return n_voxels * (sampling.channel_kms / np.prod(sampling.pixels(sampling.beam_arcmin)))
 
 
-@cache
 def calibration(method: str) -> Calibration:
     """The shipped calibration of ``paper`` or ``deep``."""
-    fitted = json.loads(CALIBRATIONS.read_text())[method]
+    fitted = _fitted()[method]
     return Calibration(tuple(fitted["voxel"]), tuple(fitted["feature"]))
+
+
+@cache
+def _fitted() -> dict[str, Any]:
+    return json.loads(CALIBRATIONS.read_text())

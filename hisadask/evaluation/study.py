@@ -11,6 +11,7 @@ import xarray as xr
 from astropy.table import Table
 
 from hisadask.config import Config, InputConfig
+from hisadask.deep.provenance import network_for
 from hisadask.errors import HisaError
 from hisadask.evaluation import histograms, truth
 from hisadask.evaluation.claims import claims
@@ -19,7 +20,6 @@ from hisadask.reading.fingerprint import file_digest
 from hisadask.sampling import Sampling
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.runner import Runner, Task
-from hisadask.search.correlation import USUAL_FWHM_CHANNELS
 from hisadask.skies.sky import Model
 from hisadask.store import files, tables
 from hisadask.store.reliability import write_reliability
@@ -38,7 +38,7 @@ PRODUCTS = (
     "comparison.ecsv",
 )
 PRODUCTS += ("counts.png", "fractions.png", "drifts.png", "comparison.png")  # type: ignore[assignment]
-NAMED_IF_SET = ("fluid", "simulation", "continuum", "artefacts")
+NAMED_IF_SET = ("fluid", "simulation", "continuum", "artefacts", "cloudlets")
 """Parts of a recipe that the records of earlier releases lack."""
 
 
@@ -77,6 +77,7 @@ class Study:
         identity |= {"hisadask": RESULTS_VERSION, "reliability": self.reliability and file_digest(self.reliability)}
         for number, config in enumerate(self.configs.values(), 1):
             identity |= {f"set {number}: {key}": value for key, value in config.flat().items()}
+            identity[f"set {number}: network"] = network_for(config, bool(self.reliability))
         return json.loads(json.dumps(identity))
 
     def pending(self) -> list[Task]:
@@ -203,7 +204,7 @@ def _least_widths(sampling: Sampling, config: Config) -> tuple[float, ...]:
         6.0,
         6.0,
         max(0.5, sampling.beam_arcmin),
-        max(0.5, max(1, config.spectral.noise_fwhm_channels or USUAL_FWHM_CHANNELS) * sampling.channel_kms),
+        max(0.5, max(1, config.spectral.noise_fwhm_channels) * sampling.channel_kms),
     )
 
 

@@ -24,7 +24,7 @@ from hisadask.store.results import summary_of
 Columns = dict[str, np.ndarray]
 DEEP_K, BRIGHT_K, WIDE_ARCMIN, NARROW_KMS = -20.0, 80.0, 5.0, 3.5
 """The corner of parameter space in which the paper expects nearly everything to be found."""
-PLAIN_TRUTH_K = -1.0
+PLAIN_TRUTH_K, SURE = -1.0, 0.9
 RATING_BINS, FINE_RATING_BINS = 10, 50
 
 
@@ -129,6 +129,9 @@ def _tally_clear(matched: Matched) -> dict[str, Any]:
     sums: dict[str, Any] = {"clear": matched.clear_voxels, "clear_found": is_clear.sum()}
     sums |= {"clear_true": (is_clear & is_true).sum(), "clear_unrated": np.isnan(found["f_true"][is_clear]).sum()}
     sums |= {"integral_in": put_in["delta_t"].sum(dtype=float), "integral_out": put_in["out_delta_t"].sum(dtype=float)}
+    sums["depth_out"] = found["delta_t"][is_clear & is_true].sum(dtype=float)
+    sums["depth_in"] = found["true_delta_t"][is_clear & is_true].sum(dtype=float)
+    sums["clear_sure_false"] = np.count_nonzero(is_clear & ~is_true & (found["f_true"] >= SURE))
     for depth in (10, 20):
         below = put_in["delta_t"] <= -depth
         detected = below & (put_in["out_delta_t"] < 0)
@@ -168,6 +171,8 @@ SCORES = {
     "false_rate_deep": "False voxels with delta_t <= -20 K over voxels with T_U >= 70 K",
     "n_found": "Number of found voxels",
     "n_strong": "Number of voxels that f_det counts",
+    "depth_ratio": "delta_t summed over the true found voxels, over the truth in them, on T_U >= 80 K",
+    "sure_false_share": "False voxels with f_true >= 0.9 over all voxels, on T_U >= 80 K",
 }
 
 
@@ -195,6 +200,8 @@ def scores(sums: Mapping[str, np.ndarray]) -> dict[str, float]:
         "false_rate_deep": ratio(sums["deep"] - sums["deep_true"], "bright"),
         "n_found": int(sums["found"]),
         "n_strong": int(sums["strong"]),
+        "depth_ratio": ratio(sums["depth_out"], "depth_in"),
+        "sure_false_share": ratio(sums["clear_sure_false"], "clear"),
     }
 
 

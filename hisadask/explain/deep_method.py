@@ -10,7 +10,9 @@ from hisadask.config import Config
 from hisadask.deep.binning import Binning, interpolated
 from hisadask.deep.layers import SKY_STEP
 from hisadask.deep.network import judge
+from hisadask.deep.provenance import network_of, shipped_network
 from hisadask.reading.grid import Grid
+from hisadask.store.results import summary_of
 from hisadask.tasks.network_tasks import read_block
 
 SHOWN_BEAMS = 16
@@ -75,6 +77,9 @@ def explain_deep(result: xr.Dataset, config: Config, index: tuple[int, int, int]
     spectrum = seen((slice(None), y - rows.start, x - columns.start))
     chance = float(spectrum.chance[k])
     verdict = _verdict(result.isel(velocity=k, y=y, x=x), chance, config)
+    if (network := network_of(summary_of(result))) != shipped_network():
+        verdict = verdict if verdict.startswith(("HISA", "rejected")) else "not HISA"
+        verdict += f" (by an earlier network, {network}; the chances and depths shown are those of today's)"
     return DeepExplanation(index, place, config, spectrum, seen((k,)), (rows, columns), chance, verdict)
 
 
@@ -88,7 +93,7 @@ def _verdict(voxel: xr.Dataset, chance: float, config: Config) -> str:
         return f"not HISA: its chance is under deep.min_chance = {config.deep.min_chance:g}"
     if not voxel.searched:
         return "not HISA: the sight line has too little weight, or absorbs continuum"
-    return f"not HISA, by the filter T_U >= {config.extraction.t_crit_k:g} K"
+    return f"not HISA, by the filter T_U >= {config.extraction.t_crit_k:g} K on the smooth background"
 
 
 def _padded(t_obs: xr.DataArray, region: tuple[slice, ...]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Why a voxel was flagged or not. The searches' own kernels are run again on the stored cube."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from hisadask.reading.grid import Grid
 from hisadask.sampling import Sampling
 from hisadask.science.stored import config_of
 from hisadask.search import spectral
+from hisadask.search.channel_bins import ChannelBins
+from hisadask.search.cube_noise import measure_noise
 from hisadask.search.spatial import MapSearch, SpatialTrace
 from hisadask.search.spectral_stop import spectral_noise
 from hisadask.tasks.noise import stored_noise
@@ -57,24 +59,31 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation | DeepExplanatio
     place = "l = {:.3f}, b = {:.3f}, v = {:.2f} km/s".format(*grid.sky.galactic(y, x), grid.velocity[k])
     if config.method == "deep":
         return explain_deep(result, config, (k, y, x), place)
-    sampling, cubes = grid.sampling(), result[["t_obs", "delta_t", "found_in_pass"]]
+    bins, cubes = ChannelBins.of(grid.shape[0], grid.sampling(), config), result[["t_obs", "delta_t", "found_in_pass"]]
+    sampling, rules, searched = bins.sampling(grid.sampling()), bins.config(config).spectral, bins.bin_of_channel[k]
     reach_y, reach_x = spectral.halo(config.spectral, sampling)
     rows, columns = slice(max(0, y - reach_y), y + reach_y + 1), slice(max(0, x - reach_x), x + reach_x + 1)
-    near, plane = cubes.isel(y=rows, x=columns).compute(), cubes.isel(velocity=k).compute()
+    near, maps = cubes.isel(y=rows, x=columns).compute(), cubes.isel(velocity=bins.channels_of(searched)).compute()
+    plane = maps.isel(velocity=k - bins.channels_of(searched).start)
     number, at = max(1, int(plane.found_in_pass[y, x])), (y - rows.start, x - columns.start)
-    cube, image = ((each.t_obs - each.delta_t * (each.found_in_pass < number)).values for each in (near, plane))
+    cube, image = (
+        part.t_obs.values - part.delta_t.where(part.found_in_pass < number, 0).values for part in (near, maps)
+    )
+    cube, image = bins.averaged(cube), bins.mean(image)
 
-    measured = stored_noise(result.isel(y=rows, x=columns)) if config.spectral.rule == "measured" else None
-    noise = spectral_noise(near.t_obs.values, measured, config.spectral, sampling)
-    by_spectrum = bool(spectral.flag_spectra(cube, noise, config.spectral, sampling)[k, *at])
-    along = spectral.trace_spectrum(cube, *at, noise.stop[at], config.spectral, sampling)
+    measured = stored_noise(result.isel(y=rows, x=columns)) if rules.measures_noise else None
+    if measured and bins.factor > 1:  # the store has only the noise of the cube's own channels
+        measured = measure_noise(bins.averaged(result.t_obs), sampling).within(rows, columns)
+    noise = spectral_noise(bins.averaged(near.t_obs.values), measured, rules, sampling)
+    by_spectrum = bool(spectral.flag_spectra(cube, noise, rules, sampling)[searched, *at])
+    along = _by_channel(spectral.trace_spectrum(cube, *at, noise.stop[at], rules, sampling), bins)
     search = MapSearch(image.shape, config.spatial, sampling, measured.correlation if measured else None)
-    across = search.trace(image, search.noise(plane.t_obs.values))
+    across = search.trace(image, search.noise(bins.mean(maps.t_obs.values)))
     by_map, t_obs = bool(across.flags[y, x]), float(plane.t_obs[y, x])
     spectral_rule = (
         f"rejected: O(k) < -{config.spectral.continuum_sigmas:g} sigma_obs marks continuum absorption"
         if noise.absorbs_continuum[at]
-        else _spectral_rule(along, k, by_spectrum, config, sampling)
+        else _spectral_rule(along, k, by_spectrum, config, grid.sampling())
     )
     spatial_rule = _spatial_rule(across, image, (y, x), config)
 
@@ -96,13 +105,24 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation | DeepExplanatio
     else:  # with delta_t < 0, T_U exceeds T_obs; so T_obs tells which of the two filters it was
         verdict = (
             "not HISA, by the filter delta_t < 0"
-            if t_obs >= cut.t_crit_k
+            if bins.mean(maps.t_obs.values[:, y, x]) >= cut.t_crit_k
             else f"not HISA, by the filter T_U >= {cut.t_crit_k:g} K"
         )
-    stages = cube[:, *at], float(noise.sigma_obs[at]), along, image, across
+    stages = cube[bins.bin_of_channel, *at], float(noise.sigma_obs[at]), along, image, across
     return Explanation(
         (k, y, x), place, config, number, *stages, by_spectrum, by_map, spectral_rule, spatial_rule, verdict
     )
+
+
+def _by_channel(trace: spectral.SpectralTrace, bins: ChannelBins) -> spectral.SpectralTrace:
+    """The trace of an averaged spectrum, in the cube's own channels."""
+    segments = []
+    for segment in trace.segments:
+        first, last, deepest = map(bins.channels_of, (segment.first, segment.last, segment.k_min))
+        middle = (deepest.start + deepest.stop) // 2
+        segments.append(replace(segment, first=first.start, last=last.stop - 1, k_min=middle))
+    spectra = {name: getattr(trace, name)[bins.bin_of_channel] for name in ("smoothed", "unabsorbed", "detected")}
+    return replace(trace, segments=tuple(segments), **spectra)
 
 
 def _spectral_rule(trace: spectral.SpectralTrace, k: int, flagged: bool, config: Config, sampling: Sampling) -> str:

@@ -17,8 +17,8 @@ def extract_cube(
     weight: np.ndarray | None,
     config: ExtractionConfig,
     sampling: Sampling,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cubes delta_t and label, from T_obs and the two searches' flags (velocity, y, x) and a weight map."""
+) -> np.ndarray:
+    """The cube delta_t, from T_obs and the two searches' flags (velocity, y, x) and a weight map."""
     features = label_block(packed(spectral | spatial))
     where, feature = voxels_of(features, packed(spectral & spatial))
 
@@ -31,9 +31,13 @@ def extract_cube(
     at = tuple(where.T)
     delta_t = np.zeros(t_obs.shape, np.float32)
     delta_t[at], _ = final_filters(t_obs[at], t_u, None if weight is None else weight[at[1:]], config)
+    return delta_t
 
-    label = np.zeros(t_obs.shape, np.int32)
+
+def labels_of_cube(delta_t: np.ndarray) -> np.ndarray:
+    """The cube that numbers the features of HISA voxels."""
+    label = np.zeros(delta_t.shape, np.int32)
     is_hisa = packed(delta_t < 0)
     where, piece = voxels_of(label_block(is_hisa), is_hisa)
     label[tuple(where.T)] = piece + 1
-    return delta_t, label
+    return label

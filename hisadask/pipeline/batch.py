@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from hisadask.deep.provenance import check_one_network
 from hisadask.errors import HisaError
 from hisadask.pipeline.mosaic import run_mosaic
 from hisadask.pipeline.summary import headline
@@ -84,6 +85,7 @@ def plan_batch(
                 f"two inputs have the stem {plan.output.stem!r}, and one is bad: {batch.failures[plan.output.stem]}"
             )
     batch.states = {plan.output.stem: plan.state() for plan in batch.plans}
+    check_one_network({plan.output.stem: plan.network(batch.states[plan.output.stem]) for plan in batch.plans})
     check_disk(batch.plans, list(batch.states.values()), batch.folder)
     return batch
 

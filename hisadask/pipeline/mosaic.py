@@ -19,18 +19,19 @@ from hisadask.tasks.thumbnail import thumbnail
 def find_hisa(stages: Stages, passes: int) -> Findings:
     """The paper's method. Each stage is skipped if an earlier run finished it."""
     found = stages.ingest()
-    changed = stages.every_channel()
+    searches, noise = stages.average_narrow_channels(found.noise)
+    changed = searches.every_channel()
     for pass_number in range(1, passes + 1):
         # Search the last pass's T_U along velocity and across the sky, adding to the flags (2.2 and 2.3).
-        dropped = stages.search(pass_number, changed, found.noise)
+        dropped = searches.search(pass_number, changed, noise)
         if pass_number == 1:
             found.dropped = dropped
 
         # Voxels that either search flagged make 3-D features (2.4.1).
-        found.flags = stages.label_union(pass_number)
+        found.flags = searches.label_union(pass_number)
 
         # T_U comes from the voxels round each feature. Keep what both searches flagged (2.4.1 and 2.4.2).
-        columns = stages.extract(pass_number)
+        columns = searches.extract(pass_number)
         found.add_pass(columns)
         stages.show(found.after_pass)
 
@@ -38,6 +39,7 @@ def find_hisa(stages: Stages, passes: int) -> Findings:
         if not changed:  # the next pass would have the same input, and so the same result (2.4.3)
             break
 
+    stages.spread_over_narrow_channels(pass_number, found)
     stages.consult_network(found, pass_number)  # for the ratings alone
     stages.measure(pass_number, found)
     return found

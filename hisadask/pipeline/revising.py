@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hisadask.config import REVISABLE, Config
+from hisadask.deep.provenance import network_for, network_of
 from hisadask.errors import HisaError
 from hisadask.features.statistics import CUT
 from hisadask.patches.view import Patch, View
@@ -56,6 +57,15 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
         ),
         json.loads(attributes["summary"]),
     )
+    network = network_for(config, table is not None)
+    keeps_ratings = False
+    if config.method == "deep" and network_of(summary) != network:
+        network, keeps_ratings = network_of(summary), table is None and config.rating.source == "network"
+        if keeps_ratings and summary["reliability_table"] != "network":
+            raise HisaError(
+                f"{output.store}: network {network} found its voxels, so today's cannot rate them; "
+                "run its cube again with --overwrite"
+            )
     identity = json.loads(attributes["identity"])
     identity["config"] |= revised
     identity["reliability"] = fingerprint.table_digest(table)
@@ -74,11 +84,14 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
 
     noise = {key: summary["noise"][key] for key in ("quiet_k", "bright_k")}
     rater, scope_warning = rating.choose_rater(job, table, noise), ""
-    if rater.by_network:
+    if keeps_ratings:
+        scope_warning = f"An earlier network ({network}) found these voxels, so they keep the f_true that it gave them."
+    elif rater.by_network:
         slabs = [Task(survey_channels, (job, slab)) for slab in job.layout.slabs]
         is_bright, level_k = np.concatenate([outcome.value for _, outcome in sorted(runner.run(slabs))], axis=1)
         scope_warning = rating.consult_network(job, journal, is_bright.tolist(), noise["bright_k"], level_k)
-    tasks = [Task(rate_again, (job, column, rater, attributes[FLAGS_KEY])) for column in job.layout.columns]
+    anew = None if keeps_ratings else rater
+    tasks = [Task(rate_again, (job, column, anew, attributes[FLAGS_KEY])) for column in job.layout.columns]
     unrated = sum(journal.values(Stage("rate", tasks), int))
     journal.run(Stage("rows", [Task(measuring.measure_rows, (job, 0, column)) for column in job.layout.columns]))
     writing = Task(measuring.write_catalog, (job, 0, attributes["fits_header"]))
@@ -87,7 +100,11 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     warnings, remarks = rating_notes(rater, scope_warning, summary["hisa_voxels"], unrated)
     for kind, notes in (("warnings", warnings), ("remarks", remarks)):
         summary[kind] = [line for line in summary[kind] if not _is_about_ratings(line)] + notes
-    summary |= counts | {"reliability_table": rater.name, "timings": summary["timings"] + journal.timings()}
+    summary |= counts | {
+        "reliability_table": rater.name,
+        "network": network,
+        "timings": summary["timings"] + journal.timings(),
+    }
     kept = {key: value for key, value in attributes.items() if key not in (FORMAT_KEY, "hisadask_version", "kind")}
     changed = {"config": config.model_dump_json(), "identity": json.dumps(identity), "summary": json.dumps(summary)}
     seal(output, "cube", kept | changed)
@@ -100,14 +117,15 @@ def survey_channels(job: Job, slab: int) -> np.ndarray:
     return np.array([(maps >= job.config.extraction.t_crit_k).any(axis=(1, 2)), means])
 
 
-def rate_again(job: Job, column: int, rater: rating.Rater, flags: str) -> int:
-    """Write one column's f_true. Returns how many voxels are unrated."""
+def rate_again(job: Job, column: int, rater: rating.Rater | None, flags: str) -> int:
+    """Write one column's f_true anew, if there is a rater. Returns how many voxels are unrated."""
     region = job.layout.column(column)
-    found = Patch(View.of_one(job), 0, column).hisa("t_obs", "delta_t", "delta_theta", "delta_v")
+    found = Patch(View.of_one(job), 0, column).hisa("t_obs", "delta_t", "delta_theta", "delta_v", "f_true")
     delta_t, t_u = found.values["delta_t"], found.values["t_obs"] - found.values["delta_t"]
-    where = found.where.astype(np.uint16)
-    f_true = rater.f_true(job, region, where, (delta_t, t_u, found.values["delta_theta"], found.values["delta_v"]))
-    job.variable("f_true").write_sparse(region, where, f_true)
+    where, f_true = found.where.astype(np.uint16), found.values["f_true"]
+    if rater:
+        f_true = rater.f_true(job, region, where, (delta_t, t_u, found.values["delta_theta"], found.values["delta_v"]))
+        job.variable("f_true").write_sparse(region, where, f_true)
 
     labels = np.unique(found.label)
     job.save(0, column, CutLabels(labels[unpacked_at(flags, labels) & CUT > 0]))

@@ -20,7 +20,7 @@ from hisadask.search.cube_noise import ChannelFacts, NoiseSums
 from hisadask.search.spectral import Detections
 from hisadask.store import files
 from hisadask.store.checksums import sync_array
-from hisadask.tasks import rating
+from hisadask.tasks import averaging, rating
 from hisadask.tasks.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
 from hisadask.tasks.ingest import CHECKSUMS, ingest
 from hisadask.tasks.label_tasks import FlagCounts, join_seams, label_hisa, label_union, number_features
@@ -57,6 +57,7 @@ def time_shares(config: Config) -> dict[str, float]:
     is_deep = config.method == "deep"
     once = COSTS_ONCE | {"network": NETWORK_COST * (is_deep or config.rating.source == "network")}
     once["detect"] = DETECT_COST * is_deep
+    once |= {"average": 0, "averaged noise": 0, "spread": 0}  # few cubes have these
     whole = sum(once.values()) + config.passes * sum(COSTS_EACH_PASS.values()) * (not is_deep)
     return {name: cost / whole for name, cost in (once | COSTS_EACH_PASS).items()}
 
@@ -90,13 +91,36 @@ class Stages:
                 files.remove(path)
             raise cube.notes.refuse(cause, "brightness_unit=mK (or the true unit)")
 
-        # U is a smooth version of the map, so far below T_crit the spatial search can flag nothing.
-        least_k = FAINT_SHARE * job.config.spatial.t_crit_k
-        self._too_faint = {k for k, channel in enumerate(facts) if least_k > 0 and (channel.peak_k or 0) < least_k}
-
+        self._note_faint_maps(facts)
         measuring = Task(measure_noise, (job, facts, [group[0] for group in groups]))
         (noise,) = self._journal.values(Stage("noise", [measuring]), NoiseReport)
         return Findings(facts, noise)
+
+    def average_narrow_channels(self, noise: NoiseReport) -> tuple["Stages", NoiseReport]:
+        """The stages of the cube that the paper's method searches, and its noise: these, unless channels are narrow."""
+        if averaging.bins_of(self._job).factor == 1:
+            return self, noise
+        job = averaging.averaged_job(self._job)
+
+        def prepare() -> None:
+            for name in (*averaging.OWN_VARIABLES, NoiseSums.__name__):
+                files.make_folder(job.folder(0, name))
+
+        tasks = [Task(averaging.average_channels, (self._job, slab)) for slab in job.layout.slabs]
+        slabs = self._journal.values(Stage("average", tasks, 0, prepare), list[ChannelFacts])
+        facts = [channel for slab in slabs for channel in slab]
+        measuring = Task(measure_noise, (job, facts, list(job.layout.slabs)))
+        (noise,) = self._journal.values(Stage("averaged noise", [measuring]), NoiseReport)
+        searches = Stages(self._plan, job, self._journal)
+        searches._note_faint_maps(facts)
+        return searches, noise
+
+    def spread_over_narrow_channels(self, last_pass: int, found: Findings) -> None:
+        """Bring what was found on averaged channels back to the cube's own."""
+        if (factor := averaging.bins_of(self._job).factor) > 1:
+            tasks = self._by_column(averaging.spread_over_channels, last_pass)
+            self._journal.run(Stage("spread", tasks, 0, partial(self._make_folders, last_pass)))
+            found.count_in_channels(factor)
 
     def consult_network(self, found: Findings, rated_pass: int | None = None) -> None:
         """Choose what rates the voxels, and run the network if that or the method needs it."""
@@ -123,7 +147,7 @@ class Stages:
         """Both searches, given the channels that have ``changed``. Returns how many sight lines absorb continuum."""
         job, layout = self._job, self._layout
         tasks = [Task(spectral_search, (job, pass_number, column, noise)) for column in layout.columns]
-        correlation = noise.correlation if job.config.spectral.rule == "measured" else None
+        correlation = noise.correlation if job.config.spectral.measures_noise else None
         anywhere = changed - self._too_faint
         for slab in layout.slabs:
             channels = range(layout.shape[0])[layout.channels(slab)[0]]
@@ -182,6 +206,11 @@ class Stages:
         tasks.append(Task(sync_array, (job.variable("t_obs").path,)))
         (written,) = journal.values(Stage("catalog", tasks), CatalogOutcome)
         found.catalog, found.feature_flags = written
+
+    def _note_faint_maps(self, facts: list[ChannelFacts]) -> None:
+        """U is a smooth version of the map, so far below T_crit the spatial search can flag nothing."""
+        least_k = FAINT_SHARE * self._job.config.spatial.t_crit_k
+        self._too_faint = {k for k, channel in enumerate(facts) if least_k > 0 and (channel.peak_k or 0) < least_k}
 
     def _make_folders(self, pass_number: int) -> None:
         for kind in (*RECORDS, ColumnRows, CutLabels):

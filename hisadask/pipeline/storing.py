@@ -5,6 +5,7 @@ import socket
 import time
 from collections import ChainMap
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import psutil
@@ -33,14 +34,15 @@ def open_work(plan: Plan, state: str, runner: Runner, board: Board, priority: in
     """The job and the journal of an unfinished result, which is begun anew unless it can be resumed."""
     output, grid, memory = plan.output, plan.cube.grid, runner.memory()
     record = files.read_json(f"{output.work}/{JOURNAL}") if state == "resume" else None
-    # Scratch data are private to a version, and without t_obs there is nothing to keep.
+    # Scratch data are private to a version and its network, and without t_obs there is nothing to keep.
     # Nor are they synced, so after a restart of this machine they may be damaged.
     host, booted = socket.gethostname(), psutil.boot_time()
     restarted = record and record.get("host") == host and abs(record["booted"] - booted) > 60
-    resumes = bool(record and record["version"] == __version__ and "ingest" in record["stages"] and not restarted)
+    maker: dict[str, Any] = {"version": __version__, "network": plan.network(state)}
+    resumes = bool(record and maker.items() <= record.items() and "ingest" in record["stages"] and not restarted)
     if not (record and resumes):
         chosen = plan.layout(memory)
-        record = {"version": __version__, "identity": plan.identity, "tile": chosen.tile, "slab": chosen.slab}
+        record = maker | {"identity": plan.identity, "tile": chosen.tile, "slab": chosen.slab}
         record |= {"host": host, "booted": booted, "stages": {}}
 
     job = Job(

@@ -7,6 +7,7 @@ from hisadask.config import Config
 from hisadask.planning.input_checks import doubts_about
 from hisadask.planning.plan import Plan
 from hisadask.reading.companions import find_companion
+from hisadask.search.channel_bins import ChannelBins
 from hisadask.search.cube_noise import ChannelFacts
 from hisadask.tasks.extraction import ColumnOutcome
 from hisadask.tasks.label_tasks import FlagCounts
@@ -43,6 +44,12 @@ class Findings:
         self.without_shell = sum(column.without_shell for column in columns)
         self.too_faint = sum(column.too_faint for column in columns)
 
+    def count_in_channels(self, factor: int) -> None:
+        """Turn the counts of a search on averaged channels into about those of the cube's own voxels."""
+        self.after_pass = [factor * voxels for voxels in self.after_pass]
+        self.flags = FlagCounts(*(factor * voxels for voxels in self.flags))
+        self.without_shell, self.too_faint = factor * self.without_shell, factor * self.too_faint
+
     @property
     def peak_k(self) -> float | None:
         """The brightest voxel; None if all are blank."""
@@ -67,6 +74,8 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
         warnings.append(
             f"{found.without_shell:,} voxels were dropped: their features border no usable voxel to give T_U."
         )
+    if (factor := ChannelBins.of(plan.cube.grid.shape[0], plan.cube.grid.sampling(), config).factor) > 1:
+        remarks.append(f"The searches ran on means of {factor} channels (spectral.search_channel_kms).")
     if skipped := len(found.by_pass) - len(found.after_pass):
         remarks.append(
             f"Pass {len(found.after_pass)} changed nothing, so each later pass has the same input and result."
@@ -89,6 +98,7 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
         "assumptions": notes.assumptions,
         "remarks": remarks,
         "warnings": warnings,
+        "network": plan.network("new"),
     }
 
 

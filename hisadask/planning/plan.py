@@ -11,7 +11,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hisadask.config import REVISABLE, Config
+from hisadask.config import BY_BAND_KEYS, REVISABLE, UNNAMED_BEFORE, Config
+from hisadask.deep.provenance import network_for, network_of
 from hisadask.errors import HisaError
 from hisadask.planning.scales import scale_warnings
 from hisadask.reading import fingerprint
@@ -27,12 +28,10 @@ from hisadask.store.checksums import Damaged, Manifest
 from hisadask.store.reliability import ReliabilityTable, read_reliability
 from hisadask.store.results import FORMAT_KEY, Output, faults_of, manifest_of, sealed_attributes
 
-FORMER_DEFAULTS = {
-    "spectral.noise_fwhm_channels": 1.6,
-    "spectral.empty_band_scale": 1.4,
-    "spectral.filled_band_scale": 0.85,
-}
+FORMER_DEFAULTS = {f"spectral.{key}": getattr(Config().spectral, key) for key in BY_BAND_KEYS}
 """Those of stores that were written before the noise was measured."""
+FORMER_SEARCH = {key: UNNAMED_BEFORE[key] for key in ("spectral.noise_rule", "spectral.search_channel_kms")}
+"""The defaults of stores that were written before narrow channels were averaged."""
 
 
 @dataclass(frozen=True)
@@ -100,6 +99,13 @@ class Plan:
             return "revise" if changes else "finished"
         return "revise" if was_finished else "resume"
 
+    def network(self, state: str) -> str | None:
+        """The network that the result will have come from."""
+        keeps_voxels = state == "finished" or (state == "revise" and self.options.config.method == "deep")
+        if keeps_voxels and (sealed := claimed_attributes(self.output.store)):
+            return network_of(json.loads(sealed["summary"]))
+        return network_for(self.options.config, self.table is not None)
+
     @cached_property
     def damage(self) -> str:
         """The first fault of a finished store; empty if it is whole, or not there."""
@@ -109,9 +115,14 @@ class Plan:
 
     def _changes(self, stored: dict[str, Any]) -> dict[str, str]:
         """A phrase for each way in which an output's identity differs from this plan's, by parameter."""
-        now, before = self.identity["config"], Config().flat() | stored["config"]
+        now, before = self.identity["config"], Config().flat() | FORMER_SEARCH | stored["config"]
         if "spectral.noise_rule" not in stored["config"]:  # what was then left unset is unset now
             before |= {key: None for key, value in FORMER_DEFAULTS.items() if before[key] == value and now[key] is None}
+        if "spectral.search_channel_kms" not in stored["config"]:  # a result of the defaults is still one
+            defaults = Config().flat()
+            for key, value in FORMER_SEARCH.items():
+                if before[key] == value and now[key] == defaults[key]:
+                    before[key] = now[key]
         changes = {key: f"{key} = {before[key]}, not {value}" for key, value in now.items() if before[key] != value}
         if not fingerprint.same_input(stored["input"], self.identity["input"], self.cube.path):
             changes["input"] = f"other input ({stored['input']['name']} as it was then)"

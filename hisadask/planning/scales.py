@@ -19,6 +19,10 @@ def scales(config: Config, sampling: Sampling) -> dict[str, str]:
             described[key] = "{:g}' = {} x {} pixels".format(value, *sampling.box(value)[::-1])
         elif key.endswith("_arcmin"):
             described[key] = "{:g}' = {:.1f} x {:.1f} pixels".format(value, *sampling.pixels(value)[::-1])
+        elif key == "spectral.search_channel_kms":
+            described[key] = (
+                f"{value:g} km/s: channels are searched {max(1, round(sampling.channels(value)))} at a time"
+            )
         elif key.endswith("_kms"):
             described[key] = f"{value:g} km/s = {sampling.channels(value):.1f} channels"
     return described

@@ -11,7 +11,7 @@ from hisadask.config import SpectralConfig
 from hisadask.lanes import ROWS, aligned
 from hisadask.sampling import Sampling
 from hisadask.search.filters import MapFilter, box_means, gaussian_taps, smooth_and_cull, whole_vectors, widened
-from hisadask.search.spectral_clean import PATCH, Cleaned, CleanRules, Spectra, clean_patches
+from hisadask.search.spectral_clean import PATCH, Cleaned, CleanRules, Spectra, clean_patches, observed_sigma_pos
 from hisadask.search.spectral_fit import VERDICTS, FitRules, Lines, detect_lines
 from hisadask.search.spectral_stop import SpectralNoise
 
@@ -186,6 +186,8 @@ class _PatchSearch:
             for start in range(first, end, len(self.cleaned.residual)):
                 batch = corners[start:end][: len(self.cleaned.residual)]
                 clean_patches(self._smoothed, stop[top:], batch - (top, 0), self._clean, self._spectra, self.cleaned)
+                if self._clean.converges:
+                    observed_sigma_pos(self._observed, stop, batch, self._clean, self.cleaned)
                 voxels, segments = detect_lines(self._observed, batch, self.cleaned, self._fits, self._lines)
                 places, amplitudes, rows, spectrum = self._lines
                 yield start, Lines(places[:voxels], amplitudes[:voxels], rows[:segments], spectrum)

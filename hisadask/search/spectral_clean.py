@@ -49,13 +49,25 @@ class CleanRules(NamedTuple):
     max_iterations: int
     counted_from_k: float
     """sigma_pos is taken over the channels where S is above this."""
+    converges: bool
+    """Whether only the share of the peak ends the loop. sigma_pos is then ``noise_scale`` times that of O - U."""
+    noise_scale: float
 
     @classmethod
     def of(cls, config: SpectralConfig, sampling: Sampling) -> "CleanRules":
         taps = np.pad(gaussian_taps(sampling.channels(config.clean_fwhm_kms)), ROWS)
         # Empty channels would dilute sigma_pos, and so make the search depend on how many of them a file has.
-        counted_from_k = config.t_crit_k if config.rule == "measured" else -np.inf
-        return cls(taps, config.clip, config.gain, config.stop_fraction, config.max_iterations, counted_from_k)
+        counted_from_k = config.t_crit_k if config.measures_noise else -np.inf
+        return cls(
+            taps,
+            config.clip,
+            config.gain,
+            config.stop_fraction,
+            config.max_iterations,
+            counted_from_k,
+            config.rule == "converged",
+            config.noise_scale,
+        )
 
 
 class Cleaned(NamedTuple):
@@ -104,7 +116,7 @@ class Spectra(NamedTuple):
 def clean_patches(
     smoothed: np.ndarray, stop: np.ndarray, corners: np.ndarray, rules: CleanRules, spectra: Spectra, out: Cleaned
 ) -> None:
-    """CLEAN the patches of S (velocity, y, x) whose ``corners`` are (patch, 2). ``stop`` is a map of sigma_obs."""
+    """CLEAN the patches of S (velocity, y, x) whose ``corners`` are (patch, 2). See ``SpectralNoise.stop``."""
     nv, ny, nx = smoothed.shape
     for patch in range(len(corners)):
         for row in range(PATCH):
@@ -120,6 +132,8 @@ def clean_patches(
         r_max, _ = _statistics(spectra, rules.taps, np.int32(-1))
 
         floor, sigma_obs = r_max * rules.stop_fraction, load(spectra.sigma_obs, 0, LANES)
+        if rules.converges:
+            floor = floor * sigma_obs
         running = if_number(sigma_obs, if_greater(r_max, 0, 1, 0), 0)
         iterations = zeros(smoothed, LANES)
         sigma_pos = iterations + np.nan
@@ -131,13 +145,42 @@ def clean_patches(
             _subtract(spectra, rules.taps)  # step 3
             r_max, rms = _statistics(spectra, rules.taps, np.int32(0))  # step 4
             sigma_pos, iterations = if_greater(running, 0, rms, sigma_pos), iterations + running
-            running = if_greater(sigma_obs, sigma_pos, 0, running)
+            if not rules.converges:
+                running = if_greater(sigma_obs, sigma_pos, 0, running)
 
         store(out.sigma_pos, patch * LANES, sigma_pos)
         store(out.iterations, patch * LANES, iterations)
         for at in range(0, nv * LANES, LANES):
             store(out.smoothed, patch * nv * LANES + at, load(spectra.smoothed, at, LANES))
             store(out.residual, patch * nv * LANES + at, load(spectra.residual, at, LANES))
+
+
+@kernel
+def observed_sigma_pos(
+    cube: np.ndarray, stop: np.ndarray, corners: np.ndarray, rules: CleanRules, cleaned: Cleaned
+) -> None:
+    """Make sigma_pos the rms of the positive O - U, for the patches of a cube of O that were searched.
+
+    Where the map ``stop`` is above 1, the fixed cuts in K hold back less noise, so it is raised by stop ^ (1/4).
+    """
+    (nv, ny, nx), smoothed, residual = cube.shape, cleaned.smoothed, cleaned.residual
+    for patch in range(len(corners)):
+        for row in range(min(PATCH, ny - corners[patch, 0])):
+            pixel = (corners[patch, 0] + row) * nx + corners[patch, 1]
+            squares = positives = zeros(cube, PATCH)
+            for k in range(nv):
+                at = (patch * nv + k) * LANES + row * PATCH
+                s = load(smoothed, at, PATCH)
+                if any_greater(s, rules.counted_from_k):
+                    excess = load(cube, k * ny * nx + pixel, PATCH) - s + load(residual, at, PATCH)
+                    excess = if_greater(s, rules.counted_from_k, excess, 0)
+                    squares = squares + if_greater(excess, 0, excess * excess, 0)
+                    positives = positives + if_greater(excess, 0, 1, 0)
+            at = patch * LANES + row * PATCH
+            of_s = load(cleaned.sigma_pos, at, PATCH)  # NaN if not searched; it stands in if O nowhere exceeds U
+            rms = if_greater(positives, 0, root(squares / positives), of_s)
+            rms = rms * rules.noise_scale * root(root(load(stop, pixel, PATCH)))
+            store(cleaned.sigma_pos, at, if_number(of_s, rms, np.nan))
 
 
 @inlined

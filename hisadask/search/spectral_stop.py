@@ -1,7 +1,8 @@
 """Where the CLEAN of each spectrum stops, and which sight lines are dropped as continuum absorption (section 2.2).
 
-There are three rules. By default the stop follows the measured noise of the bright channels. ``paper`` is the rule
-as printed. The third serves parameter files that give the channel correlation or a factor for a kind of band.
+There are four rules. By default the CLEAN runs until it converges, as in the paper's example. ``measured`` stops it by
+the measured noise of the bright channels. ``paper`` is the rule as printed. The last serves parameter files that give
+the channel correlation or a factor for a kind of band.
 """
 
 import warnings
@@ -32,7 +33,8 @@ class SpectralNoise(NamedTuple):
     sigma_obs: np.ndarray
     """NaN where none can be measured."""
     stop: np.ndarray
-    """The sigma_pos at which the CLEAN stops; NaN for a sight line that is dropped."""
+    """The sigma_pos at which the CLEAN stops; NaN for a sight line that is dropped. If the CLEAN converges, this is the
+    factor on its share of the peak, which is above 1 in the noisy parts of a map."""
     absorbs_continuum: np.ndarray
     cull_scale: np.ndarray
     """The factor on the cull. It is above 1 in the noisy parts of a map, where a fleck would otherwise spread far."""
@@ -44,7 +46,7 @@ def spectral_noise(
     """Judge each spectrum of a (velocity, y, x) block. The maps of ``noise`` are those of the block."""
     lowest, cull_scale = np.fmin.reduce(cube, axis=0), np.ones(cube.shape[1:], np.float32)
     # A map under 3 beams wide shows no noise across the sky, and then each spectrum has to serve.
-    if config.rule == "measured" and noise is not None and (noise.channel_k > LEAST_NOISE_K).any():
+    if config.measures_noise and noise is not None and (noise.channel_k > LEAST_NOISE_K).any():
         sigma = np.where(np.isnan(lowest), np.float32("nan"), noise.bright_map_k)
         absorbs = _absorbs_continuum(cube, lowest, noise, config)
         cull_scale = np.fmax(1, noise.quiet_map_k / np.float32(EVEN_NOISE * noise.least_quiet_k))
@@ -56,9 +58,9 @@ def spectral_noise(
     else:
         sigma, stop = _by_band(cube[sampling.turn[0]], config)
         absorbs = lowest < -np.maximum(config.continuum_sigmas * sigma, config.continuum_floor_k)
-    return SpectralNoise(
-        sigma, np.where(absorbs, np.nan, config.noise_scale * stop).astype(np.float32), absorbs, cull_scale
-    )
+    stop = cull_scale if config.rule == "converged" else config.noise_scale * stop
+    is_dropped = absorbs | np.isnan(sigma)
+    return SpectralNoise(sigma, np.where(is_dropped, np.nan, stop).astype(np.float32), absorbs, cull_scale)
 
 
 def _absorbs_continuum(cube: np.ndarray, lowest: np.ndarray, noise: CubeNoise, config: SpectralConfig) -> np.ndarray:

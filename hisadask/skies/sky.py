@@ -20,6 +20,7 @@ from hisadask.skies.backgrounds import (
     synthesis_amplitude,
     turbulent_amplitude,
 )
+from hisadask.skies.cloudlets import Cloudlets
 from hisadask.skies.continuum import NeutralGas, draw_continuum
 from hisadask.skies.fluid import Arms, stack_arms, views_of
 from hisadask.skies.physical import Gas, Layers, ObservedGas, Transfer
@@ -78,22 +79,24 @@ class Model:
     """Sources behind the gas. What it absorbs of them is in the cube, and is no part of the truth."""
     artefacts: tuple[str, ...] = ()
     """Forms of ``skies.artefacts.FORMS``; the cube gets one of each."""
+    cloudlets: bool = False
+    """The same as ``physical``, but the gas is in separate puffs. No network or rating has seen such a sky."""
 
     def __post_init__(self) -> None:
         if min(self.shape) < 8:
             raise HisaError(f"a model needs at least 8 voxels along each axis, not {self.shape}")
         if min(self.seed, self.pucks or 0, self.filaments or 0, self.noise_k, self.turbulence_k) < 0:
             raise HisaError("a model's seed, counts, noise and turbulence cannot be negative")
-        emissions = self.physical, self.fluid or self.simulation, self.profiles, self.peak_fwhm_kms
+        emissions = self.physical, self.fluid or self.simulation, self.cloudlets, self.profiles, self.peak_fwhm_kms
         if len([emission for emission in emissions if emission]) > 1:
-            raise HisaError("a model's emission is physical, fluid, from profiles or a peak, and not several of them")
+            raise HisaError("a model's emission is physical, fluid, cloudlets, profiles or a peak, and not several")
         if unknown := set(self.artefacts) - set(FORMS):
             raise HisaError(f"unknown form of artefact {min(unknown)!r}. Forms: {', '.join(FORMS)}")
 
     @property
     def has_gas(self) -> bool:
         """Whether the emission and the absorption come from radiative transfer."""
-        return bool(self.physical or self.fluid or self.simulation)
+        return bool(self.physical or self.fluid or self.simulation or self.cloudlets)
 
     @property
     def least_true_k(self) -> float:
@@ -125,6 +128,7 @@ KINDS: dict[str, dict] = {
 }
 KINDS["physical"] = KINDS["synthesis"] | {"physical": True, "pucks": 0}
 KINDS["fluid"] = KINDS["synthesis"] | {"fluid": True, "pucks": 0}
+KINDS["cloudlets"] = KINDS["synthesis"] | {"cloudlets": True, "pucks": 0}
 
 
 class Channel(NamedTuple):
@@ -230,6 +234,8 @@ class Sky:
         centres_kms = low_kms + (high_kms - low_kms) * (rng.permutation(2) + rng.uniform(0.3, 0.7, 2)) / 2
         peaks_k = (model.median_k + PEAK_ABOVE_MEDIAN_K) * rng.permutation([1, rng.uniform(0.75, 1)])
         arms = Arms(tuple(centres_kms), tuple(peaks_k), thinning=FLUID_THINNING)
+        if model.cloudlets:
+            return Cloudlets(rng, arms.centres_kms, arms.peaks_k, shape, sampling)
         if model.simulation:
             return stack_of_file(rng, model.simulation, arms, shape, sampling)
         beams = max(np.divide(shape, sampling.pixels(sampling.beam_arcmin)))

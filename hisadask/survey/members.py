@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from hisadask.deep.provenance import check_one_network, network_of
 from hisadask.errors import HisaError
 from hisadask.scheduling.journal import JOURNAL
 from hisadask.scratch.job import Job, finished_job
@@ -46,8 +47,8 @@ def merged_before(folder: str) -> dict[str, str]:
 
 
 def jobs_of(stores: Iterable[str]) -> list[Job]:
-    """The jobs of finished mosaics."""
-    jobs = []
+    """The jobs of finished mosaics, which must all come from one network."""
+    jobs, networks = [], {}
     for store in stores:
         if (attributes := sealed_attributes(store)) is None:
             raise HisaError(
@@ -55,6 +56,8 @@ def jobs_of(stores: Iterable[str]) -> list[Job]:
                 "--only-these to make the survey from just the mosaics that you name"
             )
         jobs.append(finished_job(Output.of_store(store), attributes))
+        networks[jobs[-1].output.stem] = network_of(json.loads(attributes["summary"]))
+    check_one_network(networks)
     return jobs
 
 

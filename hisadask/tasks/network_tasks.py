@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import logit
 
+from hisadask.deep import background
 from hisadask.deep.binning import Binning, interpolated, near
 from hisadask.deep.layers import SKY_STEP
 from hisadask.deep.network import HALO, channel_reach, judge
@@ -24,7 +25,7 @@ from hisadask.tasks.search_tasks import write_searched
 CHUNK_CHANNELS, BLOCK_PIXELS = 16, (64, 256)
 BRIGHT_REACH_KMS = 4.0
 """Channels further than this from any voxel that reaches the cut on T_U are not judged."""
-VerdictName = Literal["log_odds", "depth_k"]
+VerdictName = Literal["log_odds", "depth_k", "t_u_k"]
 
 
 class Roughness(NamedTuple):
@@ -45,6 +46,11 @@ def verdicts(job: Job, name: VerdictName) -> ChunkedArray:
     side = -(-int(np.clip(job.layout.tile, *BLOCK_PIXELS)) // SKY_STEP) * SKY_STEP
     even = (math.ceil(length / math.ceil(length / side) / SKY_STEP) * SKY_STEP for length in binning.shape[1:])
     return ChunkedArray(f"{job.output.work}/network/{name}", binning.shape, (CHUNK_CHANNELS, *even), "float16", "none")
+
+
+def verdicts_kept(job: Job) -> tuple[VerdictName, ...]:
+    """The outputs that a method needs."""
+    return ("log_odds", "depth_k", "t_u_k") if job.config.method == "deep" else ("log_odds",)
 
 
 def blocks_of(job: Job) -> list[tuple[slice, slice]]:
@@ -88,19 +94,21 @@ def read_block(
 def run_network(job: Job, block: tuple[slice, slice], channels: list[int], rated_pass: int | None) -> Roughness:
     """Write the verdicts on one block: all of them, or those that rate the HISA of one pass.
 
-    Depths are kept only for the deep method.
+    Depths and T_U are kept only for the deep method.
     """
     binning, log_sum, voxels = binning_of(job), 0.0, 0
     whole = slice(0, binning.shape[0]), *block
-    names: list[VerdictName] = ["log_odds", "depth_k"] if job.config.method == "deep" else ["log_odds"]
-    cubes = {name: np.full(shape_of(whole), np.nan, np.float16) for name in names}
+    cubes = {name: np.full(shape_of(whole), np.nan, np.float16) for name in verdicts_kept(job)}
     if channels:
         cube, core = read_block(binning, block, job.variable("t_obs").read, channels)
         counts = _is_weighted(job, binning, block)[::4, ::4]
         wanted = None if rated_pass is None else _drawn_on(job, rated_pass, whole)
         for channel, verdict in judge(cube, binning.channel_kms, channels, core, wanted=wanted):
-            for name, values in cubes.items():
-                values[channel] = getattr(verdict, name)
+            cubes["log_odds"][channel] = verdict.log_odds
+            if job.config.method == "deep":
+                cubes["depth_k"][channel] = verdict.depth_k
+                t_u_k = background.unabsorbed_k(cube[channel][core], verdict.log_odds, verdict.depth_k)
+                cubes["t_u_k"][channel] = np.clip(t_u_k, -1e4, 1e4)
             is_bright = cube[channel][core][::4, ::4] >= job.config.extraction.t_crit_k
             roughness_k = verdict.roughness_k[::4, ::4][is_bright & counts]
             log_sum, voxels = log_sum + float(np.log(roughness_k).sum()), voxels + roughness_k.size
@@ -161,9 +169,19 @@ def detect(job: Job, column: int, report: NoiseReport) -> Detected:
     likely, where = len(where), where[searched[where[:, 1], where[:, 2]]]
 
     delta_t = -np.maximum(interpolated(verdicts(job, "depth_k").read(box), places, where), np.float32(1e-3))
-    too_faint = t_obs[tuple(where.T)] - delta_t < job.config.extraction.t_crit_k
+    too_faint = _smooth_t_u(job, box, places, where) < job.config.extraction.t_crit_k
     delta_t[too_faint] = 0
     where = (where + corner_of(region)).astype(np.uint16)
     save_voxels(job, 1, column, Extracted(where, delta_t, (~too_faint).astype(np.uint8), too_faint, ~too_faint))
     faint = int(too_faint.sum())
     return Detected(ColumnOutcome(len(where) - faint, 0, faint, []), likely, int(absorbs.sum()))
+
+
+def _smooth_t_u(job: Job, box: tuple[slice, ...], places: list[np.ndarray], where: np.ndarray) -> np.ndarray:
+    """The smooth background at some voxels of the region that a ``box`` of the network's grid lies round."""
+    around = box[0], *(slice(part.start - background.REACH, part.stop + background.REACH) for part in box[1:])
+    along_velocity = places[0][np.flatnonzero(np.bincount(where[:, 0]))]
+    drawn_on = np.union1d(np.floor(along_velocity), np.ceil(along_velocity)).astype(int)
+    t_u_k = np.zeros([part.stop - part.start for part in box], np.float32)
+    t_u_k[drawn_on] = background.smoothed(verdicts(job, "t_u_k").read(around)[drawn_on])
+    return interpolated(t_u_k, places, where)

@@ -69,8 +69,8 @@ def consult_network(
     ]
 
     def prepare() -> None:
-        files.make_folder(network_tasks.verdicts(job, "log_odds").path)
-        files.make_folder(network_tasks.verdicts(job, "depth_k").path)
+        for name in network_tasks.verdicts_kept(job):
+            files.make_folder(network_tasks.verdicts(job, name).path)
 
     log_sum, voxels = np.sum(journal.values(Stage("network", tasks, 0, prepare), network_tasks.Roughness), axis=0)
     if not voxels:

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hisadask import Sampling
-from hisadask.deep import inputs, network
+from hisadask.deep import inputs, network, provenance
 from hisadask.deep.binning import Binning, interpolated
 from hisadask.deep.ratings import KNOTS, calibration
 from hisadask.skies.training import training_sky
@@ -25,7 +25,7 @@ def cube():
 def test_the_kernels_give_the_plain_network(cube):
     cube = np.ascontiguousarray(cube[:, :32, 16:56])
     maps = np.stack([inputs.input_maps(cube, k, 0.82) for k in range(len(cube))])
-    plain = np.where(np.isnan(cube)[..., None], np.nan, reference.outputs(maps, network.shipped_weights()))
+    plain = np.where(np.isnan(cube)[..., None], np.nan, reference.agreed_outputs(maps, provenance.shipped_weights()))
     log_odds, depth_k, roughness_k = verdicts(cube, range(len(cube))).swapaxes(0, 1)
     np.testing.assert_allclose(log_odds, plain[..., 0], atol=1e-3)
     np.testing.assert_allclose(depth_k, np.minimum(roughness_k * np.exp(plain[..., 1]), network.DEEPEST_K), rtol=1e-3)
@@ -66,7 +66,7 @@ def test_a_slope_survives_the_way_to_the_networks_grid_and_back(channel, beam, f
 
 
 def test_the_shipped_weights_are_small_and_the_ratings_rise():
-    assert network.WEIGHTS.stat().st_size < 2e6
+    assert provenance.WEIGHTS.stat().st_size < 2e6
     for method in ("paper", "deep"):
         assert (np.diff(calibration(method).f_true(np.array(KNOTS))) >= 0).all()
         assert (np.diff(calibration(method).p_real(np.linspace(0, 1, 9), np.full(9, 20))) > 0).all()

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Absorber, HisaError, Model, Sampling
+from hisadask.deep.ratings import DOUBTFUL, richness
 from hisadask.scheduling.runner import Runner
 from hisadask.store.variables import HISA_CUBES
 from tests import clouds
@@ -27,10 +28,18 @@ def test_both_methods_write_the_same_variables_and_columns(deep, result, tmp_pat
         set(deep.variables) == set(result.variables) and deep.hisa.catalog().colnames == result.hisa.catalog().colnames
     )
     hisa = deep.delta_t.values < 0
-    assert np.array_equal(deep.label, ndimage.label(hisa)[0]) and (deep.t_u.values[hisa] >= 70).all()
+    assert np.array_equal(deep.label, ndimage.label(hisa)[0])
     assert all(np.array_equal(deep[name].values != 0, hisa) for name in HISA_CUBES)
     assert (deep.hisa.catalog(300)["p_real"] > 0.9).sum() >= 3 and not deep.hisa.summary["warnings"]
     assert hisadask.export(deep, tmp_path) and "network" in hisadask.report(deep, tmp_path / "a.html").read_text()
+
+
+def test_the_cut_on_t_u_follows_the_background_and_punches_no_holes(tmp_path):
+    cube = clouds.EMISSION * (0.5 + 0.25 * (clouds.Y > 40)) + clouds.ABSORPTION + clouds.noise()
+    delta_t = clouds.search(tmp_path, cube, config=DEEP).delta_t.values
+    on_76_k, on_51_k = ((clouds.ABSORPTION < -20) & side for side in (clouds.Y > 40, clouds.Y <= 40))
+    assert (cube - clouds.ABSORPTION < 70)[on_76_k].mean() > 0.05
+    assert (delta_t[on_76_k] < 0).mean() > 0.99 and not delta_t[on_51_k].any()
 
 
 def test_chunks_and_the_direction_of_an_axis_never_show(tmp_path):
@@ -93,7 +102,11 @@ def test_bright_skies_and_changed_parameters_are_rated(tmp_path, config):
     result = run_here(hisadask.write_model(tmp_path / "a.fits", replace(SMALL, median_k=140)), tmp_path, config)
     summary, p_real = result.hisa.summary, result.hisa.catalog()["p_real"]
     assert np.isfinite(result.f_true).all() and result.f_true[30, 46, 47] > 0.9
-    assert summary["expected_false_features"] == pytest.approx(np.sum(1 - p_real), abs=0.06)
+    odds = np.exp(richness(np.asarray(p_real, float)) * (p_real > DOUBTFUL[0])) * p_real
+    assert summary["expected_false_features"] == pytest.approx(np.sum((1 - p_real) / (1 - p_real + odds)), abs=0.06)
+    assert (
+        summary["expected_false_range"][0] <= summary["expected_false_features"] <= summary["expected_false_range"][1]
+    )
     assert summary["reliable_features"] == np.sum(p_real >= summary["recommended_min_p_real"])
 
 

@@ -13,6 +13,8 @@ from hisadask.search.spatial import MapSearch
 from hisadask.search.spectral_stop import spectral_noise
 from tests.helpers import run_here
 
+FEW_FLECKS = Config().updated({"spectral.noise_rule": "measured"})
+
 
 def plain_passes(t_obs, config, sampling):
     """delta_t when every pass searches every spectrum and every map."""
@@ -24,7 +26,7 @@ def plain_passes(t_obs, config, sampling):
         by_spectra |= spectral.flag_spectra(t_obs - delta_t, judged, config.spectral, sampling)
         for flags, image, t_u in zip(by_maps, t_obs, t_obs - delta_t, strict=True):
             flags |= search.flag(t_u, search.noise(image))
-        delta_t, _ = extract_cube(t_obs, by_spectra, by_maps, None, config.extraction, sampling)
+        delta_t = extract_cube(t_obs, by_spectra, by_maps, None, config.extraction, sampling)
     return delta_t
 
 
@@ -41,10 +43,10 @@ def test_later_passes_search_few_spectra_and_miss_nothing(tmp_path, monkeypatch)
             "detect_spectra",
             lambda cube, stop, *rest: searched.append(np.isfinite(stop).sum()) or detect(cube, stop, *rest),
         )
-        result = run_here(path, tmp_path, tile=50)
+        result = run_here(path, tmp_path, FEW_FLECKS, tile=50)
     assert sum(searched[:6]) == 100 * 140 and 0 < sum(searched[6:]) < 100 * 140
     assert min(result.hisa.summary["voxels_by_pass"]) > 0
-    np.testing.assert_allclose(result.delta_t, plain_passes(result.t_obs.values, Config(), Sampling()), atol=2e-5)
+    np.testing.assert_allclose(result.delta_t, plain_passes(result.t_obs.values, FEW_FLECKS, Sampling()), atol=2e-5)
 
 
 def test_rating_only_what_was_found_gives_the_ratings_of_the_whole_network(model_file, result, tmp_path, client):

@@ -27,13 +27,8 @@ def test_a_clean_cube_raises_no_doubt(control):
     assert control.bright_noise_map.mean() == pytest.approx(5.7, rel=0.05)
 
 
-LIFTS_MORE = pytest.mark.xfail(reason="it lifts more channels over T_crit, and gives 1.303 times as many", strict=False)
-
-
 @pytest.mark.parametrize(
-    "baseline",
-    [pytest.param(15, marks=LIFTS_MORE), -12, 10 - EMISSION / 14, CHANNEL / 6, (X - 60) / 5],
-    ids=["up", "down", "continuum", "band", "sky"],
+    "baseline", [15, -12, 10 - EMISSION / 14, CHANNEL / 6, (X - 60) / 5], ids=["up", "down", "continuum", "band", "sky"]
 )
 def test_a_baseline_is_warned_of_and_adds_few_false_voxels(control, tmp_path, baseline):
     result = search(tmp_path, clouds.control() + baseline)

@@ -30,3 +30,11 @@ def outputs(inputs, weights):
         features = made[layer.name] = convolve(features, weights[layer.name], weights[f"{layer.name}_bias"])
         level = layer.level
     return features @ weights["head"] + weights["head_bias"]
+
+
+def agreed_outputs(inputs, stacked):
+    """The lowest log odds and the mean log depth of the networks."""
+    each = np.array(
+        [outputs(inputs, dict(zip(stacked, own, strict=True))) for own in zip(*stacked.values(), strict=True)]
+    )
+    return np.stack([each[..., 0].min(axis=0), each[..., 1].mean(axis=0)], axis=-1)

@@ -63,21 +63,27 @@ def clean(s, sigma_obs, config, sampling):
     kernel = convolution_matrix(len(s), config.clean_fwhm_kms / sampling.channel_kms / FWHM)
     support = np.where(finite, kernel @ finite, np.inf)
     s = np.where(finite, s, 0)
-    is_counted = s > config.t_crit_k if config.rule == "measured" else finite
+    is_counted = s > config.t_crit_k if config.measures_noise else finite
     u, r, sigma_pos, loops = np.zeros(len(s)), s, np.nan, 0
     s_max = s.max()
     while loops < config.max_iterations and s_max > 0:
         r_max = r.max()
-        if r_max < config.stop_fraction * s_max:
+        if r_max < config.stop_fraction * s_max * (sigma_obs if config.rule == "converged" else 1):
             break
         c = config.gain * r * (r > config.clip * r_max)
         u += kernel @ c / support
         r = s - u
         positive = r[(r > 0) & is_counted]
         sigma_pos, loops = math.sqrt(positive @ positive / max(1, len(positive))), loops + 1
-        if sigma_pos < sigma_obs:
+        if sigma_pos < sigma_obs and config.rule != "converged":
             break
     return u, sigma_pos, loops
+
+
+def observed_sigma_pos(o, s, u, noisier, config):
+    """That of O - U, on a sight line that is so much noisier than most."""
+    positive = (o - u)[(o > u) & (s > config.t_crit_k)]
+    return config.noise_scale * noisier**0.25 * np.sqrt(np.sum(positive**2) / max(1, len(positive)))
 
 
 def dip(o, k_min, window):
@@ -133,6 +139,8 @@ def search(cube, original, config, sampling, measured=None):
             continue
         searched[y, x] = True
         u, sigma_pos, _ = clean(smoothed[:, y, x], stop, config, sampling)
+        if config.rule == "converged":
+            sigma_pos = observed_sigma_pos(cube[:, y, x], smoothed[:, y, x], u, stop, config)
         amplitude[:, y, x] = detect(cube[:, y, x], smoothed[:, y, x], u, sigma_pos, config, sampling)
     amplitude /= measured.cull_scale if measured else 1
     flags = np.array([smooth_and_cull(image, config, sampling) for image in amplitude])

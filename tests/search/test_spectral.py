@@ -10,9 +10,11 @@ from hisadask.search.spectral_fit import dip_filter
 from hisadask.skies.sky import Sky
 from tests.helpers import DATA, SMALL, needs_real_data, overlap, with_an_empty_third
 from tests.reference import spectral as reference
+from workflows.compare_stops import example_rows
 
 CONFIG, SAMPLING = Config().spectral, Sampling()
 PRINTED = CONFIG.model_copy(update={"noise_rule": "paper"})
+MEASURED = CONFIG.model_copy(update={"noise_rule": "measured"})
 BY_BAND = CONFIG.model_copy(update={"noise_fwhm_channels": 1.6, "empty_band_scale": 1.4, "filled_band_scale": 0.85})
 
 
@@ -31,9 +33,23 @@ def flags_of(cube, config=CONFIG):
     return spectral.flag_spectra(cube, spectral_noise(cube, config, SAMPLING), config, SAMPLING)
 
 
-def test_flags_agree_with_the_literal_steps(cube):
-    measured = spectral_noise(cube, CONFIG, SAMPLING)
-    assert overlap(flags_of(cube), reference.search(cube, cube, CONFIG, SAMPLING, measured)) > 0.995
+@pytest.mark.parametrize("config", [CONFIG, MEASURED], ids=["converged", "measured"])
+def test_flags_agree_with_the_literal_steps(cube, config):
+    measured = spectral_noise(cube, config, SAMPLING)
+    assert overlap(flags_of(cube, config), reference.search(cube, cube, config, SAMPLING, measured)) > 0.995
+
+
+def test_by_default_the_clean_ends_as_in_the_papers_example():
+    cube = Sky(Model(5, (128, 32, 32), median_k=100, pucks=0).of_kind("cgps")).cubes().t_obs
+    stop = spectral_noise(cube, CONFIG, SAMPLING).stop
+    traces = [spectral.trace_spectrum(cube, at, at, stop[at, at], CONFIG, SAMPLING) for at in range(4, 30, 3)]
+    assert all((trace.smoothed - trace.unabsorbed).max() < 0.03 * trace.smoothed.max() for trace in traces)
+
+
+@needs_real_data
+def test_on_real_profiles_the_default_has_the_sigma_pos_of_the_papers_example():
+    rule, converged, sigma_pos, _ = example_rows(DATA)[0]
+    assert rule == CONFIG.rule and converged == "100%" and float(sigma_pos) == pytest.approx(3.6, abs=0.6)
 
 
 @pytest.mark.parametrize(

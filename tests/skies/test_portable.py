@@ -8,7 +8,13 @@ from numpy._core._multiarray_umath import __cpu_dispatch__
 from hisadask.skies.portable import exp, product
 from tests.helpers import ROOT
 
-KINDS = ("cgps+weighted+turbulent+filaments", "physical", "synthesis+peak+pucks+continuum", "fluid+artefacts")
+KINDS = (
+    "cgps+weighted+turbulent+filaments",
+    "physical",
+    "synthesis+peak+pucks+continuum",
+    "fluid+artefacts",
+    "cloudlets",
+)
 DIGESTS = f"""
 import hashlib
 from hisadask.skies.sky import Model, Sky

@@ -23,7 +23,7 @@ def test_one_cold_layer_obeys_the_transfer_equation():
     ((warm, cold, _),) = layers._layers
     velocity = float(cold.centre_kms.mean())
     behind, tau = warm.at(velocity), cold.at(velocity)
-    brightness, delta_t = layers.channel(velocity)
+    brightness, delta_t, _ = layers.channel(velocity)
     np.testing.assert_allclose(brightness, behind * np.exp(-tau) + 40 * (1 - np.exp(-tau)), rtol=1e-5)
     np.testing.assert_allclose(delta_t, np.minimum(brightness - behind, 0), atol=1e-4)
     assert delta_t.min() < -1 and np.array_equal(

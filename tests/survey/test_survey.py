@@ -158,8 +158,11 @@ def test_a_cloud_is_whole_where_only_a_neighbour_saw_it(sky, client, tmp_path, h
         path = tmp_path / f"in/MODEL_{name}_HI_line_image.fits"
         data, header = spoiled(*fits.getdata(path, header=True), name, how)
         fits.writeto(path, data, header, overwrite=True, output_verify="silentfix")
-    survey = hisadask.survey(tmp_path / "in", tmp_path / "out", client=client, progress=False)
-    merged, whole = (each.hisa.catalog(200) for each in (survey, run_here(tmp_path / "uncut.fits", tmp_path)))
+    few_flecks = {"spectral.noise_rule": "measured"}  # those of noise differ with the edges of the map
+    survey = hisadask.survey(tmp_path / "in", tmp_path / "out", config=few_flecks, client=client, progress=False)
+    merged, whole = (
+        each.hisa.catalog(200) for each in (survey, run_here(tmp_path / "uncut.fits", tmp_path, few_flecks))
+    )
     assert len(merged) == len(whole) and not merged["touches_blank"][merged["n_voxels"].argmax()]
     # It lies 4' from the edge of the mosaic that saw it, well within the reach of that one's CLEAN.
     assert merged["integrated_absorption"].min() == pytest.approx(whole["integrated_absorption"].min(), rel=0.1)
