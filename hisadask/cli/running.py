@@ -104,20 +104,24 @@ def rate(
     from hisadask.api.execution import Compute
     from hisadask.api.rating import rate_on
     from hisadask.config import parse_settings
+    from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, flags_in_words
     from hisadask.science.expected_false import belief_in_words
 
     summary = rate_on(
         Compute.of(workers, scheduler, cluster), store, parse_settings(settings or ()), reliability
     ).hisa.summary
-    for line in [belief_in_words(summary, summary["catalog_rows"])] + [
-        f"Warning: {each}" for each in summary["warnings"]
-    ]:
-        say(line or "No feature is rated.")
+    say(belief_in_words(summary, summary["catalog_rows"]) or "No feature is rated.")
+    if flags := flags_in_words(summary):
+        say(flags)
+    if UNCHECKED_CONTINUUM in summary["remarks"]:
+        say(UNCHECKED_CONTINUUM)
+    for line in summary["warnings"]:
+        say(f"Warning: {line}")
 
 
 def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
     """What was found, what to beware of, and where it lies."""
-    from hisadask.pipeline.summary import headline
+    from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, flags_in_words, headline
     from hisadask.reading.notes import grouped_warnings
     from hisadask.science.expected_false import belief_in_words
 
@@ -125,7 +129,9 @@ def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
     for plan in (each for each in batch.plans if each.output.stem in batch.summaries and merged is None):
         summary = batch.summaries[plan.output.stem]
         say(f"{plan.output.stem}: {headline(summary)}")
-        for line in filter(None, [belief_in_words(summary, summary["catalog_rows"]), *summary["remarks"]]):
+        remarks = [line for line in summary["remarks"] if line != UNCHECKED_CONTINUUM]
+        belief = belief_in_words(summary, summary["catalog_rows"])
+        for line in filter(None, [belief, flags_in_words(summary), *remarks]):
             say(f"  {line}")
         say(f"  {plan.output.store}\n  {plan.output.catalog} ({summary['catalog_rows']:,} rows)")
     for line in grouped_warnings(batch.summaries) if merged is None else ():
@@ -136,11 +142,13 @@ def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
             f"{merged['features']:,} features; "
             f"{merged['across_seams']:,} cross a seam"
         )
-        if belief := belief_in_words(merged, merged["catalog_rows"]):
-            say(f"  {belief}")
+        for line in filter(None, [belief_in_words(merged, merged["catalog_rows"]), flags_in_words(merged)]):
+            say(f"  {line}")
         for line in merged["warnings"]:
             say(f"  Warning: {line}")
         say(f"  {batch.folder}/survey_catalog.ecsv ({merged['catalog_rows']:,} rows)")
+    if any(UNCHECKED_CONTINUUM in summary["remarks"] for summary in batch.summaries.values()):
+        say(UNCHECKED_CONTINUUM)
 
 
 def _print_plan(batch: Any, compute: Any) -> None:

@@ -104,7 +104,8 @@ def finalise(sums: Partial, lines: Lines, sampling: Sampling, method: str) -> Ta
     values |= {"line_fitted": lines.fault == SOUND, **errors_of(sums, lines, sampling, method)}
     values |= shapes_of(sums, sampling.pixel_y_arcmin * sampling.pixel_x_arcmin) | _sight_line_moments(sums)
     values["t_continuum"] = sums["weighted_continuum"] / sums["integral_2"]
-    values["flags"] = flags.in_words(flags.truncations(values) | {fault: lines.fault == fault for fault in FAULTS})
+    of_lines = {fault: lines.fault == fault for fault in FAULTS}
+    values["flags"] = flags.in_words(flags.truncations(values) | of_lines | flags.artefacts(sums))
     values["name"] = names(values["glon"], values["glat"], values["velocity"])
     return Table(
         [
@@ -112,6 +113,16 @@ def finalise(sums: Partial, lines: Lines, sampling: Sampling, method: str) -> Ta
             for name, (dtype, unit, meaning) in COLUMNS.items()
         ]
     )
+
+
+def sound_reliability(sums: Partial) -> np.ndarray:
+    """The mean f_true of the voxels that have no fault; NaN if under half of them are rated.
+
+    ``p_real`` starts from this, so that one source does not cast doubt on all of a wide cloud in front of it.
+    """
+    rated, sound = sums["n_sound_rated"], sums["n_voxels"] - sums["n_faulty"]
+    mean = sums["sound_f_true"] / np.where(rated >= np.maximum(LEAST_RATED_SHARE * sound, 1), rated, np.nan)
+    return mean.astype(np.float32).astype(float)
 
 
 def added_columns_last(table: Table, added: Sequence[str] = ()) -> Table:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,55 @@ TRUNCATIONS = {
     "touches_blank": "cut by a blank",
     "touches_t_crit": "cut by faint emission",
 }
+
+
+class Fault(Enum):
+    """What may have made a voxel look like HISA. The values are the bits of the cube ``faults``."""
+
+    CONTINUUM = 1
+    SIDELOBE = 2
+    DIM = 4
+    NOISE = 8
+    CHANNEL = 16
+    FRINGE = 32
+    FIELD = 64
+    SPIKE = 128
+
+
+ARTEFACTS = {
+    Fault.CONTINUUM: "continuum source",
+    Fault.SIDELOBE: "ring or halo of a source",
+    Fault.DIM: "dim at all velocities",
+    Fault.NOISE: "noisy part of the map",
+    Fault.CHANNEL: "bad channel",
+    Fault.FRINGE: "fringes",
+    Fault.FIELD: "step between channels",
+    Fault.SPIKE: "spike",
+}
+FAULTY_F_TRUE = 0.01
+"""The most that a voxel with a fault is rated."""
+FAULTY_SHARE = 1 / 3
+"""A row is flagged as an artefact if voxels with faults hold this much of its absorption."""
+
+
+def with_faults(f_true: np.ndarray, faults: np.ndarray) -> np.ndarray:
+    """The ratings of some voxels, lowered where they have ``faults``, even if nothing else has rated them."""
+    return np.where(faults > 0, np.fmin(f_true, FAULTY_F_TRUE), f_true).astype(np.float32)
+
+
+def artefacts(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The rows that have each flag of an artefact. A flagged row names its chief fault, and any half as great."""
+    depths = {words: sums[f"depth_fault_{fault.value}"] for fault, words in ARTEFACTS.items()}
+    is_flagged = sums["depth_faulty"] >= FAULTY_SHARE * sums["depth"]
+    chief = np.max(list(depths.values()), axis=0)
+    return {words: is_flagged & (depth >= chief / 2) for words, depth in depths.items()}
+
+
+def p_real_with_faults(p_real: np.ndarray, sums: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Lowered in flagged rows: to 0.22 at most, and to 0 as the faults come to hold all of the absorption."""
+    sound_share = 1 - sums["depth_faulty"] / sums["depth"]
+    is_flagged = sums["depth_faulty"] >= FAULTY_SHARE * sums["depth"]
+    return np.where(is_flagged, np.fmin(p_real, sound_share**2 / 2), p_real)
 
 
 def truncations(columns: Any) -> dict[str, np.ndarray]:
@@ -49,3 +99,20 @@ def with_truncations(column: Any, columns: Any) -> np.ndarray:
 def counted(column: Iterable[str]) -> dict[str, int]:
     """How many rows have each flag, the commonest first."""
     return dict(Counter({words: int(rows.sum()) for words, rows in raised_in(column).items()}).most_common())
+
+
+def is_artefact(column: Any) -> np.ndarray:
+    """Which rows have a flag of continuum or of an artefact."""
+    raised = [rows for words, rows in raised_in(column).items() if words in ARTEFACTS.values()]
+    return np.any([np.zeros(len(column), bool), *raised], axis=0)
+
+
+def summarised(catalog: Any) -> dict[str, Any]:
+    """For a summary: how many rows have each flag, and the number and the share of the absorption of the artefacts."""
+    is_flagged, absorption = is_artefact(catalog["flags"]), np.asarray(catalog["integrated_absorption"])
+    share = absorption[is_flagged].sum() / absorption.sum() if is_flagged.any() else 0.0
+    return {
+        "flags": counted(catalog["flags"]),
+        "artefact_features": int(is_flagged.sum()),
+        "artefact_absorption_share": round(float(share), 4),
+    }

@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
+from hisadask.features.flags import Fault
 from hisadask.features.sight_lines import SightLines
 
 EDGE, BLANK, CUT = 1, 2, 4
@@ -34,6 +35,7 @@ class Voxels:
     delta_v: np.ndarray
     delta_theta: np.ndarray
     f_true: np.ndarray
+    faults: np.ndarray
     found_in_pass: np.ndarray
     touches: np.ndarray
     is_bright: np.ndarray
@@ -69,6 +71,10 @@ STATISTICS: dict[str, tuple[np.ufunc, Callable[[Voxels], np.ndarray]]] = {
     "n_bright": (ADD, lambda v: v.is_bright.astype(np.int64)),
     "n_rated": (ADD, lambda v: np.isfinite(v.f_true).astype(np.int64)),
     "f_true": (ADD, lambda v: np.nan_to_num(v.f_true).astype(np.float64)),
+    "n_faulty": (ADD, lambda v: (v.faults > 0).astype(np.int64)),
+    "depth_faulty": (ADD, lambda v: np.where(v.faults > 0, v.depth, 0)),
+    "n_sound_rated": (ADD, lambda v: (np.isfinite(v.f_true) & (v.faults == 0)).astype(np.int64)),
+    "sound_f_true": (ADD, lambda v: np.where(np.isnan(v.f_true) | (v.faults > 0), 0, v.f_true).astype(np.float64)),
     "peak_delta_t": (LOW, lambda v: v.delta_t),
     "max_delta_theta": (HIGH, lambda v: v.delta_theta),
     "first_pass": (LOW, lambda v: v.found_in_pass),
@@ -88,6 +94,12 @@ def _moment(factors: tuple[str, ...], voxels: Voxels) -> np.ndarray:
     return reduce(np.multiply, (known[factor] for factor in factors), voxels.depth)
 
 
+def _depth_with(fault: Fault, voxels: Voxels) -> np.ndarray:
+    return np.where(voxels.faults & fault.value, voxels.depth, 0)
+
+
+for _fault in Fault:
+    STATISTICS[f"depth_fault_{_fault.value}"] = ADD, partial(_depth_with, _fault)
 for _name in ("glon", "glat", "velocity", "channel", "y", "x", "parent"):
     STATISTICS[f"{_name}_min"] = LOW, partial(_field, _name)
     STATISTICS[f"{_name}_max"] = HIGH, partial(_field, _name)

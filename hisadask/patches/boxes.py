@@ -10,7 +10,7 @@ from hisadask.patches.mosaics import Territory
 from hisadask.patches.placement import Region, is_empty, overlap, placement, resampled, within
 from hisadask.patches.view import View
 from hisadask.scratch.layout import shape_of
-from hisadask.store.variables import HISA_CUBES, VARIABLES
+from hisadask.store.variables import SPARSE_CUBES, VARIABLES
 
 
 def read_box(view: View, name: str, region: Region) -> np.ndarray:
@@ -24,13 +24,13 @@ def read_box(view: View, name: str, region: Region) -> np.ndarray:
         if is_empty(box) or not cube.has(name):
             continue
         part, territory = (*region[:-2], *box), Territory(view.mosaics, key, view.grid, box)
-        read = partial(_kept, view, key, name) if name in HISA_CUBES else partial(cube.read, name)
+        read = partial(_kept, view, key, name) if name in SPARSE_CUBES else partial(cube.read, name)
         target = out[within(part, region)]
         if not territory.is_contested:
             resampled(read, cube.grid, view.grid, part, target)
             continue
         values = resampled(read, cube.grid, view.grid, part, _blank(name, part))
-        if name in HISA_CUBES:
+        if name in SPARSE_CUBES:
             is_used = territory.owned(region[0], values != 0)
         elif len(region) == 3:  # where no mosaic searched, the first that observed serves
             is_used = territory.owned(region[0], np.isfinite(values)) | np.isnan(target)
@@ -75,7 +75,7 @@ class LazyVariable:
 
 def _blank(name: str, region: Region) -> np.ndarray:
     shape = shape_of(region)
-    return np.zeros(shape, VARIABLES[name].dtype) if name in HISA_CUBES else np.full(shape, np.nan, np.float32)
+    return np.zeros(shape, VARIABLES[name].dtype) if name in SPARSE_CUBES else np.full(shape, np.nan, np.float32)
 
 
 def _kept(view: View, key: int, name: str, region: Region) -> np.ndarray:

@@ -13,7 +13,8 @@ from scipy import ndimage
 
 from hisadask.deep.ratings import beams_of, calibration
 from hisadask.features import spectra, statistics
-from hisadask.features.catalog import finalise
+from hisadask.features.catalog import finalise, sound_reliability
+from hisadask.features.flags import p_real_with_faults
 from hisadask.features.lines import LEAST_BEAMS, measure_lines
 from hisadask.features.sight_lines import SightLines, sight_lines_of
 from hisadask.features.spectra import Spectra, Surroundings
@@ -79,7 +80,8 @@ def rated_catalog(rows: RowSums, sampling: Sampling, method: str) -> Table:
     lines = measure_lines(rows.sums, Spectra(**rows.spectra), sampling, spectra.sample_kms(sampling))
     table = finalise(rows.sums, lines, sampling, method)
     beams = beams_of(np.asarray(table["n_voxels"]), sampling)
-    table["p_real"][:] = calibration(method).p_real(np.asarray(table["reliability"], float), beams)
+    p_real = calibration(method).p_real(sound_reliability(rows.sums), beams)
+    table["p_real"][:] = p_real_with_faults(p_real, rows.sums)
     table.meta.update(method=method, channel_kms=sampling.channel_kms)
     return table
 
@@ -157,6 +159,7 @@ def _voxels(patch: Patch, found: Found, around: Surroundings, area: np.ndarray) 
     return Voxels(
         **found.values | {"label": found.label},
         parent=_parents(patch, found),
+        faults=_faults(patch, found.where),
         channel=channel,
         y=y,
         x=x,
@@ -168,6 +171,13 @@ def _voxels(patch: Patch, found: Found, around: Surroundings, area: np.ndarray) 
         touches=_touches(patch, found.where, around),
         is_bright=t_u > patch.cube.config.catalog.bright_t_u_k,
     )
+
+
+def _faults(patch: Patch, where: np.ndarray) -> np.ndarray:
+    if not len(where) or not patch.cube.has("faults"):
+        return np.zeros(len(where), np.uint8)
+    region = slice(int(where[0, 0]), int(where[-1, 0]) + 1), *patch.region[1:]
+    return patch.cube.read("faults", region)[tuple((where - corner_of(region)).T)]
 
 
 def _parents(patch: Patch, found: Found) -> np.ndarray:

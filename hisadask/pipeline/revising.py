@@ -1,7 +1,7 @@
 """Rating a finished result again, and remaking its catalogue, with no new search.
 
-The store is unsealed meanwhile, and its root is kept in the journal. Only ``f_true`` and the catalogue are written,
-from what is never written here, so an interrupted revision can always be done again.
+The store is unsealed meanwhile, and its root is kept in the journal. Only ``faults``, ``f_true`` and the catalogue
+are written, from what is never written here, so an interrupted revision can always be done again.
 """
 
 import json
@@ -13,9 +13,12 @@ import numpy as np
 from hisadask.config import REVISABLE, Config
 from hisadask.deep.provenance import network_for, network_of
 from hisadask.errors import HisaError
+from hisadask.features.flags import with_faults
 from hisadask.features.statistics import CUT
 from hisadask.patches.view import Patch, View
-from hisadask.pipeline.summary import rating_notes
+from hisadask.pipeline.screening import screen_hisa
+from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, rating_notes, screening_notes
+from hisadask.planning.input_checks import bad_channels
 from hisadask.reading import fingerprint
 from hisadask.scheduling.board import Board
 from hisadask.scheduling.journal import JOURNAL, Journal, Stage
@@ -24,6 +27,7 @@ from hisadask.science.stored import FLAGS_KEY, unpacked_at
 from hisadask.scratch.job import Job, finished_job
 from hisadask.store import files
 from hisadask.store.checksums import Damaged
+from hisadask.store.chunks import ChunkedArray
 from hisadask.store.reliability import ReliabilityTable
 from hisadask.store.results import FORMAT_KEY, Output, faults_of, restore_chunks, seal, sealed_attributes
 from hisadask.store.scaled_integers import Steps
@@ -31,7 +35,7 @@ from hisadask.tasks import measuring, rating
 from hisadask.tasks.measuring import ColumnRows, CutLabels
 from hisadask.version import __version__
 
-SHARES = {"network": 0.7, "rate": 0.1, "rows": 0.15, "catalog": 0.05}
+SHARES = {"network": 0.65, "bin": 0.02, "backdrop": 0.01, "screen": 0.02, "rate": 0.1, "rows": 0.15, "catalog": 0.05}
 
 
 def attributes_to_revise(output: Output) -> dict[str, Any]:
@@ -90,6 +94,7 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
         slabs = [Task(survey_channels, (job, slab)) for slab in job.layout.slabs]
         is_bright, level_k = np.concatenate([outcome.value for _, outcome in sorted(runner.run(slabs))], axis=1)
         scope_warning = rating.consult_network(job, journal, is_bright.tolist(), noise["bright_k"], level_k)
+    screen_hisa(job, journal, _stored_bad_channels(job))
     anew = None if keeps_ratings else rater
     tasks = [Task(rate_again, (job, column, anew, attributes[FLAGS_KEY])) for column in job.layout.columns]
     unrated = sum(journal.values(Stage("rate", tasks), int))
@@ -98,7 +103,8 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     ((counts, _),) = journal.values(Stage("catalog", [writing]), measuring.CatalogOutcome)
 
     warnings, remarks = rating_notes(rater, scope_warning, summary["hisa_voxels"], unrated)
-    for kind, notes in (("warnings", warnings), ("remarks", remarks)):
+    about_faults, about_continuum = screening_notes(counts, job.has("continuum"))
+    for kind, notes in (("warnings", warnings + about_faults), ("remarks", remarks + about_continuum)):
         summary[kind] = [line for line in summary[kind] if not _is_about_ratings(line)] + notes
     summary |= counts | {
         "reliability_table": rater.name,
@@ -118,19 +124,30 @@ def survey_channels(job: Job, slab: int) -> np.ndarray:
 
 
 def rate_again(job: Job, column: int, rater: rating.Rater | None, flags: str) -> int:
-    """Write one column's f_true anew, if there is a rater. Returns how many voxels are unrated."""
+    """Write one column's f_true, anew if there is a rater, and low at faults. Returns how many voxels are unrated."""
     region = job.layout.column(column)
-    found = Patch(View.of_one(job), 0, column).hisa("t_obs", "delta_t", "delta_theta", "delta_v", "f_true")
+    found = Patch(View.of_one(job), 0, column).hisa("t_obs", "delta_t", "delta_theta", "delta_v", "f_true", "faults")
     delta_t, t_u = found.values["delta_t"], found.values["t_obs"] - found.values["delta_t"]
     where, f_true = found.where.astype(np.uint16), found.values["f_true"]
     if rater:
         f_true = rater.f_true(job, region, where, (delta_t, t_u, found.values["delta_theta"], found.values["delta_v"]))
-        job.variable("f_true").write_sparse(region, where, f_true)
+    f_true = with_faults(f_true, found.values["faults"])
+    job.variable("f_true").write_sparse(region, where, f_true)
 
     labels = np.unique(found.label)
     job.save(0, column, CutLabels(labels[unpacked_at(flags, labels) & CUT > 0]))
     return int(np.isnan(f_true).sum())
 
 
+def _stored_bad_channels(job: Job) -> np.ndarray:
+    """Those that the run warned of. The first release kept no medians of the channels, and warned of none."""
+    if not job.has("median_t_obs"):
+        return np.zeros(0, int)
+    paths = (f"{job.output.store}/{name}" for name in ("median_t_obs", "noise"))
+    arrays = (ChunkedArray.of_metadata(path, files.read_json(f"{path}/zarr.json")) for path in paths)
+    return bad_channels(*(array.read(job.layout.column(0)[:1]) for array in arrays))
+
+
 def _is_about_ratings(line: str) -> bool:
-    return any(words in line for words in ("f_true", "The network was not trained", "The catalogue is empty"))
+    signs = "f_true", "The network was not trained", "The catalogue is empty", UNCHECKED_CONTINUUM
+    return any(words in line for words in signs)

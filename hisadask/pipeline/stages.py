@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from hisadask.config import Config
+from hisadask.pipeline import screening
 from hisadask.pipeline.summary import Findings
-from hisadask.planning.input_checks import impossible_brightness
+from hisadask.planning.input_checks import bad_channels, impossible_brightness
 from hisadask.planning.plan import Plan
 from hisadask.reading import fingerprint
 from hisadask.reading.hdus import FitsImage
@@ -55,7 +56,8 @@ RECORDS = (
 def time_shares(config: Config) -> dict[str, float]:
     """The rough part of a run's time that one stage of each name takes, for the estimate of what is left."""
     is_deep = config.method == "deep"
-    once = COSTS_ONCE | {"network": NETWORK_COST * (is_deep or config.rating.source == "network")}
+    once = COSTS_ONCE | screening.COSTS
+    once |= {"network": NETWORK_COST * (is_deep or config.rating.source == "network")}
     once["detect"] = DETECT_COST * is_deep
     once |= {"average": 0, "averaged noise": 0, "spread": 0}  # few cubes have these
     whole = sum(once.values()) + config.passes * sum(COSTS_EACH_PASS.values()) * (not is_deep)
@@ -191,11 +193,13 @@ class Stages:
         )
 
     def measure(self, last_pass: int, found: Findings) -> None:
-        """Labels, widths, ratings, maps and the catalogue (section 3.3); their counts go into ``found``."""
+        """Labels, widths, faults, ratings, maps and the catalogue (section 3.3); their counts go into ``found``."""
         job, journal = self._job, self._journal
         angles = [Task(measure_angles, (job, last_pass, slab)) for slab in self._layout.slabs]
         journal.run(Stage("widths", self._by_column(label_hisa, last_pass) + angles))
         (found.features,) = journal.values(Stage("number", [Task(number_features, (job, last_pass))]), int)
+        bad = bad_channels(np.array(found.noise.level_k), np.array(found.noise.channel_k))
+        screening.screen_hisa(job, journal, bad, last_pass)
 
         columns = journal.values(Stage("measure", self._by_column(measure, last_pass, found.rater)), ColumnCounts)
         found.by_pass = np.sum([column.by_pass for column in columns], axis=0).tolist()

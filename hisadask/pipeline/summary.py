@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hisadask.config import Config
+from hisadask.features.flags import ARTEFACTS
 from hisadask.planning.input_checks import doubts_about
 from hisadask.planning.plan import Plan
 from hisadask.reading.companions import find_companion
@@ -14,7 +15,11 @@ from hisadask.tasks.label_tasks import FlagCounts
 from hisadask.tasks.noise import NoiseReport
 from hisadask.tasks.rating import Rater
 
-MANY_DROPPED = 0.1
+MANY_DROPPED, MUCH_ABSORPTION = 0.1, 0.1
+UNCHECKED_CONTINUUM = (
+    "Continuum was not checked against a map, so absorption of a faint source or an HII region may be rated as "
+    "a cloud; --continuum gives the map."
+)
 
 
 @dataclass
@@ -61,7 +66,9 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
     config, notes, voxels = plan.options.config, plan.cube.notes, sum(found.by_pass)
     warnings = notes.warnings + doubts_about(plan.cube, found.channels, found.noise, "weight" in plan.companions)
     about_ratings, remarks = rating_notes(found.rater, found.scope_warning, voxels, found.unrated)
-    warnings += about_ratings
+    about_faults, about_continuum = screening_notes(found.catalog, "continuum" in plan.companions)
+    warnings += about_ratings + about_faults
+    remarks += about_continuum
     if not found.catalog["catalog_rows"]:
         warnings.append(_why_nothing(found, config))
     if found.dropped:
@@ -107,6 +114,28 @@ def rating_notes(rater: Rater, scope_warning: str, voxels: int, unrated: int) ->
     warnings = [line for line in (rater.warning if voxels else "", scope_warning) if line]
     remark = f"{unrated:,} voxels lie where the reliability table is empty; their f_true is NaN."
     return warnings, [remark] * bool(rater.table_path and unrated)
+
+
+def screening_notes(counts: dict[str, Any], has_continuum: bool) -> tuple[list[str], list[str]]:
+    """The warnings and the remarks on a result's faults, from the counts of its catalogue."""
+    remarks = [] if has_continuum or not counts["catalog_rows"] else [UNCHECKED_CONTINUUM]
+    if counts["artefact_absorption_share"] >= MUCH_ABSORPTION:
+        causes = ", ".join(words for words in counts["flags"] if words in ARTEFACTS.values())
+        warning = (
+            "Continuum sources or artefacts could explain the features that hold "
+            f"{counts['artefact_absorption_share']:.0%} of the listed absorption ({causes}). They stay in the cubes "
+            "and maps, with a low f_true and p_real; select by p_real to leave them out."
+        )
+        return [warning], remarks
+    return [], remarks
+
+
+def flags_in_words(summary: dict[str, Any]) -> str:
+    """How many rows have each flag, as a sentence; empty if none has one, or an earlier release did not count them."""
+    if not summary.get("flags"):
+        return ""
+    counts = ", ".join(f"{words} {rows:,}" for words, rows in summary["flags"].items())
+    return f"Flags: {counts}. Rows flagged as continuum or artefacts: {summary['artefact_features']:,}."
 
 
 def _why_nothing(found: Findings, config: Config) -> str:

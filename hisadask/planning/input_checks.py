@@ -61,13 +61,18 @@ def _baseline(facts: Sequence[ChannelFacts], noise: NoiseReport) -> str:
     )
 
 
-def _outlying_channels(cube: Cube, noise: NoiseReport) -> str:
-    level = np.pad(noise.level_k, 1, "reflect")
+def bad_channels(level_k: np.ndarray, noise_k: np.ndarray) -> np.ndarray:
+    """Those that are far noisier than the channels beside them, or offset from them, by each one's median and noise."""
+    level = np.pad(level_k, 1, "reflect")
     step = level[1:-1] - (level[:-2] + level[2:]) / 2
     usual = np.nanmedian(abs(step)) if np.isfinite(step).any() else 0.0
     stands_out = abs(step) > np.maximum(OFFSET_CHANNEL_K + 5 * usual, 2 * abs(level[:-2] - level[2:]))
-    stands_out[[0, -1]] &= abs(step[[0, -1]]) > 3 * abs(np.diff(noise.level_k)[[1, -2]])
-    outlying = np.flatnonzero((channel_excess(np.array(noise.channel_k)) > NOISY_CHANNEL) | stands_out)
+    stands_out[[0, -1]] &= abs(step[[0, -1]]) > 3 * abs(np.diff(level_k)[[1, -2]])
+    return np.flatnonzero((channel_excess(noise_k) > NOISY_CHANNEL) | stands_out)
+
+
+def _outlying_channels(cube: Cube, noise: NoiseReport) -> str:
+    outlying = bad_channels(np.array(noise.level_k), np.array(noise.channel_k))
     if not len(outlying):
         return ""
     listed = listed_channels(outlying + cube.planes.window[0].start + 1)

@@ -47,7 +47,7 @@ class FitsImage:
     tiled: bool
     scale: float
     zero: float
-    blank: int | None
+    blank: float | None
     unpacked_file: IO[bytes] | None = None
 
     @property
@@ -102,7 +102,7 @@ class FitsImage:
         with np.errstate(over="ignore", invalid="ignore"):
             scaled = raw if (self.scale, self.zero) == (1, 0) else raw * np.float64(self.scale) + self.zero
             values = scaled.astype(np.float32)
-        if self.blank is not None and raw.dtype.kind in "iu":
+        if self.blank is not None:
             values[raw == self.blank] = np.nan
         return values
 
@@ -216,7 +216,7 @@ def _choose(
             notes.assumptions.append(f"The data are those of HDU {index} (input.hdu chooses another).")
             inherit(header, primary, notes)
         bitpix = int(number(header, "BITPIX", notes))
-        blank = int(number(header, "BLANK", notes)) if bitpix > 0 and "BLANK" in header else None
+        blank = _blank_value(header, bitpix, notes)
         scaling = number(header, "BSCALE", notes, 1.0), number(header, "BZERO", notes, 0.0)
         if scaling[0] == 0:
             raise notes.refuse("BSCALE is 0")
@@ -228,6 +228,25 @@ def _choose(
         cause = f"{holder} holds a 2-D map or a spectrum ({seen[0]}), not a cube with a velocity axis"
         raise OnlyAMap(f"{notes.name}: {cause}. {STACKING}")
     raise notes.refuse(f"{holder} holds no {'cube' if axes == 3 else 'map'}")
+
+
+def _blank_value(header: fits.Header, bitpix: int, notes: Notes) -> float | None:
+    """The stored number that marks a blank. The standard has one only for integers, but some programs give floats one."""
+    if "BLANK" not in header:
+        return None
+    if bitpix > 0:
+        return int(number(header, "BLANK", notes))
+    try:
+        blank = number(header, "BLANK", notes)
+    except HisaError:  # such as 'NaN', which is blank anyway
+        return None
+    if blank == 0:  # input.zeros decides which zeros are blanks
+        return None
+    notes.warnings.append(
+        f"BLANK = {blank:.10g} is in the header of floating-point data, against the FITS standard; "
+        "any value that equals it is taken as blank."
+    )
+    return blank
 
 
 def _walk(stream: Any, notes: Notes) -> Iterator[tuple[fits.Header, int, int]]:

@@ -21,6 +21,7 @@ DEGREES |= {"degree": 1.0, "rad": 180 / np.pi, "radian": 180 / np.pi}
 SKY_CARDS = r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT)[12]|PC[12]_[12]|PV[12]_\d+|LONPOLE|LATPOLE|RADESYS|EQUINOX"
 STRIP_PIXELS = 2**20
 PIXEL_ARCMIN = (1e-4, 300.0)
+POLAR_DEG = 85.0
 
 
 @dataclass(frozen=True)
@@ -147,13 +148,44 @@ def is_cgps(header: fits.Header) -> bool:
 def read_sky_axes(header: fits.Header, axes: Axes, shape: tuple[int, int], car_reading: str, notes: Notes) -> SkyGrid:
     """Interpret the sky axes. ``car_reading`` is that of ``InputConfig``."""
     linear = car_reading == "linear" or (car_reading == "auto" and is_cgps(header))
+    if not linear:
+        _refuse_polar_reference(header, axes, shape, car_reading, notes)
     grid = _read_grid(header, axes, shape, linear, notes)
-    if not PIXEL_ARCMIN[0] < min(grid.pixel_arcmin()) <= max(grid.pixel_arcmin()) < PIXEL_ARCMIN[1]:
+    if not _has_sound_pixels(grid):
         sizes = "{:.3g}' x {:.3g}'".format(*grid.pixel_arcmin()[::-1])
         raise notes.refuse(f"CDELT and CUNIT, or the matrix, give pixels of {sizes}, which no HI cube has")
     if text(header, f"CTYPE{axes.longitude}").upper().endswith("-CAR"):
         _compare_readings(header, axes, grid, linear, car_reading, notes)
     return grid
+
+
+def _has_sound_pixels(grid: SkyGrid) -> bool:
+    sizes = grid.pixel_arcmin()
+    return all(PIXEL_ARCMIN[0] < size < PIXEL_ARCMIN[1] for size in sizes)
+
+
+def _refuse_polar_reference(header: fits.Header, axes: Axes, shape: tuple[int, int], asked: str, notes: Notes) -> None:
+    """Refuse a -CAR grid that counts its rows from a pole, if they run to the other, or if only a linear one is sound."""
+    if not text(header, f"CTYPE{axes.latitude}").upper().endswith("-CAR"):
+        return
+    latitude = number(header, f"CRVAL{axes.latitude}", notes, 0.0) * _degrees(header, axes.latitude, notes)
+    if abs(latitude) < POLAR_DEG or not (linear := _sound_grid(header, axes, shape, True)):
+        return
+    is_all_sky = linear.pixel_arcmin()[0] / 60 * shape[0] > 2 * POLAR_DEG
+    if (is_all_sky and asked == "auto") or not _sound_grid(header, axes, shape, False):
+        raise notes.refuse(
+            f"the reference point of this -CAR grid is at a pole (CRVAL{axes.latitude} gives {latitude:g} degrees), "
+            "and by the FITS standard that turns the grid on its side; its rows were probably meant as latitudes",
+            "car_reading=linear",
+        )
+
+
+def _sound_grid(header: fits.Header, axes: Axes, shape: tuple[int, int], linear: bool) -> SkyGrid | None:
+    try:
+        grid = _read_grid(header, axes, shape, linear, Notes(""))
+    except HisaError:
+        return None
+    return grid if _has_sound_pixels(grid) else None
 
 
 def _compare_readings(header: fits.Header, axes: Axes, grid: SkyGrid, linear: bool, asked: str, notes: Notes) -> None:

@@ -56,7 +56,8 @@ def chunks_of(data: xr.Dataset) -> tuple:
 def showing(data: xr.Dataset, view: View, catalog: Table) -> xr.Dataset:
     """The result with the HISA of a view of it, on the same grid, and that view's catalogue."""
     chunks = chunks_of(data)
-    shown = data.assign({name: lazy_variable(view, name, chunks) for name in (*HISA_CUBES, "t_u")})
+    cubes = (*HISA_CUBES, "t_u", *({"faults"} & data.keys()))
+    shown = data.assign({name: lazy_variable(view, name, chunks) for name in cubes})
     shown = shown.assign(lazy_maps(view, chunks))
     shown.encoding = {key: value for key, value in data.encoding.items() if key != stored.UNBOUNDED_KEY}
     shown.encoding |= {stored.VIEW_KEY: view, stored.CATALOG_KEY: catalog}

@@ -25,7 +25,7 @@ from hisadask.store import files
 from hisadask.store.catalog import read_table_group
 from hisadask.store.checksums import Manifest
 from hisadask.store.results import INTACT_KEY, Output, manifest_of
-from hisadask.store.variables import HISA_CUBES
+from hisadask.store.variables import SPARSE_CUBES
 
 if TYPE_CHECKING:  # a run from the command line starts sooner without it
     import xarray as xr
@@ -76,7 +76,9 @@ def is_intact(data: xr.Dataset) -> bool:
     """
     if "delta_t" not in data:
         return True
-    names = {name: getattr(data[name].data, "name", "") for name in ("t_obs", "continuum", *HISA_CUBES) if name in data}
+    names = {
+        name: getattr(data[name].data, "name", "") for name in ("t_obs", "continuum", *SPARSE_CUBES) if name in data
+    }
     if INTACT_KEY in data.encoding:
         return names.items() <= data.encoding[INTACT_KEY].items()
     return VIEW_KEY not in data.encoding and all(key.startswith("open_dataset") for key in names.values())

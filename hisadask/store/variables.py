@@ -28,6 +28,7 @@ VARIABLES = {
     "delta_v": Variable(CUBE, "float32", "km/s", "line width"),
     "delta_theta": Variable(CUBE, "float32", "arcmin", "angular width"),
     "f_true": Variable(CUBE, "float32", "", "reliability"),
+    "faults": Variable(CUBE, "uint8", "", "bits of the faults that could explain the voxel"),
     "noise": Variable(("velocity",), "float32", "K", "median noise of the channel map"),
     "median_t_obs": Variable(("velocity",), "float32", "K", "median brightness of the channel map"),
     "noise_map": Variable(MAP, "float32", "K", "noise in the quietest third of the band"),
@@ -43,4 +44,6 @@ VARIABLES = {
 }
 LONGITUDE_VELOCITY = Variable(("velocity", "x"), "float32", "K arcmin", "absorption summed over latitude")
 HISA_CUBES = ("delta_t", "label", "found_in_pass", "delta_v", "delta_theta", "f_true")
+SPARSE_CUBES = (*HISA_CUBES, "faults")
+"""Those that are 0 outside HISA. A store of an earlier release has no ``faults``."""
 MAPS = ("integrated_absorption", "peak_delta_t", "mean_velocity", "line_width")

@@ -13,6 +13,7 @@ from hisadask.features.statistics import CUT
 from hisadask.patches.maps import tiles_of
 from hisadask.patches.rows import RowSums, rated_catalog
 from hisadask.reading.grid import Grid
+from hisadask.features.flags import summarised
 from hisadask.science.expected_false import what_to_believe
 from hisadask.science.stored import packed_flags, unpacked_at
 from hisadask.scratch.job import Job
@@ -84,7 +85,7 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
         "catalog_rows": len(listed),
         "across_seams": joined,
     }
-    return CatalogOutcome(counts | what_to_believe(listed), packed_flags(table))
+    return CatalogOutcome(counts | what_to_believe(listed) | summarised(listed), packed_flags(table))
 
 
 def _write_longitude_velocity(grid: Grid, output: Output) -> None:

@@ -53,9 +53,10 @@ def with_cubes(survey: xr.Dataset) -> xr.Dataset:
     sampling = summary_of(survey).get("sampling")
     sampling = Sampling(**sampling | {"flipped": tuple(sampling["flipped"])}) if sampling else grid.sampling()
     view = View(Source(partial(_open_mosaics, survey[[]], stores)), grid, sampling)
-    maps = [name for name in MOSAIC_MAPS if any(files.exists(f"{store}/{name}/zarr.json") for store in stores.values())]
+    optional = (*MOSAIC_MAPS, "faults")
+    held = [name for name in optional if any(files.exists(f"{store}/{name}/zarr.json") for store in stores.values())]
     chunks = CHUNK_CHANNELS, MAP_CHUNK, MAP_CHUNK
-    whole = survey.assign({name: lazy_variable(view, name, chunks) for name in ("t_obs", *HISA_CUBES, "t_u", *maps)})
+    whole = survey.assign({name: lazy_variable(view, name, chunks) for name in ("t_obs", *HISA_CUBES, "t_u", *held)})
     whole["searched"] = (survey.mosaic >= 0).drop_attrs(deep=False).assign_attrs(VARIABLES["searched"].attributes)
     whole.encoding = survey.encoding | {VIEW_KEY: view}
     return mark_intact(whole)

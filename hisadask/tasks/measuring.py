@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hisadask.features import statistics
+from hisadask.features import flags, statistics
 from hisadask.features.statistics import CUT
 from hisadask.features.widths import angular_widths_at, line_widths
 from hisadask.patches.rows import RowSums, rated_catalog, row_sums
@@ -80,11 +80,12 @@ def measure(job: Job, pass_number: int, column: int, rater: Rater) -> ColumnCoun
     t_u, delta_theta = job.read("t_obs", band)[in_band] - delta_t, job.read("delta_theta", band)[in_band]
     sight_line = within[:, 1].astype(np.int64) * shape_of(region)[2] + within[:, 2]
     delta_v = line_widths(where[:, 0], sight_line, delta_t, job.sampling)
+    f_true = rater.f_true(job, band, where, (delta_t, t_u, delta_theta, delta_v))
     cubes = {
         "label": labels_of(job, pass_number, column),
         "delta_t": delta_t,
         "delta_v": delta_v,
-        "f_true": rater.f_true(job, band, where, (delta_t, t_u, delta_theta, delta_v)),
+        "f_true": flags.with_faults(f_true, job.read("faults", band)[in_band]),
         "found_in_pass": extracted.found_in_pass[kept],
     }
     for name, values in cubes.items():
@@ -128,7 +129,8 @@ def write_catalog(job: Job, pass_number: int, header_text: str) -> CatalogOutcom
 
     listed = without_flecks(table, job.config.catalog.min_voxels)
     write_ecsv(job.output.catalog, listed, job.output.work)
-    return CatalogOutcome({"catalog_rows": len(listed)} | what_to_believe(listed), packed_flags(table))
+    counts = {"catalog_rows": len(listed)} | what_to_believe(listed) | flags.summarised(listed)
+    return CatalogOutcome(counts, packed_flags(table))
 
 
 def _borders_the_cut(job: Job, pass_number: int, column: int, band: slice, where: np.ndarray) -> np.ndarray:

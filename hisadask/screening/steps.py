@@ -1,0 +1,99 @@
+"""Spectra that jump between one channel and the next, and back a few channels on: faulty fields, and spikes.
+
+A line has wings, since gas is warm and a spectrometer blurs. A fault of some channels has none. So the channels on
+either side of a run of channels are compared with a baseline through the next two on each side.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from hisadask.screening.cells import BLOCK_CELLS, Dips
+
+MARGIN = 3
+"""The channels on either side of a run: a wing, and two for the baseline."""
+WIDEST_CHANNEL_KMS = 1.3
+"""In wider channels a true line may have no wings either."""
+FIELD_KMS, FIELD_CHANNELS = 3.3, (4, 12)
+LEAST_FIELD_K, LEAST_FIELD_BLOCKS, FIELD_WINGS, FIELD_FLATNESS = 4.0, 12, 0.12, 0.5
+SPIKE_CHANNELS, SPIKE_SIGMAS, SPIKE_WINGS, SPIKE_FLATNESS = 2, 4.0, 0.2, 0.5
+
+
+def longest_run(channel_kms: float) -> int:
+    """The most channels of a faulty field."""
+    return int(np.clip(math.ceil(FIELD_KMS / channel_kms), *FIELD_CHANNELS))
+
+
+def field_depth(blocks: np.ndarray, dips: Dips, channel_kms: float) -> np.ndarray:
+    """How deep a dip a field that is low or high in some channels makes at each of the ``dips``.
+
+    ``blocks`` is the cube in blocks. It reaches ``longest_run`` + 2 ``MARGIN`` channels beyond the dips.
+    """
+    depth_k, longest = np.zeros(len(dips.channel)), longest_run(channel_kms)
+    jumps = abs(np.diff(blocks, 3, axis=0)) / 2 > LEAST_FIELD_K  # jumps[k] lies between channels k + 1 and k + 2
+    edges = np.flatnonzero(jumps.sum(axis=(1, 2)) >= LEAST_FIELD_BLOCKS) + 2
+    edges = edges[(edges >= MARGIN) & (edges <= len(blocks) - MARGIN)]
+    for first in edges:
+        for stop in edges[(edges > first) & (edges <= first + longest)]:
+            if np.count_nonzero(jumps[first - 2] & jumps[stop - 2]) < LEAST_FIELD_BLOCKS:
+                continue
+            left = np.tensordot(_less_baseline(stop - first, 2), blocks[first - MARGIN : stop + MARGIN], 1)
+            # A low field is itself the dip. A high one makes dips of the channels and the sky beside it.
+            for sign, channels, reach in ((-1, 1, 3), (1, MARGIN, 7)):
+                if (field_k := _wingless_fields(sign * left)) is not None:
+                    rows = dips.in_channels(first - channels, stop - 1 + channels)
+                    at = dips.y[rows] // BLOCK_CELLS, dips.x[rows] // BLOCK_CELLS
+                    depth_k[rows] = np.maximum(depth_k[rows], ndimage.maximum_filter(field_k, reach)[at])
+    return depth_k
+
+
+def _wingless_fields(left: np.ndarray) -> np.ndarray | None:
+    """A map of the height of the wide patches that have no wings, in maps of a run and its wings; None if none has."""
+    inside, wings = left[1:-1], (left[0] + left[-1]) / 2
+    least, most = inside.min(axis=0), inside.max(axis=0)
+    is_high = least > LEAST_FIELD_K
+    is_wingless = is_high & (abs(wings) < FIELD_WINGS * least) & (least > FIELD_FLATNESS * most)
+    if is_wingless.sum() < LEAST_FIELD_BLOCKS / 2:
+        return None
+    label, _ = ndimage.label(is_high)
+    field_k = np.zeros(label.shape)
+    for number in np.flatnonzero(np.bincount(label.ravel())[1:] >= LEAST_FIELD_BLOCKS) + 1:
+        is_patch = label == number
+        is_core = is_patch & (least >= np.median(least[is_patch]))
+        profile = np.median(left[:, is_core] / least[is_core], axis=1)
+        wing, outer = (profile[0] + profile[-1]) / 2, max(abs(profile[0]), abs(profile[-1]))
+        is_flat = profile[1:-1].min() > FIELD_FLATNESS * profile[1:-1].max()
+        if is_flat and abs(wing) < FIELD_WINGS and outer < 2 * FIELD_WINGS:
+            field_k[is_patch] = most[is_patch]
+    return field_k if field_k.any() else None
+
+
+def spike_depth(cube: np.ndarray, blocks: np.ndarray, dips: Dips, noise_k: np.ndarray) -> np.ndarray:
+    """How deep a spike is at each of the ``dips``. The dips that touch in one map are judged by their mean spectrum."""
+    patch, weight = dips.patch, dips.weights()
+    reach = SPIKE_CHANNELS + MARGIN
+    spectra = []
+    for channel in dips.channel + np.arange(-reach, reach + 1)[:, None]:
+        contrast = blocks[channel, dips.y // BLOCK_CELLS, dips.x // BLOCK_CELLS] - cube[channel, dips.y, dips.x]
+        spectra.append(np.bincount(patch, weight * contrast))
+    error_k = np.sqrt(np.bincount(patch, np.square(weight * noise_k[dips.y, dips.x])))
+
+    is_spike = np.zeros(len(error_k), bool)
+    for count in range(1, SPIKE_CHANNELS + 1):
+        for first in range(reach - count, reach + 2):  # the dips may lie in the run, or in a wing
+            left = _less_baseline(count, 1) @ spectra[first - MARGIN : first + count + MARGIN]
+            least, most, wings = left[1:-1].min(axis=0), left[1:-1].max(axis=0), (left[0] + left[-1]) / 2
+            is_sharp = (wings + error_k / 2 < SPIKE_WINGS * least) & (least > SPIKE_FLATNESS * most)
+            is_spike |= is_sharp & (least > SPIKE_SIGMAS * error_k)
+    return np.where(is_spike[patch], dips.depth_k, 0)
+
+
+@cache
+def _less_baseline(count: int, degree: int) -> np.ndarray:
+    """The matrix from a run of channels with its margins, to the run and its wings less a polynomial baseline."""
+    powers = np.vander(np.linspace(-1, 1, count + 2 * MARGIN), degree + 1)
+    matrix, outer = np.eye(len(powers)), [0, 1, -2, -1]
+    matrix[:, outer] -= powers @ np.linalg.pinv(powers[outer])
+    return matrix[2:-2]
