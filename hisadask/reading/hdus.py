@@ -231,7 +231,7 @@ def _choose(
 
 
 def _blank_value(header: fits.Header, bitpix: int, notes: Notes) -> float | None:
-    """The stored number that marks a blank. The standard has one only for integers, but some programs give floats one."""
+    """The stored number that marks a blank. By the standard only integers have one, but floats may too."""
     if "BLANK" not in header:
         return None
     if bitpix > 0:

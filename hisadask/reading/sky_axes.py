@@ -165,7 +165,7 @@ def _has_sound_pixels(grid: SkyGrid) -> bool:
 
 
 def _refuse_polar_reference(header: fits.Header, axes: Axes, shape: tuple[int, int], asked: str, notes: Notes) -> None:
-    """Refuse a -CAR grid that counts its rows from a pole, if they run to the other, or if only a linear one is sound."""
+    """Refuse a -CAR grid that counts its rows from a pole, if they reach the other or make no other sense."""
     if not text(header, f"CTYPE{axes.latitude}").upper().endswith("-CAR"):
         return
     latitude = number(header, f"CRVAL{axes.latitude}", notes, 0.0) * _degrees(header, axes.latitude, notes)

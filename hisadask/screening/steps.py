@@ -17,7 +17,7 @@ MARGIN = 3
 WIDEST_CHANNEL_KMS = 1.3
 """In wider channels a true line may have no wings either."""
 FIELD_KMS, FIELD_CHANNELS = 3.3, (4, 12)
-LEAST_FIELD_K, LEAST_FIELD_BLOCKS, FIELD_WINGS, FIELD_FLATNESS = 4.0, 12, 0.12, 0.5
+LEAST_FIELD_K, LEAST_FIELD_BLOCKS, FIELD_WINGS, FIELD_FLATNESS = 4.0, 16, 0.13, 0.5
 SPIKE_CHANNELS, SPIKE_SIGMAS, SPIKE_WINGS, SPIKE_FLATNESS = 2, 4.0, 0.2, 0.5
 
 
@@ -39,23 +39,21 @@ def field_depth(blocks: np.ndarray, dips: Dips, channel_kms: float) -> np.ndarra
         for stop in edges[(edges > first) & (edges <= first + longest)]:
             if np.count_nonzero(jumps[first - 2] & jumps[stop - 2]) < LEAST_FIELD_BLOCKS:
                 continue
-            left = np.tensordot(_less_baseline(stop - first, 2), blocks[first - MARGIN : stop + MARGIN], 1)
+            left = np.tensordot(_kinks_and_run(stop - first), blocks[first - MARGIN : stop + MARGIN], 1)
             # A low field is itself the dip. A high one makes dips of the channels and the sky beside it.
-            for sign, channels, reach in ((-1, 1, 3), (1, MARGIN, 7)):
+            for sign, channels, reach, share in ((-1, 1, 3, 1.0), (1, 2, 5, 0.7)):
                 if (field_k := _wingless_fields(sign * left)) is not None:
                     rows = dips.in_channels(first - channels, stop - 1 + channels)
                     at = dips.y[rows] // BLOCK_CELLS, dips.x[rows] // BLOCK_CELLS
-                    depth_k[rows] = np.maximum(depth_k[rows], ndimage.maximum_filter(field_k, reach)[at])
+                    depth_k[rows] = np.maximum(depth_k[rows], share * ndimage.maximum_filter(field_k, reach)[at])
     return depth_k
 
 
 def _wingless_fields(left: np.ndarray) -> np.ndarray | None:
     """A map of the height of the wide patches that have no wings, in maps of a run and its wings; None if none has."""
-    inside, wings = left[1:-1], (left[0] + left[-1]) / 2
-    least, most = inside.min(axis=0), inside.max(axis=0)
+    least, most = left[1:-1].min(axis=0), left[1:-1].max(axis=0)
     is_high = least > LEAST_FIELD_K
-    is_wingless = is_high & (abs(wings) < FIELD_WINGS * least) & (least > FIELD_FLATNESS * most)
-    if is_wingless.sum() < LEAST_FIELD_BLOCKS / 2:
+    if is_high.sum() < LEAST_FIELD_BLOCKS:
         return None
     label, _ = ndimage.label(is_high)
     field_k = np.zeros(label.shape)
@@ -83,7 +81,7 @@ def spike_depth(cube: np.ndarray, blocks: np.ndarray, dips: Dips, noise_k: np.nd
     is_spike = np.zeros(len(error_k), bool)
     for count in range(1, SPIKE_CHANNELS + 1):
         for first in range(reach - count, reach + 2):  # the dips may lie in the run, or in a wing
-            left = _less_baseline(count, 1) @ spectra[first - MARGIN : first + count + MARGIN]
+            left = _less_baseline(count) @ spectra[first - MARGIN : first + count + MARGIN]
             least, most, wings = left[1:-1].min(axis=0), left[1:-1].max(axis=0), (left[0] + left[-1]) / 2
             is_sharp = (wings + error_k / 2 < SPIKE_WINGS * least) & (least > SPIKE_FLATNESS * most)
             is_spike |= is_sharp & (least > SPIKE_SIGMAS * error_k)
@@ -91,9 +89,18 @@ def spike_depth(cube: np.ndarray, blocks: np.ndarray, dips: Dips, noise_k: np.nd
 
 
 @cache
-def _less_baseline(count: int, degree: int) -> np.ndarray:
-    """The matrix from a run of channels with its margins, to the run and its wings less a polynomial baseline."""
-    powers = np.vander(np.linspace(-1, 1, count + 2 * MARGIN), degree + 1)
+def _less_baseline(count: int) -> np.ndarray:
+    """The matrix from a run of channels with its margins, to the run and its wings less a straight baseline."""
+    powers = np.vander(np.linspace(-1, 1, count + 2 * MARGIN), 2)
     matrix, outer = np.eye(len(powers)), [0, 1, -2, -1]
     matrix[:, outer] -= powers @ np.linalg.pinv(powers[outer])
     return matrix[2:-2]
+
+
+@cache
+def _kinks_and_run(count: int) -> np.ndarray:
+    """The same for a long run, under which no baseline is straight: each wing is compared with its own side alone."""
+    matrix, along = np.eye(count + 2 * MARGIN)[2:-2], np.linspace(0, 1, count + 2)[1:-1]
+    matrix[1:-1, 2], matrix[1:-1, -3] = along - 1, -along
+    matrix[0, :2], matrix[-1, -2:] = (1, -2), (-2, 1)
+    return matrix

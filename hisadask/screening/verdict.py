@@ -22,7 +22,7 @@ class Backdrop(NamedTuple):
     level_k: np.ndarray
     """The median brightness of each channel."""
     noise_k: np.ndarray
-    is_noisy: np.ndarray
+    noise_ratio: np.ndarray
     lost_share: np.ndarray
     excess_k: np.ndarray
     """Of continuum sources over their surroundings, by the map or by the cube's own deepest absorption."""
@@ -32,7 +32,7 @@ class Backdrop(NamedTuple):
 
 def halo(sampling: Sampling) -> int:
     """How many channels ``faults_of`` needs beyond the dips."""
-    return max(steps.longest_run(sampling.channel_kms) + 2 * steps.MARGIN, _apart(sampling) + 1)
+    return max(steps.longest_run(sampling.channel_kms) + 2 * steps.MARGIN, 2 * _apart(sampling))
 
 
 def levels_of(cube: np.ndarray) -> np.ndarray:
@@ -68,8 +68,8 @@ def backdrop_of(
             box = core.box()
             excess_k[box] = np.maximum(excess_k[box], continuum.shadow_of(core, map_of(core.channel)))
     lost_share = dimming.lost_share(observed / np.where(expected > 0, expected, np.nan))
-    is_noisy = noisy_parts.noisy_cells(noise_k, np.isfinite(lowest_k))
-    return Backdrop(level_k, noise_k, is_noisy, lost_share, excess_k, sidelobes.bright_sources(excess_k))
+    ratio = noisy_parts.noise_ratio(noise_k, np.isfinite(lowest_k))
+    return Backdrop(level_k, noise_k, ratio, lost_share, excess_k, sidelobes.bright_sources(excess_k))
 
 
 def faults_of(cube: np.ndarray, first: int, dips: Dips, backdrop: Backdrop, sampling: Sampling) -> np.ndarray:
@@ -93,9 +93,10 @@ def faults_of(cube: np.ndarray, first: int, dips: Dips, backdrop: Backdrop, samp
     bits = np.zeros(len(dips.channel), np.uint8)
     for fault, depth_k in explained_k.items():
         bits[depth_k > EXPLAINED_SHARE * dips.depth_k] |= fault.value
-    bits[noisy_parts.could_be_noise(cube, dips, noise_k, backdrop.is_noisy, apart)] |= Fault.NOISE.value
+    bits[noisy_parts.could_be_noise(cube, dips, noise_k, backdrop.noise_ratio, apart)] |= Fault.NOISE.value
     if (is_near := sidelobes.in_a_halo(cube, dips, backdrop.sources, excess_k, level_k)).any():
-        bits[is_near & noisy_parts.in_faint_patches(cube, dips, noise_k, apart)] |= Fault.SIDELOBE.value
+        is_faint = noisy_parts.in_faint_patches(cube - level_k[:, None, None], dips, noise_k, apart)
+        bits[is_near & is_faint] |= Fault.SIDELOBE.value
     return bits
 
 

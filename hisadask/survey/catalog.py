@@ -8,12 +8,12 @@ from astropy.table import Table as Catalog
 
 from hisadask.features.catalog import PIXEL_COLUMNS, added_columns_last
 from hisadask.features.catalog import names as unique_names
+from hisadask.features.flags import summarised
 from hisadask.features.seams import components
 from hisadask.features.statistics import CUT
 from hisadask.patches.maps import tiles_of
 from hisadask.patches.rows import RowSums, rated_catalog
 from hisadask.reading.grid import Grid
-from hisadask.features.flags import summarised
 from hisadask.science.expected_false import what_to_believe
 from hisadask.science.stored import packed_flags, unpacked_at
 from hisadask.scratch.job import Job
