@@ -9,7 +9,7 @@ from scipy import ndimage
 from hisadask.screening.cells import scatter, under_a_tent
 
 PARTS, LEAST_SPAN_KMS = 6, 12.0
-SURROUNDINGS_CELLS, ROUNDS = 11, 3
+SURROUNDINGS_CELLS, ROUNDS = 11, 2
 LEAST_SIGMAS, RIM_SIGMAS, LEAST_SHARE = 4.5, 2.0, 0.04
 NEARLY_EMPTY = 0.3
 LEAST_SPREAD = 0.004

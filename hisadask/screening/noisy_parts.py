@@ -9,7 +9,8 @@ SURE_SIGMAS = ((NOISY_RATIO, 2.3), (1.0, 5.5))
 """Ratios of the noise to that of the quiet part, and the significance that a dip needs at each."""
 NOISE_OF_A_MEAN = 0.55
 """That of the dip below, in units of a pixel's: nine cells hold about five independent beams."""
-FAINT_SIGMAS = 1.5
+FAINT_SIGMAS, FAINT_ERRORS = 1.2, 3.5
+"""A faint patch is within so much of a pixel's noise, plus so many errors of its own mean."""
 
 
 def noise_ratio(noise_k: np.ndarray, has_data: np.ndarray) -> np.ndarray:
@@ -40,7 +41,7 @@ def in_faint_patches(contrast: np.ndarray, dips: Dips, noise_k: np.ndarray, apar
     seen_k = (_seen_depth(contrast, dips.channel, dips.y, dips.x, step) for step in (apart, 2 * apart))
     depth_k = np.max([np.bincount(dips.patch, weight * depths) for depths in seen_k], axis=0)
     error_k = np.sqrt(np.bincount(dips.patch, np.square(weight * sigma_k)))
-    return (depth_k < FAINT_SIGMAS * np.bincount(dips.patch, weight * sigma_k) + 2 * error_k)[dips.patch]
+    return (depth_k < FAINT_SIGMAS * np.bincount(dips.patch, weight * sigma_k) + FAINT_ERRORS * error_k)[dips.patch]
 
 
 def _seen_depth(cube: np.ndarray, channel: np.ndarray, y: np.ndarray, x: np.ndarray, apart: int) -> np.ndarray:

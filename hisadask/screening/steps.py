@@ -6,6 +6,8 @@ either side of a run of channels are compared with a baseline through the next t
 
 import math
 from functools import cache
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -17,8 +19,24 @@ MARGIN = 3
 WIDEST_CHANNEL_KMS = 1.3
 """In wider channels a true line may have no wings either."""
 FIELD_KMS, FIELD_CHANNELS = 3.3, (4, 12)
-LEAST_FIELD_K, LEAST_FIELD_BLOCKS, FIELD_WINGS, FIELD_FLATNESS = 4.0, 16, 0.13, 0.5
+LEAST_STEP_K, LEAST_FIELD_BLOCKS, FIELD_WINGS, FIELD_FLATNESS = 3.0, 16, 0.13, 0.5
+FIELD_EDGES = 0.5
+"""Like the wings, in units of the least height within the run. The top of a line of emission has less."""
 SPIKE_CHANNELS, SPIKE_SIGMAS, SPIKE_WINGS, SPIKE_FLATNESS = 2, 4.0, 0.2, 0.5
+
+
+class FieldKind(NamedTuple):
+    """A field's sign and least height, and the dips that it explains: how far off, and what share of its height."""
+
+    sign: int
+    least_k: float
+    channels: int
+    blocks: int
+    share: float
+
+
+LOW_FIELD, HIGH_FIELD = FieldKind(-1, 4.0, 1, 3, 1.0), FieldKind(1, 10.0, 2, 5, 0.7)
+"""A low field is itself the dip. A high one makes dips of the channels and the sky beside it."""
 
 
 def longest_run(channel_kms: float) -> int:
@@ -32,29 +50,33 @@ def field_depth(blocks: np.ndarray, dips: Dips, channel_kms: float) -> np.ndarra
     ``blocks`` is the cube in blocks. It reaches ``longest_run`` + 2 ``MARGIN`` channels beyond the dips.
     """
     depth_k, longest = np.zeros(len(dips.channel)), longest_run(channel_kms)
-    jumps = abs(np.diff(blocks, 3, axis=0)) / 2 > LEAST_FIELD_K  # jumps[k] lies between channels k + 1 and k + 2
-    edges = np.flatnonzero(jumps.sum(axis=(1, 2)) >= LEAST_FIELD_BLOCKS) + 2
-    edges = edges[(edges >= MARGIN) & (edges <= len(blocks) - MARGIN)]
-    for first in edges:
-        for stop in edges[(edges > first) & (edges <= first + longest)]:
-            if np.count_nonzero(jumps[first - 2] & jumps[stop - 2]) < LEAST_FIELD_BLOCKS:
+    rises_k = np.diff(blocks, 3, axis=0) / -2  # of a step between channels k + 1 and k + 2; 0 for a smooth spectrum
+    for sign, least_k, channels, reach, share in (LOW_FIELD, HIGH_FIELD):
+        is_entered, is_left = sign * rises_k > LEAST_STEP_K, sign * rises_k < -LEAST_STEP_K
+        firsts, stops = (
+            np.flatnonzero(is_step.sum(axis=(1, 2)) >= LEAST_FIELD_BLOCKS) + 2 for is_step in (is_entered, is_left)
+        )
+        for first, stop in product(firsts[firsts >= MARGIN], stops[stops <= len(blocks) - MARGIN]):
+            rows = dips.in_channels(first - channels, stop - 1 + channels)
+            if not 0 < stop - first <= longest or rows.start == rows.stop:
                 continue
-            left = np.tensordot(_kinks_and_run(stop - first), blocks[first - MARGIN : stop + MARGIN], 1)
-            # A low field is itself the dip. A high one makes dips of the channels and the sky beside it.
-            for sign, channels, reach, share in ((-1, 1, 3, 1.0), (1, 2, 5, 0.7)):
-                if (field_k := _wingless_fields(sign * left)) is not None:
-                    rows = dips.in_channels(first - channels, stop - 1 + channels)
-                    at = dips.y[rows] // BLOCK_CELLS, dips.x[rows] // BLOCK_CELLS
-                    depth_k[rows] = np.maximum(depth_k[rows], share * ndimage.maximum_filter(field_k, reach)[at])
+            if np.count_nonzero(is_entered[first - 2] & is_left[stop - 2]) < LEAST_FIELD_BLOCKS:
+                continue
+            left = sign * np.tensordot(_kinks_and_run(stop - first), blocks[first - MARGIN : stop + MARGIN], 1)
+            field_k = _wingless_fields(left, sign * (rises_k[first - 2] - rises_k[stop - 2]) / 2, least_k)
+            if field_k.any():
+                at = dips.y[rows] // BLOCK_CELLS, dips.x[rows] // BLOCK_CELLS
+                depth_k[rows] = np.maximum(depth_k[rows], share * ndimage.maximum_filter(field_k, reach)[at])
     return depth_k
 
 
-def _wingless_fields(left: np.ndarray) -> np.ndarray | None:
-    """A map of the height of the wide patches that have no wings, in maps of a run and its wings; None if none has."""
+def _wingless_fields(left: np.ndarray, edges_k: np.ndarray, least_k: float) -> np.ndarray:
+    """A map of the height of the wide patches that have no wings.
+
+    ``left`` holds the maps of a run and its wings, and ``edges_k`` the mean of the steps into and out of it.
+    """
     least, most = left[1:-1].min(axis=0), left[1:-1].max(axis=0)
-    is_high = least > LEAST_FIELD_K
-    if is_high.sum() < LEAST_FIELD_BLOCKS:
-        return None
+    is_high = least > least_k
     label, _ = ndimage.label(is_high)
     field_k = np.zeros(label.shape)
     for number in np.flatnonzero(np.bincount(label.ravel())[1:] >= LEAST_FIELD_BLOCKS) + 1:
@@ -63,9 +85,10 @@ def _wingless_fields(left: np.ndarray) -> np.ndarray | None:
         profile = np.median(left[:, is_core] / least[is_core], axis=1)
         wing, outer = (profile[0] + profile[-1]) / 2, max(abs(profile[0]), abs(profile[-1]))
         is_flat = profile[1:-1].min() > FIELD_FLATNESS * profile[1:-1].max()
-        if is_flat and abs(wing) < FIELD_WINGS and outer < 2 * FIELD_WINGS:
+        is_sudden = np.median(edges_k[is_core] / least[is_core]) > FIELD_EDGES
+        if is_flat and is_sudden and abs(wing) < FIELD_WINGS and outer < 2 * FIELD_WINGS:
             field_k[is_patch] = most[is_patch]
-    return field_k if field_k.any() else None
+    return field_k
 
 
 def spike_depth(cube: np.ndarray, blocks: np.ndarray, dips: Dips, noise_k: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def halo(sampling: Sampling) -> int:
 
 def levels_of(cube: np.ndarray) -> np.ndarray:
     """The median brightness of each map of cells; NaN for a blank one."""
-    step = max(1, min(cube.shape[1:]) // 40)
+    step = max(1, min(cube.shape[1:]) // 24)
     known = (image[np.isfinite(image)] for image in cube[:, ::step, ::step])
     return np.array([np.median(values) if values.size else np.nan for values in known], np.float32)
 

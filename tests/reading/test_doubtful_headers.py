@@ -200,3 +200,22 @@ def test_real_headers_agree_with_wcslib(tmp_path, name):
         header["CUNIT3"] = "m/s"
     sky = WCS(header).celestial.pixel_to_world(0, 0).galactic
     np.testing.assert_allclose([corner.glon, corner.glat], [sky.l.deg, sky.b.deg], atol=1e-6)
+
+
+def test_blank_in_a_float_cube_marks_blanks(tmp_path):
+    values = np.full((8, 6, 6), 50, np.float32)
+    values[3, 2, 2] = -32768
+    path = tmp_path / "cube.fits"
+    with warnings.catch_warnings(action="ignore"):
+        fits.PrimaryHDU(values, clean_header(values.shape, BLANK=-32768)).writeto(path, output_verify="ignore")
+    with pytest.warns(hisadask.HisaWarning, match="BLANK = -32768"):
+        np.testing.assert_array_equal(np.isnan(hisadask.open_cube(path)), values < 0)
+
+
+@pytest.mark.parametrize("rows", [90, 91])
+def test_an_all_sky_grid_that_counts_from_a_pole_is_refused_for_that(tmp_path, rows):
+    cards = {"CRVAL2": -90.0, "CRPIX2": 1.0, "CDELT1": -2.0, "CDELT2": 2.0, "BMAJ": 4.0, "BMIN": 4.0}
+    path = write_fits(tmp_path / "sky.fits", np.ones((8, rows, 180), np.float32), **cards)
+    with pytest.raises(hisadask.HisaError, match=r"at a pole.*car_reading=linear"):
+        hisadask.open_cube(path)
+    assert hisadask.open_cube(path, config={"input.car_reading": "linear"}).glat[45] == pytest.approx(0)
