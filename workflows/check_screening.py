@@ -104,7 +104,8 @@ def score(cubes: Iterator[tuple[str, Path, float]], scratch: Path) -> None:
 def time_stages(scratch: Path) -> None:
     """Print the processor time of the screening's stages, and of the others, in the second of two runs."""
     model = Model(1, TIMED_SHAPE).of_kind("physical+continuum")
-    cube = hisadask.write_model(scratch / "timed.fits", model, truth=False, overwrite=True)
+    if not (cube := scratch / "timed.fits").exists():
+        hisadask.write_model(cube, model, truth=False)
     warm_up = hisadask.write_model(scratch / "warm.fits", replace(model, shape=SHAPE), truth=False, overwrite=True)
     seconds: dict[str, float] = defaultdict(float)
     run_stage = Journal.run

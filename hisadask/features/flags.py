@@ -38,8 +38,8 @@ ARTEFACTS = {
     Fault.FIELD: "step between channels",
     Fault.SPIKE: "spike",
 }
-FAULTY_F_TRUE = 0.01
-"""The most that a voxel with a fault is rated."""
+FAULTY_F_TRUE, FAULTY_P_REAL = 0.01, 0.001
+"""The most that a voxel with a fault is rated, and a flagged row. Such a row says nothing of how rich its sky is."""
 FAULTY_SHARE = 1 / 3
 """A row is flagged as an artefact if voxels with faults hold this much of its absorption."""
 
@@ -52,16 +52,17 @@ def with_faults(f_true: np.ndarray, faults: np.ndarray) -> np.ndarray:
 def artefacts(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The rows that have each flag of an artefact. A flagged row names its chief fault, and any half as great."""
     depths = {words: sums[f"depth_fault_{fault.value}"] for fault, words in ARTEFACTS.items()}
-    is_flagged = sums["depth_faulty"] >= FAULTY_SHARE * sums["depth"]
     chief = np.max(list(depths.values()), axis=0)
-    return {words: is_flagged & (depth >= chief / 2) for words, depth in depths.items()}
+    return {words: _is_flagged(sums) & (depth >= chief / 2) for words, depth in depths.items()}
 
 
 def p_real_with_faults(p_real: np.ndarray, sums: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Lowered in flagged rows: to 0.22 at most, and to 0 as the faults come to hold all of the absorption."""
-    sound_share = 1 - sums["depth_faulty"] / sums["depth"]
-    is_flagged = sums["depth_faulty"] >= FAULTY_SHARE * sums["depth"]
-    return np.where(is_flagged, np.fmin(p_real, sound_share**2 / 2), p_real)
+    """The ratings of some rows, lowered in those that are flagged, even if nothing else has rated them."""
+    return np.where(_is_flagged(sums), np.fmin(p_real, FAULTY_P_REAL), p_real)
+
+
+def _is_flagged(sums: Mapping[str, np.ndarray]) -> np.ndarray:
+    return sums["depth_faulty"] >= FAULTY_SHARE * sums["depth"]
 
 
 def truncations(columns: Any) -> dict[str, np.ndarray]:
