@@ -53,7 +53,8 @@ class Cells:
 
     def binned(self, maps: np.ndarray) -> np.ndarray:
         """The mean in each cell of maps (..., y, x)."""
-        return binned(maps[..., *self.sampling.turn[1:]], self.side)
+        _, along_y, along_x = self.sampling.turn
+        return binned(maps[..., along_y, along_x], self.side)
 
     def dips(self, where: np.ndarray, delta_t: np.ndarray) -> tuple[Dips, np.ndarray]:
         """The dips that voxels at ``where`` (voxel, 3) make, and the row among them of each voxel."""

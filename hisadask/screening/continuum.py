@@ -52,7 +52,7 @@ def cores_of(lowest_k: np.ndarray, lowest_channel: np.ndarray, noise_k: np.ndarr
         return []
     radii = np.sqrt(np.bincount(label.ravel())[1:] / np.pi)
     places = ndimage.minimum_position(np.nan_to_num(lowest_k), label, np.arange(1, count + 1))
-    cores = [Core(int(lowest_channel[at]), *map(int, at), radius) for at, radius in zip(places, radii, strict=True)]
+    cores = [Core(lowest_channel[y, x], y, x, radius) for (y, x), radius in zip(places, radii, strict=True)]
     compact = [core for core in cores if core.radius_cells <= WIDEST_CORE_CELLS]
     return sorted(compact, key=lambda core: lowest_k[core.y, core.x])[:MOST_SOURCES]
 
