@@ -164,6 +164,10 @@ def _warnings(survey: Survey, jobs: list[Job], grid: Grid) -> list[str]:
         warnings.append(
             f"The grids of {', '.join(astray)} do not line up with the survey's; seams and maps use the nearest voxel."
         )
+    if unscreened := [job.output.stem for job in jobs if not job.has("faults")]:
+        warnings.append(
+            f"Not screened for continuum and artefacts: {', '.join(unscreened)}. hisadask rate screens a store."
+        )
     sealed = {name: sealed_attributes(store) or {} for name, store in survey.stores.items()}
     return warnings + grouped_warnings({name: json.loads(attributes["summary"]) for name, attributes in sealed.items()})
 

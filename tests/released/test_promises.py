@@ -180,3 +180,17 @@ def test_an_opened_variable_tells_how_it_is_stored(released):
         plain = xr.open_zarr(opened.encoding["source"])
         for key in ("chunks", "preferred_chunks", "compressors", "dtype"):
             assert opened.peak_delta_t.encoding[key] == plain.peak_delta_t.encoding[key]
+
+
+@of_each_release
+def test_rating_a_released_mosaic_screens_it_and_its_survey_still_merges(released, client):
+    store = min(path for path in Path("survey").glob("*.zarr") if path.stem != "survey")
+    assert "faults" not in hisadask.open_result(store)
+    on_cluster = f"--scheduler {client.scheduler.address}"
+    assert "Continuum was not checked" in cli(f"rate {store} --set rating.source=none", on_cluster)
+    assert "faults" in hisadask.open_result(store) and not any(hisadask.verify(store).values())
+
+    assert "Not screened" in cli("survey survey -o merged", on_cluster)
+    survey = hisadask.open_survey("merged")
+    assert survey.faults.shape == survey.label.shape and not (survey.faults.values > 0)[survey.label.values == 0].any()
+    assert "flags" in survey.hisa.summary and len(survey.hisa.clouds().hisa.catalog())
