@@ -13,7 +13,7 @@ def scales(config: Config, sampling: Sampling) -> dict[str, str]:
             *Binning((1, 1, 1), sampling).factors
         )
     for key, value in config.flat().items():
-        if key.startswith("input.") or config.method == "deep":
+        if key.startswith("input.") or value is None or config.method == "deep":
             continue
         if key.endswith("box_arcmin"):
             described[key] = "{:g}' = {} x {} pixels".format(value, *sampling.box(value)[::-1])
