@@ -11,10 +11,10 @@ from hisadask import HisaError
 from hisadask.evaluation import histograms, truth
 from hisadask.store.reliability import OBSERVABLES, SHIPPED, read_reliability, shipped_tables
 from tests.helpers import SMALL, run_here, write_fits
+from workflows.evaluate_models import TABLES
 
 pytestmark = pytest.mark.filterwarnings("ignore::hisadask.HisaWarning")
 BY_TABLE = {"rating.source": "table"}
-BY_BAND = {"spectral.noise_fwhm_channels": 1.6, "spectral.empty_band_scale": 1.4, "spectral.filled_band_scale": 0.85}
 
 
 def test_scores_and_histograms_are_plain_counts(result, model_file):
@@ -114,10 +114,10 @@ def test_shipped_tables_are_small_traceable_and_chosen_by_noise(tmp_path):
         set(tables) == {"paper", "cgps", "cgps+weighted"}
         and sum(each.stat().st_size for each in SHIPPED.iterdir()) < 2e6
     )
-    assert tables["paper"].provenance["models"] == 64
+    assert tables["paper"].provenance["models"] == TABLES["paper"]
     for table in tables.values():
         assert table.provenance["command"].startswith("hisadask evaluate")
-        assert table.provenance["config"].items() <= (hisadask.Config().flat() | BY_BAND).items()
+        assert table.provenance["config"].items() <= hisadask.Config().flat().items()
     for kind in tables:
         path = hisadask.write_model(
             tmp_path / "a.fits", hisadask.Model(1, (48, 200, 200)).of_kind(kind), overwrite=True
