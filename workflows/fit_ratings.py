@@ -37,12 +37,14 @@ def skies(folder: Path) -> Iterator[tuple[str, KnownSky]]:
 
 
 def found_voxels(sky: KnownSky, method: str) -> np.ndarray:
-    """(3, voxel): the log odds, the label and the truth of what a method finds."""
+    """(3, voxel): the log odds, the label and the truth of what a method finds, but for what the screening rates."""
     if not (saved := sky.folder / f"{method}.npy").exists():
-        found = sky.matched(sky.result(method, Config().updated({"method": method}))).found
+        result = sky.result(method, Config().updated({"method": method}))
+        found = sky.matched(result).found
+        is_sound = result.faults.values[result.delta_t.values < 0] == 0
         shipped = logit(np.clip(found["f_true"].astype(float), 1e-7, 1 - 1e-7))
         log_odds = np.interp(shipped, calibration(method).voxel, KNOTS)
-        np.save(saved, np.array([log_odds, found["label"], found["true_delta_t"] < 0]))
+        np.save(saved, np.array([log_odds, found["label"], found["true_delta_t"] < 0])[:, is_sound])
     return np.load(saved)
 
 
