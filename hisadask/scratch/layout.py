@@ -18,7 +18,7 @@ TILE, SLAB, LEAST_TILE = 256, 16, 32
 TASK_VOXELS = 24_000_000
 BYTES_PER_TASK_VOXEL = 40
 """Peak memory of a task for each of its voxels, halo included, on a mask that percolates."""
-BYTES_PER_MAP_PIXEL, NETWORK_BYTES_PER_PIXEL = 60, 5000
+BYTES_PER_MAP_PIXEL, NETWORK_BYTES_PER_PIXEL = 60, 3000
 WORKER_BYTES = 400_000_000
 """A worker with its libraries loaded and nothing to do."""
 RESULT_BYTES_PER_VOXEL, SCRATCH_BYTES_PER_VOXEL = 5.5, 4.0
