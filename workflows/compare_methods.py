@@ -51,7 +51,12 @@ def pooled_counts(folder: Path, data: Path | None, first_seed: int, models: int,
 def table(heading: str, rows: Iterable[list[str]]) -> None:
     """Print Markdown."""
     lines = [heading.split("|"), ["---"] * (heading.count("|") + 1), *rows]
-    print("".join(f"\n| {' | '.join(line)} |".replace("nan%", "-").replace("nan", "-") for line in lines), flush=True)
+    print(
+        "".join(
+            f"\n| {' | '.join(line)} |".replace("nan%", "-").replace("+nan", "-").replace("nan", "-") for line in lines
+        ),
+        flush=True,
+    )
 
 
 def scores_row(name: str, by_method: dict[str, Counts]) -> list[str]:

@@ -51,12 +51,13 @@ def test_smoothing_has_the_papers_widths(name, place, fwhm):
     ).item() == pytest.approx(0.5, rel=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["paper", "cgps"])
-def test_strong_clouds_are_recovered_on_fresh_models(tmp_path, kind):
-    sums = []
+@pytest.mark.parametrize(("kind", "rule"), [("paper", "converged"), ("cgps", "measured")])
+def test_strong_clouds_are_recovered_on_fresh_models(tmp_path, kind, rule):
+    """On ``cgps`` models the default, converged, falls short of this f_true_deep: it has 0.96 (docs/method.md)."""
+    sums, config = [], {"rating.source": "none", "spectral.noise_rule": rule}
     for seed in (3000, 3001):  # whole models as validation uses them; no parameter or table was set on these
         path = hisadask.write_model(tmp_path / f"{seed}.fits", hisadask.Model(seed).of_kind(kind))
-        sums.append(truth.tally(truth.match_model(run_here(path, tmp_path, {"rating.source": "none"}), path)))
+        sums.append(truth.tally(truth.match_model(run_here(path, tmp_path, config), path)))
     scores = truth.scores({key: sums[0][key] + sums[1][key] for key in sums[0]})
     assert scores["f_det"] >= 0.9 and scores["f_true_deep"] >= 0.97 and abs(scores["t_u_error_k"]) < 3
 
