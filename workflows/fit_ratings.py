@@ -117,14 +117,14 @@ def main() -> None:
         return
 
     known = list(skies(given.folder))
-    fitted = {}
+    fitted, catalogues = dict[str, object](), []
     for method in METHODS:
         models = [found_voxels(sky, method) for _, sky in known]
         rating = fit(models, [kind for kind, _ in known])
-        features = (features_of(model, rating) for model in models)
-        catalogues = [(rating.p_real(reliability, beams), is_true) for reliability, beams, is_true in features]
-        fitted[method] = vars(rating) | {"sky": fit_richness(catalogues)}
-    print(text := json.dumps(fitted))
+        fitted[method] = vars(rating)
+        for reliability, beams, is_true in (features_of(model, rating) for model in models):
+            catalogues.append((rating.p_real(reliability, beams), is_true))
+    print(text := json.dumps(fitted | {"richness": fit_richness(catalogues)}))
     if given.install:
         CALIBRATIONS.write_text(text + "\n")
 

@@ -7,6 +7,7 @@ import json
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -16,8 +17,6 @@ from hisadask.sampling import Sampling
 CALIBRATIONS = Path(__file__).with_name("ratings.json")
 KNOTS = (-12.0, -5.0, -2.5, 0.0, 1.5, 3.0, 5.0, 12.0)
 DOUBTFUL, PRIOR_FEATURES = (0.005, 0.9), 10
-RICHEST = 2.0
-"""In log odds. A cut on size or p_real makes a catalogue seem richer than its sky, so no more is believed."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +25,6 @@ class Calibration:
 
     voxel: tuple[float, ...]
     feature: tuple[float, ...]
-    sky: tuple[float, ...] = ()
-    """Those of ``richness_terms``."""
 
     def f_true(self, log_odds: np.ndarray) -> np.ndarray:
         """The chance that voxels which the method found are true. NaN stands for a channel too faint to be judged."""
@@ -36,14 +33,6 @@ class Calibration:
     def p_real(self, reliability: np.ndarray, beams: np.ndarray) -> np.ndarray:
         """The chance that at least half of a feature's voxels are true, from their mean f_true and its size."""
         return expit(feature_terms(reliability, beams) @ self.feature)
-
-    def richness(self, p_real: np.ndarray) -> float:
-        """How much higher than their p_real says are the log odds of the features of one catalogue.
-
-        p_real is calibrated on rich and poor skies together. But where faint absorption is everywhere, even a fleck of
-        noise mostly lies on some; and the network then gives all flecks higher odds, which is how such a sky is known.
-        """
-        return float(np.clip(richness_terms(p_real) @ self.sky, -RICHEST, RICHEST))
 
 
 def feature_terms(reliability: np.ndarray, beams: np.ndarray) -> np.ndarray:
@@ -58,13 +47,26 @@ def richness_terms(p_real: np.ndarray) -> np.ndarray:
     return np.array([log_odds.sum(), len(log_odds)]) / (len(log_odds) + PRIOR_FEATURES)
 
 
+def richness(p_real: np.ndarray) -> float:
+    """How much higher than their p_real says are the log odds of the features of one catalogue.
+
+    p_real is calibrated on rich and poor skies together. But where faint absorption is everywhere, even a fleck of
+    noise mostly lies on some; and the networks then give all flecks higher odds, which is how such a sky is known.
+    """
+    return float(richness_terms(p_real) @ _fitted()["richness"])
+
+
 def beams_of(n_voxels: np.ndarray, sampling: Sampling) -> np.ndarray:
     """A size in square beams times km/s."""
     return n_voxels * (sampling.channel_kms / np.prod(sampling.pixels(sampling.beam_arcmin)))
 
 
-@cache
 def calibration(method: str) -> Calibration:
     """The shipped calibration of ``paper`` or ``deep``."""
-    fitted = json.loads(CALIBRATIONS.read_text())[method]
-    return Calibration(tuple(fitted["voxel"]), tuple(fitted["feature"]), tuple(fitted["sky"]))
+    fitted = _fitted()[method]
+    return Calibration(tuple(fitted["voxel"]), tuple(fitted["feature"]))
+
+
+@cache
+def _fitted() -> dict[str, Any]:
+    return json.loads(CALIBRATIONS.read_text())

@@ -51,8 +51,7 @@ def render_report(mosaics: list[Any], survey: Any = None, unfinished: Sequence[s
     by_name = {each.attrs["name"]: each for each in mosaics}
     summaries = {name: summary_of(each) for name, each in by_name.items()}
     catalog = _catalog(by_name) if survey is None else catalog_of(survey)
-    method = next(iter(summaries.values()), {}).get("method", "paper")
-    belief, shown = what_to_believe(catalog, method), mosaics if survey is None else [survey]
+    belief, shown = what_to_believe(catalog), mosaics if survey is None else [survey]
     reliable = catalog[catalog["p_real"] >= RECOMMENDED_P_REAL]
     strongest = reliable if len(reliable) else catalog
     strongest = strongest[np.argsort(strongest["integrated_absorption"])[:STRONGEST]]

@@ -6,20 +6,19 @@ import numpy as np
 from astropy.table import Table
 from scipy.special import expit, logit
 
-from hisadask.deep.ratings import DOUBTFUL, calibration
+from hisadask.deep.ratings import DOUBTFUL, richness
 
 RECOMMENDED_P_REAL = 0.9
 RANGE_LOG_ODDS = 1.0
 """The range of the false features allows for a sky that is this much richer or poorer than it seems."""
 
 
-def what_to_believe(catalog: Table, method: str) -> dict[str, Any]:
+def what_to_believe(catalog: Table) -> dict[str, Any]:
     """For a summary: the features that pass the recommended cut, and how many are expected to be false."""
     p_real = np.asarray(catalog["p_real"], float)
     reliable, is_rated = p_real[p_real >= RECOMMENDED_P_REAL], not len(p_real) or np.isfinite(p_real).any()
     rated = p_real[np.isfinite(p_real)]
-    richness = calibration(method).richness(rated)
-    fewest, expected, most = (_false_among(rated, richness + side * RANGE_LOG_ODDS) for side in (1, 0, -1))
+    fewest, expected, most = (_false_among(rated, richness(rated) + side * RANGE_LOG_ODDS) for side in (1, 0, -1))
     return {
         "recommended_min_p_real": RECOMMENDED_P_REAL,
         "reliable_features": len(reliable),

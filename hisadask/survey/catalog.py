@@ -85,8 +85,7 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
         "catalog_rows": len(listed),
         "across_seams": joined,
     }
-    counts |= what_to_believe(listed, jobs[0].config.method)
-    return CatalogOutcome(counts | summarised(listed), packed_flags(table))
+    return CatalogOutcome(counts | what_to_believe(listed) | summarised(listed), packed_flags(table))
 
 
 def _write_longitude_velocity(grid: Grid, output: Output) -> None:

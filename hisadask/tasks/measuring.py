@@ -129,7 +129,7 @@ def write_catalog(job: Job, pass_number: int, header_text: str) -> CatalogOutcom
 
     listed = without_flecks(table, job.config.catalog.min_voxels)
     write_ecsv(job.output.catalog, listed, job.output.work)
-    counts = {"catalog_rows": len(listed)} | what_to_believe(listed, job.config.method) | flags.summarised(listed)
+    counts = {"catalog_rows": len(listed)} | what_to_believe(listed) | flags.summarised(listed)
     return CatalogOutcome(counts, packed_flags(table))
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Absorber, HisaError, Model, Sampling
-from hisadask.deep.ratings import DOUBTFUL, calibration
+from hisadask.deep.ratings import DOUBTFUL, richness
 from hisadask.scheduling.runner import Runner
 from hisadask.store.variables import HISA_CUBES
 from tests import clouds
@@ -102,7 +102,7 @@ def test_bright_skies_and_changed_parameters_are_rated(tmp_path, config):
     result = run_here(hisadask.write_model(tmp_path / "a.fits", replace(SMALL, median_k=140)), tmp_path, config)
     summary, p_real = result.hisa.summary, result.hisa.catalog()["p_real"]
     assert np.isfinite(result.f_true).all() and result.f_true[30, 46, 47] > 0.9
-    odds = np.exp(calibration(summary["method"]).richness(np.asarray(p_real, float)) * (p_real > DOUBTFUL[0])) * p_real
+    odds = np.exp(richness(np.asarray(p_real, float)) * (p_real > DOUBTFUL[0])) * p_real
     assert summary["expected_false_features"] == pytest.approx(np.sum((1 - p_real) / (1 - p_real + odds)), abs=0.06)
     assert (
         summary["expected_false_range"][0] <= summary["expected_false_features"] <= summary["expected_false_range"][1]
