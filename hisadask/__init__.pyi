@@ -11,6 +11,7 @@ from hisadask.api.opening import open_survey as open_survey
 from hisadask.api.paper_steps import extract as extract
 from hisadask.api.paper_steps import spatial_search as spatial_search
 from hisadask.api.paper_steps import spectral_search as spectral_search
+from hisadask.api.probing import probe as probe
 from hisadask.api.publishing import census as census
 from hisadask.api.publishing import export as export
 from hisadask.api.publishing import report as report
@@ -25,9 +26,9 @@ from hisadask.errors import HisaWarning as HisaWarning
 from hisadask.evaluation.truth import score as score
 from hisadask.sampling import Sampling as Sampling
 from hisadask.science.cloud_gas import gas_properties as gas_properties
-from hisadask.science.distances import Rotation as Rotation
 from hisadask.science.distances import kinematic_distances as kinematic_distances
 from hisadask.science.gas import solve_gas as solve_gas
+from hisadask.science.rotation import Rotation as Rotation
 from hisadask.skies.absorbers import Absorber as Absorber
 from hisadask.skies.model_files import write_model as write_model
 from hisadask.skies.model_files import write_model_survey as write_model_survey

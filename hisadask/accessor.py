@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
@@ -63,14 +64,16 @@ class Hisa:
         region: Sequence[Angle] | None = None,
         min_voxels: int | None = None,
         min_p_real: float | None = None,
-        labels: Sequence[int | str] | None = None,
+        labels: Sequence[int | str] | str | PathLike[str] | None = None,
+        vetting: str | PathLike[str] | Table | None = None,
     ) -> xr.Dataset:
         """The result with only some features. Its catalogue, cubes, maps, figures and exports all follow.
 
         A feature is chosen whole, if its centre lies within ``velocity`` (two limits, in either order) and ``region``
-        (l_min, l_max, b_min, b_max), and it passes the other cuts. ``labels`` may be names.
+        (l_min, l_max, b_min, b_max), and it passes the other cuts. ``labels`` may be names, or a file that lists them.
+        ``vetting`` is a table of marks, such as the explorer saves; the artefacts in it are removed.
         """
-        return selection.select(self._data, velocity, region, min_voxels, min_p_real, labels)
+        return selection.select(self._data, velocity, region, min_voxels, min_p_real, labels, vetting)
 
     def clouds(
         self, min_delta: float | Quantity = 4.0, min_npix: int | None = None, contrast: float = 0.25
@@ -145,14 +148,15 @@ class Hisa:
             raise HisaError(f"the survey has no mosaic {name!r}.{suggest(name, stores)}")
         return open_store(stores[name])
 
-    def explore(self, co: Any = None) -> "Explorer":
+    def explore(self, co: Any = None, vetting: str | PathLike[str] | None = None) -> "Explorer":
         """An interactive explorer for a notebook or ``panel serve``; it needs hisadask[notebooks].
 
-        ``co`` is a cube of another line, to show as contours.
+        ``co`` is a cube of another line, to show as contours. Marks are saved in the file ``vetting``; by default
+        ``<stem>_vetting.csv`` beside the store.
         """
         from hisadask.figures.explorer import Explorer
 
-        return Explorer(self._data, self.catalog(), self._line_cube(co))
+        return Explorer(self._data, self.catalog(), self._line_cube(co), vetting)
 
     @property
     def plot(self) -> "Plots":

@@ -1,7 +1,6 @@
 """Every parameter: its name, unit, default, section of Gibson et al. 2005, and allowed values."""
 
 import codecs
-import csv
 import difflib
 import json
 import re
@@ -364,17 +363,6 @@ def read_text(path: str | PathLike[str]) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise HisaError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
-
-
-def read_rows(path: str | PathLike[str]) -> list[tuple[int, list[str]]]:
-    """The line number and the cells of each row of a table split by commas, semicolons, tabs or bars."""
-    lines = [(place, line) for place, line in enumerate(read_text(path).split("\n"), 1) if line.strip(" \t,;")]
-    lines = [(place, line) for place, line in lines if not line.startswith(("#", "sep="))]
-    delimiter = max(",;\t|", key=lines[0][1].count) if lines else ","
-    return [
-        (place, next(csv.reader([line.rstrip(f"{delimiter} ")], delimiter=delimiter, skipinitialspace=True)))
-        for place, line in lines
-    ]
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:

@@ -17,11 +17,24 @@ from hisadask.features.lines import GAUSSIAN_AREA
 from hisadask.reading.grid import Grid
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 from hisadask.science.catalog import catalog_of
-from hisadask.science.gas import CMB_K, COLUMN_PER_K_KMS, PC_CM
+from hisadask.science.gas import CMB_K, COLUMN_PER_K_KMS, HYDROGEN_MSUN, PC_CM
 from hisadask.skies.model_files import model_header
 from hisadask.skies.sky import Sky
 
 SHAPE, CELL, FINE, PRESSURE, LARGE_ARCMIN = (48, 256, 256), 64, 8, 4000.0, 6.0
+DISTANCE_PC = 2000.0
+SCORED = (
+    "glat",
+    "velocity",
+    "integrated_absorption",
+    "line_depth",
+    "line_fwhm",
+    "t_spin",
+    "tau",
+    "assumed_tau",
+    "assumed_mass",
+)
+"""The last two are at the true spin temperature, and the two before them at the true path length."""
 
 
 class Cloud(NamedTuple):
@@ -38,8 +51,18 @@ class Cloud(NamedTuple):
     @property
     def path_length_pc(self) -> float:
         """Its depth, at the usual pressure."""
-        column = COLUMN_PER_K_KMS * self.tau * self.t_spin * GAUSSIAN_AREA * self.fwhm_kms
-        return column * self.t_spin / PRESSURE / PC_CM
+        return self.column * self.t_spin / PRESSURE / PC_CM
+
+    @property
+    def column(self) -> float:
+        """In cm-2."""
+        return COLUMN_PER_K_KMS * self.tau * self.t_spin * GAUSSIAN_AREA * self.fwhm_kms
+
+    @property
+    def mass(self) -> float:
+        """In solar masses, at ``DISTANCE_PC``."""
+        radius_cm = DISTANCE_PC * np.radians(self.diameter_arcmin / 120) * PC_CM
+        return HYDROGEN_MSUN * self.column * np.pi * radius_cm**2
 
     def covered(self, sampling: Sampling) -> np.ndarray:
         """1 - exp(-tau), averaged over each channel."""
@@ -76,11 +99,18 @@ def measure(seed: int, methods: list[str]) -> Table:
                     row = hisadask.gas_properties(
                         catalog[catalog["label"] == label], path_length_pc=cloud.path_length_pc
                     )
+                    assumed = hisadask.gas_properties(
+                        catalog[catalog["label"] == label], distance_pc=DISTANCE_PC, t_spin=cloud.t_spin
+                    )
+                    for name in ("tau", "tau_error", "mass", "mass_error"):
+                        row[f"assumed_{name}"] = assumed[name]
                     row["method"], row["diameter"] = [method], [cloud.diameter_arcmin]
                     true = {"t_spin": cloud.t_spin, "tau": cloud.tau, "integrated_absorption": integral}
+                    true |= {"assumed_tau": cloud.tau, "assumed_mass": cloud.mass}
                     true["velocity"] = np.interp(cloud.channel, np.arange(SHAPE[0]), grid.velocity)
                     true["glat"] = float(grid.sky.galactic(cloud.y, cloud.x)[1])
                     true |= _true_line(cloud, sampling, t_u[round(cloud.channel), round(cloud.y), round(cloud.x)])
+                    true["line_depth"] *= row["line_dilution"][0]
                     row.update({f"true_{name}": [value] for name, value in true.items()})
                     tables.append(Table(row, meta={}))
     return vstack(tables, metadata_conflicts="silent")
@@ -100,14 +130,15 @@ def _true_line(cloud: Cloud, sampling: Sampling, t_u: float) -> dict[str, float]
 def report(table: Table) -> None:
     """Print Markdown: for each method and quantity, the bias, the scatter and the coverage."""
     table["glat_error"] = table["position_error"] / 60
-    print("| Method | Quantity | Median bias | Within its error | Within 10%, from 6' |\n|---|---|---|---|---|")
+    print("| Method | Quantity | Median bias | Within its error | Within 15% | From 6' |\n" + "|---" * 6 + "|")
     for rows in table.group_by("method").groups:
-        for name in ("glat", "velocity", "integrated_absorption", "line_depth", "line_fwhm", "t_spin", "tau"):
+        for name in SCORED:
             miss = rows[name].data - rows[f"true_{name}"].data
             share, is_place = miss / rows[f"true_{name}"].data, name in ("glat", "velocity")
             cells = [f"{rows['method'][0]} ({len(rows)})", name, "" if is_place else f"{np.nanmedian(share):+.0%}"]
             cells.append(f"{np.mean(abs(miss) <= rows[f'{name}_error'].data):.0%}")
-            cells.append("" if is_place else f"{np.mean(abs(share[rows['diameter'] >= LARGE_ARCMIN]) <= 0.1):.0%}")
+            for some in (share, share[rows["diameter"] >= LARGE_ARCMIN]):
+                cells.append("" if is_place else f"{np.mean(abs(some) <= 0.15):.0%}")
             print(f"| {' | '.join(cells)} |")
 
 

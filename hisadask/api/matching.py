@@ -1,6 +1,7 @@
 """Setting a result beside something else: a cube of another line, or another result."""
 
 import json
+import os
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -17,11 +18,13 @@ from hisadask.api.writing import write_all, write_table
 from hisadask.errors import HisaError, HisaWarning
 from hisadask.reading.grid import Grid
 from hisadask.science import matching
+from hisadask.science.cloud_gas import gas_properties
 from hisadask.science.comparing import compare_results
+from hisadask.science.molecules import USUAL_SPIN_K, add_molecules, x_factor_for
 from hisadask.science.other_line import read_line_cube
 from hisadask.science.stored import view_of
 from hisadask.store import files
-from hisadask.store.results import sealed_attributes, summary_of
+from hisadask.store.results import sealed_attributes, stores_in, summary_of
 from hisadask.survey.cube import mosaic_stores
 
 
@@ -34,6 +37,8 @@ def match(
     significance: float = 5.0,
     window_kms: float = 2.0,
     max_offset_kms: float = 5.0,
+    x_factor: float | None = None,
+    gas: Mapping[str, Any] | None = None,
     config: ConfigLike = None,
     overwrite: bool = False,
     clouds: CloudsLike = False,
@@ -60,6 +65,10 @@ def match(
         The integral spans the feature's line width to each side, and at least this.
     max_offset_kms
         How far from the feature's velocity the middle of that window may lie.
+    x_factor
+        N(H2) for each K km/s, in cm-2. By default 2e20 for 12CO (1-0); any other line then gives no N(H2).
+    gas
+        Options of ``gas_properties``, for N(HI). By default a spin temperature of 40 K.
     config
         Parameters, of which the ``input`` section says how to read the other cube.
     overwrite
@@ -78,12 +87,15 @@ def match(
     >>> hisadask.match("result/cube.zarr", "cube.fits").colnames[:4]
     ['label', 'name', 'covered', 'matched']
     """
+    if _look_swapped(result, cube):
+        raise HisaError(f"the result comes first, and then the other line's cube: match {cube} {result}")
     opened, criteria = open_one(result), matching.Criteria(significance, window_kms, max_offset_kms)
     frame, cubes = Grid.of_attributes(opened.attrs).spectral.frame, []
     for source in [cube] if cube is not None else _cubes_beside(opened):
         cubes.append(read_line_cube(source, as_config(config).input, frame))
         for line in cubes[-1].notes.warnings:
             warnings.warn(f"{cubes[-1].notes.name}: {line}", HisaWarning, stacklevel=2)
+    x_factor = x_factor_for(cubes[0].grid.spectral.rest_hz, x_factor)
 
     with chosen_on(compute_for(client, workers, cluster, progress), [opened], select, clouds) as (data,):
         catalog, view = data.hisa.catalog(), view_of(data)
@@ -95,6 +107,10 @@ def match(
         table = matching.match_features(view, catalog, by_mosaic, criteria)
     table.meta.update(catalog.meta, other_cubes=[other.stem for other in cubes], least_significance=significance)
     table.meta.update(least_window_kms=window_kms, max_offset_kms=max_offset_kms)
+    add_molecules(table, gas_properties(catalog, **(gas or {"t_spin": USUAL_SPIN_K})), x_factor)
+    table.meta["other_cube_assumptions"] = list(
+        dict.fromkeys(line for other in cubes for line in other.notes.assumptions)
+    )
     table.meta.update(matching.shares_of(table))
     if output is not None:
         write_all(data, {"matches.ecsv": partial(write_table, table=table)}, output, overwrite)
@@ -152,6 +168,18 @@ def compare(
             writers = {"comparison.ecsv": partial(write_table, table=table), "comparison.html": write_page}
             write_all(new, writers, output, overwrite)  # type: ignore[arg-type]
     return table
+
+
+def _look_swapped(result: Any, cube: Any) -> bool:
+    if not all(isinstance(path, str | os.PathLike) for path in (result, cube)):
+        return False
+    first, second = files.resolve(result), files.resolve(cube)
+    is_result = (
+        bool(sealed_attributes(second) or stores_in(second))
+        if files.exists(second) and not files.is_file(second)
+        else False
+    )
+    return is_result and files.is_file(first) and not first.endswith(".zip")
 
 
 def _cubes_beside(data: xr.Dataset) -> list[str]:

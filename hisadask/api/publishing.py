@@ -5,8 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from hisadask.api.opening import open_all, open_one
 from hisadask.api.options import ResultLike
@@ -18,6 +19,7 @@ from hisadask.export import images, published, tables
 from hisadask.patches.computing import computed
 from hisadask.science import gas_maps, parts
 from hisadask.science.cloud_gas import gas_properties
+from hisadask.science.frames import FRAME_KEY, frame_of
 from hisadask.science.selection import Bounds
 from hisadask.science.stored import has_table
 from hisadask.store import files
@@ -263,6 +265,9 @@ def _map_writers(data: xr.Dataset, gas: Table | None) -> Writers:
 
 
 def _catalog_writers(data: xr.Dataset, catalog: Table) -> Writers:
+    catalog = catalog.copy(copy_data=False)
+    meaning = "The frame of the velocities, which not every format would otherwise keep"
+    catalog[FRAME_KEY] = Column(np.full(len(catalog), frame_of(catalog)), description=meaning)
     plain = {
         "vot": tables.write_votable,
         "csv": tables.write_csv,

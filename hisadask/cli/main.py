@@ -38,6 +38,7 @@ for _command in (
     publishing.export,
     publishing.report,
     publishing.match,
+    publishing.probe,
     publishing.compare,
     publishing.census,
 ):

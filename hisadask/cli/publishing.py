@@ -1,5 +1,6 @@
 """``hisadask export``, ``report``, ``census``, ``match`` and ``compare``."""
 
+from collections import Counter
 from typing import Annotated
 
 from typer import Argument, Option
@@ -33,6 +34,7 @@ def export(
     pressure: s.Pressure = None,
     t_spin: s.SpinTemperature = None,
     resolution_kms: s.Resolution = None,
+    vetting: s.Vetting = None,
     clouds: s.Clouds = False,
     splitting: s.Splitting = None,
     workers: o.Workers = None,
@@ -44,7 +46,7 @@ def export(
     from hisadask.api import publishing
 
     common = s.common(clouds, splitting, workers, scheduler, cluster)
-    select = s.selection(velocity_range, region, min_voxels, min_p_real, label)
+    select = s.selection(velocity_range, region, min_voxels, min_p_real, label, vetting)
     gas = s.gas(
         distance,
         rotation,
@@ -72,6 +74,7 @@ def report(
     min_voxels: s.MinVoxels = None,
     min_p_real: s.MinPReal = None,
     label: s.Labels = None,
+    vetting: s.Vetting = None,
     clouds: s.Clouds = False,
     splitting: s.Splitting = None,
     workers: o.Workers = None,
@@ -83,7 +86,7 @@ def report(
     from hisadask.api import publishing
 
     common = s.common(clouds, splitting, workers, scheduler, cluster)
-    select = s.selection(velocity_range, region, min_voxels, min_p_real, label)
+    select = s.selection(velocity_range, region, min_voxels, min_p_real, label, vetting)
     say(str(publishing.report(store, output, select=select, overwrite=overwrite, **common)))
 
 
@@ -105,6 +108,7 @@ def census(
     pressure: s.Pressure = None,
     t_spin: s.SpinTemperature = None,
     resolution_kms: s.Resolution = None,
+    vetting: s.Vetting = None,
     clouds: s.Clouds = False,
     splitting: s.Splitting = None,
     workers: o.Workers = None,
@@ -116,7 +120,7 @@ def census(
     from hisadask.api import publishing
 
     common = s.common(clouds, splitting, workers, scheduler, cluster)
-    select = s.selection(velocity_range, region, min_voxels, min_p_real, label)
+    select = s.selection(velocity_range, region, min_voxels, min_p_real, label, vetting)
     gas = s.gas(
         distance,
         rotation,
@@ -144,6 +148,8 @@ def match(
     significance: Annotated[float, Option(help="The least integral over its noise.")] = 5.0,
     window_kms: Annotated[float, Option(help="The least reach of the integral to each side.")] = 2.0,
     max_offset_kms: Annotated[float, Option(help="How far the line may lie from the feature's velocity.")] = 5.0,
+    x_factor: Annotated[float | None, Option(help="N(H2) in cm-2 for each K km/s; 2e20 for 12CO.")] = None,
+    t_spin: Annotated[float, Option(metavar="K", help="The spin temperature that N(HI) assumes.")] = 40.0,
     velocity_range: s.VelocityRange = None,
     region: s.Region = None,
     min_voxels: s.MinVoxels = None,
@@ -152,6 +158,7 @@ def match(
     settings: Annotated[
         list[str] | None, Option("--set", metavar="input.KEY=VALUE", help="How to read the cube.")
     ] = None,
+    vetting: s.Vetting = None,
     clouds: s.Clouds = False,
     splitting: s.Splitting = None,
     workers: o.Workers = None,
@@ -163,7 +170,10 @@ def match(
     from hisadask.api import matching
 
     common = s.common(clouds, splitting, workers, scheduler, cluster)
-    select, config = s.selection(velocity_range, region, min_voxels, min_p_real, label), o.chosen_config(None, settings)
+    select, config = (
+        s.selection(velocity_range, region, min_voxels, min_p_real, label, vetting),
+        o.chosen_config(None, settings),
+    )
     shares = matching.match(
         store,
         cube,
@@ -172,6 +182,8 @@ def match(
         significance=significance,
         window_kms=window_kms,
         max_offset_kms=max_offset_kms,
+        x_factor=x_factor,
+        gas={"t_spin": t_spin},
         config=config,
         overwrite=overwrite,
         **common,
@@ -180,6 +192,7 @@ def match(
     if shares["covered"]:
         chance = f"{shares['chance_share']:.0%}" if shares["chance_share"] >= 0 else "an unknown share"
         say(f"That is {shares['matched_share']:.0%}; chance would match {chance}.")
+    say("\n".join([*shares["other_cube_assumptions"], shares["molecules"].partition(". ")[0] + "."]))
     say(f"The table is in {output}.")
 
 
@@ -191,6 +204,7 @@ def compare(
     region: s.Region = None,
     min_voxels: s.MinVoxels = None,
     min_p_real: s.MinPReal = None,
+    vetting: s.Vetting = None,
     clouds: s.Clouds = False,
     splitting: s.Splitting = None,
     workers: o.Workers = None,
@@ -203,10 +217,36 @@ def compare(
     from hisadask.science.comparing import agreement_in_words
 
     common = s.common(clouds, splitting, workers, scheduler, cluster)
-    select = s.selection(velocity_range, region, min_voxels, min_p_real, None)
+    select = s.selection(velocity_range, region, min_voxels, min_p_real, None, vetting)
     table = matching.compare(before, after, output, select=select, overwrite=overwrite, **common)
     say("\n".join([*table.meta["changed_parameters"], *agreement_in_words(table)]) or "The parameters are the same.")
     say(
         ", ".join(f"{count:,} {status}" for status, count in table.meta["rows"].items())
         + f"; see the page in {output}."
     )
+
+
+def probe(
+    store: Store,
+    positions: Annotated[
+        str,
+        Argument(metavar="LIST", help="A table of name, glon, glat, LSR velocity; perhaps radius_arcmin, width_kms."),
+    ],
+    output: o.Folder,
+    rotation: Annotated[
+        list[str] | None, Option(metavar="KEY=VALUE", help="For the distances, as for export; by default reid-2019.")
+    ] = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    cluster: o.Cluster = None,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Measure the absorption at a list of clouds, and say which are near and which far."""
+    from hisadask.api import probing
+    from hisadask.api.execution import Compute
+
+    curve, compute = s.rotation_of(["reid-2019", *(rotation or ())]), Compute.of(workers, scheduler, cluster)
+    table = probing.probe(store, positions, output, rotation=curve, overwrite=overwrite, client=compute)
+    for (verdict, reason), count in Counter(table.iterrows("verdict", "reason")).most_common():
+        say(f"{count:6,} {verdict}: {reason}")
+    say(f"The table and the sheets of spectra are in {output}.")

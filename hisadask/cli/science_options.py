@@ -1,5 +1,6 @@
 """The options that choose features, and those that give their gas."""
 
+import os
 from typing import Annotated, Any
 
 from typer import Option
@@ -19,12 +20,20 @@ MinVoxels = Annotated[int | None, Option(min=1, metavar="N", help="Drop smaller 
 MinPReal = Annotated[
     float | None, Option(metavar="P", help="Drop less certain ones; 0.9 is recommended.", rich_help_panel=CHOICE)
 ]
-Labels = Annotated[list[str] | None, Option(metavar="LABEL|NAME", help="Keep just these.", rich_help_panel=CHOICE)]
+Labels = Annotated[
+    list[str] | None,
+    Option(metavar="LABEL|NAME|FILE", help="Keep just these; part several by commas.", rich_help_panel=CHOICE),
+]
+Vetting = Annotated[
+    str | None, Option(metavar="FILE", help="Marks from the explorer; drop the artefacts.", rich_help_panel=CHOICE)
+]
 
 Distance = Annotated[
     str | None,
     Option(
-        metavar="kinematic|FILE|PC", help="From the velocities, a table by name, or one for all.", rich_help_panel=GAS
+        metavar="kinematic|FILE|2.5kpc",
+        help="From the velocities; a table by name or of probes; or one for all.",
+        rich_help_panel=GAS,
     ),
 ]
 DistancePc = Annotated[float | None, Option(help="One distance for all.", rich_help_panel=GAS)]
@@ -32,7 +41,7 @@ Rotation = Annotated[
     list[str] | None,
     Option(
         metavar="KEY=VALUE",
-        help="curve=flat or brand-blitz, r0_kpc=8.5, theta0_kms=220, streaming_kms=7.",
+        help="reid-2019 (recommended), flat or brand-blitz; and r0_kpc=, theta0_kms=, streaming_kms=.",
         rich_help_panel=GAS,
     ),
 ]
@@ -85,6 +94,7 @@ def selection(
     min_voxels: int | None,
     min_p_real: float | None,
     labels: list[str] | None,
+    vetting: str | None,
 ) -> dict[str, Any]:
     """The arguments of ``ds.hisa.select``."""
     return {
@@ -93,25 +103,40 @@ def selection(
         "min_voxels": min_voxels,
         "min_p_real": min_p_real,
         "labels": labels or None,
+        "vetting": vetting,
     }
 
 
 def gas(distance: str | None, rotation: list[str] | None, **numbers: float | None) -> dict[str, Any]:
     """The arguments of ``gas_properties`` that were given."""
-    from hisadask.science import distances
-
     given: dict[str, Any] = {key: value for key, value in numbers.items() if value is not None}
     if distance is not None:
-        given["distance"] = float(distance) if distance.replace(".", "", 1).isdigit() else distance
+        given["distance"] = _distance(distance)
     if rotation:
-        if distance != "kinematic":
-            raise HisaError("--rotation is for --distance kinematic")
-        pairs = (setting.partition("=") for setting in rotation)
-        try:
-            constants: dict[str, Any] = {key: value if key == "curve" else float(value) for key, _, value in pairs}
-            given["rotation"] = distances.Rotation(**constants)
-        except (TypeError, ValueError):
-            raise HisaError(
-                f"--rotation {' '.join(rotation)}: give curve=NAME, or a number for r0_kpc, theta0_kms or streaming_kms"
-            ) from None
+        if not isinstance(given.get("distance"), str) or not (
+            distance == "kinematic" or os.path.isfile(given["distance"])
+        ):
+            raise HisaError("--rotation is for --distance kinematic, or for the table of a probe")
+        given["rotation"] = rotation_of(rotation)
     return given
+
+
+def rotation_of(settings: list[str]) -> Any:
+    """The ``Rotation`` of some ``KEY=VALUE``. A bare word names the curve."""
+    from hisadask.science.rotation import Rotation as Curve
+
+    pairs = (setting.partition("=") if "=" in setting else ("curve", "=", setting) for setting in settings)
+    try:
+        constants: dict[str, Any] = {key: value if key == "curve" else float(value) for key, _, value in pairs}
+        return Curve(**constants)
+    except (TypeError, ValueError):
+        raise HisaError(
+            f"--rotation {' '.join(settings)}: give curve=NAME, or a number for r0_kpc, theta0_kms or streaming_kms"
+        ) from None
+
+
+def _distance(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -18,6 +18,7 @@ from hisadask.features import flags
 from hisadask.features.lines import BLENDED, FAILED, IMPOSSIBLE, TOO_SMALL
 from hisadask.science.cloud_gas import assumptions_of
 from hisadask.science.selection import selection_in_words
+from hisadask.science.vetting import DOUBTFUL_FLAG
 from hisadask.store import files
 
 ROWS_A_PAGE = 36
@@ -65,7 +66,7 @@ SHOWN = (
 RANGED = ("t_spin", "tau", "column_density", "mass")
 """The columns whose range is printed beside them."""
 LETTERS = {"cut by the edge": "e", "cut by a blank": "b", "cut by faint emission": "c", "distance in doubt": "d"}
-LETTERS |= {BLENDED: "m", FAILED: "f", IMPOSSIBLE: "i", TOO_SMALL: "s"}
+LETTERS |= {DOUBTFUL_FLAG: "v", BLENDED: "m", FAILED: "f", IMPOSSIBLE: "i", TOO_SMALL: "s"}
 """Any other flag gets a capital letter."""
 
 
@@ -116,6 +117,9 @@ def write_latex(path: Path, table: Table) -> None:
                 for value, error in pairs
             ]
         )
+        for row, (below, above) in enumerate(zip(*_both_sides(table, column), strict=True)):
+            if below != above:
+                cells[-1][row] = rf"${pairs[row][0]}^{{+{above}}}_{{-{below}}}$"
         headings.append(column.symbol)
         unit_cells.append(f"({column.latex_unit})" if column.latex_unit else "")
         if column.name != "tau" and (ranges := _ranges(table, column)):  # the page has no room for a fourth
@@ -153,7 +157,12 @@ def write_mrt(path: Path, table: Table) -> None:
     for column in _present(table):
         values, errors = np.reshape(_texts(table, column), (-1, 2)).T.tolist()
         columns.append((column.label, column.unit, table[column.name].description or column.name, values, False))
-        columns += [(f"e_{column.label}", column.unit, f"Error of {column.label}", errors, False)] * any(errors)
+        below, above = _both_sides(table, column)
+        if below != above:
+            columns.append((f"e_{column.label}", column.unit, f"Lower error of {column.label}", below, False))
+            columns.append((f"E_{column.label}", column.unit, f"Upper error of {column.label}", above, False))
+        elif any(errors):
+            columns.append((f"e_{column.label}", column.unit, f"Error of {column.label}", errors, False))
         for prefix, word, ends in zip(("b_", "B_"), ("Least", "Greatest"), _ranges(table, column), strict=False):
             columns.append(
                 (
@@ -209,6 +218,21 @@ def _flags(table: Table) -> tuple[list[str], dict[str, str]]:
     used = {letter: words for words, letter in letters.items() if words in raised and raised[words].any()}
     cells = ["".join(letter for letter, words in used.items() if raised[words][row]) for row in range(len(table))]
     return cells, used
+
+
+def _both_sides(table: Table, column: Shown) -> tuple[list[str], list[str]]:
+    """The errors below and above, to the value's decimals; none if the column has just one."""
+    if f"{column.error}_minus" not in table.colnames:
+        return [], []
+    decimals = [len(value.partition(".")[2]) if error else None for value, error in _texts(table, column)]
+    below, above = (
+        [
+            "" if places is None else f"{error / column.divisor:.{places}f}"
+            for error, places in zip(table[f"{column.error}_{side}"], decimals, strict=True)
+        ]
+        for side in ("minus", "plus")
+    )
+    return below, above
 
 
 def _ranges(table: Table, column: Shown) -> list[list[str]]:

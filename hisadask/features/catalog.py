@@ -9,7 +9,7 @@ from astropy.table import Column, Table
 
 from hisadask.features import flags
 from hisadask.features.errors import errors_of
-from hisadask.features.lines import FAULTS, SOUND, Lines
+from hisadask.features.lines import FAULTS, SOUND, Lines, dilution
 from hisadask.features.shapes import shapes_of
 from hisadask.features.statistics import BLANK, CUT, EDGE, Partial
 from hisadask.sampling import Sampling
@@ -68,6 +68,7 @@ ADDED_COLUMNS = {
     "position_angle": ("float32", "deg", "Of the major axis, from Galactic north through growing longitude"),
     "velocity_gradient": ("float32", "km s-1 arcmin-1", "Of a plane fitted to the velocities"),
     "gradient_angle": ("float32", "deg", "The direction in which the velocity rises, counted likewise"),
+    "line_dilution": ("float32", "", "Share of the true depth that the beam would leave to the line of a uniform disk"),
     "t_continuum": ("float32", "K", "Continuum on its deeper sight lines; NaN if the run had no map"),
     "sight_line_absorption": ("float32", "K km/s", "delta_t summed along a sight line: the mean, weighted by itself"),
     "sight_line_spread": ("float32", "K km/s", "Its standard deviation, weighted likewise"),
@@ -103,6 +104,7 @@ def finalise(sums: Partial, lines: Lines, sampling: Sampling, method: str) -> Ta
     values |= {"line_depth": lines.depth, "line_fwhm": lines.fwhm, "line_t_u": lines.t_u, "line_area": lines.area}
     values |= {"line_fitted": lines.fault == SOUND, **errors_of(sums, lines, sampling, method)}
     values |= shapes_of(sums, sampling.pixel_y_arcmin * sampling.pixel_x_arcmin) | _sight_line_moments(sums)
+    values["line_dilution"] = dilution(lines.area, sums["area"], sampling)
     values["t_continuum"] = sums["weighted_continuum"] / sums["integral_2"]
     of_lines = {fault: lines.fault == fault for fault in FAULTS}
     values["flags"] = flags.in_words(flags.truncations(values) | of_lines | flags.artefacts(sums))

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from hisadask.features.spectra import CONTROLS, SAMPLES, Spectra
 from hisadask.features.statistics import Partial
@@ -21,12 +22,17 @@ AREA_PER_FWHM2, CORRELATED_CHANNELS = math.pi / (2 * math.log(2)), 2.3
 GAUSSIAN_AREA = math.sqrt(math.pi / (4 * math.log(2)))
 DEEPER_HALF_SIGMAS = 0.82
 """The mean of the upper half of a distribution lies about this far above its mean, whatever its shape."""
+LEAST_DILUTION = 0.6
+"""A cloud that the beam dilutes more is not resolved, and its true depth is not known."""
 BASELINE_KMS, BASELINE_RATIO, RIPPLE_KMS, WHITE_SHARE = 5.0, 2.5, 0.8, 0.1
 """The errors of a mean spectrum: a smooth baseline, that many times as strong as ripples, and a little white noise."""
 LEAST_COVER, LEAST_CONTROLS, STEPS = 0.15, 3, 6
-DEPTH_FLOOR, WIDTH_FLOOR, FINDER_ERROR = 0.08, 0.09, 0.25
+DEPTH_FLOOR, WIDTH_FLOOR, FINDER_ERROR = 0.06, 0.08, 0.35
 """Errors as shares: those that the controls cannot show, and that of the finder's depth."""
 UNFITTED_ERROR = 0.35
+MOST_LUCK, LUCK_FROM = 0.25, 0.09
+"""A cloud is found more often where the emission dips too. That makes up to this share of its measured depth, and half
+of that when the controls scatter by ``LUCK_FROM`` of it, beyond what noise gives."""
 MOST_MISFIT, MOST_OTHERS, MOST_DISAGREEMENT = 0.2, 0.6, 2.2
 """The rms misfit over the depth, and the absorption of other features over its own, from which a line is blended; and
 the factor between the fit and the finder from which it has failed."""
@@ -106,7 +112,8 @@ def measure_lines(sums: Partial, spectra: Spectra, sampling: Sampling, step_kms:
 
     dips = Dips.of(spectra, weight)
     fit = fit_gaussians(dips.measured, step_kms)
-    amplitude_error, centre_error, width_error = _errors(fit, spectra, _noise_k(sums, sampling)[rows], step_kms).T
+    from_noise = _noise_k(sums, sampling)[rows, None] * np.linalg.norm(fit.response, axis=2)
+    amplitude_error, centre_error, width_error = _errors(fit, spectra, from_noise).T
     with np.errstate(invalid="ignore", divide="ignore"):
         t_u = (spectra.off / spectra.weight - fit.baseline)[:, SAMPLES // 2]
         is_blended = _is_blended(fit, dips, amplitude_error, step_kms)
@@ -119,24 +126,37 @@ def measure_lines(sums: Partial, spectra: Spectra, sampling: Sampling, step_kms:
     fault = np.select([is_blended, is_impossible, has_failed], [BLENDED, IMPOSSIBLE, FAILED], SOUND)
     lines.fault[rows] = fault
 
-    share = np.hypot(amplitude_error * deepening / finder_k, DEPTH_FLOOR)
+    scatter = amplitude_error * deepening / np.maximum(measured_k, finder_k / MOST_DISAGREEMENT)
+    luck = scatter**2 * np.maximum(0, 1 - (from_noise[:, 0] / np.maximum(amplitude_error, 1e-9)) ** 2)
+    measured_k *= 1 - MOST_LUCK * luck / (luck + LUCK_FROM**2)
+    share = np.hypot(scatter, DEPTH_FLOOR)
     trust = FINDER_ERROR**2 / (FINDER_ERROR**2 + share**2)
     used = agrees & ~is_impossible & np.isin(fault, (SOUND, BLENDED)) & np.isfinite(trust)
     lines.depth[rows[used]] = measured_k[used] ** trust[used] * finder_k[used] ** (1 - trust[used])
     sound, at = fault == SOUND, rows[fault == SOUND]
-    lines.depth_error[at] = lines.depth[at] * (share * np.sqrt(trust))[sound]
+    lines.depth_error[at] = lines.depth[at] * share[sound]
     lines.fwhm[at] = fit.fwhm_kms[sound]
     lines.fwhm_error[at] = np.hypot(width_error, WIDTH_FLOOR * fit.fwhm_kms)[sound]
     lines.centre_error[at], lines.t_u[at] = centre_error[sound], t_u[sound]
     return lines._replace(depth=-lines.depth)
 
 
+def dilution(line_area: np.ndarray, area: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """The share of a uniform disk's depth that the beam leaves on the deeper half of a feature's ``area``.
+
+    The disk's own area is that share of the line's, so the two are found in turn.
+    """
+    sigma, kept = sampling.beam_arcmin / FWHM_PER_SIGMA, np.ones(len(area))
+    rings = np.sqrt(area[:, None] / (2 * np.pi) * (np.arange(16) + 0.5) / 16)
+    for _ in range(3):
+        half_depth_radius = np.sqrt(np.maximum(kept * line_area / np.pi - sigma**2, 0))
+        kept = np.maximum(ndtr((half_depth_radius[:, None] - rings) / sigma).mean(axis=1), LEAST_DILUTION)
+    return kept
+
+
 def fit_gaussians(spectra: np.ndarray, step_kms: float) -> Fit:
     """One Gaussian near the middle of each spectrum, by generalised least squares. NaN samples are left out."""
-    count, velocity = len(spectra), sample_velocities(step_kms)
-    apart = velocity[:, None] - velocity
-    smooth = BASELINE_RATIO**2 * np.exp(-0.5 * (apart / max(BASELINE_KMS, 4 * step_kms)) ** 2)
-    covariance = smooth + np.exp(-0.5 * (apart / RIPPLE_KMS) ** 2) + WHITE_SHARE * np.eye(SAMPLES)
+    count = len(spectra)
     amplitude, centre, fwhm = np.full((3, count), np.nan)
     fit = Fit(amplitude, centre, fwhm, np.zeros(spectra.shape), np.zeros((count, 3, SAMPLES)), np.zeros(count, bool))
 
@@ -144,13 +164,33 @@ def fit_gaussians(spectra: np.ndarray, step_kms: float) -> Fit:
     for pattern, is_known in enumerate(patterns):
         if is_known[SAMPLES // 2 - 2 : SAMPLES // 2 + 3].sum() < 4 or is_known.sum() < 8:
             continue
-        precision = np.zeros_like(covariance)
-        precision[np.ix_(is_known, is_known)] = np.linalg.inv(covariance[np.ix_(is_known, is_known)])
+        precision, smooth = _error_model(is_known, step_kms)
         rows = np.flatnonzero(pattern_of == pattern)
         for some in np.array_split(rows, -(-len(rows) // 4000)):
             for whole, part in zip(fit, _fit(np.nan_to_num(spectra[some]), precision, smooth, step_kms), strict=True):
                 whole[some] = part
     return fit
+
+
+def fixed_line_response(
+    is_known: np.ndarray, centres_kms: np.ndarray, fwhm_kms: float, step_kms: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For lines of a given width at some centres: the weights (line, sample) that give each one's amplitude from a
+    spectrum; their shapes; and the matrix that gives the baseline from what a line leaves."""
+    precision, smooth = _error_model(is_known, step_kms)
+    shapes = _gaussian(sample_velocities(step_kms), centres_kms[:, None], np.array(max(fwhm_kms, step_kms)))
+    weights = shapes @ precision
+    return weights / np.sum(weights * shapes, axis=1, keepdims=True), shapes, precision @ smooth
+
+
+def _error_model(is_known: np.ndarray, step_kms: float) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse covariance of a mean spectrum's known samples, and the baseline's part of the covariance."""
+    apart = sample_velocities(step_kms)[:, None] - sample_velocities(step_kms)
+    smooth = BASELINE_RATIO**2 * np.exp(-0.5 * (apart / max(BASELINE_KMS, 4 * step_kms)) ** 2)
+    covariance = smooth + np.exp(-0.5 * (apart / RIPPLE_KMS) ** 2) + WHITE_SHARE * np.eye(SAMPLES)
+    precision, known = np.zeros_like(covariance), np.ix_(is_known, is_known)
+    precision[known] = np.linalg.inv(covariance[known])
+    return precision, smooth
 
 
 def _from_the_finder(sums: Partial) -> tuple[Lines, np.ndarray]:
@@ -209,12 +249,13 @@ def _fit(spectra: np.ndarray, precision: np.ndarray, smooth: np.ndarray, step_km
 
 
 def _noise_k(sums: Partial, sampling: Sampling) -> np.ndarray:
-    """What noise alone leaves in one sample of each mean spectrum."""
+    """What noise alone leaves in a sample of each mean spectrum, allowing for its correlation along velocity."""
     beams = sums["integral_2"] ** 2 / sums["integral_4"] / (AREA_PER_FWHM2 * sampling.beam_arcmin**2)
-    return np.nan_to_num(sums["weighted_noise"] / sums["integral_2"]) / np.sqrt(np.maximum(1, beams))
+    noise_k = np.nan_to_num(sums["weighted_noise"] / sums["integral_2"])
+    return noise_k * np.sqrt(CORRELATED_CHANNELS / 1.5 / np.maximum(1, beams))
 
 
-def _errors(fit: Fit, spectra: Spectra, noise_k: np.ndarray, step_kms: float) -> np.ndarray:
+def _errors(fit: Fit, spectra: Spectra, from_noise: np.ndarray) -> np.ndarray:
     """(feature, 3): the rms of what the controls do to the amplitude, the centre and the width.
 
     It is no less than the noise gives. With too few controls, as amid much HISA, it is twice that.
@@ -224,7 +265,6 @@ def _errors(fit: Fit, spectra: Spectra, noise_k: np.ndarray, step_kms: float) ->
     controls = spectra.controls / np.where(is_usable, weight, np.inf)[..., None]
     usable = is_usable.sum(axis=1, keepdims=True)
     scatter = np.sqrt(np.sum((fit.response @ controls.swapaxes(1, 2)) ** 2, axis=2) / np.maximum(usable, 1))
-    from_noise = noise_k[:, None] * np.linalg.norm(fit.response, axis=2)
     return np.maximum(scatter, np.where(usable >= LEAST_CONTROLS, from_noise, 2 * from_noise))
 
 

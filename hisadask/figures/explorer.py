@@ -1,11 +1,14 @@
 """An interactive look at a result: slide through the channels, click for a spectrum, and jump to a feature."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 from bokeh.events import RangesUpdate, Tap
-from bokeh.models import ColorBar, ColumnDataSource, LinearColorMapper, Range1d, Span
+from bokeh.models import BoxZoomTool, ColorBar, ColumnDataSource, LinearColorMapper, Range1d, Span, WheelZoomTool
 from bokeh.palettes import Greys256
 from bokeh.plotting import figure
 from contourpy import contour_generator
@@ -14,21 +17,25 @@ from matplotlib.colors import to_hex
 from hisadask.errors import HisaError
 from hisadask.figures import other_line
 from hisadask.figures.canvas import DEPTHS, limits_of
+from hisadask.figures.vetting_panel import VettingPanel
 from hisadask.reading.cube import Cube
 from hisadask.reading.grid import Grid
 from hisadask.science import parts
 from hisadask.science.other_line import on_grid
+from hisadask.science.vetting import usual_file
 
 SCREEN_PIXELS, MOST_NAMES = 512, 4
+FRAME = 215, 215
+"""A map's height and width on the screen. With the list beside them, both fit a notebook at 1366 x 768."""
 
 
 class Explorer:
     """Reads only the part of one channel that is in view, and the one spectrum that is chosen.
 
-    ``channel``, ``least_p_real`` and ``table`` are its widgets.
+    ``channel``, ``least_p_real`` and ``table`` are its widgets, and ``vetting`` has those for marking.
     """
 
-    def __init__(self, data: Any, catalog: Table, other: Cube | None = None) -> None:
+    def __init__(self, data: Any, catalog: Table, other: Cube | None = None, marks: Any = None) -> None:
         try:
             import panel
         except ImportError:
@@ -45,19 +52,21 @@ class Explorer:
         self.images, self.spectrum, self._mark = ColumnDataSource(), ColumnDataSource(), ColumnDataSource()
         self.outlines, self.names, self.contours = ColumnDataSource(), ColumnDataSource(), ColumnDataSource()
         self._brightness = LinearColorMapper(palette=Greys256, nan_color="tan")
-        self._ranges = [Range1d(*self._edges(axis, view)) for axis, view in enumerate(self._view)]
+        self._ranges = [Range1d(*limits) for limits in self._limits()]
         depths = LinearColorMapper(palette=[to_hex(DEPTHS(level)) for level in range(DEPTHS.N)], low=-40, high=0)
         maps = [self._map("t_obs", "Observed (K)", self._brightness), self._map("delta_t", "Absorption (K)", depths)]
         self._title, self._lines, self._cursor = maps[0].title, *self._spectrum_plot()
 
-        self.channel = panel.widgets.IntSlider(name="Channel", start=0, end=max(1, nv - 1), value=nv // 2, width=600)
-        self.least_p_real = panel.widgets.FloatSlider(name="Least chance real", start=0, end=1, step=0.05, width=240)
-        self.table = panel.widgets.Select(
-            name="Features, strongest first", size=6, width=880, styles={"font-family": "monospace"}
+        self.channel = panel.widgets.IntSlider(name="Channel", start=0, end=max(1, nv - 1), value=nv // 2, width=340)
+        self.least_p_real = panel.widgets.FloatSlider(name="Least chance real", start=0, end=1, step=0.05, width=180)
+        self.busy = panel.indicators.LoadingSpinner(value=False, size=24, color="primary", margin=(12, 4))
+        self.vetting = VettingPanel(
+            data, self._catalog, usual_file(data) if marks is None else os.fspath(marks), self._place_of
         )
-        self._list()
+        self.table = self.vetting.table
+        self.vetting.show(self._kept(), int(self._catalog["label"][0]) if len(self._catalog) else 0)
         if len(self._catalog):
-            self.jump(int(self._catalog["label"][0]), zoom=False)
+            self.jump(self.table.value, zoom=False)
         else:
             self.pick(ny // 2, nx // 2)
         self._show()
@@ -65,13 +74,16 @@ class Explorer:
         self.least_p_real.param.watch(self._cut, "value")
         self.table.param.watch(lambda event: self.jump(event.new) if event.new else None, "value")
 
-        self._panes = [panel.pane.Bokeh(each) for each in (*maps, self._lines)]
-        controls = panel.Row(self.channel, self.least_p_real)
-        self.layout = panel.Column(controls, panel.Row(*self._panes[:2]), self._panes[2], self.table)
+        self._panes = [panel.pane.Bokeh(each, margin=0) for each in (*maps, self._lines)]
+        controls = panel.Row(self.channel, self.least_p_real, self.busy)
+        self.layout = panel.Row(
+            panel.Column(controls, panel.Row(*self._panes[:2]), self._panes[2]), self.vetting.layout
+        )
 
     def pick(self, y: int, x: int) -> None:
         """Show the spectrum of one pixel."""
-        line = self._data.isel(y=y, x=x).compute(scheduler="synchronous")
+        with self._working():
+            line = self._data.isel(y=y, x=x).compute(scheduler="synchronous")
         self.spectrum.data = {name: line[name].values for name in ("velocity", "t_obs", "t_u", "delta_t")}
         self._mark.data = {"x": [self._axes[1][x]], "y": [self._axes[0][y]]}
         self._lines.title.text = "l = {:.3f}°, b = {:.3f}°".format(*self._sky.galactic(y, x))
@@ -80,14 +92,12 @@ class Explorer:
     def jump(self, key: int | str, zoom: bool = True) -> None:
         """Go to the deepest voxel of a feature's central channel, by label or name."""
         row = parts.find_row(self._catalog, key)
-        box, k = parts.pixel_box(self._data, Table(row), 20), parts.channel_at(self._data, row["velocity"])
-        plane = self._data.isel(box | {"velocity": k}).compute(scheduler="synchronous")
-        y, x = np.unravel_index(np.where(plane.label == row["label"], plane.delta_t, 0).argmin(), plane.label.shape)
+        box, (k, y, x) = parts.pixel_box(self._data, Table(row), 20), self._deepest(row)
         if zoom:
-            self._view = box["y"], box["x"]
-            for axis, limits in enumerate(self._ranges):
-                limits.start, limits.end = self._edges(axis, self._view[axis])
-        self.pick(box["y"].start + int(y), box["x"].start + int(x))
+            self._view = self._squared(box["y"], box["x"])
+            for axis, (start, end) in zip(self._ranges, self._limits(), strict=True):
+                axis.update(start=start, end=end)
+        self.pick(y, x)
         self.channel.value = k
         self._show()
 
@@ -98,14 +108,15 @@ class Explorer:
         return self.layout._repr_mimebundle_(**options)
 
     def _map(self, name: str, title: str, colours: LinearColorMapper) -> Any:
-        tools = "pan,wheel_zoom,box_zoom,reset"
+        tools = ["pan", WheelZoomTool(zoom_on_axis=False), BoxZoomTool(match_aspect=True), "reset"]
         plot: Any = figure(
             title=title,
             x_range=self._ranges[1],
             y_range=self._ranges[0],
-            frame_width=330,
-            frame_height=330,
+            frame_width=FRAME[1],
+            frame_height=FRAME[0],
             tools=tools,
+            toolbar_location="right" if name == "delta_t" else None,
         )
         plot.image(name, source=self.images, x="x", y="y", dw="dw", dh="dh", color_mapper=colours)
         if name == "t_obs":
@@ -128,16 +139,23 @@ class Explorer:
         plot.xaxis.axis_label, plot.yaxis.axis_label = (
             galactic if self._sky.is_separable else ("x (pixels)", "y (pixels)")
         )
+        plot.yaxis.visible = name == "t_obs"
+        plot.xaxis.ticker.desired_num_ticks = 4
         plot.on_event(Tap, lambda event: self.pick(self._index(0, event.y), self._index(1, event.x)))
         plot.on_event(RangesUpdate, self._zoom)
         return plot
 
     def _spectrum_plot(self) -> tuple[Any, Span]:
         plot: Any = figure(
-            title=" ", frame_width=700, frame_height=140, x_axis_label="velocity (km/s)", y_axis_label="brightness (K)"
+            title=" ",
+            frame_width=2 * FRAME[1] + 45,
+            frame_height=105,
+            x_axis_label="velocity (km/s)",
+            y_axis_label="brightness (K)",
         )
         for name, colour, label in (("t_u", "firebrick", "unabsorbed"), ("t_obs", "black", "observed")):
             plot.step("velocity", name, source=self.spectrum, mode="center", color=colour, legend_label=label)
+        plot.toolbar_location = None
         plot.add_layout(plot.legend[0], "right")
         plot.add_layout(cursor := Span(dimension="height", line_color="steelblue"))
         return plot, cursor
@@ -146,20 +164,61 @@ class Explorer:
         return self._catalog[np.nan_to_num(self._catalog["p_real"].data) >= np.float32(self.least_p_real.value)]
 
     def _cut(self, _: Any) -> None:
-        self._list()
+        self.vetting.show(self._kept())
         self._show()
 
-    def _list(self) -> None:
-        form = (
-            "{name}: v = {velocity:.1f} km/s, chance real {p_real:.2f}, {n_voxels:,} voxels, peak {peak_delta_t:.0f} K"
-        )
-        self.table.options = {"": 0} | {form.format(**dict(row)): int(row["label"]) for row in self._kept()[:500]}
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        self.busy.value = True
+        try:
+            yield
+        finally:
+            self.busy.value = False
+
+    def _deepest(self, row: Any) -> tuple[int, int, int]:
+        """A row's deepest voxel in its central channel; or, if it has none there, in the nearest that has."""
+        box, middle = parts.pixel_box(self._data, Table(row)), parts.channel_at(self._data, row["velocity"])
+        with self._working():
+            for k in sorted(range(box["velocity"].start, box["velocity"].stop), key=lambda k: abs(k - middle)):
+                plane = self._data[["delta_t", "label"]].isel(box | {"velocity": k}).compute(scheduler="synchronous")
+                if (depth := np.where(plane.label == row["label"], plane.delta_t, 0)).any():
+                    break
+        y, x = np.unravel_index(depth.argmin(), depth.shape)
+        return k, box["y"].start + int(y), box["x"].start + int(x)
+
+    def _place_of(self, row: Any) -> tuple[float, ...]:
+        k, y, x = self._deepest(row)
+        return *map(float, self._sky.galactic(y, x)), float(self._data.velocity[k])
+
+    def _spans(self, rows: slice, columns: slice) -> np.ndarray:
+        """The pixels along (y, x) of the least box that holds this one, and has the frame's shape on the sky."""
+        pixel_arcmin = np.array(self._sky.pixel_arcmin())
+        scale = max(np.array([rows.stop - rows.start, columns.stop - columns.start]) * pixel_arcmin / FRAME)
+        return scale * np.array(FRAME) / pixel_arcmin
+
+    def _squared(self, rows: slice, columns: slice) -> tuple[slice, slice]:
+        """As much of that box as lies on the map."""
+        sides = []
+        for side, span, length in zip((rows, columns), self._spans(rows, columns), self._sky.shape, strict=True):
+            start = max(0, min(round((side.start + side.stop - span) / 2), length - round(span)))
+            sides.append(slice(start, min(length, start + round(span))))
+        return sides[0], sides[1]
+
+    def _limits(self) -> list[tuple[float, float]]:
+        """The ranges of both axes round the view, which keep the sky's aspect."""
+        limits = []
+        for axis, (side, span) in enumerate(zip(self._view, self._spans(*self._view), strict=True)):
+            start, end = self._edges(axis, side)
+            reach = (end - start) / 2 * span / (side.stop - side.start)
+            limits.append(((start + end) / 2 - reach, (start + end) / 2 + reach))
+        return limits
 
     def _show(self) -> None:
         step = -(-max(each.stop - each.start for each in self._view) // SCREEN_PIXELS)
         rows, columns = (slice(each.start, each.stop, step) for each in self._view)
         plane = self._data[["t_obs", "delta_t", "label"]].isel(velocity=self.channel.value, y=rows, x=columns)
-        plane, kept = plane.compute(scheduler="synchronous"), self._kept()
+        with self._working():
+            plane, kept = plane.compute(scheduler="synchronous"), self._kept()
         is_shown = np.isin(plane.label, kept["label"]) if self.least_p_real.value else plane.label.values > 0
         images = {"t_obs": plane.t_obs.values, "delta_t": np.where(is_shown, plane.delta_t, 0)}
 

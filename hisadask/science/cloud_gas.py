@@ -15,9 +15,10 @@ from hisadask.features import flags
 from hisadask.features.catalog import added_columns_last
 from hisadask.features.lines import FAULTS, GAUSSIAN_AREA
 from hisadask.sampling import FWHM_PER_SIGMA
-from hisadask.science.distances import Rotation, distances_of
+from hisadask.science.distances import ASYMMETRIC, distances_of
 from hisadask.science.gas import CMB_K, COLUMNS, check_assumptions
 from hisadask.science.line_gas import Gas, Problem, solve, two_sight_lines, warmest
+from hisadask.science.rotation import Rotation
 from hisadask.science.saturation import GREATEST_TAU
 
 ATOMIC_SHARES = (0.01, 0.03, 0.1, 0.3, 1.0)
@@ -41,7 +42,7 @@ def gas_properties(
     catalog: Table,
     *,
     distance_pc: ArrayLike | None = None,
-    distance: ArrayLike | str | PathLike[str] | Mapping[str, float] | None = None,
+    distance: ArrayLike | str | PathLike[str] | Mapping[str, float] | Table | None = None,
     rotation: Rotation | None = None,
     path_length_pc: ArrayLike | None = None,
     p: ArrayLike = 1.0,
@@ -60,7 +61,8 @@ def gas_properties(
     distance_pc
         One for all or one a row. The mass needs a distance.
     distance
-        The same; or ``"kinematic"``; or a CSV or ECSV file, or a mapping, of distances by name.
+        The same, or text such as ``"2.5 kpc"``; or ``"kinematic"``; or a table, its file or a mapping of distances by
+        name; or the table of ``probe``, whose verdicts then choose the near or the far side.
     rotation
         For kinematic distances, another curve or other constants.
     path_length_pc
@@ -120,7 +122,7 @@ def gas_properties(
     recorded["t_c"] = FROM_THE_MAP if has_map else recorded["t_c"]
     table.meta |= {f"gas_{key}": str(value) if np.ndim(value) == 0 else "by row" for key, value in recorded.items()}
     table.meta["gas_note"] = CAVEAT.format(RANGES["pressure" if t_spin is None else "t_spin"])
-    return added_columns_last(table, ["t_spin_limit"])
+    return added_columns_last(table, ["vetting", "vetting_note", "t_spin_limit", *ASYMMETRIC])
 
 
 def assumptions_of(meta: Mapping[str, Any]) -> str:
@@ -132,6 +134,11 @@ def assumptions_of(meta: Mapping[str, Any]) -> str:
     values = "; ".join(f"{name} = {meta[f'gas_{key}']}" for key, name in shown.items())
     distances = f"Distances: {meta['distances']}. " if "distances" in meta else ""
     return f"{distances}Gas: {values}. {meta['gas_note']}"
+
+
+def beam_dilution(table: Table) -> np.ndarray:
+    """The share of the beam that each row's gas covers. An earlier release's lines were corrected already."""
+    return np.nan_to_num(_column(table, "line_dilution"), nan=1)
 
 
 def _column(table: Table, name: str) -> np.ndarray:
@@ -159,7 +166,8 @@ def _problem(table: Table, assumed: dict[str, Any], resolution_kms: float) -> Pr
     shares = two_sight_lines(mean, spread, np.nan_to_num(_column(table, "sight_line_skew")))
     values = check_assumptions(assumed | {"resolution_kms": resolution_kms}, len(table))
     del values["resolution_kms"]
-    measured = depth, fwhm, _column(table, "distance"), t_u, area, _column(table, "delta_theta")
+    kept = beam_dilution(table)
+    measured = depth / kept, fwhm, _column(table, "distance"), t_u, area * kept, _column(table, "delta_theta")
     return Problem(*measured, *shares, resolution_kms, **values)
 
 

@@ -56,7 +56,9 @@ def clouds_of(data: xr.Dataset, min_delta: float | units.Quantity, min_npix: int
     table = _cloud_catalog(data, features, patches)
     table.meta["clouds"] = f"min_delta = {splitting.min_delta:g} K, contrast = {contrast:g}, min_npix = {least_voxels}"
     attributes = {"clouds": table.meta["clouds"], stored.FLAGS_KEY: stored.packed_flags(table)}
-    return showing(data, view, table).assign_attrs(attributes)
+    clouds = showing(data, view, table).assign_attrs(attributes)
+    clouds.encoding[stored.FEATURES_KEY] = data
+    return clouds
 
 
 def patch_basins(patch: Patch) -> PatchBasins | None:

@@ -1,84 +1,73 @@
-"""Distances: one for all, from a table by name, or kinematic."""
+"""Distances: one for all, kinematic, from a table by name, or on the side that a table of probes chose."""
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units
 from astropy.table import Column, Table
+from scipy.spatial import KDTree
 
-from hisadask.config import read_rows, read_text
 from hisadask.errors import HisaError, HisaWarning
+from hisadask.reading.sky_axes import unit_vectors
+from hisadask.reading.table_files import text_table
+from hisadask.reading.user_tables import Wanted, has_columns, read_columns
+from hisadask.science.frames import frame_of, to_lsr_kms
+from hisadask.science.names import rows_named
+from hisadask.science.positions import NAME, POSITION, read_positions
+from hisadask.science.rotation import Rotation
 
-CURVES = {
-    "flat": "a flat rotation curve (the default constants are the IAU's: Kerr and Lynden-Bell 1986)",
-    "brand-blitz": "the curve of Brand and Blitz 1993",
-}
 BLIND_DEG = 15.0
 """Nearer than this to l = 0 or 180, velocity says little about distance."""
-PERSEUS_GLON, PERSEUS_KMS = (90.0, 150.0), (-65.0, -25.0)
-"""Here streaming makes kinematic distances up to about twice the true ones."""
-RADII = np.geomspace(0.01, 6, 2000)
-"""In units of R0."""
+PERSEUS_GLON, PERSEUS_KMS = (90.0, 165.0), (-65.0, -25.0)
+"""Here streaming makes kinematic distances up to about twice the true ones. Beyond l = 145 the velocities shrink."""
+OUTLYING_SIGMAS, MOST_ERROR_SHARE = 2.0, 0.5
+"""A velocity may lie so many times the streaming off the curve; and a greater error leaves a distance in doubt."""
+LEAST_BARE_PC = 30.0
+SIDES, UNDECIDED = ("near", "far"), "undecided"
+ASYMMETRIC = ("distance_error_minus", "distance_error_plus")
+VERDICT = Wanted("verdict", ("side", "kda"))
+BY_NAME = (
+    NAME,
+    Wanted("distance", ("dist", "dis", "d"), "pc"),
+    Wanted(
+        "distance_error",
+        ("distance_err", "e_distance", "dist_err", "e_dist", "e_dis", "e_d", "error"),
+        "pc",
+        False,
+        "distance",
+    ),
+)
 
 
-@dataclass(frozen=True)
-class Rotation:
-    """A rotation curve, the Sun's radius and speed, and the streaming motion that errors are taken from."""
+class _Distances(NamedTuple):
+    """In pc. ``below`` and ``above`` are the errors to each side."""
 
-    curve: Literal["flat", "brand-blitz"] = "flat"
-    r0_kpc: float = 8.5
-    theta0_kms: float = 220.0
-    streaming_kms: float = 7.0
-
-    def __post_init__(self) -> None:
-        if self.curve not in CURVES:
-            raise HisaError(f"unknown rotation curve {self.curve!r}; choose from {', '.join(CURVES)}")
-        if not (1 < self.r0_kpc < 30 and 50 < self.theta0_kms < 500 and 0 <= self.streaming_kms < 100):
-            raise HisaError("a rotation curve needs r0_kpc of 1-30, theta0_kms of 50-500, and streaming_kms of 0-100")
-
-    def __str__(self) -> str:
-        return (
-            f"kinematic, by {CURVES[self.curve]}, with R0 = {self.r0_kpc:g} kpc and {self.theta0_kms:g} km/s; "
-            f"the near side in the inner Galaxy; errors from streaming of {self.streaming_kms:g} km/s"
-        )
-
-    def distances_pc(self, glon: np.ndarray, glat: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Near and far distance, from v = (Theta(R) R0 / R - Theta0) sin l cos b; and whether v is beyond the curve.
-
-        Beyond the terminal velocity both are the tangent point's. What would lie behind the Sun is NaN.
-        """
-        sine, cosine, tilt = np.sin(np.radians(glon)), np.cos(np.radians(glon)), np.cos(np.radians(glat))
-        speed = 1.00767 * RADII**0.0394 + 0.00712 if self.curve == "brand-blitz" else np.ones_like(RADII)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            radius = np.interp(
-                1 + velocity / (self.theta0_kms * sine * tilt), (speed / RADII)[::-1], RADII[::-1], np.nan
-            )
-        half_chord = np.sqrt(np.maximum(radius**2 - sine**2, 0))
-        near, far = (np.where(cosine + side * half_chord > 0, cosine + side * half_chord, np.nan) for side in (-1, 1))
-        scale = 1e3 * self.r0_kpc / tilt
-        return np.where(np.isnan(near), far, near) * scale, far * scale, radius < abs(sine)
+    distance: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+    flag: np.ndarray
+    far: np.ndarray | None = None
 
 
 def kinematic_distances(catalog: Table, rotation: Rotation | None = None) -> Table:
-    """Distances from the velocities, for any table with ``glon``, ``glat`` and an LSR ``velocity``.
+    """Distances from the velocities, for any table with ``glon``, ``glat`` and ``velocity``.
 
     In the inner Galaxy the near side is taken, since self-absorption needs bright gas behind it.
 
     Parameters
     ----------
     catalog
-        Positions in degrees, and velocities in km/s.
+        Positions in degrees, and velocities in km/s. Those are in the LSR unless the table names another frame.
     rotation
-        The curve and its constants; by default flat, with 8.5 kpc and 220 km/s.
+        The curve and its constants; by default flat, with 8.5 kpc and 220 km/s. ``Rotation("reid-2019")`` is better.
 
     Returns
     -------
-    ``distance``, ``distance_error`` and ``distance_far`` in pc, and ``distance_flag``, which is ``ok`` or says why
-    the method fails there.
+    ``distance``, ``distance_error`` and ``distance_far`` in pc; ``distance_flag``, which is ``ok`` or says why the
+    method fails there; and the errors to each side.
 
     Examples
     --------
@@ -86,112 +75,183 @@ def kinematic_distances(catalog: Table, rotation: Rotation | None = None) -> Tab
     >>> round(float(kinematic_distances(cloud)["distance"][0]), -2)
     3400.0
     """
-    rotation, frame = rotation or Rotation(), catalog.meta.get("velocity_frame", "LSRK")
-    if frame == "unknown":
-        warnings.warn(
-            "The cube names no velocity frame; kinematic distances take it as the LSR.", HisaWarning, stacklevel=2
-        )
-    elif frame not in ("LSRK", "LSRD"):
-        raise HisaError(f"kinematic distances need LSR velocities, and these are in the {frame} frame")
-    glon, glat, velocity = (np.asarray(catalog[name], float) for name in ("glon", "glat", "velocity"))
-    near, far, is_beyond = rotation.distances_pc(glon, glat, velocity)
-    moved = [rotation.distances_pc(glon, glat, velocity + side * rotation.streaming_kms)[0] for side in (-1, 1)]
+    rotation = rotation or Rotation()
+    return _table(_kinematic(*_in_the_lsr(catalog), rotation, np.zeros(len(catalog), bool)), str(rotation))
 
-    # A shifted velocity may put the cloud at the Sun, or across the solar circle on the far side.
-    shifts = [np.where(abs(other - near) < np.maximum(near, 3e3), abs(other - near), near) for other in moved]
-    at_tangent = abs(rotation.distances_pc(glon, glat, velocity - np.sign(velocity) * rotation.streaming_kms)[0] - near)
-    error = np.where(is_beyond, np.fmax(at_tangent, 0.15 * near), np.mean(shifts, axis=0))
 
-    in_perseus = (
-        (glon > PERSEUS_GLON[0]) & (glon < PERSEUS_GLON[1]) & (velocity > PERSEUS_KMS[0]) & (velocity < PERSEUS_KMS[1])
-    )
-    faults = {
-        "near l = 0 or 180": abs((glon + 90) % 180 - 90) < BLIND_DEG,
-        "forbidden velocity": np.isnan(near) | (is_beyond & (at_tangent == 0)),
-        "tangent point": is_beyond,
-        "local velocity": abs(velocity) < rotation.streaming_kms,
-        "Perseus arm: too far": in_perseus,
-    }
-    flag = np.select(list(faults.values()), list(faults), "ok")
-    return _table(near, error, flag, str(rotation), far)
+def distances_on_sides(catalog: Table, verdict: np.ndarray, rotation: Rotation | None) -> Table:
+    """Kinematic distances on the near or the far side. Where there are two and no verdict, there is no distance."""
+    rotation, place = rotation or Rotation(), _in_the_lsr(catalog)
+    found = _kinematic(*place, rotation, verdict == "far")
+    is_open = ~np.isin(verdict, SIDES) & has_two_sides(*place, rotation)
+    values = (np.where(is_open, np.nan, column) for column in found[:3])
+    chosen = _Distances(*values, np.where(is_open, "near or far is undecided", found.flag), found.far)  # type: ignore[call-arg]
+    return _table(chosen, f"kinematic, by {rotation.in_words('near or far by the verdicts of a probe')}")
+
+
+def has_two_sides(glon: np.ndarray, glat: np.ndarray, lsr_kms: np.ndarray, rotation: Rotation) -> np.ndarray:
+    """Whether a velocity has a near and a far distance, as in the inner Galaxy short of the tangent point."""
+    near, far, _ = rotation.distances_pc(glon, glat, lsr_kms)
+    return far > near
 
 
 def distances_of(catalog: Table, given: Any, rotation: Rotation | None = None) -> Table:
-    """The distance columns for ``"kinematic"``, a file, a mapping by name, or one number or one a row, in pc."""
+    """The distance columns for ``"kinematic"``, a table or its file, a mapping by name, or one number or one a row."""
     if isinstance(given, str) and given == "kinematic":
         return kinematic_distances(catalog, rotation)
-    if isinstance(given, str | PathLike | Mapping):
-        by_name = (
-            {name: (_pc(each), np.nan) for name, each in given.items()}
-            if isinstance(given, Mapping)
-            else read_distances(given)
-        )
-        rows = [
-            by_name.get(name, by_name.get(name.partition(" ")[2], (np.nan, np.nan)))
-            for name in catalog["name"].tolist()
-        ]
-        distance, error = np.array(rows, float).reshape(-1, 2).T
-        if len(catalog) and np.isnan(distance).all():
-            raise HisaError(f"none of the {len(by_name)} names with a distance is in the catalogue")
-        if lacking := int(np.isnan(distance).sum()):
-            first = catalog["name"][np.isnan(distance)][0]
-            warnings.warn(
-                f"{lacking} features, such as {first}, have no distance by name, and so no gas.",
-                HisaWarning,
-                stacklevel=3,
-            )
-        described = "by name"
-    else:
+    if isinstance(given, str) and (quantity := _with_a_unit(given)) is not None:
+        given = quantity
+    if isinstance(given, Mapping):
+        given = {"name": list(given), "distance_pc": [_pc(distance) for distance in given.values()]}
+    if isinstance(given, str | PathLike | Mapping | Table):
+        listed = text_table(given)
+        if has_columns(listed, (*POSITION, VERDICT)):
+            return _by_verdicts(catalog, listed, rotation)
+        return _by_name(catalog, read_columns(listed, BY_NAME))
+
+    try:
         distance, error = np.broadcast_to(_pc(given), len(catalog)), np.full(len(catalog), np.nan)
-        described = f"{_pc(given):g} pc for all" if np.ndim(given) == 0 else "by row"
-    if (distance <= 0).any() or np.isinf(distance).any():
-        raise HisaError("gas properties: the distance must be above 0")
-    return _table(distance, error, np.where(np.isnan(distance), "not given", "ok"), described)
+    except (TypeError, ValueError):
+        raise HisaError("gas properties: give the distance as a length, one for all or one a row") from None
+    if not isinstance(given, units.Quantity) and 0 < np.nanmax(_pc(given), initial=0) < LEAST_BARE_PC:
+        message = f"A distance of {np.nanmax(_pc(given)):g} is taken as parsecs; if kpc is meant, give the unit."
+        warnings.warn(message, HisaWarning, stacklevel=3)
+    return _given(distance, error, f"{_pc(given):g} pc for all" if np.ndim(given) == 0 else "by row")
 
 
-def read_distances(path: str | PathLike[str]) -> dict[str, tuple[float, float]]:
-    """Distance and error in pc by name, from ECSV with units or from CSV.
+def _with_a_unit(text: str) -> units.Quantity | None:
+    try:
+        quantity = units.Quantity(text)
+    except (TypeError, ValueError):
+        return None
+    return quantity if quantity.unit.is_equivalent("pc") else None
 
-    The columns are ``name``, ``distance_pc`` or ``distance_kpc``, and perhaps ``distance_error``, in the same unit.
-    """
-    if (text := read_text(path)).startswith("# %ECSV"):
-        table = Table.read(text, format="ascii.ecsv")
-        heading = [f"{name}_{table[name].unit}" if name == "distance" else name for name in table.colnames]
-        rows = list(enumerate(([str(cell).replace("--", "") for cell in row] for row in table), 1))
-    else:
-        (_, heading), *rows = read_rows(path) or [(0, [])]
-    heading = ["_".join(name.lower().replace("(", " ").replace(")", " ").split()) for name in heading]
-    column = next((name for name in ("distance_pc", "distance_kpc") if name in heading), None)
-    if "name" not in heading or column is None:
-        raise HisaError(f"{path}: wanted the columns name, and distance_pc or distance_kpc; found {', '.join(heading)}")
 
-    by_name, scale = dict[str, tuple[float, float]](), 1e3 if column == "distance_kpc" else 1.0
-    for line, cells in rows:
-        row = dict(zip(heading, map(str.strip, cells), strict=False))
-        try:
-            distance, error = (scale * float(row.get(key) or "nan") for key in (column, "distance_error"))
-        except ValueError as fault:
-            raise HisaError(f"{path}: line {line}: {fault}; write plain numbers, with a decimal point") from None
-        if (
-            len(cells) > len(heading)
-            or (name := " ".join(row.get("name", "").replace("\N{MINUS SIGN}", "-").split())) in by_name
-        ):
-            raise HisaError(f"{path}: line {line} has more cells than the heading, or a name that is there already")
-        by_name[name] = distance, error
-    return by_name
+def _in_the_lsr(catalog: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    glon, glat, velocity = (
+        np.ma.filled(catalog[name].astype(float), np.nan) * units.Unit(catalog[name].unit or unit).to(unit)
+        for name, unit in (("glon", "deg"), ("glat", "deg"), ("velocity", "km/s"))
+    )
+    glon, glat, velocity = (np.asarray(getattr(column, "value", column)) for column in (glon, glat, velocity))
+    return glon % 360, glat, velocity + to_lsr_kms(frame_of(catalog), glon, glat)
+
+
+def _kinematic(
+    glon: np.ndarray, glat: np.ndarray, velocity: np.ndarray, rotation: Rotation, is_far: np.ndarray
+) -> _Distances:
+    """The errors reach to the distances of the velocities that streaming allows."""
+    near, far, is_beyond = rotation.distances_pc(glon, glat, velocity)
+    distance, is_inner = np.where(is_far, far, near), (far > near) | is_beyond
+    own_kms = velocity - rotation.at_rest_kms(glon, glat)
+    slower_kms = np.where(own_kms < 0, 1, -1) * rotation.streaming_kms
+    ends = []
+    for shift_kms in (slower_kms, -slower_kms):
+        other_near, other_far, other_is_beyond = rotation.distances_pc(glon, glat, velocity + shift_kms)
+        has_passed_the_sun = is_inner & ~is_far & ~(other_far > other_near) & ~other_is_beyond
+        ends.append(np.where(has_passed_the_sun, 0, np.where(is_far | ~is_inner, other_far, other_near)))
+        ends.append(np.where(is_beyond, other_far, distance))
+    below = distance - np.minimum(np.nan_to_num(ends).min(axis=0), distance)
+    above = np.fmax(np.fmax.reduce(ends), distance) - distance
+    below, above = (np.where(is_beyond, np.maximum(error, 0.15 * distance), error) for error in (below, above))
+
+    is_forbidden = (
+        np.isnan(near) | rotation.distances_pc(glon, glat, velocity + OUTLYING_SIGMAS * slower_kms)[2] & is_beyond
+    )
+    is_across = ~is_inner & (np.cos(np.radians(glon)) > 0) & (abs(own_kms) < OUTLYING_SIGMAS * rotation.streaming_kms)
+    faults = {
+        "near l = 0 or 180": abs((glon + 90) % 180 - 90) < BLIND_DEG,
+        "forbidden velocity": is_forbidden,
+        "tangent point": is_beyond,
+        "local velocity": (abs(own_kms) < rotation.streaming_kms) | is_across,
+        "Perseus arm: too far": _is_in_perseus(glon, velocity),
+        "poorly constrained": (below + above) / 2 > MOST_ERROR_SHARE * distance,
+    }
+    distance, below, above, far = (np.where(is_forbidden, np.nan, column) for column in (distance, below, above, far))
+    return _Distances(distance, below, above, np.select(list(faults.values()), list(faults), "ok"), far)
+
+
+def _is_in_perseus(glon: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+    shrinking = np.minimum(1, np.sin(np.radians(np.maximum(glon, 145))) / np.sin(np.radians(145)))
+    is_along = (glon > PERSEUS_GLON[0]) & (glon <= PERSEUS_GLON[1])
+    return is_along & (velocity > PERSEUS_KMS[0]) & (velocity < PERSEUS_KMS[1] * shrinking)
+
+
+def _by_name(catalog: Table, listed: Table) -> Table:
+    row = rows_named(catalog, listed)
+    distance, error = np.full((2, len(catalog)), np.nan)
+    distance[row[row >= 0]] = listed["distance"][row >= 0]
+    if "distance_error" in listed.colnames:
+        error[row[row >= 0]] = abs(listed["distance_error"][row >= 0])
+    if len(catalog) and np.isnan(distance).all():
+        raise HisaError(f"none of the {len(listed)} names with a distance is in the catalogue")
+    _warn_of_lacking(catalog, np.isnan(distance), "have no distance by name")
+    return _given(distance, error, "by name")
+
+
+def _by_verdicts(catalog: Table, listed: Any, rotation: Rotation | None) -> Table:
+    """A row takes the verdict of the probe that has its name, or else of the nearest that lies on it."""
+    probes = read_positions(listed, VERDICT)
+    said = np.char.lower(probes["verdict"].data)
+    if len(odd := np.flatnonzero(~np.isin(said, (*SIDES, UNDECIDED, "")))):
+        cause = f"{probes['place'][odd[0]]}: the verdict {str(said[odd[0]])!r} is not near, far or undecided"
+        raise HisaError(f"{probes.meta['source']}: {cause}")
+    probe, named = _nearest_probes(catalog, probes), rows_named(catalog, probes, must_differ=False)
+    probe[named[named >= 0]] = np.flatnonzero(named >= 0)
+    if len(catalog) and (probe < 0).all():
+        raise HisaError(f"none of the {len(probes)} probes has the name or the place of a row of the catalogue")
+    _warn_of_lacking(catalog, probe < 0, "were not probed")
+
+    rotation = rotation or Rotation(**listed.meta.get("rotation", {}))
+    table = distances_on_sides(catalog, np.append(said, "")[probe], rotation)
+    for name in (name for name in table.colnames if name != "distance_flag"):
+        table[name][probe < 0] = np.nan
+    flag = np.where(probe < 0, "not probed", table["distance_flag"].data)
+    table["distance_flag"] = Column(flag, description=table["distance_flag"].description)
+    return table
+
+
+def _nearest_probes(catalog: Table, probes: Table) -> np.ndarray:
+    """For each row, the nearest probe that overlaps it on the sky and in velocity; -1 if there is none."""
+    nearest = np.full(len(catalog), -1)
+    if not len(catalog) or not len(probes):
+        return nearest
+    glon, glat, velocity = _in_the_lsr(catalog)
+    chords, near = KDTree(unit_vectors(probes["glon"].data, probes["glat"].data)).query(
+        unit_vectors(glon, glat), range(1, min(len(probes), 32) + 1)
+    )
+    reach_arcmin = probes["radius"].data[near] + np.sqrt(catalog["area"].data / np.pi)[:, None]
+    reach_kms = np.maximum(probes["width"].data[near], catalog["delta_v"].data[:, None])
+    overlaps = (np.degrees(60 * chords) <= reach_arcmin) & (
+        abs(probes["velocity"].data[near] - velocity[:, None]) <= reach_kms
+    )
+    return np.where(overlaps.any(axis=1), near[np.arange(len(near)), overlaps.argmax(axis=1)], nearest)
+
+
+def _warn_of_lacking(catalog: Table, is_lacking: np.ndarray, why: str) -> None:
+    if is_lacking.any():
+        message = f"{is_lacking.sum()} features, such as {catalog['name'][is_lacking][0]}, {why}, and so have no gas."
+        warnings.warn(message, HisaWarning, stacklevel=5)
 
 
 def _pc(given: Any) -> Any:
     return units.Quantity(given, "pc", dtype=float).value
 
 
-def _table(distance: np.ndarray, error: np.ndarray, flag: np.ndarray, how: str, far: np.ndarray | None = None) -> Table:
+def _given(distance: np.ndarray, error: np.ndarray, how: str) -> Table:
+    if (distance <= 0).any() or np.isinf(distance).any():
+        raise HisaError("gas properties: the distance must be above 0")
+    return _table(_Distances(distance, error, error, np.where(np.isnan(distance), "not given", "ok")), how)
+
+
+def _table(found: _Distances, how: str) -> Table:
     table = Table(meta={"distances": how})
-    table["distance"] = Column(distance, unit="pc", description="Distance")
-    table["distance_error"] = Column(error, unit="pc", description="Its error; NaN if none was given")
-    if far is not None:
-        table["distance_far"] = Column(
-            far, unit="pc", description="The far kinematic distance; the same outside the solar circle"
-        )
-    table["distance_flag"] = Column(flag, description="ok, or why the distance is in doubt")
+    table["distance"] = Column(found.distance, unit="pc", description="Distance")
+    meaning = "Its error, the mean of both sides; NaN if none was given"
+    table["distance_error"] = Column((found.below + found.above) / 2, unit="pc", description=meaning)
+    if found.far is not None:
+        meaning = "The far kinematic distance; the same outside the solar circle"
+        table["distance_far"] = Column(found.far, unit="pc", description=meaning)
+    table["distance_flag"] = Column(found.flag, description="ok, or why the distance is in doubt")
+    for name, error, way in zip(ASYMMETRIC, (found.below, found.above), ("nearer", "further"), strict=True):
+        table[name] = Column(error, unit="pc", description=f"How much {way} it may be, at 1 sigma")
     return table

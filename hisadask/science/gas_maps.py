@@ -19,7 +19,7 @@ from hisadask.patches.maps import gathered, tiles_of
 from hisadask.patches.placement import Region
 from hisadask.patches.view import Patch, View
 from hisadask.science import stored
-from hisadask.science.cloud_gas import FROM_THE_MAP, assumptions_of
+from hisadask.science.cloud_gas import FROM_THE_MAP, assumptions_of, beam_dilution
 from hisadask.science.gas import CMB_K
 from hisadask.science.saturation import tau_at
 from hisadask.scratch.layout import shape_of
@@ -37,6 +37,7 @@ class Solved(NamedTuple):
     label: np.ndarray
     tau: np.ndarray
     column_density: np.ndarray
+    """Averaged over the beam."""
     integral: np.ndarray
     """The absorption, in K km/s, of a sight line that has the row's own tau."""
     contrast_k: np.ndarray
@@ -85,7 +86,9 @@ def _solved(gas: Table) -> Solved:
         t_c = np.maximum(gas["t_continuum"].data, CMB_K)
     contrast_k = gas["line_delta_t"].data / np.expm1(-gas["tau"].data)
     integral = -gas["integrated_absorption"].data / area
-    return Solved(gas["label"].data, gas["tau"].data, gas["column_density"].data, integral, contrast_k, t_c)
+    return Solved(
+        gas["label"].data, gas["tau"].data, gas["column_density"].data * beam_dilution(gas), integral, contrast_k, t_c
+    )
 
 
 def _gas_tile(view: View, tile: Region, solved: Solved) -> dict[str, np.ndarray]:

@@ -170,7 +170,9 @@ def _stack(
     for start in range(0, shape[0], cube.slab_depth):
         maps = planes.read(start, min(shape[0], start + cube.slab_depth))
         for image, velocity in zip(maps, cube.grid.velocity[start:], strict=False):
-            facts.append(meter.add(image))
+            facts.append(
+                meter.add(image if planes.zeros_are_blank else np.where(image == 0, np.nan, image))
+            )  # a mask has no noise
             first, stop = np.searchsorted(entries.velocity, velocity + (offset_kms[-1] + step_kms) * np.array([-1, 1]))
             near = _Entries(*(field[first:stop] for field in entries))
             _add_channel(image.ravel(), velocity, step_kms, share, *near, total, cover)

@@ -1,5 +1,6 @@
 """A cube of another line, such as CO, on any grid: reading it, and what it shows at a result's features."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from hisadask.reading.cube import Cube, read_cube
 from hisadask.reading.grid import Grid
 
 LEAST_COVER = 0.5
+SAMPLED_CHANNELS, MASKED_SHARE = 24, 0.4
 
 
 class Footprints(NamedTuple):
@@ -38,7 +40,22 @@ def read_line_cube(source: Any, config: InputConfig, frame: str) -> Cube:
         raise cube.notes.refuse(f"its velocities are in the {theirs} frame, and the HI's in the {frame}; convert one")
     if not (frame and theirs):
         cube.notes.warnings.append("One of the cubes names no velocity frame (SPECSYS); they are taken to be the same.")
+    if config.zeros == "blank" and _is_moment_masked(cube):
+        cube = replace(cube, planes=replace(cube.planes, zeros_are_blank=False))
+        cube.notes.assumptions.append("The cube is moment-masked, so a zero is taken as no emission.")
     return cube
+
+
+def _is_moment_masked(cube: Cube) -> bool:
+    """Whether sight lines that have data are 0 in much of the band. Zeros for missing data fill all of it."""
+    planes, (nv, ny, nx) = replace(cube.planes, zeros_are_blank=False), cube.grid.shape
+    nonzero, zero = np.zeros((2, ny, nx), np.uint8)
+    for channel in np.unique(np.linspace(0, nv - 1, SAMPLED_CHANNELS).astype(int)).tolist():
+        image = abs(planes.read(channel, channel + 1)[0])
+        nonzero += image > planes.image.quantum / 2
+        zero += image <= planes.image.quantum / 2
+    has_data = nonzero > 0
+    return not has_data.any() or zero[has_data].sum() > MASKED_SHARE * (zero + nonzero)[has_data].sum()
 
 
 def footprints(patch: Patch) -> Footprints:

@@ -9,12 +9,12 @@ import xarray as xr
 from astropy import units
 from astropy.table import Table
 
-from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.patches.computing import computed, on_patches
 from hisadask.patches.view import Patch
 from hisadask.reading.grid import Grid
 from hisadask.science.lazy import chunks_of, lazy_maps
+from hisadask.science.names import rows_meant
 from hisadask.science.stored import is_intact, view_of
 from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
 
@@ -25,15 +25,7 @@ PATCHES_AT_ONCE = 32
 
 def find_row(catalog: Table, key: int | str) -> Any:
     """A feature's row, by label or by name with or without its prefix."""
-    text = str(key).strip()
-    if text.isdigit():
-        found = np.flatnonzero(catalog["label"] == int(text))
-    else:
-        found = np.flatnonzero((catalog["name"] == text) | np.char.endswith(np.asarray(catalog["name"]), f" {text}"))
-    if not len(found):
-        hint = "" if text.isdigit() else suggest(text, (name for name in catalog["name"].tolist() if name[5:9] in text))
-        raise HisaError(f"the catalogue has no feature {key!r}.{hint}")
-    return catalog[found[0]]
+    return catalog[rows_meant(catalog, [key])[0]]
 
 
 def pixel_box(data: xr.Dataset, rows: Table, pixels: int = 0, channels: int = 0) -> dict[str, slice]:

@@ -1,6 +1,7 @@
 """One selection of whole features, which the catalogue, cubes, maps, figures and exports then all follow."""
 
 import json
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,13 +11,14 @@ import xarray as xr
 from astropy import units
 from astropy.table import Table
 
-from hisadask.errors import HisaError
+from hisadask.errors import HisaError, HisaWarning
 from hisadask.reading.grid import Grid
 from hisadask.reading.selection import in_region
-from hisadask.science import stored
+from hisadask.science import stored, vetting
 from hisadask.science.catalog import catalog_of
 from hisadask.science.lazy import showing
-from hisadask.science.parts import find_row, pixel_box
+from hisadask.science.names import labels_meant
+from hisadask.science.parts import pixel_box
 
 
 def select(
@@ -25,26 +27,38 @@ def select(
     region: Sequence[Any] | None = None,
     min_voxels: int | None = None,
     min_p_real: float | None = None,
-    labels: Sequence[int | str] | None = None,
+    labels: Any = None,
+    marks: Any = None,
 ) -> xr.Dataset:
     """The result with only the chosen features, cut down to the limits and to all of those features."""
     limits = _checked(velocity, region, min_voxels, min_p_real)
-    if not limits and labels is None:
+    if not limits and labels is None and marks is None:
         return data
     if lacking := {"velocity", "y", "x"} - set(data.dims):
         raise HisaError(f"features are chosen in a cube, so select before you take one {min(lacking)}")
     catalog = catalog_of(data, 1 if labels is not None else min_voxels)
     if labels is not None:
-        keys = [labels] if isinstance(labels, str | int | np.integer) else labels
-        limits["labels"] = sorted({int(find_row(catalog, key)["label"]) for key in keys})
+        limits["labels"] = labels_meant(catalog, labels)
+    if marks is not None:
+        catalog = vetting.vetted(data, catalog, marks)
+        verdicts = catalog["vetting"][_passes(catalog, limits)].tolist()
+        limits["vetting"] = {"file": vetting.name_of(marks)} | {
+            word: verdicts.count(word) for word in (*vetting.VERDICTS, "")
+        }
     history = json.dumps([*json.loads(data.attrs.get("selection", "[]")), limits])
     chosen = catalog[_passes(catalog, limits)]
-    part = _with_only(data, chosen, _box(data, chosen, limits)).assign_attrs(selection=history)
+    box = _box(data, chosen, limits)
+    if len(catalog) and not len(chosen):
+        lost = f"none of the {len(catalog):,} {vetting.kind_of(data)}s"
+        warnings.warn(f"The selection keeps {lost}: {selection_in_words([limits])}.", HisaWarning, stacklevel=3)
+    part = _with_only(data, chosen, box).assign_attrs(selection=history)
 
     whole = stored.unbounded(data)
     if whole is not data or limits.keys() & {"velocity", "region"}:
         cuts = {key: value for key, value in limits.items() if key not in ("velocity", "region")}
         rows = catalog if whole is data else catalog_of(whole, 1)
+        if marks is not None and whole is not data:
+            rows = vetting.vetted(whole, rows, marks)
         part.encoding[stored.UNBOUNDED_KEY] = _with_only(whole, rows[_passes(rows, cuts)], {}).assign_attrs(
             selection=history
         )
@@ -90,9 +104,16 @@ def selection_in_words(history: Sequence[dict[str, Any]]) -> str:
         "region": lambda limits: "l from {:g} to {:g} and b from {:g} to {:g} deg".format(*limits),
         "min_voxels": "at least {} voxels".format,
         "min_p_real": "p_real of at least {:g}".format,
+        "vetting": _vetting_in_words,
         "labels": lambda labels: f"labels {', '.join(map(str, labels[:20]))}" + ", ..." * (len(labels) > 20),
     }
     return "; ".join(phrases[key](value) for limits in history for key, value in limits.items()) or "all features"  # type: ignore[operator]
+
+
+def _vetting_in_words(counts: dict[str, Any]) -> str:
+    good, doubtful, unseen = counts[vetting.GOOD], counts[vetting.DOUBTFUL], counts[""]
+    kept = f"{good} were marked good and {doubtful} doubtful, and {unseen} have no mark"
+    return f"{counts[vetting.ARTEFACT]} removed by eye as artefacts ({counts['file']}; of the rest, {kept})"
 
 
 def _checked(
@@ -131,6 +152,8 @@ def _passes(catalog: Table, limits: dict[str, Any]) -> np.ndarray:
         passes &= in_region(np.asarray(catalog["glon"]), np.asarray(catalog["glat"]), limits["region"])
     if "labels" in limits:
         passes &= np.isin(catalog["label"], limits["labels"])
+    if "vetting" in limits:
+        passes &= catalog["vetting"] != vetting.ARTEFACT
     if "min_p_real" in limits:
         if len(catalog) and np.isnan(catalog["p_real"]).all():
             raise HisaError(

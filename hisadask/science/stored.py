@@ -32,6 +32,7 @@ if TYPE_CHECKING:  # a run from the command line starts sooner without it
 
 FLAGS_KEY = "feature_flags"
 VIEW_KEY, CATALOG_KEY, UNBOUNDED_KEY = "hisa_view", "hisa_catalog", "hisa_unbounded"
+FEATURES_KEY = "hisa_features"
 """In the ``encoding`` of a survey, a selection or clouds. xarray keeps that through slicing, and writes none of it."""
 TOUCHES = {"touches_edge": EDGE, "touches_blank": BLANK, "touches_t_crit": CUT}
 

@@ -1,14 +1,18 @@
 """Model emission built from real line profiles: a table of spectra, or a row of any cube."""
 
 import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
+from astropy.table import Table
 from scipy import ndimage
 
-from hisadask.config import InputConfig, read_rows
-from hisadask.errors import HisaError
+from hisadask.config import InputConfig
+from hisadask.errors import HisaError, HisaWarning
 from hisadask.reading.cube import read_cube
+from hisadask.reading.table_files import is_table_file, text_table
+from hisadask.reading.user_tables import Wanted, body_of, has_columns, number_in, read_columns
 from hisadask.sampling import Sampling
 from hisadask.skies.fields import Turbulence
 from hisadask.skies.portable import blurred, exp
@@ -16,6 +20,12 @@ from hisadask.skies.portable import blurred, exp
 NEIGHBOURS, WANDER = 20, 50
 """Neighbouring spectra are averaged over this FWHM, to lower their own noise; a sky wanders this far among them."""
 DRIFT_KMS, CONTRAST, FINE = 1.0, 0.05, 4
+LEAST_POINTS, WIDEST_CHANNEL_KMS = 8, 20.0
+COLUMNS = (
+    Wanted("name", ("source", "id", "spectrum", "object")),
+    Wanted("velocity", ("vlsr", "v_lsr", "vrad", "vel", "v"), "km/s", True, "km/s"),
+    Wanted("brightness", ("t_b", "tb", "t_mb", "t_a", "temperature", "t"), "K", True, "K"),
+)
 
 
 class Profiles(NamedTuple):
@@ -27,12 +37,12 @@ class Profiles(NamedTuple):
 
 
 def read_profiles(path: str, rng: np.random.Generator) -> Profiles:
-    """A random row of a cube, or a CSV table.
+    """A random row of a cube, or a table.
 
     A table has velocities in its first row and a spectrum in each further row, after its position; or it has
     columns of a name, a velocity and a brightness.
     """
-    if re.search(r"\.(csv|tsv|txt)$", path, re.IGNORECASE):
+    if is_table_file(path):
         velocity, spectra, in_a_row = _read_table(path)
     else:
         cube = read_cube(path, InputConfig())
@@ -87,29 +97,51 @@ class ProfileEmission:
 
 
 def _read_table(path: str) -> tuple[np.ndarray, np.ndarray, bool]:
-    rows = read_rows(path)
-    if len(rows) < 2 or len(rows[0][1]) < 3:
-        raise HisaError(f"{path}: wanted a heading and rows, with three or more columns split by commas")
+    table = text_table(path)
+    rows = [start for start, row in enumerate(table.rows) if len(row.cells) >= 3 and not row.is_comment]
+    if len(rows) < 2:
+        raise HisaError(f"{path}: wanted a heading and rows, with three or more columns")
+    heading = table.rows[rows[0]]
+    if not has_columns(table, COLUMNS) and re.match(r"[-+.\d\N{MINUS SIGN}]", heading.cells[1]):
+        lines = [heading, *body_of(table, rows[0], len(heading.cells))]
+        numbers = np.array([[number_in(path, line.place, cell) for cell in line.cells[1:]] for line in lines])
+        is_known = np.isfinite(numbers[0])
+        return _in_kms(path, numbers[0, is_known]), numbers[1:, is_known], True
 
-    def numbers(place: int, cells: list[str], count: int) -> list[float]:
-        try:
-            return [float(cell.strip() or "nan") for cell in (cells + [""] * count)[:count]]
-        except ValueError as error:
-            raise HisaError(f"{path}: line {place}: {error}; write plain numbers, with a decimal point") from None
+    if not has_columns(table, COLUMNS) and len(heading.cells) == 3 and heading.cells[1].lower().startswith("v"):
+        # Three columns need no other names than their order gives them.
+        cells = zip(heading.cells, COLUMNS, strict=True)
+        heading.cells[:] = [
+            cell if has_columns(table._replace(rows=[heading]), [each]) else each.key for cell, each in cells
+        ]
+    return *_spectra_by_name(path, read_columns(table, COLUMNS)), False
 
-    (place, heading), body = rows[0], rows[1:]
-    if any(len(cells) > len(heading) for _, cells in body):
-        raise HisaError(f"{path}: a row has more cells than the heading on line {place}")
-    if re.match(r"[-+.\d]", heading[1].strip()):
-        count = len(heading) - 1
-        spectra = [numbers(place, cells, count + 1)[1:] for place, cells in body]
-        return np.array(numbers(place, heading[1:], count)), np.array(spectra), True
-    if not heading[1].strip().lower().startswith("v"):
-        raise HisaError(f"{path}: the second column must be the velocity, and is headed {heading[1]!r}")
 
-    by_name: dict[str, list[list[float]]] = {}
-    for place, cells in body:
-        by_name.setdefault(cells[0].strip(), []).append(numbers(place, cells[1:], 2))
-    pairs = [np.array(sorted(points)).T for points in by_name.values()]
-    velocity = max(pairs, key=np.size)[0]
-    return velocity, np.array([np.interp(velocity, *points) for points in pairs]), False
+def _spectra_by_name(path: str, points: Table) -> tuple[np.ndarray, np.ndarray]:
+    """On the velocities of the longest."""
+    is_whole = np.isfinite(points["velocity"].data + points["brightness"].data)
+    if not is_whole.all():
+        first = points["place"][~is_whole][0]
+        message = f"{path}: {np.sum(~is_whole)} rows, such as {first}, lack a number and are left out."
+        warnings.warn(message, HisaWarning, stacklevel=2)
+    points, pairs = points[is_whole], []
+    for name in dict.fromkeys(points["name"].tolist()):
+        own = points[points["name"] == name]
+        velocity, first = np.unique(own["velocity"].data, return_index=True)
+        if len(velocity) < LEAST_POINTS:
+            raise HisaError(
+                f"{path}: {own['place'][0]}: the spectrum {name!r} has under {LEAST_POINTS} distinct velocities"
+            )
+        pairs.append((_in_kms(path, velocity), own["brightness"].data[first]))
+    if not pairs:
+        raise HisaError(f"{path}: no row has both a velocity and a brightness")
+    velocity = max((velocity for velocity, _ in pairs), key=len)
+    return velocity, np.array([np.interp(velocity, *pair) for pair in pairs])
+
+
+def _in_kms(path: str, velocity: np.ndarray) -> np.ndarray:
+    if len(velocity) > 1 and np.median(abs(np.diff(velocity))) > WIDEST_CHANNEL_KMS:
+        raise HisaError(
+            f"{path}: its velocities are over {WIDEST_CHANNEL_KMS:g} km/s apart; if in m/s, head them velocity_m_s"
+        )
+    return velocity

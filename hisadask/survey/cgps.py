@@ -45,7 +45,7 @@ def main(arguments: list[str] | None = None) -> int:
     (given.output / "cgps.toml").write_text(f"cubes = {json.dumps(cubes, indent=2, ensure_ascii=False)}\n", "utf-8")
     workers = [f"{option}={value}" for option in WORKER_OPTIONS if (value := vars(given)[option[2:]])]
     chosen = [given.output, "--min-p-real", given.min_p_real, *(["--clouds"] if given.clouds else [])]
-    into_table = ["-o", given.output / "table", "--distance", "kinematic", "--overwrite"]
+    into_table = ["-o", given.output / "table", "--distance", "kinematic", "--rotation", "reid-2019", "--overwrite"]
     steps = [["survey", given.output / "cgps.toml", "-o", given.output, *rest]]
     if "--dry-run" not in rest:
         steps += [["export", *chosen, *into_table], ["census", *chosen, *into_table]]

@@ -1,10 +1,13 @@
 import os
+import shutil
 import subprocess
 import sys
 
 import nbformat
 import pytest
+from astropy.table import Table
 
+import hisadask
 from tests.cluster.test_clusters import free_port
 
 TITLES = "[...Bokeh.documents.at(-1)._all_models.values()].filter(m => m.type == 'Title').map(m => m.text).join()"
@@ -12,7 +15,8 @@ TITLES = "[...Bokeh.documents.at(-1)._all_models.values()].filter(m => m.type ==
 
 @pytest.fixture
 def lab(result, tmp_path):
-    source = f"import hisadask\nhisadask.open_result({result.encoding['source']!r}).hisa.explore()"
+    shutil.copytree(result.encoding["source"], tmp_path / "small.zarr")
+    source = "import hisadask\nhisadask.open_result('small.zarr').hisa.explore()"
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
     nbformat.write(
         nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)], metadata=kernel), tmp_path / "a.ipynb"
@@ -34,7 +38,8 @@ def lab(result, tmp_path):
         server.terminate()
 
 
-def test_the_explorers_slider_and_list_work_in_jupyterlab(result, lab, page):
+def test_the_explorers_slider_list_and_marks_work_in_jupyterlab(result, lab, page, tmp_path):
+    page.set_viewport_size({"width": 1366, "height": 768})
     page.set_default_timeout(120_000)
     page.route(lambda url: url.startswith("http") and "127.0.0.1" not in url, lambda route: route.abort())
     page.goto(lab)
@@ -50,3 +55,17 @@ def test_the_explorers_slider_and_list_work_in_jupyterlab(result, lab, page):
     page.locator("select.bk-input").select_option(index=2)
     shown = f"at {float(result.hisa.channel(catalog['velocity'][1]).velocity):.2f} km/s"
     page.wait_for_function(f"shown => {TITLES}.includes(shown)", arg=shown, timeout=20_000)
+
+    page.get_by_placeholder("A note").fill("a stripe")
+    page.get_by_role("button", name="artefact").click()
+    page.get_by_text("1 marked").wait_for(timeout=20_000)
+    for widget in (page.get_by_role("button", name="artefact"), page.locator(".bk-events").last):
+        box = widget.bounding_box()
+        assert box["x"] + box["width"] <= 1366 and box["y"] + box["height"] <= 768
+    if folder := os.environ.get("HISADASK_SCREENSHOTS"):
+        page.screenshot(path=f"{folder}/explorer.png")
+
+    marks = tmp_path / "small_vetting.csv"
+    assert list(Table.read(marks).iterrows("name", "verdict", "note")) == [(catalog["name"][1], "artefact", "a stripe")]
+    hisadask.export(result, tmp_path / "table", products=["catalog"], select={"vetting": marks})
+    assert set(catalog["name"]) - set(Table.read(tmp_path / "table/small_catalog.csv")["name"]) == {catalog["name"][1]}

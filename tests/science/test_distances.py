@@ -4,7 +4,8 @@ from astropy.table import Table
 
 import hisadask
 from hisadask import HisaError, Rotation, kinematic_distances
-from tests.helpers import DATA, needs_real_data
+from tests.helpers import DATA, needs_real_data, run_here, write_fits
+from workflows import check_distances
 
 
 def at(glon, velocity, **options):
@@ -40,6 +41,9 @@ def test_near_and_far_by_hand():
         (30, 160, "forbidden"),
         (30, 113, "tangent"),
         (135, -45, "Perseus"),
+        (155, -30, "Perseus"),
+        (30, -8, "local velocity"),
+        (330, 12, "local velocity"),
     ],
 )
 def test_where_the_method_fails_is_flagged(glon, velocity, flag):
@@ -71,3 +75,42 @@ def test_a_bad_table_of_distances(result, tmp_path, text, cause):
     (tmp_path / "d.csv").write_text(text)
     with pytest.raises(HisaError, match=cause):
         hisadask.gas_properties(result.hisa.catalog(), distance=tmp_path / "d.csv")
+
+
+@needs_real_data
+def test_the_errors_of_the_reid_curve_cover_most_masers():
+    masers = check_distances.beside_parallaxes(DATA / "masers_reid2019.csv", Rotation("reid-2019"))
+    assert 0.6 <= check_distances.covered(masers[masers["is_near_and_good"]], with_parallax_error=True) <= 0.8
+
+
+def test_errors_reach_the_distances_that_streaming_allows():
+    curve = Rotation("reid-2019")
+    for glon, velocity in ((30, 50), (100, -80), (220, 40)):
+        row, ends = at(glon, velocity, rotation=curve), [at(glon, velocity + by, rotation=curve) for by in (-10, 10)]
+        reached = row["distance"] - row["distance_error_minus"], row["distance"] + row["distance_error_plus"]
+        assert reached == pytest.approx(sorted(end["distance"] for end in ends))
+
+
+@pytest.mark.parametrize(("glon", "velocity"), [(120, 30), (30, 160), (240, -30)])
+def test_a_forbidden_velocity_has_no_distance(glon, velocity):
+    assert np.isnan([at(glon, velocity)[name] for name in ("distance", "distance_far", "distance_error")]).all()
+
+
+def test_a_barycentric_catalogue_is_converted_even_once_it_has_been_through_a_file(result, tmp_path):
+    barycentric = run_here(write_fits(tmp_path / "a.fits", result.t_obs.values, SPECSYS="BARYCENT"), tmp_path)
+    catalog = barycentric.hisa.catalog()
+    in_lsr = Table({name: catalog[name].data for name in ("glon", "glat", "velocity")})
+    glon, glat = np.radians([in_lsr["glon"], in_lsr["glat"]])
+    in_lsr["velocity"] += 10.27 * np.cos(glon) + 15.32 * np.sin(glon) + 7.74 * glat
+    hisadask.export(barycentric, tmp_path, products=["catalog"])
+    for table in (catalog, *(Table.read(tmp_path / f"a_catalog.{ending}") for ending in ("fits", "vot", "csv"))):
+        np.testing.assert_allclose(
+            kinematic_distances(table)["distance"], kinematic_distances(in_lsr)["distance"], 2e-3
+        )
+
+
+def test_a_distance_takes_a_unit_and_a_small_bare_one_is_doubted(result):
+    catalog = result.hisa.catalog(300)
+    assert set(hisadask.gas_properties(catalog, distance="2.5kpc")["distance"]) == {2500}
+    with pytest.warns(hisadask.HisaWarning, match="if kpc is meant"):
+        hisadask.gas_properties(catalog, distance=2.5)

@@ -7,6 +7,8 @@ from astropy.wcs import WCS
 
 import hisadask
 from hisadask import HisaError
+from tests import cold_gas
+from tests.cold_gas import Layer, cube_of, disk
 from tests.helpers import DATA, clean_header, command, needs_real_data, run_here, write_fits
 
 CO_HZ = 115.2712018e9
@@ -109,3 +111,29 @@ def test_a_changed_threshold_is_named_and_another_grid_refused(result, model_fil
     assert "extraction.t_crit_k: 70.0 to 100.0" in done.stdout and (tmp_path / "small_comparison.ecsv").exists()
     with pytest.raises(HisaError, match="not on one grid"):
         hisadask.compare(result, result.isel(x=slice(None, None, 2)))
+
+
+def test_masked_co_follows_each_sight_line_and_gives_molecules(tmp_path):
+    drift_kms = 0.1 * (cold_gas.X - 30)
+    clouds = Layer(disk(5, 50, 30), drift_kms), Layer(disk(3, 70, 80))
+    result = cold_gas.search(tmp_path, cube_of(*clouds))
+    velocity = (np.arange(48)[:, None, None] - 24) * 0.82446
+    co = 4 * np.exp(-0.5 * ((velocity - drift_kms - 4) / 0.8) ** 2) * disk(7, 50, 30)
+    co = np.where(co > 0.02, co + np.random.default_rng(0).normal(0, 0.2, co.shape), 0).astype(np.float32)
+    table = hisadask.match(
+        result, write_fits(tmp_path / "co.fits", co, CDELT3=0.82446, RESTFRQ=CO_HZ), select={"min_voxels": 500}
+    )
+    table.sort("integral", reverse=True)
+    assert table["covered"].all() and table["matched"].tolist() == [True, False] and table.meta["matched_share"] == 0.5
+    assert table["velocity_offset"][0] == pytest.approx(4, abs=0.3) and table["integral"][0] == pytest.approx(
+        8, rel=0.1
+    )
+    assert table["h2_column_density"][0] == pytest.approx(1.6e21, rel=0.1)
+    assert table["hi_h2_ratio"][0] == pytest.approx(1.823e18 * 40 * 2.66 / 1.6e21, rel=0.3)
+    narrow = hisadask.match(result, tmp_path / "co.fits", select={"min_voxels": 500}, window_kms=1, max_offset_kms=0)
+    assert np.nanmax(narrow["integral"]) < 3
+
+
+def test_swapped_arguments_are_named(result, model_file):
+    with pytest.raises(HisaError, match="the result comes first"):
+        hisadask.match(model_file, result.encoding["source"])

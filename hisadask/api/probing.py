@@ -1,0 +1,81 @@
+"""Probing a list of places for self-absorption."""
+
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from astropy.table import Table
+
+from hisadask.api.opening import open_one
+from hisadask.api.options import ResultLike
+from hisadask.api.workers import compute_for, workers_for
+from hisadask.api.writing import write_all, write_table
+from hisadask.errors import HisaError, HisaWarning
+from hisadask.science.positions import read_positions
+from hisadask.science.probing import probe_positions
+from hisadask.science.rotation import Rotation
+from hisadask.store import files
+from hisadask.store.catalog import ECSV_MARK
+from hisadask.version import __version__
+
+
+def probe(
+    result: ResultLike,
+    table: Any,
+    output: files.Location | None = None,
+    *,
+    rotation: Rotation | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    workers: int | None = None,
+    cluster: files.Location | None = None,
+    progress: bool = True,
+) -> Table:
+    """Measure the absorption at each of a list of places, and say whether a cloud there is near or far.
+
+    Parameters
+    ----------
+    result
+        A Dataset, a store, or a survey's folder. The observed cube is measured, whatever the search found.
+    table
+        A table or its file, with ``name``, ``glon``, ``glat`` and an LSR ``velocity``, and perhaps ``radius_arcmin``
+        (3) and ``width_kms`` (2.5).
+    output
+        A folder for ``<stem>_probes.ecsv``, and for the spectra in ``<stem>_probes.pdf``.
+    rotation
+        The curve for the distances; by default ``Rotation("reid-2019")``.
+    overwrite
+        Whether the files may be replaced.
+    client, workers, cluster, progress
+        As for ``run``.
+
+    Returns
+    -------
+    A row for each place, in the order of the list. ``distance=`` of ``gas_properties`` takes it, or its file.
+
+    Examples
+    --------
+    >>> places = {"name": ["a"], "glon": [120.75], "glat": [0.0], "velocity": [-40.0]}
+    >>> hisadask.probe("result/cube.zarr", places).colnames[:5]
+    ['name', 'depth', 'depth_error', 'depth_limit', 'verdict']
+    """
+    data, positions = open_one(result), read_positions(table)
+    if not len(positions):
+        raise HisaError(f"{positions.meta['source']} has no rows")
+    with workers_for(compute_for(client, workers, cluster, progress), [data]):
+        probes, measured = probe_positions(data, positions, rotation or Rotation("reid-2019"))
+    probes.meta[ECSV_MARK] = __version__
+    if len(outside := probes["name"][~probes["covered"]]):
+        message = f"{len(outside)} of {len(probes)} positions, such as {outside[0]}, are not covered by the data."
+        warnings.warn(message, HisaWarning, stacklevel=2)
+    if output is not None:
+        from hisadask.figures.probes import write_sheets
+
+        def write_spectra(path: Path) -> None:
+            write_sheets(path, probes, measured, data.attrs["name"])
+
+        write_all(
+            data, {"probes.ecsv": partial(write_table, table=probes), "probes.pdf": write_spectra}, output, overwrite
+        )  # type: ignore[dict-item]
+    return probes

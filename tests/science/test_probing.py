@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from astropy.table import Table
+
+import hisadask
+from hisadask import HisaWarning, Rotation
+from tests import cold_gas
+from tests.cold_gas import Layer, X, Y, cube_of, disk
+from tests.helpers import invoke, write_fits
+
+INNER = {"CRVAL1": 30.0, "CRVAL3": 50.0}
+PLACES = {
+    "cloud": (30, 30, 50.0),
+    "empty": (70, 30, 44.0),
+    "source": (70, 72, 50.0),
+    "faint": (30, 70, 68.5),
+    "=away": (30, 900, 50.0),
+    "beyond the band": (30, 30, 120.0),
+}
+
+
+@pytest.fixture(scope="module")
+def probed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("probed")
+    source = 60 * np.exp(-0.5 * (np.hypot(Y - 70, X - 72) / 7) ** 2)
+    cube = cube_of(Layer(0.5 * disk(3, 30, 30))) - (source * 0.5 ** ((np.arange(48)[:, None, None] - 24) / 1.5) ** 2)
+    cube[40:] *= 0.7
+    continuum = write_fits(folder / "continuum.fits", np.float32(5 + source), CRVAL1=30.0)
+    result = cold_gas.search(folder, np.float32(cube), cards=INNER, continuum=continuum)
+    rows = [f"{name},{30 - 0.005 * (x - 50)},{0.005 * (y - 50)},{v}" for name, (y, x, v) in PLACES.items()]
+    (folder / "list.csv").write_text("\n".join(["name,glon,glat,velocity", *rows]))
+    with pytest.warns(HisaWarning, match="2 of 6 positions, such as =away, are not covered"):
+        said = invoke("probe", result.encoding["source"], folder / "list.csv", "-o", folder)
+    return result, folder, said
+
+
+def test_each_place_gets_its_verdict_and_its_reason(probed):
+    table = Table.read(probed[1] / "gas_probes.ecsv")
+    assert table["name"].tolist() == list(PLACES) and table["covered"].tolist() == [True] * 4 + [False] * 2
+    assert table["verdict"].tolist() == ["near", "far"] + ["undecided"] * 4
+    assert (
+        "continuum" in table["reason"][2] and "faint" in table["reason"][3] and "2 undecided: not covered" in probed[2]
+    )
+    assert table["depth"][0] == pytest.approx(-26, rel=0.15) and table["background"][0] == pytest.approx(112, abs=3)
+    assert abs(table["depth"][1]) < 3 * table["depth_error"][1] < 6 and -10 < table["depth_limit"][1] < 0
+    assert table["distance"][0] < 4000 and table["distance"][1] > 10_000 and np.isnan(table["distance"][2])
+    assert (probed[1] / "gas_probes.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_nothing_is_far_in_the_outer_galaxy(result):
+    (row,) = hisadask.probe(result, {"glon": [120.85], "glat": [-0.08], "velocity": [-45.0]})
+    assert row["verdict"] == "undecided" and "no near and far" in row["reason"] and row["distance"] > 0
+
+
+def test_the_verdicts_choose_the_distances(probed, tmp_path):
+    cloud, probes = (
+        probed[0].hisa.select(region=(30.05, 30.15, -0.15, -0.05)),
+        Table.read(probed[1] / "gas_probes.ecsv"),
+    )
+    rows = cold_gas.largest(cloud)
+    sides = hisadask.kinematic_distances(rows, Rotation("reid-2019"))[0]
+    assert hisadask.gas_properties(rows, distance=probes)["distance"][0] == sides["distance"]
+    for verdict, expected in (("far", sides["distance_far"]), ("undecided", np.nan)):
+        probes["verdict"][0] = verdict
+        probes.write(tmp_path / "edited.ecsv", overwrite=True)
+        gas = hisadask.gas_properties(rows, distance=tmp_path / "edited.ecsv")
+        assert gas["distance"][0] == pytest.approx(expected, nan_ok=True)
+    assert gas["distance_flag"][0] == "near or far is undecided"
