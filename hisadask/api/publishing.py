@@ -15,7 +15,7 @@ from hisadask.api.workers import CloudsLike, chosen_on, compute_for
 from hisadask.api.writing import Writers, write_all, write_table
 from hisadask.config import suggest
 from hisadask.errors import HisaError
-from hisadask.export import images, published, tables
+from hisadask.export import images, methods, published, tables
 from hisadask.patches.computing import computed
 from hisadask.science import gas_maps, parts
 from hisadask.science.cloud_gas import gas_properties
@@ -277,6 +277,8 @@ def _catalog_writers(data: xr.Dataset, catalog: Table) -> Writers:
     return {f"catalog.{ending}": partial(write, table=catalog) for ending, write in plain.items()} | {
         "catalog.fits": partial(tables.write_fits_table, table=catalog, data=data),
         "catalog_notes.txt": partial(tables.write_notes, table=catalog),
+        "methods.tex": partial(methods.write_methods, table=catalog, data=data),
+        "references.bib": partial(methods.write_references, table=catalog, data=data),
     }
 
 

@@ -6,15 +6,19 @@ from typing import Any
 import xarray as xr
 from distributed import Client
 
-from hisadask.api.execution import Compute, working
-from hisadask.api.opening import open_result
+from hisadask.api.execution import Compute, execute, plan_survey, working
+from hisadask.api.opening import open_result, open_survey
 from hisadask.config import REVISABLE, Config
 from hisadask.errors import HisaError
 from hisadask.pipeline.revising import attributes_to_revise, revise
+from hisadask.planning.plan import Options
 from hisadask.scheduling.batch import while_publishing
+from hisadask.scheduling.journal import JOURNAL
+from hisadask.science.stored import config_of
 from hisadask.store import files
 from hisadask.store.reliability import read_reliability
-from hisadask.store.results import Output
+from hisadask.store.results import Output, sealed_attributes, stores_in, unfinished_in
+from hisadask.survey.members import merged_before
 
 
 def rate(
@@ -32,7 +36,7 @@ def rate(
     Parameters
     ----------
     store
-        A cube's ``<stem>.zarr``.
+        A cube's ``<stem>.zarr``, or an output folder. A survey's mosaics are all rated, and merged again.
     settings
         New values of ``rating`` and ``catalog`` parameters. By default the network rates it.
     reliability
@@ -42,21 +46,50 @@ def rate(
 
     Returns
     -------
-    The result, as ``open_result`` gives it.
+    The result or the survey, opened. Of a folder with several results, the first.
 
     Examples
     --------
     >>> bool(hisadask.rate("result/cube.zarr", progress=False).hisa.catalog()["p_real"].max() > 0.9)
     True
     """
-    return rate_on(Compute.in_python(client, workers, cluster, progress), store, settings or {}, reliability)
+    return rate_on(Compute.in_python(client, workers, cluster, progress), store, settings or {}, reliability)[0]
 
 
 def rate_on(
     compute: Compute, store: files.Location, settings: Mapping[str, Any], reliability: files.Location | None
+) -> list[xr.Dataset]:
+    """``rate``, on any kind of cluster. It returns the survey, or else every result."""
+    path = files.resolve(store)
+    if not files.exists(path):
+        raise HisaError(f"{store}: no such result or folder")
+    if (sealed_attributes(path) or {}).get("kind") == "survey":
+        path = Output.of_store(path).folder
+    if path.endswith(".zarr"):
+        return [_rate_one(compute, path, settings, reliability)]
+    mosaics = [] if files.is_file(path) else list(merged_before(path).values())
+    stores = mosaics or ([] if files.is_file(path) else _stores_to_rate(path))
+    if not stores:
+        raise HisaError(f"{store}: this is neither a result nor a folder that holds one")
+    results = [_rate_one(compute, each, settings, reliability) for each in stores]
+    if not mosaics:
+        return results
+    survey = plan_survey([], mosaics, path, Options(config_of(results[0])), keep=True)
+    execute(survey.batch, compute, survey)
+    return [open_survey(path)]
+
+
+def _stores_to_rate(folder: str) -> list[str]:
+    """The finished ones, and those on which a rating was interrupted."""
+    begun = [Output(folder, stem) for stem in unfinished_in(folder)]
+    resumed = [each.store for each in begun if (files.read_json(f"{each.work}/{JOURNAL}") or {}).get("revises")]
+    return sorted({*stores_in(folder), *resumed})
+
+
+def _rate_one(
+    compute: Compute, store: str, settings: Mapping[str, Any], reliability: files.Location | None
 ) -> xr.Dataset:
-    """``rate``, on any kind of cluster."""
-    output = Output.of_store(files.resolve(store))
+    output = Output.of_store(store)
     before = Config.stored(attributes_to_revise(output)["config"])
     config = before.updated({"rating.source": "network"}).updated(settings)
     for key, value in config.flat().items():

@@ -55,7 +55,7 @@ def verify(path: Annotated[str, typer.Argument(metavar="STORE|DIR", help="A stor
 
     faults = verifying.verify(path)
     for store, found in faults.items():
-        is_old = not found and (sealed_attributes(store) or {})[FORMAT_KEY] == 1
+        is_old = not found and (sealed_attributes(store) or {}).get(FORMAT_KEY) == 1
         say(f"{store}: {'NOT WHOLE' if found else 'whole'}" + " in form; format 1 has no checksums" * is_old)
         for fault in found[:MOST_FAULTS] + [f"and {len(found) - MOST_FAULTS} more"] * (len(found) > MOST_FAULTS):
             say(f"  {fault}")

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -23,34 +24,32 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (
-    modelling.demo,
-    running.run,
-    running.survey,
-    inspecting.inspect,
-    running.rate,
-    inspecting.explain,
-    inspecting.verify,
-    inspecting.status,
-    inspecting.config,
-    modelling.model,
-    evaluating.evaluate,
-    publishing.export,
-    publishing.report,
-    publishing.match,
-    publishing.probe,
-    publishing.compare,
-    publishing.census,
-):
-    app.command()(_command)
 
 
-@app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []})
 def cgps(context: typer.Context) -> None:
     """Run the 36 mosaics of the CGPS, merge them, and write the table, the census and the report."""
     from hisadask.survey.cgps import main as run_recipe
 
     raise typer.Exit(run_recipe(context.args))
+
+
+GROUPS: dict[str, list[Callable[..., None]]] = {
+    "Begin": [modelling.demo, inspecting.inspect, inspecting.config],
+    "Find the absorption": [running.run, running.survey, cgps, inspecting.status],
+    "From a result to a table": [
+        publishing.report,
+        publishing.export,
+        publishing.census,
+        publishing.match,
+        publishing.probe,
+    ],
+    "Check a result": [inspecting.explain, publishing.compare, running.rate, inspecting.verify],
+    "Test on models": [modelling.model, evaluating.evaluate],
+}
+OWN_PARSER = {"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []}
+for _task, _commands in GROUPS.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_task, context_settings=OWN_PARSER if _command is cgps else None)(_command)
 
 
 def _show_version(asked: bool) -> None:
@@ -66,7 +65,8 @@ def _options(
     ] = False,
     debug: Annotated[bool, typer.Option("--debug", help="Show tracebacks; it may stand anywhere.")] = False,
 ) -> None:
-    """Find HI self-absorption in 21 cm cubes, by the method of Gibson et al. 2005."""
+    """Find HI self-absorption in 21 cm cubes: by the method of Gibson et al. 2005, or with --method deep by a
+    neural network."""
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -10,6 +10,7 @@ import typer
 from hisadask.cli import options as o
 from hisadask.cli.printing import aligned, say
 from hisadask.cli.running import print_summary
+from hisadask.errors import HisaError
 
 if TYPE_CHECKING:
     from hisadask.skies.sky import Model
@@ -50,18 +51,30 @@ def model(
     overlap: Annotated[int, typer.Option(help="Pixels that those mosaics share.")] = 112,
     overwrite: o.Overwrite = False,
     simulation: o.Simulation = None,
+    centre: Annotated[
+        tuple[float, float, float] | None, typer.Option(metavar="GLON GLAT VELOCITY", help="In degrees and km/s.")
+    ] = None,
+    co: Annotated[bool, typer.Option("--co", help="Write model CO too, and a list of its clouds.")] = False,
 ) -> None:
     """Write a seeded model sky as CGPS-style FITS, with its truth."""
     from hisadask.skies import model_files
+    from hisadask.skies.molecular import write_model_co
 
+    if mosaics and (centre or co):
+        raise HisaError("--centre and --co are for one cube, not for --mosaics")
     recipe = chosen_model(kind, seed, size, profiles, simulation)
     recipe = recipe if pucks is None else replace(recipe, pucks=pucks)
     if mosaics:
         paths = model_files.write_model_survey(output, recipe, mosaics, overlap, overwrite=overwrite)
         say(f"{output}: {len(paths)} model mosaics")
         return
-    path = model_files.write_model(output, recipe, overwrite=overwrite)
-    say("\n".join(map(str, model_files.paths_of(path, recipe))))
+    of_co = list(model_files.co_paths(output)) * co
+    model_files.make_room(of_co, overwrite)
+    header = model_files.model_header(recipe, centre or model_files.CENTRE)
+    path = model_files.write_model(output, recipe, header=header, overwrite=overwrite)
+    if co:
+        write_model_co(path, seed)
+    say("\n".join(map(str, model_files.paths_of(path, recipe) + of_co)))
 
 
 def demo(output: o.Folder = "hisadask-demo", workers: o.Workers = None, seed: o.Seed = 0) -> None:

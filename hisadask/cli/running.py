@@ -93,7 +93,7 @@ survey.__name__, survey.__doc__ = "survey", "Run every mosaic of a survey, and m
 
 
 def rate(
-    store: Annotated[str, typer.Argument(metavar="STORE", help="A cube's result.")],
+    store: Annotated[str, typer.Argument(metavar="STORE|DIR", help="A result, a folder of results, or a survey.")],
     settings: o.Settings = None,
     reliability: o.Reliability = None,
     workers: o.Workers = None,
@@ -107,16 +107,16 @@ def rate(
     from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, flags_in_words
     from hisadask.science.expected_false import belief_in_words
 
-    summary = rate_on(
-        Compute.of(workers, scheduler, cluster), store, parse_settings(settings or ()), reliability
-    ).hisa.summary
-    say(belief_in_words(summary, summary["catalog_rows"]) or "No feature is rated.")
-    if flags := flags_in_words(summary):
-        say(flags)
-    if UNCHECKED_CONTINUUM in summary["remarks"]:
-        say(UNCHECKED_CONTINUUM)
-    for line in summary["warnings"]:
-        say(f"Warning: {line}")
+    results = rate_on(Compute.of(workers, scheduler, cluster), store, parse_settings(settings or ()), reliability)
+    for result in results:
+        summary, name = result.hisa.summary, f"{result.attrs['name']}: " * (len(results) > 1)
+        say(name + (belief_in_words(summary, summary["catalog_rows"]) or "No feature is rated."))
+        if flags := flags_in_words(summary):
+            say(flags)
+        if UNCHECKED_CONTINUUM in summary.get("remarks", ()):
+            say(UNCHECKED_CONTINUUM)
+        for line in summary["warnings"]:
+            say(f"Warning: {line}")
 
 
 def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:

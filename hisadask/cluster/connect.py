@@ -1,5 +1,7 @@
 """Starting a cluster, or joining one."""
 
+import asyncio
+import concurrent.futures
 import logging
 import tempfile
 import warnings
@@ -57,11 +59,18 @@ def connect(definition: Definition, *, processes: bool = True) -> Iterator[Clien
             ):  # a taken port falls back to a free one
                 cluster = _start(definition, security, processes, stack)
             page.dask_setup(cluster.scheduler)
+            cluster.loop.asyncio_loop.set_exception_handler(_unless_closing)
             client = Client(cluster, security=security, set_as_default=False)
         stack.enter_context(client)
         if definition.kind == "ssh":
             start_ssh_workers(definition, client, stack)
         yield client
+
+
+def _unless_closing(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """A closing cluster drops its connections, and asyncio would print each as an error that was never retrieved."""
+    if not isinstance(context.get("exception"), OSError | asyncio.CancelledError | concurrent.futures.CancelledError):
+        loop.default_exception_handler(context)
 
 
 def _start(definition: Definition, security: Security | None, processes: bool, stack: ExitStack) -> Any:

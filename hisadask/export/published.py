@@ -106,7 +106,7 @@ def write_latex(path: Path, table: Table) -> None:
     shown = [
         column for column in _present(table) if column.name != "integrated_absorption" or "mass" not in table.colnames
     ]
-    cells = [[_latex_text(name).replace("-", "$-$").replace("+", "$+$") for name in table["name"].tolist()]]
+    cells = [[latex_text(name).replace("-", "$-$").replace("+", "$+$") for name in table["name"].tolist()]]
     headings, unit_cells = [], []
     for column in shown:
         bare = column.name in ("glon", "glat")
@@ -144,7 +144,7 @@ def write_latex(path: Path, table: Table) -> None:
         lines += [" & ".join(["Name", *headings, "Flags"]) + r" \\"]
         lines += [" & ".join(["", *unit_cells, ""]) + r" \\ \hline"]
         lines += [*rows[start : start + ROWS_A_PAGE], r"\hline\end{tabular}"]
-        notes = _latex_text(" ".join([*notes_of(table), remarks]))
+        notes = latex_text(" ".join([*notes_of(table), remarks]))
         lines += [rf"\par\smallskip\parbox{{0.9\linewidth}}{{{notes}}}"] * (not start) + [r"\end{table*}"]
     files.write(str(path), ["\n".join([*lines, r"\hisadaskend", ""]).encode()])
 
@@ -253,7 +253,8 @@ def _two_digits(value: float, rounding: Callable[[float], int]) -> str:
     return f"{rounding(round(value * 10.0**places, 6)) / 10.0**places:.{max(0, places)}f}"
 
 
-def _latex_text(text: str) -> str:
+def latex_text(text: str) -> str:
+    """Any text, so that LaTeX prints it as it is."""
     return "".join(ESCAPES.get(letter, letter) for letter in printable(text))
 
 

@@ -25,7 +25,7 @@ from hisadask.science.other_line import on_grid
 from hisadask.science.vetting import usual_file
 
 SCREEN_PIXELS, MOST_NAMES = 512, 4
-FRAME = 215, 215
+FRAME = 204, 204
 """A map's height and width on the screen. With the list beside them, both fit a notebook at 1366 x 768."""
 
 
@@ -148,7 +148,7 @@ class Explorer:
     def _spectrum_plot(self) -> tuple[Any, Span]:
         plot: Any = figure(
             title=" ",
-            frame_width=2 * FRAME[1] + 45,
+            frame_width=2 * FRAME[1] + 30,
             frame_height=105,
             x_axis_label="velocity (km/s)",
             y_axis_label="brightness (K)",

@@ -25,7 +25,7 @@ from hisadask.store.results import summary_of
 from hisadask.version import __version__
 
 GENERATOR = "hisadask report"
-STRONGEST, MOST_MAPS = 8, 4
+STRONGEST, MOST_MAPS = 12, 4
 SHOWN = {
     "label": ("Label", 0),
     "name": ("Name", 0),

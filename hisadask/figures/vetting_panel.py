@@ -37,14 +37,16 @@ class VettingPanel:
             self.buttons[verdict] = widgets.Button(
                 name=verdict, button_type=style, width=88, margin=(2, 3), disabled=not path
             )
-            self.buttons[verdict].on_click(lambda click: self.mark(click.obj.name))
-        self.buttons["previous"].on_click(lambda _: self.step(-1))
-        self.buttons["next"].on_click(lambda _: self.step(1))
+        # A click would overtake the note that was just typed. A changed value waits its turn.
+        self.pressed = widgets.TextInput(visible=False)
+        for name, button in self.buttons.items():
+            button.js_on_click(args={"pressed": self.pressed}, code=f"pressed.value = '{name} ' + Date.now()")
+        self.pressed.param.watch(lambda event: self._press(event.new.split()[0]), "value")
         self.table.param.watch(lambda _: self._describe(), "value")
         self.note.param.watch(self._note_changed, "value")
         steps, verdicts = ([self.buttons[name] for name in names] for names in (("previous", "next"), BUTTON_TYPES))
         rows = (panel.Row(*buttons, margin=(0, 7)) for buttons in (steps, verdicts))
-        self.layout = panel.Column(self.table, next(rows), self.note, next(rows), self.about)
+        self.layout = panel.Column(self.table, next(rows), self.note, next(rows), self.about, self.pressed)
 
     def show(self, rows: Table, label: int | None = None) -> None:
         """List some rows, round the one that is chosen if they are too many."""
@@ -67,6 +69,12 @@ class VettingPanel:
         """Save a verdict on the chosen row, with the note, and go on to the next."""
         if self._save(verdict, self.note.value_input or self.note.value or ""):
             self.step(1)
+
+    def _press(self, button: str) -> None:
+        if button in BUTTON_TYPES:
+            self.mark(button)
+        else:
+            self.step(1 if button == "next" else -1)
 
     def _chosen(self) -> Row | None:
         found = np.flatnonzero(self._rows["label"] == self.table.value)
@@ -93,7 +101,7 @@ class VettingPanel:
 
     def _entry(self, row: Row) -> str:
         sign = SIGNS[self.marks.get(int(row["label"]), Mark("", "")).verdict]
-        return f"{sign} {row['name'].partition(' ')[2]}, p {row['p_real']:.2f}, {row['n_voxels']:,} voxels"
+        return f"{sign} {row['name'].partition(' ')[2]}, p {row['p_real']:.2f}, {row['n_voxels']:,} vox"
 
     def _describe(self) -> None:
         row, mark = self._chosen(), self.marks.get(self.table.value, Mark("", ""))

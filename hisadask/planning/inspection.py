@@ -1,5 +1,6 @@
 """What hisadask makes of a cube, from its header and a sample of its channels."""
 
+import os
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ import numpy as np
 
 from hisadask.deep.binning import Binning
 from hisadask.deep.training_range import beyond_training
+from hisadask.errors import HisaError
 from hisadask.planning.input_checks import doubts_about, impossible_brightness
 from hisadask.planning.plan import Options, Request, understand
 from hisadask.planning.scales import scales
@@ -18,7 +20,9 @@ from hisadask.scratch.layout import Layout, disk_bytes
 from hisadask.search import spectral
 from hisadask.search.correlation import Along, Correlation
 from hisadask.search.cube_noise import ChannelFacts, MapMeter, combine_noise
+from hisadask.store import files
 from hisadask.store.files import readable_size
+from hisadask.store.results import sealed_attributes, stores_in, unfinished_in
 from hisadask.tasks import rating, reliability_choice
 from hisadask.tasks.noise import NoiseReport
 
@@ -54,7 +58,9 @@ class Inspection:
 def inspect(request: Request, options: Options) -> Inspection:
     """Read a header, and measure the cube; of a large one, evenly spaced channels."""
     config = options.config
+    about_source = _if_a_result(request.source)
     cube, _, maps = understand(request, config)
+    cube.notes.warnings += about_source
     grid, sampling, planes, (nv, ny, nx) = cube.grid, cube.grid.sampling(), cube.planes, cube.grid.shape
     picked = np.linspace(0, nv - 1, min(nv, max(LEAST_SAMPLED, SAMPLED_VOXELS // (ny * nx)))).round().astype(int)
     picked = np.unique([*picked, 1, 2, nv - 3, nv - 2])
@@ -127,6 +133,20 @@ def inspect(request: Request, options: Options) -> Inspection:
     return Inspection(
         cube.notes.name, sampling, noise, share, empty, sections, cube.notes.assumptions, doubts, report.correlation
     )
+
+
+def _if_a_result(source: object) -> list[str]:
+    """An output folder is refused. A cube's result can be searched again, so it gets a warning."""
+    path = files.resolve(source) if isinstance(source, str | os.PathLike) else ""
+    if not path or files.is_file(path):
+        return []
+    kind, meant = (
+        (sealed_attributes(path) or {}).get("kind"),
+        f"`hisadask report {source} -o report.html` shows what was found",
+    )
+    if kind == "survey" or (not kind and (stores_in(path) or unfinished_in(path))):
+        raise HisaError(f"{source} holds results, and inspect takes an input cube; {meant}")
+    return [f"This is a result, and only its observed cube is described here; {meant}."] * bool(kind)
 
 
 def _first(along: Along, count: int) -> str:

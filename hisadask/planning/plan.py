@@ -177,7 +177,7 @@ def understand(request: Request, config: Config) -> tuple[Cube, dict[str, Compan
     if request.weight and request.rms:
         raise HisaError("give a weight map or an rms map, not both")
     cube, companions, maps = read_cube(request.source, config.input), {}, {}
-    cube.notes.warnings += scale_warnings(config, cube.grid.sampling(), cube.grid.shape)
+    cube.notes.warnings += scale_warnings(config, cube.grid.sampling(), cube.grid.shape) + _idle_settings(config)
     for name, given in (("weight", request.weight or request.rms), ("continuum", request.continuum)):
         found = find_companion(cube, name) if config.input.find_companions and not given else None
         if path := given or found:
@@ -192,6 +192,13 @@ def understand(request: Request, config: Config) -> tuple[Cube, dict[str, Compan
                 "No weight map is used, so the noisy rim of the mosaic is searched too (see --weight)."
             )
     return cube, companions, maps
+
+
+def _idle_settings(config: Config) -> list[str]:
+    """A warning if parameters were changed that only the other method reads."""
+    other, section = ("paper", "spatial.") if config.method == "deep" else ("deep", "deep.")
+    idle = [change.partition(" ")[0] for change in config.changes() if change.startswith(section)]
+    return [f"{', '.join(idle)} has no effect, as it is a parameter of --method {other}."] * bool(idle)
 
 
 def make_plan(request: Request, folder: str, options: Options) -> Plan:

@@ -75,6 +75,12 @@ def continuum_path(path: files.Location) -> Path:
     return Path(path).with_name(f"{name}.fits")
 
 
+def co_paths(path: files.Location) -> tuple[Path, Path]:
+    """Where a model file's CO cube lies, and its list of CO clouds."""
+    stem = stem_of(os.fspath(path))
+    return Path(path).with_name(f"{stem}_co.fits"), Path(path).with_name(f"{stem}_co_clouds.csv")
+
+
 def paths_of(path: files.Location, model: Model, truth: bool = True) -> list[Path]:
     """All the files of a model."""
     paths = [Path(path), truth_path(path), absorbers_path(path)] if truth else [Path(path)]
@@ -121,7 +127,7 @@ def write_model(
     path = Path(path)
     if path.suffix.lower() not in (".fits", ".fit", ".fts"):
         raise HisaError(f"{path}: the name of a model must end in .fits")
-    _make_room(paths_of(path, model, truth), overwrite)
+    make_room(paths_of(path, model, truth), overwrite)
     sky, header = Sky(model), header or model_header(model)
     with ExitStack() as stack:
         cube = stack.enter_context(image_writer(path, header, (1, *model.shape), "int16"))
@@ -198,7 +204,7 @@ def write_model_survey(
     }
     paths = list(cuts)
     cuts |= {Path(uncut): (slice(0, ny), slice(0, nx))} if uncut else {}
-    _make_room(list(cuts), overwrite)
+    make_room(list(cuts), overwrite)
     sky = Sky(whole)
     with ExitStack() as stack:
         writers = {}
@@ -233,7 +239,8 @@ def _recipe(model: Model) -> str:
     return json.dumps({key: value for key, value in asdict(model).items() if key != "planted"})
 
 
-def _make_room(paths: list[Path], overwrite: bool) -> None:
+def make_room(paths: list[Path], overwrite: bool) -> None:
+    """Make the folders of files, and refuse if one of the files is in the way."""
     for path in paths:
         if path.exists() and not overwrite:
             raise HisaError(f"{path} exists; choose another name, or replace it with --overwrite")

@@ -16,7 +16,7 @@ from hisadask.store.results import Output, stores_in
 
 FITS_NAME = re.compile(r"[^.].*\.(fits?|fts)(\.gz|\.fz)?", re.IGNORECASE)
 NOT_A_CUBE = re.compile(
-    r".*(_HI_line_rescb|_\d+_(MHz|um)_.*|_CO_line_.*|_truth|[._-](wght|weights?|pb|rms|psf))\.f.*", re.IGNORECASE
+    r".*(_HI_line_rescb|_\d+_(MHz|um)_.*|_CO_line_.*|_truth|_co|[._-](wght|weights?|pb|rms|psf))\.f.*", re.IGNORECASE
 )
 """The other files of a CGPS mosaic, weight cubes and the like, and the truth beside a model."""
 

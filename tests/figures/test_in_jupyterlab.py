@@ -61,7 +61,7 @@ def test_the_explorers_slider_list_and_marks_work_in_jupyterlab(result, lab, pag
     page.get_by_text("1 marked").wait_for(timeout=20_000)
     for widget in (page.get_by_role("button", name="artefact"), page.locator(".bk-events").last):
         box = widget.bounding_box()
-        assert box["x"] + box["width"] <= 1366 and box["y"] + box["height"] <= 768
+        assert box["x"] + box["width"] <= 1312 and box["y"] + box["height"] <= 768  # where the notebook ends
     if folder := os.environ.get("HISADASK_SCREENSHOTS"):
         page.screenshot(path=f"{folder}/explorer.png")
 

@@ -18,7 +18,7 @@ def marked(result, tmp_path):
     panel = copy.hisa.explore().vetting
     panel.note.value = NOTE
     for verdict in ("artefact", "doubtful", "good"):
-        panel.buttons[verdict].clicks += 1
+        panel.pressed.value = f"{verdict} 1"
     rows = copy.hisa.catalog()
     rows.sort("integrated_absorption")
     return copy, rows[:3]

@@ -80,7 +80,7 @@ def test_a_copy_exports_and_reports(result, tmp_path, form):
     for name in ("name", "n_voxels", "touches_edge", "touches_t_crit"):
         assert catalog[name].tolist() == expected[name].tolist()
     np.testing.assert_allclose(catalog["p_real"], expected["p_real"], atol=1e-4)
-    assert len(hisadask.export(copy, tmp_path / "files", products=["catalog", "maps"])) == 10
+    assert len(hisadask.export(copy, tmp_path / "files", products=["catalog", "maps"])) == 12
     if form == "zipped":
         assert "What to believe" in hisadask.report(copy, tmp_path / "r.html").read_text()
 

@@ -57,7 +57,7 @@ def test_nothing_is_counted_twice(survey, sky, tmp_path):
 def test_a_survey_is_drawn_exported_and_reported(survey, sky, tmp_path):
     assert len(survey.hisa.plot.overview().axes) == 4
     paths = hisadask.export(sky / "out", tmp_path)
-    assert fits.getdata(tmp_path / "survey_longitude_velocity.fits").shape == (48, 272) and len(paths) == 12
+    assert fits.getdata(tmp_path / "survey_longitude_velocity.fits").shape == (48, 272) and len(paths) == 14
     assert "cross a seam" in hisadask.report(sky / "out", tmp_path / "r.html").read_text()
 
 

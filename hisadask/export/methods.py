@@ -1,0 +1,133 @@
+"""A draft of a paper's methods paragraph for one table, in LaTeX, with its references as BibTeX."""
+
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from astropy.table import Table
+
+from hisadask.export.published import latex_text
+from hisadask.reading.grid import Grid
+from hisadask.science.cloud_gas import assumptions_of
+from hisadask.science.selection import selection_in_words
+from hisadask.science.stored import config_of, has_table
+from hisadask.store import files
+from hisadask.store.results import summary_of
+
+REFERENCES = {
+    "Gibson2005": (
+        "Gibson, S. J. and Taylor, A. R. and Higgs, L. A. and Brunt, C. M. and Dewdney, P. E.",
+        "An Automated Method for the Detection and Extraction of H I Self-Absorption in High-Resolution 21 cm Line "
+        "Surveys",
+        "ApJ 626 214",
+    ),
+    "Gibson2000": (
+        "Gibson, S. J. and Taylor, A. R. and Higgs, L. A. and Dewdney, P. E.",
+        "A New View of Cold H I Clouds in the Milky Way",
+        "ApJ 540 851",
+    ),
+    "Brand1993": ("Brand, J. and Blitz, L.", "The Velocity Field of the Outer Galaxy", "A\\&A 275 67"),
+    "Reid2019": (
+        "Reid, M. J. and Menten, K. M. and Brunthaler, A. and others",
+        "Trigonometric Parallaxes of High-mass Star-forming Regions: Our View of the Milky Way",
+        "ApJ 885 131",
+    ),
+}
+"""By key: authors, title, and the journal with its volume and page."""
+NAMED = {"Brand and Blitz 1993": "Brand1993", "Reid et al. 2019": "Reid2019"}
+
+
+def write_methods(path: Path, table: Table, data: xr.Dataset) -> None:
+    """The paragraph, which needs natbib."""
+    text = textwrap.fill(paragraph(table, data), 110, break_long_words=False, break_on_hyphens=False)
+    files.write(str(path), [f"% A draft from hisadask. Name and cite your survey too.\n{text}\n".encode()])
+
+
+def write_references(path: Path, table: Table, data: xr.Dataset) -> None:
+    """Those that the paragraph cites."""
+    entries, text = [], paragraph(table, data)
+    for key, (authors, title, place) in REFERENCES.items():
+        fields = {"author": authors, "title": f"{{{title}}}", "year": key[-4:]}
+        fields |= dict(zip(("journal", "volume", "pages"), place.split(), strict=True))
+        lines = "".join(f"  {name} = {{{value}}},\n" for name, value in fields.items())
+        entries += [f"@article{{{key},\n{lines}}}\n"] * (f"{{{key}}}" in text)
+    files.write(str(path), ["\n".join(entries).encode()])
+
+
+def paragraph(table: Table, data: xr.Dataset) -> str:
+    """From the data to the gas. Every number is the result's own."""
+    is_merged = data.attrs["kind"] == "survey" and has_table(data, "members")
+    cubes = [data.hisa.mosaic(name) for name in summary_of(data)["mosaics"]] if is_merged else [data]
+    summaries = [summary_of(cube) for cube in cubes]
+    parts = [_the_data(cubes[0], summaries, table), _the_search(data, summaries), _the_rows(table), _the_gas(table)]
+    return " ".join(filter(None, parts))
+
+
+def _the_data(cube: xr.Dataset, summaries: list[dict[str, Any]], table: Table) -> str:
+    grid = Grid.of_attributes(cube.attrs)
+    what = (
+        f"{len(summaries)} overlapping H\\,{{\\sc i}} mosaics" if len(summaries) > 1 else r"an H\,{\sc i} 21\,cm cube"
+    )
+    beam = (
+        rf"a beam of ${grid.beam.major * 60:.2f}' \times {grid.beam.minor * 60:.2f}'$"
+        if grid.beam
+        else "no stated beam"
+    )
+    beam += " in the first" * (len(summaries) > 1)
+    channels = rf"channels of {abs(grid.spectral.step_kms):.3g}\,km\,s$^{{-1}}$"
+    if "resolution_kms" in table.meta:
+        channels += rf" (resolution {table.meta['resolution_kms']:.3g}\,km\,s$^{{-1}}$)"
+    levels = {"quiet_k": "in the quietest third of the band", "bright_k": "against bright emission"}
+    noises = [
+        rf"{np.median(values):.2g}\,K {where}"
+        for key, where in levels.items()
+        if (values := [each["noise"][key] for each in summaries if each.get("noise", {}).get(key)])
+    ]
+    noise = f" The noise is {' and '.join(noises)}." * bool(noises)
+    return f"We searched {what} with {beam} and {channels}.{noise}"
+
+
+def _the_search(data: xr.Dataset, summaries: list[dict[str, Any]]) -> str:
+    config, version = config_of(data), latex_text(str(data.attrs["hisadask_version"]))
+    if config.method == "deep":
+        how = (
+            "its neural network, which was trained on model skies, and kept the voxels whose chance of absorption is "
+            rf"at least {config.deep.min_chance:g}. As in \citet{{Gibson2005}}, we required"
+        )
+    else:
+        passes = len(summaries[0].get("voxels_by_pass", ()))
+        how = r"the spectral and spatial searches of \citet{Gibson2005}" + f", in {passes} passes" * (passes > 1)
+        how += ". We required"
+    changes = config.changes()
+    return (
+        f"We found self-absorption with hisadask {version}, by {how} an unabsorbed brightness of at least "
+        rf"{config.extraction.t_crit_k:g}\,K."
+        + f" Parameters that differ from the defaults are {latex_text(', '.join(changes))}."
+        * bool(changes)
+    )
+
+
+def _the_rows(table: Table) -> str:
+    kind, p_real = "clouds" if "clouds" in table.meta else "features", np.asarray(table["p_real"], float)
+    text = "Connected voxels form features"
+    text += f", which we split into clouds at their saddles ({table.meta['clouds']})." if kind == "clouds" else "."
+    text += f" Our selection ({selection_in_words(table.meta.get('selection', []))}) has {len(table):,} {kind}."
+    if len(table) and np.isfinite(p_real).all():
+        text += (
+            f" By ratings that were calibrated on model skies, about {np.sum(1 - p_real):,.1f} of them "
+            f"({np.mean(1 - p_real):.1%}) are expected to be false."
+        )
+    elif len(table):
+        text += " Not all are rated, so the false share is unknown."
+    return latex_text(f"{text} Velocities are in the frame {table.meta.get('velocity_frame', 'unknown')}.")
+
+
+def _the_gas(table: Table) -> str:
+    if "gas_p" not in table.meta:
+        return ""
+    text = latex_text(assumptions_of(table.meta))
+    for words, key in NAMED.items():
+        text = text.replace(words, rf"\citet{{{key}}}")
+    return rf"The gas follows from the radiative transfer of \citet{{Gibson2000}}, under these assumptions. {text}"
