@@ -18,7 +18,7 @@ from hisadask.errors import HisaError
 from hisadask.export import images, methods, published, tables
 from hisadask.patches.computing import computed
 from hisadask.science import gas_maps, parts
-from hisadask.science.cloud_gas import gas_properties
+from hisadask.science.cloud_gas import gas_properties, resolution_of
 from hisadask.science.frames import FRAME_KEY, frame_of
 from hisadask.science.selection import Bounds
 from hisadask.science.stored import has_table
@@ -268,6 +268,9 @@ def _catalog_writers(data: xr.Dataset, catalog: Table) -> Writers:
     catalog = catalog.copy(copy_data=False)
     meaning = "The frame of the velocities, which not every format would otherwise keep"
     catalog[FRAME_KEY] = Column(np.full(len(catalog), frame_of(catalog)), description=meaning)
+    if resolution_kms := float(catalog.meta.get("gas_resolution_kms", resolution_of(catalog) or 0)):
+        meaning = "The FWHM of the spectral response, likewise"
+        catalog["resolution_kms"] = Column(np.full(len(catalog), resolution_kms), unit="km/s", description=meaning)
     plain = {
         "vot": tables.write_votable,
         "csv": tables.write_csv,

@@ -66,7 +66,7 @@ SHOWN = (
 RANGED = ("t_spin", "tau", "column_density", "mass")
 """The columns whose range is printed beside them."""
 LETTERS = {"cut by the edge": "e", "cut by a blank": "b", "cut by faint emission": "c", "distance in doubt": "d"}
-LETTERS |= {DOUBTFUL_FLAG: "v", BLENDED: "m", FAILED: "f", IMPOSSIBLE: "i", TOO_SMALL: "s"}
+LETTERS |= {flags.MASKED_FLAG: "k", DOUBTFUL_FLAG: "v", BLENDED: "m", FAILED: "f", IMPOSSIBLE: "i", TOO_SMALL: "s"}
 """Any other flag gets a capital letter."""
 
 

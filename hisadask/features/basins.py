@@ -101,14 +101,23 @@ def find_basins(
 
     voxel, face = np.nonzero((is_joined & is_inside)[:, 3:])
     other = np.searchsorted(index, beside[voxel, face + 3])
-    saddles = _deepest_saddles(basin[voxel], basin[other], np.minimum(depth[voxel], depth[other]))
+    saddles, saddle_depth = _deepest_saddles(basin[voxel], basin[other], np.minimum(depth[voxel], depth[other]))
 
     keys, (voxel, face) = keys_of(where), np.nonzero(~is_inside)
     is_steepest = descends[voxel] & (steepest[voxel] == face)
-    exits = basin[voxel], keys[voxel], keys_of(where[voxel] + STEPS[face]), depth[voxel], is_steepest
-    parents, deepest = _reduced(np.maximum, basin, parent, count), _reduced(np.maximum, basin, depth, count)
-    first_key = _reduced(np.minimum, basin, keys, count)
-    return basin, Basins(parents, deepest, np.bincount(basin, minlength=count), first_key, *saddles, *exits)
+    return basin, Basins(
+        parent=_reduced(np.maximum, basin, parent, count),
+        depth=_reduced(np.maximum, basin, depth, count),
+        n_voxels=np.bincount(basin, minlength=count),
+        first_key=_reduced(np.minimum, basin, keys, count),
+        saddles=saddles,
+        saddle_depth=saddle_depth,
+        exit_basin=basin[voxel],
+        exit_key=keys[voxel],
+        exit_beyond_key=keys_of(where[voxel] + STEPS[face]),
+        exit_depth=depth[voxel],
+        exit_is_steepest=is_steepest,
+    )
 
 
 def number_clouds(blocks: Sequence[Basins], splitting: Splitting) -> list[np.ndarray]:

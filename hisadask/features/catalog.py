@@ -11,7 +11,7 @@ from hisadask.features import flags
 from hisadask.features.errors import errors_of
 from hisadask.features.lines import FAULTS, SOUND, Lines, dilution
 from hisadask.features.shapes import shapes_of
-from hisadask.features.statistics import BLANK, CUT, EDGE, Partial
+from hisadask.features.statistics import BLANK, CUT, EDGE, MASKED, Partial
 from hisadask.sampling import Sampling
 
 PREFIX = "HDSA"
@@ -107,7 +107,8 @@ def finalise(sums: Partial, lines: Lines, sampling: Sampling, method: str) -> Ta
     values["line_dilution"] = dilution(lines.area, sums["area"], sampling)
     values["t_continuum"] = sums["weighted_continuum"] / sums["integral_2"]
     of_lines = {fault: lines.fault == fault for fault in FAULTS}
-    values["flags"] = flags.in_words(flags.truncations(values) | of_lines | flags.artefacts(sums))
+    cuts = flags.truncations(values) | {flags.MASKED_FLAG: sums["touches"] & MASKED > 0}
+    values["flags"] = flags.in_words(cuts | of_lines | flags.artefacts(sums))
     values["name"] = names(values["glon"], values["glat"], values["velocity"])
     return Table(
         [

@@ -13,6 +13,7 @@ TRUNCATIONS = {
     "touches_blank": "cut by a blank",
     "touches_t_crit": "cut by faint emission",
 }
+MASKED_FLAG = "cut by bright continuum"
 
 
 class Fault(Enum):

@@ -6,6 +6,8 @@ from hisadask.features.statistics import AXES, Partial
 from hisadask.sampling import FWHM_PER_SIGMA
 
 ARCMIN_PER_RADIAN = 60 * 180 / np.pi
+ROUNDING = 1e-5
+"""A gradient or an elongation under this is rounding error, and must not give a direction."""
 
 
 def shapes_of(sums: Partial, pixel_arcmin2: float) -> dict[str, np.ndarray]:
@@ -21,12 +23,15 @@ def shapes_of(sums: Partial, pixel_arcmin2: float) -> dict[str, np.ndarray]:
     plane = np.stack([np.cross(mean, east), east], axis=1)
     plane *= ARCMIN_PER_RADIAN / np.maximum(np.linalg.norm(plane, axis=2, keepdims=True), 1e-12)
     covariance = plane @ spread @ plane.swapaxes(1, 2) + pixel_arcmin2 / 12 * np.eye(2)
-    (minor, major), axes = (each.T for each in np.linalg.eigh(covariance))
-    northward, eastward = np.linalg.solve(covariance, plane @ drift[..., None])[..., 0].T
+    variances, axes = np.linalg.eigh(covariance)
+    minor, major = variances.T
+    long_axis = np.where((major / minor > 1 + ROUNDING)[:, None], axes[:, :, 1], (1, 0))
+    gradient = np.linalg.solve(covariance, plane @ drift[..., None])[..., 0]
+    northward, eastward = np.where(abs(gradient) > ROUNDING, gradient, 0).T
     return {
         "size": FWHM_PER_SIGMA * (major * minor) ** 0.25,
         "elongation": np.sqrt(major / minor),
-        "position_angle": np.degrees(np.arctan2(axes[1, 1], axes[1, 0])).round(3) % 180,
+        "position_angle": np.degrees(np.arctan2(long_axis[:, 1], long_axis[:, 0])).round(3) % 180,
         "velocity_gradient": np.hypot(northward, eastward),
         "gradient_angle": np.degrees(np.arctan2(eastward, northward)).round(3) % 360,
     }

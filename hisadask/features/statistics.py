@@ -10,7 +10,7 @@ import numpy as np
 from hisadask.features.flags import Fault
 from hisadask.features.sight_lines import SightLines
 
-EDGE, BLANK, CUT = 1, 2, 4
+EDGE, BLANK, CUT, MASKED = 1, 2, 4, 8
 """Bits of ``Voxels.touches``."""
 AXES = ("a", "b", "c")
 """Of a unit vector on the sky: towards l = 0, l = 90 and the north pole."""

@@ -97,7 +97,11 @@ def feature(data: xr.Dataset, row: Any, other: Cube | None = None) -> Figure:
         text.text(
             0.36,
             0.97 - line / len(SHEET),
-            typeset(f"{row[name]:.{decimals}f}{spread} {row.table[name].unit or ''}".replace("km / s", "km/s")),
+            typeset(
+                f"{row[name]:.{decimals}f}{spread} {row.table[name].unit or ''}".replace("km / s", "km/s").replace(
+                    "km / (arcmin s)", "km/s per arcmin"
+                )
+            ),
             fontsize=9,
         )
     return figure

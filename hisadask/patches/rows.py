@@ -18,7 +18,7 @@ from hisadask.features.flags import p_real_with_faults
 from hisadask.features.lines import LEAST_BEAMS, measure_lines
 from hisadask.features.sight_lines import SightLines, sight_lines_of
 from hisadask.features.spectra import Spectra, Surroundings
-from hisadask.features.statistics import BLANK, EDGE, Partial, Voxels
+from hisadask.features.statistics import BLANK, EDGE, MASKED, Partial, Voxels
 from hisadask.patches.boxes import read_box
 from hisadask.patches.ownership import BEYOND, UNOBSERVED
 from hisadask.patches.view import Found, Patch, searched_in
@@ -190,10 +190,13 @@ def _parents(patch: Patch, found: Found) -> np.ndarray:
 
 
 def _touches(patch: Patch, where: np.ndarray, around: Surroundings) -> np.ndarray:
-    """The bits EDGE and BLANK of each voxel's six neighbours. In a survey, another mosaic may have seen those."""
+    """The bits EDGE, BLANK and MASKED of each voxel's six neighbours. In a survey, another mosaic may have seen those."""
     cube, territory = patch.cube, patch.territory_within(1)
     searched, corner = searched_in(cube, territory.box), [side.start for side in territory.box]
     touches = np.zeros(len(where), np.uint8)
+    is_masked = np.zeros(searched.shape, bool)
+    if cube.has("continuum"):
+        is_masked = cube.read("continuum", territory.box) > cube.config.catalog.max_continuum_k
     for step in NEIGHBOURS:
         beside = where + step
         y, x = (beside[:, 1:] - corner).T
@@ -205,6 +208,7 @@ def _touches(patch: Patch, where: np.ndarray, around: Surroundings) -> np.ndarra
             is_beyond[at], is_blank[at] = owner == BEYOND, owner == UNOBSERVED
         touches[is_beyond] |= EDGE
         touches[is_blank] |= BLANK
+        touches[is_masked[y, x] & around.is_hisa[tuple((beside - around.corner).T)]] |= MASKED
     return touches
 
 

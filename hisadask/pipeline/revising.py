@@ -103,7 +103,7 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     ((counts, _),) = journal.values(Stage("catalog", [writing]), measuring.CatalogOutcome)
 
     warnings, remarks = rating_notes(rater, scope_warning, summary["hisa_voxels"], unrated)
-    about_faults, about_continuum = screening_notes(counts, job.has("continuum"))
+    about_faults, about_continuum = screening_notes(counts, job.has("continuum"), summary["hisa_voxels"])
     for kind, notes in (("warnings", warnings + about_faults), ("remarks", remarks + about_continuum)):
         summary[kind] = [line for line in summary[kind] if not _is_about_ratings(line)] + notes
     summary |= counts | {
@@ -149,5 +149,5 @@ def _stored_bad_channels(job: Job) -> np.ndarray:
 
 
 def _is_about_ratings(line: str) -> bool:
-    signs = "f_true", "The network was not trained", "The catalogue is empty", UNCHECKED_CONTINUUM
+    signs = "f_true", "The network was not trained", "The catalogue is empty", "are in no row", UNCHECKED_CONTINUUM
     return any(words in line for words in signs)

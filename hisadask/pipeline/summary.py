@@ -66,7 +66,7 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
     config, notes, voxels = plan.options.config, plan.cube.notes, sum(found.by_pass)
     warnings = notes.warnings + doubts_about(plan.cube, found.channels, found.noise, "weight" in plan.companions)
     about_ratings, remarks = rating_notes(found.rater, found.scope_warning, voxels, found.unrated)
-    about_faults, about_continuum = screening_notes(found.catalog, "continuum" in plan.companions)
+    about_faults, about_continuum = screening_notes(found.catalog, "continuum" in plan.companions, voxels)
     warnings += about_ratings + about_faults
     remarks += about_continuum
     if not found.catalog["catalog_rows"]:
@@ -116,18 +116,23 @@ def rating_notes(rater: Rater, scope_warning: str, voxels: int, unrated: int) ->
     return warnings, [remark] * bool(rater.table_path and unrated)
 
 
-def screening_notes(counts: dict[str, Any], has_continuum: bool) -> tuple[list[str], list[str]]:
+def screening_notes(counts: dict[str, Any], has_continuum: bool, voxels: int) -> tuple[list[str], list[str]]:
     """The warnings and the remarks on a result's faults, from the counts of its catalogue."""
     remarks = [] if has_continuum or not counts["catalog_rows"] else [UNCHECKED_CONTINUUM]
+    warnings = []
+    if masked := has_continuum * (voxels - counts.get("catalogued_voxels", voxels)):
+        (warnings if masked >= MUCH_ABSORPTION * voxels else remarks).append(
+            f"{masked:,} HISA voxels ({masked / voxels:.0%}) lie on continuum above catalog.max_continuum_k, and are "
+            "in no row. Raise that parameter to list clouds in front of bright continuum."
+        )
     if counts["artefact_absorption_share"] >= MUCH_ABSORPTION:
         causes = ", ".join(words for words in counts["flags"] if words in ARTEFACTS.values())
-        warning = (
+        warnings.append(
             "Continuum sources or artefacts could explain the features that hold "
             f"{counts['artefact_absorption_share']:.0%} of the listed absorption ({causes}). They stay in the cubes "
             "and maps, with a low f_true and p_real; select by p_real to leave them out."
         )
-        return [warning], remarks
-    return [], remarks
+    return warnings, remarks
 
 
 def flags_in_words(summary: dict[str, Any]) -> str:

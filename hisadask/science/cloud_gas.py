@@ -1,5 +1,6 @@
 """The gas of each row of a catalogue: values, errors, and the range that the assumptions allow."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
@@ -10,7 +11,7 @@ from astropy import units
 from astropy.table import Column, Table
 from numpy.typing import ArrayLike
 
-from hisadask.errors import HisaError
+from hisadask.errors import HisaError, HisaWarning
 from hisadask.features import flags
 from hisadask.features.catalog import added_columns_last
 from hisadask.features.lines import FAULTS, GAUSSIAN_AREA
@@ -97,9 +98,13 @@ def gas_properties(
         distances = distances_of(catalog, given, rotation)
         table.update(distances)
         table.meta.update(distances.meta)
+    resolution_kms = resolution_of(catalog) if resolution_kms is None else resolution_kms
     if resolution_kms is None:
-        one_channel_kms = catalog.meta.get("channel_kms", 0.0) * FWHM_PER_SIGMA / np.sqrt(12)
-        resolution_kms = catalog.meta.get("resolution_kms", one_channel_kms)
+        message = (
+            "This table does not state its spectral response, so tau is too low for narrow lines; give resolution_kms."
+        )
+        warnings.warn(message, HisaWarning, stacklevel=2)
+        resolution_kms = 0.0
     resolution_kms = float(units.Quantity(resolution_kms, "km/s").value)
     has_map = t_c is None and np.isfinite(_column(table, "t_continuum")).any()
     assumed = {"p": p, "f_n": f_n, "t_c": CMB_K if t_c is None else t_c, "pressure": pressure}
@@ -123,6 +128,15 @@ def gas_properties(
     table.meta |= {f"gas_{key}": str(value) if np.ndim(value) == 0 else "by row" for key, value in recorded.items()}
     table.meta["gas_note"] = CAVEAT.format(RANGES["pressure" if t_spin is None else "t_spin"])
     return added_columns_last(table, ["vetting", "vetting_note", "t_spin_limit", *ASYMMETRIC])
+
+
+def resolution_of(table: Table) -> float | None:
+    """The spectral response in km/s: the one that a table states, or else that of one of its channels."""
+    if "resolution_kms" in table.colnames and len(table):
+        return float(table["resolution_kms"][0])
+    if "resolution_kms" in table.meta:
+        return table.meta["resolution_kms"]
+    return table.meta["channel_kms"] * FWHM_PER_SIGMA / np.sqrt(12) if "channel_kms" in table.meta else None
 
 
 def assumptions_of(meta: Mapping[str, Any]) -> str:

@@ -49,6 +49,10 @@ class Solved(NamedTuple):
 def gas_maps(data: xr.Dataset, gas: Table) -> xr.Dataset:
     """``optical_depth``, the greatest along each sight line, and ``column_density``. A row without gas adds 0."""
     solved = _solved(gas)
+    if gas.meta.get("clouds") != data.attrs.get("clouds"):
+        raise HisaError(
+            "gas maps: the table and the Dataset are not split into the same clouds, so their labels differ"
+        )
     view = stored.view_of(data).only(solved.label)
     node, maps = shared(view), data[[]]
     tasks = [

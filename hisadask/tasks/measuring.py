@@ -130,6 +130,7 @@ def write_catalog(job: Job, pass_number: int, header_text: str) -> CatalogOutcom
     listed = without_flecks(table, job.config.catalog.min_voxels)
     write_ecsv(job.output.catalog, listed, job.output.work)
     counts = {"catalog_rows": len(listed)} | what_to_believe(listed) | flags.summarised(listed)
+    counts["catalogued_voxels"] = int(table["n_voxels"].sum())
     return CatalogOutcome(counts, packed_flags(table))
 
 

@@ -79,3 +79,32 @@ def test_a_table_that_was_read_back_gives_the_same_gas(cored, tmp_path):
         again = gas_properties(Table.read(tmp_path / f"gas_catalog.{ending}"), t_spin=SPIN_K, resolution_kms=0.5)
         np.testing.assert_allclose(again["tau"], expected["tau"], rtol=1e-4)
         assert again["gas_status"].tolist() == expected["gas_status"].tolist()
+
+
+def test_a_cloud_that_bright_continuum_cuts_is_flagged_and_its_lost_voxels_are_counted(tmp_path, cored):
+    ramp = np.broadcast_to(20 + 0.02 * (np.arange(SHAPE[2], dtype=np.float32) - 50), SHAPE[1:])
+    continuum = write_fits(tmp_path / "continuum.fits", ramp.copy())
+    result = cold_gas.search(tmp_path, cube_of(Layer(disk(5)), behind_k=20), continuum=continuum)
+    for data in (result, result.hisa.clouds()):
+        assert "cut by bright continuum" in largest(data)["flags"][0]
+    assert any("are in no row" in line for line in result.hisa.summary["warnings"])
+    assert "continuum" not in largest(cored)["flags"][0]
+    whole = hisadask.rate(result.encoding["source"], settings={"catalog.max_continuum_k": 30}, progress=False)
+    assert "continuum" not in largest(whole)["flags"][0]
+    assert not any("are in no row" in line for line in whole.hisa.summary["warnings"])
+
+
+def test_an_exported_table_gives_the_same_gas_when_it_is_read_back(cored, tmp_path):
+    gas = {"t_spin": SPIN_K, "resolution_kms": 1.319}
+    hisadask.export(cored, tmp_path, products=["catalog"], select={"min_voxels": 500}, gas=gas, progress=False)
+    for ending in ("fits", "vot", "csv"):
+        table = Table.read(tmp_path / f"gas_catalog.{ending}")
+        np.testing.assert_allclose(gas_properties(table, t_spin=SPIN_K)["tau"], table["tau"], rtol=1e-4)
+    del table["resolution_kms"]
+    with pytest.warns(hisadask.HisaWarning, match="spectral response"):
+        gas_properties(table, t_spin=SPIN_K)
+
+
+def test_gas_maps_refuse_the_table_of_other_labels(cored):
+    with pytest.raises(HisaError, match="same clouds"):
+        cored.hisa.gas_maps(gas_properties(cored.hisa.clouds().hisa.catalog(), t_spin=SPIN_K))
