@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 
 import hisadask
 from hisadask.export.fits_writer import write_image
@@ -46,6 +47,13 @@ def write_mosaics(folder: Path, count: int, with_co: bool) -> None:
                 write_image(path, header, (1, 1, *MOSAIC[1:]), "float32", [np.full(MOSAIC[1:], value)])
 
 
+def write_positions(path: Path) -> Path:
+    """A thousand places at random on the first six mosaics."""
+    places = np.random.default_rng(0).uniform((134.5, -3.3, -100), (147.0, 5.3, 20), (1000, 3))
+    Table(places, names=("glon", "glat", "velocity")).write(path, overwrite=True)
+    return path
+
+
 def commands(scratch: Path, count: int, workers: int, searches: bool) -> None:
     """Print a row for each command. With fewer than all mosaics, ``match``, ``compare`` and clouds are timed too."""
     data, output, is_whole = scratch / f"data-{count}", scratch / f"survey-{count}", count == len(MOSAICS)
@@ -59,14 +67,15 @@ def commands(scratch: Path, count: int, workers: int, searches: bool) -> None:
         steps["match"] = ("match", output, table, *RELIABLE)
         steps["compare"] = ("compare", output, table, output, *RELIABLE)
         steps["export --clouds --only regions"] = ("export", output, table, "--clouds", "--only", "regions")
+        steps["probe"] = ("probe", output, table, write_positions(scratch / "positions.csv"))
 
-    print("| Command | Seconds | Of the first | Client (GB) | Worker (GB) |\n|---|---|---|---|---|")
+    print("| Command | Seconds | Core-seconds | Of the first | Client (GB) | Worker (GB) |\n|---|---|---|---|---|---|")
     first_seconds = None
     for name, arguments in steps.items():
         run = watched(*arguments, "--workers", workers)
         first_seconds = first_seconds or run.seconds
         memory = f"{run.client_bytes / 1e9:.2f} | {run.worker_bytes / 1e9:.2f}"
-        print(f"| `{name}` | {run.seconds:.0f} | {run.seconds / first_seconds:.2f} | {memory} |", flush=True)
+        print(f"| `{name}` | {run.seconds:.0f} | {run.core_seconds:.0f} | {run.seconds / first_seconds:.2f} | {memory} |", flush=True)
     in_a_notebook(output)
 
 

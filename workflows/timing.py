@@ -53,12 +53,15 @@ class Watched:
     client_bytes: int = 0
     worker_bytes: int = 0
     disk_bytes: int = 0
+    core_seconds: float = 0.0
+    """Of all its processes, as last sampled. Unlike the elapsed time, it hardly depends on other jobs."""
 
 
 def watched(verb: str, source: Path, output: Path, *options: str | int) -> Watched:
     """Run a command from start to exit, as a user would, sampling memory and disk."""
     command = [sys.executable, "-m", "hisadask", verb, source, "-o", output, "--overwrite", *options]
     seen, start = Watched(), time.perf_counter()
+    spent: dict[int, float] = {}
     with psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL) as run:
         while run.poll() is None:
             with contextlib.suppress(psutil.Error, OSError):
@@ -66,13 +69,14 @@ def watched(verb: str, source: Path, output: Path, *options: str | int) -> Watch
                 seen.worker_bytes = max(
                     [seen.worker_bytes, *(each.memory_info().rss for each in run.children(recursive=True))]
                 )
+                spent |= {each.pid: sum(each.cpu_times()[:2]) for each in (run, *run.children(recursive=True))}
                 if verb == "run":
                     seen.disk_bytes = max(seen.disk_bytes, folder_bytes(output))
             with contextlib.suppress(psutil.TimeoutExpired):
-                run.wait(1)
+                run.wait(0.5)
     if run.returncode:
         raise RuntimeError(f"{command} failed")
-    seen.seconds = time.perf_counter() - start
+    seen.seconds, seen.core_seconds = time.perf_counter() - start, sum(spent.values())
     if verb in ("run", "survey"):
         seen.worker_bytes = max(seen.worker_bytes, *(int(each["peak_bytes"]) for each in costs(output).values()))
     return seen

@@ -190,7 +190,7 @@ def _parents(patch: Patch, found: Found) -> np.ndarray:
 
 
 def _touches(patch: Patch, where: np.ndarray, around: Surroundings) -> np.ndarray:
-    """The bits EDGE, BLANK and MASKED of each voxel's six neighbours. In a survey, another mosaic may have seen those."""
+    """EDGE, BLANK and MASKED, of each voxel's six neighbours. In a survey, another mosaic may have seen those."""
     cube, territory = patch.cube, patch.territory_within(1)
     searched, corner = searched_in(cube, territory.box), [side.start for side in territory.box]
     touches = np.zeros(len(where), np.uint8)

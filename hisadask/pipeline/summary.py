@@ -119,7 +119,7 @@ def rating_notes(rater: Rater, scope_warning: str, voxels: int, unrated: int) ->
 def screening_notes(counts: dict[str, Any], has_continuum: bool, voxels: int) -> tuple[list[str], list[str]]:
     """The warnings and the remarks on a result's faults, from the counts of its catalogue."""
     remarks = [] if has_continuum or not counts["catalog_rows"] else [UNCHECKED_CONTINUUM]
-    warnings = []
+    warnings: list[str] = []
     if masked := has_continuum * (voxels - counts.get("catalogued_voxels", voxels)):
         (warnings if masked >= MUCH_ABSORPTION * voxels else remarks).append(
             f"{masked:,} HISA voxels ({masked / voxels:.0%}) lie on continuum above catalog.max_continuum_k, and are "

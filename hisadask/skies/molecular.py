@@ -19,8 +19,8 @@ CO_HZ = 115.2712018e9
 DARK_K, K_PER_K, NOISE_K = 12.0, 0.3, 0.15
 """CO shines where the absorption is deeper than the first, by the second for each further K."""
 SMOOTHING, FAR_CLOUDS, FAR_K, FAR_SIGMAS = (0.7, 2.0, 2.0), 3, 4.0, (1.3, 7.0, 7.0)
-LISTED_K, APART = 1.5, (9, 41, 41)
-"""A cloud is listed at each peak that is so bright, and the brightest in so many channels and pixels."""
+LISTED_K, APART, RIM = 1.5, (9, 41, 41), 10
+"""A cloud is listed at each peak that is so bright, the brightest in such a box, and so many pixels from the edge."""
 
 
 def write_model_co(path: Path, seed: int) -> None:
@@ -34,7 +34,8 @@ def write_model_co(path: Path, seed: int) -> None:
     write_image(cube_path, header, (1, *glow.shape), "int16", noisy)
 
     grid = read_cube(path, InputConfig()).grid
-    channel, y, x = np.nonzero((glow == ndimage.maximum_filter(glow, APART)) & (glow > LISTED_K))
+    is_peak = (glow == ndimage.maximum_filter(glow, APART)) & (glow > LISTED_K)
+    channel, y, x = np.nonzero(is_peak & ndimage.binary_erosion(np.ones(glow.shape[1:]), iterations=RIM))
     glon, glat = np.round(grid.sky.galactic(y, x), 3)
     names = [f"CO-{number}" for number in range(1, len(y) + 1)]
     columns = {"name": names, "glon": glon, "glat": glat, "velocity": grid.velocity[channel].round(1)}
