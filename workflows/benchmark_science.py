@@ -75,7 +75,10 @@ def commands(scratch: Path, count: int, workers: int, searches: bool) -> None:
         run = watched(*arguments, "--workers", workers)
         first_seconds = first_seconds or run.seconds
         memory = f"{run.client_bytes / 1e9:.2f} | {run.worker_bytes / 1e9:.2f}"
-        print(f"| `{name}` | {run.seconds:.0f} | {run.core_seconds:.0f} | {run.seconds / first_seconds:.2f} | {memory} |", flush=True)
+        print(
+            f"| `{name}` | {run.seconds:.0f} | {run.core_seconds:.0f} | {run.seconds / first_seconds:.2f} | {memory} |",
+            flush=True,
+        )
     in_a_notebook(output)
 
 

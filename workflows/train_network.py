@@ -1,7 +1,8 @@
-"""Train the two networks of --method deep, from scratch, on the seeded skies of hisadask/skies/training.py.
+"""Train two networks for --method deep, from scratch, on the seeded skies of hisadask/skies/training.py.
 
 One network learns from all the families at a steady rate. Two copies of it then go on, each with its own mix of the
 families, while the rate falls to 0. It needs hisadask[training]. It resumes from FOLDER, and writes weights.npz there.
+At its default length the pair finds less than the shipped network does; see docs/deep.md.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The skies that the networks are trained on. They are made on their own grid, and no real data enter them.
+"""The skies of the training recipe. They are made on their own grid, and no real data enter them.
 
 These decide what a network takes for absorption, so they are broad in all that is *not* absorption: arms with gaps
 between them, narrow emission, dips that span the map, turbulence, continuum, artefacts, uneven noise and blanks.

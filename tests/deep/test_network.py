@@ -31,6 +31,19 @@ def test_the_kernels_give_the_plain_network(cube):
     np.testing.assert_allclose(depth_k, np.minimum(roughness_k * np.exp(plain[..., 1]), network.DEEPEST_K), rtol=1e-3)
 
 
+def test_two_networks_give_the_lower_odds_and_the_mean_depth(cube):
+    rng, cube = np.random.default_rng(0), np.ascontiguousarray(cube[:12, 16:40, :24])
+    pair = {
+        name: np.stack([own[0], own[0] * rng.uniform(0.8, 1.2, own[0].shape).astype(np.float32)])
+        for name, own in provenance.shipped_weights().items()
+    }
+    maps = np.stack([inputs.input_maps(cube, k, 0.82) for k in range(len(cube))])
+    plain = np.where(np.isnan(cube)[..., None], np.nan, reference.agreed_outputs(maps, pair))
+    both = np.array([verdict for _, verdict in network.judge(cube, 0.82, range(len(cube)), weights=pair)])
+    np.testing.assert_allclose(both[:, 0], plain[..., 0], atol=1e-3)
+    np.testing.assert_allclose(both[:, 1], both[:, 2] * np.exp(plain[..., 1]), rtol=1e-3)
+
+
 def test_a_block_with_its_halo_and_a_few_channels_get_the_same_bits(cube):
     wide = np.ascontiguousarray(np.concatenate([cube, cube[:, :, ::-1]] * 2, axis=2)[:, :40])
     whole, start = verdicts(wide, range(len(wide))), 128
