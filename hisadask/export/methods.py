@@ -1,5 +1,6 @@
 """A draft of a paper's methods paragraph for one table, in LaTeX, with its references as BibTeX."""
 
+import json
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,10 @@ from hisadask.export.published import latex_text
 from hisadask.reading.grid import Grid
 from hisadask.science.cloud_gas import assumptions_of
 from hisadask.science.selection import selection_in_words
-from hisadask.science.stored import config_of, has_table
+from hisadask.science.stored import config_of
 from hisadask.store import files
-from hisadask.store.results import summary_of
+from hisadask.store.results import sealed_attributes
+from hisadask.survey.cube import mosaic_stores
 
 REFERENCES = {
     "Gibson2005": (
@@ -58,15 +60,16 @@ def write_references(path: Path, table: Table, data: xr.Dataset) -> None:
 
 def paragraph(table: Table, data: xr.Dataset) -> str:
     """From the data to the gas. Every number is the result's own."""
-    is_merged = data.attrs["kind"] == "survey" and has_table(data, "members")
-    cubes = [data.hisa.mosaic(name) for name in summary_of(data)["mosaics"]] if is_merged else [data]
-    summaries = [summary_of(cube) for cube in cubes]
-    parts = [_the_data(cubes[0], summaries, table), _the_search(data, summaries), _the_rows(table), _the_gas(table)]
+    is_stored = data.attrs["kind"] == "survey" and "source" in data.encoding
+    cubes = [sealed_attributes(store) or {} for store in mosaic_stores(data).values()] if is_stored else []
+    cubes = list(filter(None, cubes)) or [data.attrs]
+    summaries = [json.loads(attributes["summary"]) for attributes in cubes]
+    grid = Grid.of_attributes(cubes[0])
+    parts = [_the_data(grid, summaries, table), _the_search(data, summaries), _the_rows(table), _the_gas(table)]
     return " ".join(filter(None, parts))
 
 
-def _the_data(cube: xr.Dataset, summaries: list[dict[str, Any]], table: Table) -> str:
-    grid = Grid.of_attributes(cube.attrs)
+def _the_data(grid: Grid, summaries: list[dict[str, Any]], table: Table) -> str:
     what = (
         f"{len(summaries)} overlapping H\\,{{\\sc i}} mosaics" if len(summaries) > 1 else r"an H\,{\sc i} 21\,cm cube"
     )
@@ -100,7 +103,7 @@ def _the_search(data: xr.Dataset, summaries: list[dict[str, Any]]) -> str:
         passes = len(summaries[0].get("voxels_by_pass", ()))
         how = r"the spectral and spatial searches of \citet{Gibson2005}" + f", in {passes} passes" * (passes > 1)
         how += ". We required"
-    changes = config.changes()
+    changes = [change for change in config.changes() if not change.startswith("method")]
     return (
         f"We found self-absorption with hisadask {version}, by {how} an unabsorbed brightness of at least "
         rf"{config.extraction.t_crit_k:g}\,K."

@@ -40,6 +40,9 @@ class Arrays(Protocol):
     def read(self, name: str, region: Region) -> np.ndarray:
         """A box of a map or a cube. What lies beyond it is NaN, or 0 for integers."""
 
+    def may_have_hisa(self, region: Region) -> bool:
+        """False if it is known, with little work, that a box has none."""
+
 
 @dataclass(frozen=True, eq=False)
 class DatasetArrays:
@@ -74,6 +77,9 @@ class DatasetArrays:
         keeps_blanks = name == "f_true" or (name not in HISA_CUBES and declared.dtype.startswith("float"))
         out[within(part, region)] = values if keeps_blanks else np.nan_to_num(values)
         return out
+
+    def may_have_hisa(self, region: Region) -> bool:
+        return True
 
     def _values(self, name: str, part: Region) -> np.ndarray:
         if name not in self.data:

@@ -81,6 +81,8 @@ def _blank(name: str, region: Region) -> np.ndarray:
 def _kept(view: View, key: int, name: str, region: Region) -> np.ndarray:
     """A box of one of a mosaic's sparse cubes, with the view's labels, and 0 where the view keeps nothing."""
     cube = view.mosaics.arrays[key]
+    if not cube.may_have_hisa(region):
+        return _blank(name, region)
     if name != "label" and view.chosen is None and view.clouds is None:
         return cube.read(name, region)
     own, out = cube.read("label", region), _blank(name, region)

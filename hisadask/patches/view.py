@@ -192,7 +192,7 @@ class Patch:
             name: [np.zeros(0, VARIABLES[name].dtype)] for name in ("label", *names)
         }
         places = [np.zeros((0, 3), np.int64)]
-        for region in self.slabs():
+        for region in filter(self.cube.may_have_hisa, self.slabs()):
             label = self.cube.read("label", region)
             if not len(index := np.flatnonzero(self.territory.owned(region[0], label > 0))):
                 continue

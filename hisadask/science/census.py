@@ -84,9 +84,12 @@ def count_voxels(patch: Patch, bounds: Bounds) -> PatchCounts:
     found = patch.hisa()
     for region in (region for region in patch.slabs() if is_wanted[region[0]].any() and is_counted.any()):
         t_u = cube.read("t_obs", region)
-        t_u -= cube.read("delta_t", region)
+        if cube.may_have_hisa(region):
+            t_u -= cube.read("delta_t", region)
         is_bright = (t_u > least_k) & is_counted
         is_bright[~is_wanted[region[0]]] = False
+        if not is_bright.any():
+            continue
         is_bright = patch.territory.owned(region[0], is_bright)
         by_sight_line.bright[:] += is_bright.sum(axis=0, dtype=np.uint16)
         by_channel.bright[region[0]] = [np.count_nonzero(image) for image in is_bright]

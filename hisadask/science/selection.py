@@ -112,7 +112,7 @@ def selection_in_words(history: Sequence[dict[str, Any]]) -> str:
 
 def _vetting_in_words(counts: dict[str, Any]) -> str:
     good, doubtful, unseen = counts[vetting.GOOD], counts[vetting.DOUBTFUL], counts[""]
-    kept = f"{good} were marked good and {doubtful} doubtful, and {unseen} have no mark"
+    kept = f"{good} marked good, {doubtful} doubtful and {unseen} not marked"
     return f"{counts[vetting.ARTEFACT]} removed by eye as artefacts ({counts['file']}; of the rest, {kept})"
 
 

@@ -57,6 +57,10 @@ class Job:
         """A box of a cube or a map. What lies beyond it is NaN, or 0 for integers."""
         return self.variable(name).read(region)
 
+    def may_have_hisa(self, region: tuple[slice, ...]) -> bool:
+        """False if the stored chunks show that a box has none."""
+        return not self.variable("label").is_known_empty(region)
+
     def folder(self, pass_number: int, kind: str) -> str:
         """A scratch folder of one pass."""
         return f"{self.output.work}/pass-{pass_number}/{kind}"

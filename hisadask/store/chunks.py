@@ -11,6 +11,7 @@ import sys
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -94,6 +95,16 @@ class ChunkedArray:
             files.TRAFFIC.read += chunk[in_chunk].nbytes * is_mapped
         return out
 
+    def is_known_empty(self, region: Region) -> bool:
+        """Whether all chunks that a region touches have the bytes that zeros are written as. Nothing is unpacked."""
+        empty = _empty_chunk(self.chunks, self.dtype, self.packing)
+        for key, _, _ in self._overlaps(region):
+            if files.read_if_there(key) != empty:
+                return False
+            if self.check:
+                self.check(key, empty)
+        return True
+
     def write(self, region: Region, values: np.ndarray, checksums: dict[str, int] | None = None) -> None:
         """Write a region that is made of whole chunks. Their CRC-32 go into ``checksums``, by path in the store."""
         for each, size, length in zip(region, self.chunks, self.shape, strict=True):
@@ -110,12 +121,12 @@ class ChunkedArray:
 
         ``where`` (voxel, axis) is counted in the whole array, and rises along the first axis.
         """
-        chunk, empty = np.zeros(self.chunks, self.dtype), None
+        chunk = np.zeros(self.chunks, self.dtype)
         bounds = np.searchsorted(where[:, 0], [*range(region[0].start, region[0].stop, self.chunks[0]), region[0].stop])
         index = np.ravel_multi_index(tuple(where.T), self.chunks, mode="wrap")
         for (key, _, _), (low, high) in zip(self._overlaps(region), itertools.pairwise(bounds), strict=True):
             if low == high:
-                data = empty = empty or bytes(self.encode(chunk))
+                data = _empty_chunk(self.chunks, self.dtype, self.packing)
             else:
                 chunk.ravel()[index[low:high]] = values[low:high]
                 data = bytes(self.encode(chunk))
@@ -165,3 +176,8 @@ class ChunkedArray:
         for parts_of_chunk in itertools.product(*axes):
             indices, in_chunk, in_region = zip(*parts_of_chunk, strict=True)
             yield f"{self.path}/c.{'.'.join(indices)}", in_chunk, in_region
+
+
+@lru_cache(16)
+def _empty_chunk(chunks: tuple[int, ...], dtype: str, packing: Any) -> bytes:
+    return bytes(ChunkedArray("", chunks, chunks, dtype, packing).encode(np.zeros(chunks, dtype)))
