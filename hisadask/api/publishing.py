@@ -23,8 +23,9 @@ from hisadask.science.frames import FRAME_KEY, frame_of
 from hisadask.science.selection import Bounds
 from hisadask.science.stored import has_table
 from hisadask.store import files
-from hisadask.store.results import unfinished_in
+from hisadask.store.results import sealed_attributes, unfinished_in
 from hisadask.store.variables import HISA_CUBES, MAPS
+from hisadask.survey.cube import mosaic_stores
 
 PRODUCTS = ("cubes", "maps", "catalog", "regions", "voxels")
 CUT_OUT_PIXELS, CUT_OUT_CHANNELS = 20, 15
@@ -271,6 +272,8 @@ def _catalog_writers(data: xr.Dataset, catalog: Table) -> Writers:
     if resolution_kms := float(catalog.meta.get("gas_resolution_kms", resolution_of(catalog) or 0)):
         meaning = "The FWHM of the spectral response, likewise"
         catalog["resolution_kms"] = Column(np.full(len(catalog), resolution_kms), unit="km/s", description=meaning)
+    stores = mosaic_stores(data).values() if data.attrs["kind"] == "survey" and "source" in data.encoding else []
+    paragraph = methods.paragraph(catalog, data, list(filter(None, map(sealed_attributes, stores))))
     plain = {
         "vot": tables.write_votable,
         "csv": tables.write_csv,
@@ -280,8 +283,8 @@ def _catalog_writers(data: xr.Dataset, catalog: Table) -> Writers:
     return {f"catalog.{ending}": partial(write, table=catalog) for ending, write in plain.items()} | {
         "catalog.fits": partial(tables.write_fits_table, table=catalog, data=data),
         "catalog_notes.txt": partial(tables.write_notes, table=catalog),
-        "methods.tex": partial(methods.write_methods, table=catalog, data=data),
-        "references.bib": partial(methods.write_references, table=catalog, data=data),
+        "methods.tex": partial(methods.write_methods, text=paragraph),
+        "references.bib": partial(methods.write_references, text=paragraph),
     }
 
 

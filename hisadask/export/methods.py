@@ -15,8 +15,6 @@ from hisadask.science.cloud_gas import assumptions_of
 from hisadask.science.selection import selection_in_words
 from hisadask.science.stored import config_of
 from hisadask.store import files
-from hisadask.store.results import sealed_attributes
-from hisadask.survey.cube import mosaic_stores
 
 REFERENCES = {
     "Gibson2005": (
@@ -41,15 +39,15 @@ REFERENCES = {
 NAMED = {"Brand and Blitz 1993": "Brand1993", "Reid et al. 2019": "Reid2019"}
 
 
-def write_methods(path: Path, table: Table, data: xr.Dataset) -> None:
+def write_methods(path: Path, text: str) -> None:
     """The paragraph, which needs natbib."""
-    text = textwrap.fill(paragraph(table, data), 110, break_long_words=False, break_on_hyphens=False)
+    text = textwrap.fill(text, 110, break_long_words=False, break_on_hyphens=False)
     files.write(str(path), [f"% A draft from hisadask. Name and cite your survey too.\n{text}\n".encode()])
 
 
-def write_references(path: Path, table: Table, data: xr.Dataset) -> None:
+def write_references(path: Path, text: str) -> None:
     """Those that the paragraph cites."""
-    entries, text = [], paragraph(table, data)
+    entries = []
     for key, (authors, title, place) in REFERENCES.items():
         fields = {"author": authors, "title": f"{{{title}}}", "year": key[-4:]}
         fields |= dict(zip(("journal", "volume", "pages"), place.split(), strict=True))
@@ -58,11 +56,9 @@ def write_references(path: Path, table: Table, data: xr.Dataset) -> None:
     files.write(str(path), ["\n".join(entries).encode()])
 
 
-def paragraph(table: Table, data: xr.Dataset) -> str:
-    """From the data to the gas. Every number is the result's own."""
-    is_stored = data.attrs["kind"] == "survey" and "source" in data.encoding
-    cubes = [sealed_attributes(store) or {} for store in mosaic_stores(data).values()] if is_stored else []
-    cubes = list(filter(None, cubes)) or [data.attrs]
+def paragraph(table: Table, data: xr.Dataset, mosaics: list[dict[str, Any]]) -> str:
+    """From the data to the gas. For a survey, ``mosaics`` has the root attributes of each."""
+    cubes = mosaics or [data.attrs]
     summaries = [json.loads(attributes["summary"]) for attributes in cubes]
     grid = Grid.of_attributes(cubes[0])
     parts = [_the_data(grid, summaries, table), _the_search(data, summaries), _the_rows(table), _the_gas(table)]

@@ -3,11 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from hisadask.config import Config
 from hisadask.features.flags import ARTEFACTS
 from hisadask.planning.input_checks import doubts_about
 from hisadask.planning.plan import Plan
 from hisadask.reading.companions import find_companion
+from hisadask.screening.verdict import untested
 from hisadask.search.channel_bins import ChannelBins
 from hisadask.search.cube_noise import ChannelFacts
 from hisadask.tasks.extraction import ColumnOutcome
@@ -69,6 +72,8 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
     about_faults, about_continuum = screening_notes(found.catalog, "continuum" in plan.companions, voxels)
     warnings += about_ratings + about_faults
     remarks += about_continuum
+    if found.catalog["catalog_rows"]:
+        remarks += untested(np.array(found.noise.level_k, float), plan.cube.grid.sampling().channel_kms)
     if not found.catalog["catalog_rows"]:
         warnings.append(_why_nothing(found, config))
     if found.dropped:

@@ -72,6 +72,8 @@ def read_companion(path: str, kind: str, cube: Cube, config: InputConfig) -> tup
     if covered < 1:
         fate = "stay in the catalogue" if kind == "continuum" else "count as weight 0"
         notes.warnings.append(f"The {kind} map covers {covered:.1%} of the cube; the other sight lines {fate}.")
+    elif kind == "continuum" and (blanks := np.isnan(values).sum()):
+        notes.warnings.append(f"The continuum map has {blanks:,} blank pixels; a source there cannot be flagged by it.")
     return values if kind == "continuum" else np.nan_to_num(values), notes
 
 

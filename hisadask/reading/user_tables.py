@@ -129,7 +129,7 @@ def _words(text: str) -> str:
 def _unit_after(heading: str, name: str) -> str | None:
     """The unit with which a heading follows a name; empty if it is just the name, and None if it is another."""
     words = _words(heading)
-    if words == name:
+    if words == name and "%" not in heading:
         return ""
     if bracketed := re.fullmatch(r"(.*?)\s*[(\[](.*)[)\]]", heading):
         return UNITS.get(_words(bracketed[2]), bracketed[2]) if _words(bracketed[1]) == name else None
@@ -162,10 +162,22 @@ def _heading(table: TextTable, wanted: Sequence[Wanted]) -> tuple[int, list[str]
             raise HisaError(
                 f"{table.name}: the columns {twice[0].heading!r} and {twice[1].heading!r} say the same; keep one"
             )
-        return start, heading, {key: found for key, (found,) in matches.items()}
+        return start, heading, _without_stray_errors({key: found for key, (found,) in matches.items()}, wanted)
     nearest = max(tried, key=lambda row: len(row[2]), default=(0, [], {}))[1]
     needed = ", ".join(column.in_words for column in wanted if column.is_required)
     raise HisaError(f"{table.name}: wanted the columns {needed}; found {', '.join(nearest[:20]) or 'no heading'}")
+
+
+def _without_stray_errors(found: dict[str, _Found], wanted: Sequence[Wanted]) -> dict[str, _Found]:
+    """A column that is headed just ``error`` is that of the column before it."""
+    stray = [
+        column.key
+        for column in wanted
+        if {column.key, column.unstated} <= found.keys()
+        and _words(found[column.key].heading) == "error"
+        and found[column.key].position != found[column.unstated].position + 1
+    ]
+    return {key: column for key, column in found.items() if key not in stray}
 
 
 def _row_of_units(row: TextRow, found: dict[str, _Found], wanted: Sequence[Wanted]) -> dict[str, _Found] | None:

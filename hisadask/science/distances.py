@@ -105,7 +105,8 @@ def distances_of(catalog: Table, given: Any, rotation: Rotation | None = None) -
         given = {"name": list(given), "distance_pc": [_pc(distance) for distance in given.values()]}
     if isinstance(given, str | PathLike | Mapping | Table):
         listed = text_table(given)
-        if has_columns(listed, (*POSITION, VERDICT)):
+        has_own_distances = has_columns(listed, BY_NAME) and not has_columns(listed, (Wanted("distance_flag"),))
+        if has_columns(listed, (*POSITION, VERDICT)) and not has_own_distances:
             return _by_verdicts(catalog, listed, rotation)
         return _by_name(catalog, read_columns(listed, BY_NAME))
 
@@ -181,7 +182,11 @@ def _by_name(catalog: Table, listed: Table) -> Table:
     distance, error = np.full((2, len(catalog)), np.nan)
     distance[row[row >= 0]] = listed["distance"][row >= 0]
     if "distance_error" in listed.colnames:
-        error[row[row >= 0]] = abs(listed["distance_error"][row >= 0])
+        error[row[row >= 0]] = listed["distance_error"][row >= 0]
+    if (error < 0).any():
+        message = f"{listed.meta['source']}: an error below 0, such as {np.nanmin(error):g} pc, is taken as unknown."
+        warnings.warn(message, HisaWarning, stacklevel=4)
+        error[error < 0] = np.nan
     if len(catalog) and np.isnan(distance).all():
         raise HisaError(f"none of the {len(listed)} names with a distance is in the catalogue")
     _warn_of_lacking(catalog, np.isnan(distance), "have no distance by name")
@@ -190,7 +195,7 @@ def _by_name(catalog: Table, listed: Table) -> Table:
 
 def _by_verdicts(catalog: Table, listed: Any, rotation: Rotation | None) -> Table:
     """A row takes the verdict of the probe that has its name, or else of the nearest that lies on it."""
-    probes = read_positions(listed, VERDICT)
+    probes = read_positions(listed, VERDICT, Wanted("rotation", is_required=False))
     said = np.char.lower(probes["verdict"].data)
     if len(odd := np.flatnonzero(~np.isin(said, (*SIDES, UNDECIDED, "")))):
         cause = f"{probes['place'][odd[0]]}: the verdict {str(said[odd[0]])!r} is not near, far or undecided"
@@ -201,7 +206,9 @@ def _by_verdicts(catalog: Table, listed: Any, rotation: Rotation | None) -> Tabl
         raise HisaError(f"none of the {len(probes)} probes has the name or the place of a row of the catalogue")
     _warn_of_lacking(catalog, probe < 0, "were not probed")
 
-    rotation = rotation or Rotation(**listed.meta.get("rotation", {}))
+    if rotation is None and "rotation" in probes.colnames and len(probes):
+        curve, *constants = probes["rotation"][0].split()
+        rotation = Rotation(curve, *map(float, constants))
     table = distances_on_sides(catalog, np.append(said, "")[probe], rotation)
     for name in (name for name in table.colnames if name != "distance_flag"):
         table[name][probe < 0] = np.nan

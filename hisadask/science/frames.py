@@ -38,6 +38,7 @@ def to_lsr_kms(frame: str, glon: np.ndarray, glat: np.ndarray) -> np.ndarray:
     if frame in ("", "unknown"):
         warnings.warn("The velocities name no frame; they are taken to be in the LSR.", HisaWarning, stacklevel=3)
         frame = "LSRK"
+    frame = "LSRK" if frame.upper() == "LSR" else frame.upper()
     if frame not in SUN_IN:
         raise HisaError(f"velocities in the {frame} frame cannot be brought to the LSR; convert the cube")
     return unit_vectors(glon, glat) @ np.subtract(SUN_IN_LSRK, SUN_IN[frame])

@@ -27,13 +27,15 @@ from hisadask.search.cube_noise import CubeNoise, MapMeter, combine_noise
 SHIFTS, SHIFT_ARCMIN = 8, 20.0
 WIDEST_KMS, LEAST_BOX_PIXELS, NOISE_LAGS = 10.0, 64, 6
 """The most that a feature's line widens its window; and what the noise is measured on."""
+WING_SIGMAS, WING_SHARE = 2.0, 0.03
+"""A line goes on beyond the window while it is above the noise by so much, and above this share of its peak."""
 COLUMNS = {
     "covered": ("", "The other cube has data on half of the feature's absorption or more, at its velocity"),
     "matched": ("", "It is covered, and the integral is significant"),
     "peak": ("K", "Peak of the mean spectrum within the window"),
-    "integral": ("K km/s", "Its integral over the window"),
+    "integral": ("K km/s", "Its integral over the window, and over the wings of a line that is broader"),
     "velocity_offset": ("km/s", "The mean velocity of that emission less the feature's; NaN unless matched"),
-    "significance": ("", "The integral over its noise"),
+    "significance": ("", "The integral over the window, over its noise"),
     "chance": ("", "Share of the shifted positions that are matched; NaN if none is covered"),
 }
 
@@ -208,13 +210,23 @@ def _measure(sums: Partial, offset_kms: np.ndarray, half_kms: np.ndarray, criter
     peak, total = np.where(window, spectra, -np.inf).max(axis=2), inside.sum(axis=2)
     bright = np.where(inside >= peak[..., None] / 2, inside, 0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        values = {"peak": peak, "integral": total * step_kms}
-        values["significance"] = np.where(total == 0, 0, total / (_noise_of_means(sums, spectra) * np.sqrt(variance)))
+        noise = _noise_of_means(sums, spectra)
+        whole = _with_wings(window, spectra > np.maximum(WING_SIGMAS * noise, WING_SHARE * peak)[..., None])
+        values = {"peak": peak, "integral": np.sum(spectra * whole, axis=2) * step_kms}
+        values["significance"] = np.where(total == 0, 0, total / (noise * np.sqrt(variance)))
         matched = covered & (values["significance"] >= criteria.significance)
         values["velocity_offset"] = np.where(matched, (bright * offset_kms).sum(axis=2) / bright.sum(axis=2), np.nan)
     return {"covered": covered, "matched": matched} | {
         name: np.where(covered, column, np.nan) for name, column in values.items()
     }
+
+
+def _with_wings(window: np.ndarray, is_bright: np.ndarray) -> np.ndarray:
+    """A window, grown to each side for as long as the samples are bright."""
+    is_line = window | is_bright
+    run = np.cumsum(~is_line, axis=2)
+    first = np.take_along_axis(run, window.argmax(axis=2)[..., None], axis=2)
+    return window | (is_line & (run == first))
 
 
 def _noise_of_means(sums: Partial, spectra: np.ndarray) -> np.ndarray:

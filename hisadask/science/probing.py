@@ -4,7 +4,7 @@ A cloud on the near side of the inner Galaxy has the bright gas of the far side 
 absorbs. One on the far side has none (Anderson and Bania 2009; Roman-Duval et al. 2009).
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +82,8 @@ def probe_positions(data: xr.Dataset, positions: Table, rotation: Rotation) -> t
     distances = distances_on_sides(table, table["verdict"].data, rotation)
     table.update(distances)
     table.meta.update(distances.meta)
+    stated = " ".join(map(str, astuple(rotation)))
+    table["rotation"] = Column(np.full(len(table), stated), description="The curve, R0, its speed and the streaming")
     return table, probed
 
 
@@ -148,6 +150,7 @@ def _judged(probed: Probed | None, is_inner: bool, t_crit_k: float) -> dict[str,
     limit_k = max(deepest_k, 0) + LIMIT_SIGMAS * error_k
     typical_k = max(0, background_k - TYPICAL_SPIN_K) * -np.expm1(-TYPICAL_TAU)
     is_seen = depth_k >= max(NEAR_SIGMAS * error_k, LEAST_DEPTH_K)
+    is_hinted = max(deepest_k, abs(depth_k)) >= NEAR_SIGMAS * error_k  # a line beside the fit makes it a peak
     has_source = probed.has_source or probed.continuum_excess > max(SOURCE_K, SOURCE_SHARE * depth_k)
     verdicts = (
         (has_source, UNDECIDED, "a continuum source lies here"),
@@ -155,11 +158,8 @@ def _judged(probed: Probed | None, is_inner: bool, t_crit_k: float) -> dict[str,
         (np.isnan(error_k), UNDECIDED, "too little sky round it to give an error"),
         (is_seen, "near", "it absorbs"),
         (not is_inner, UNDECIDED, "no absorption is seen, but the velocity has no near and far distance"),
-        (
-            probed.found_share >= FOUND_SHARE,
-            UNDECIDED,
-            "the search found HISA here, which may be wider than the circle",
-        ),
+        (is_hinted, UNDECIDED, "there is a faint line, or one at a nearby velocity"),
+        (probed.found_share >= FOUND_SHARE, UNDECIDED, "the search found HISA in the circle"),
         (limit_k >= typical_k, UNDECIDED, "a typical near cloud could have been missed"),
         (True, "far", "a typical near cloud would have been seen"),
     )

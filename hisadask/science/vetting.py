@@ -7,6 +7,7 @@ then goes to the row of about the same size that holds that voxel.
 import csv
 import io
 import warnings
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,13 +82,13 @@ def read_marks(source: Any) -> list[Mark]:
 
 
 def save_mark(path: str, mark: Mark, replaces: Mark | None = None) -> list[Mark]:
-    """Add a mark to a file, which may have been edited since it was last read. Returns all its marks."""
+    """Add a mark to a file, and return all its marks. One with other columns or comments is first copied aside."""
     marks = read_marks(path) if files.exists(path) else []
+    if files.exists(path) and (edited := bytes(files.read(path))) != _as_csv(marks):
+        files.write(next(name for n in count(1) if not files.exists(name := f"{path}.{n}.bak")), [edited])
     gone = {(plain_name(old.name), kind) for old in (mark, replaces) if old for kind in (old.kind, "")}
     marks = [*(old for old in marks if (plain_name(old.name), old.kind) not in gone), mark]
-    text = io.StringIO()
-    csv.writer(text).writerows([Mark._fields, *([_cell(value) for value in mark] for mark in marks)])
-    files.write(path, [text.getvalue().encode()])
+    files.write(path, [_as_csv(marks)])
     files.sync(path)
     return marks
 
@@ -111,8 +112,9 @@ def vetted(data: xr.Dataset, catalog: Table, source: Any) -> Table:
     """The catalogue with the columns ``vetting`` and ``vetting_note``, and a flag on each doubtful row."""
     marks = [mark for mark in read_marks(source) if mark.verdict]
     found, lost = marks_by_label(data, catalog, marks)
-    if lost and "selection" not in data.attrs:
-        message = f"{len(lost)} of {len(marks)} marks, such as that of {lost[0].name}, belong to no {kind_of(data)}."
+    if lost:
+        row = kind_of(data) + " of the earlier selection" * ("selection" in data.attrs)
+        message = f"{len(lost)} of {len(marks)} marks, such as that of {lost[0].name}, belong to no {row}."
         warnings.warn(message, HisaWarning, stacklevel=4)
     table, rows = catalog.copy(), [found.get(label, Mark("", "")) for label in catalog["label"].tolist()]
     table["vetting"] = Column(
@@ -168,6 +170,12 @@ def _holder(data: xr.Dataset, catalog: Table, mark: Mark) -> Any:
     label = read_box(view, "label", tuple(slice(int(index), int(index) + 1) for index in place)).item()
     rows = np.flatnonzero(catalog["label"] == label)
     return catalog[rows[0]] if len(rows) else None
+
+
+def _as_csv(marks: list[Mark]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerows([Mark._fields, *([_cell(value) for value in mark] for mark in marks)])
+    return text.getvalue().encode()
 
 
 def _cell(value: str | float) -> str:

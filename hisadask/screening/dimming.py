@@ -22,6 +22,8 @@ def parts_of(level_k: np.ndarray, channel_kms: float) -> np.ndarray:
     if is_used.sum() < max(PARTS, LEAST_SPAN_KMS / channel_kms):
         return np.full(len(level_k), -1)
     emission = np.where(is_used, level_k, 0)
+    if PARTS * emission.max() > emission.sum():  # so bright a channel could leave a part empty
+        emission = 1.0 * is_used
     middle = (np.cumsum(emission) - emission / 2) / emission.sum()
     return np.where(is_used, (PARTS * middle).astype(int), -1)
 

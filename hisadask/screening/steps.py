@@ -35,7 +35,8 @@ class FieldKind(NamedTuple):
     share: float
 
 
-LOW_FIELD, HIGH_FIELD = FieldKind(-1, 4.0, 1, 3, 1.0), FieldKind(1, 10.0, 2, 5, 0.7)
+LOW_FIELD = FieldKind(sign=-1, least_k=4.0, channels=1, blocks=3, share=1.0)
+HIGH_FIELD = FieldKind(sign=1, least_k=10.0, channels=2, blocks=5, share=0.7)
 """A low field is itself the dip. A high one makes dips of the channels and the sky beside it."""
 
 

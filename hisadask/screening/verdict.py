@@ -35,6 +35,16 @@ def halo(sampling: Sampling) -> int:
     return max(steps.longest_run(sampling.channel_kms) + 2 * steps.MARGIN, 2 * _apart(sampling))
 
 
+def untested(level_k: np.ndarray, channel_kms: float) -> list[str]:
+    """A sentence for each fault that cannot be sought in a cube whose channels have these levels."""
+    lines = []
+    if channel_kms > steps.WIDEST_CHANNEL_KMS:
+        lines.append("The channels are too wide to tell spikes and steps from narrow lines, so those are not flagged.")
+    if dimming.parts_of(level_k, channel_kms).max() < 0:
+        lines.append("The emission spans too few km/s to tell dim sight lines from clouds, so those are not flagged.")
+    return lines
+
+
 def levels_of(cube: np.ndarray) -> np.ndarray:
     """The median brightness of each map of cells; NaN for a blank one."""
     step = max(1, min(cube.shape[1:]) // 24)

@@ -4,6 +4,7 @@ from astropy.table import Table
 
 import hisadask
 from hisadask import HisaError, Rotation, kinematic_distances
+from hisadask.science.distances import distances_of
 from tests.helpers import DATA, needs_real_data, run_here, write_fits
 from workflows import check_distances
 
@@ -114,3 +115,14 @@ def test_a_distance_takes_a_unit_and_a_small_bare_one_is_doubted(result):
     assert set(hisadask.gas_properties(catalog, distance="2.5kpc")["distance"]) == {2500}
     with pytest.warns(hisadask.HisaWarning, match="if kpc is meant"):
         hisadask.gas_properties(catalog, distance=2.5)
+
+
+def test_an_error_that_is_not_the_distances_is_not_taken_for_it():
+    catalog, listed = Table({"name": ["a"]}), {"name": ["a"], "distance_kpc": [2]}
+    with pytest.raises(hisadask.HisaError, match="is in %"):
+        distances_of(catalog, Table(listed | {"error (%)": [10]}))
+    stray = {"name": ["a"], "parallax_mas": [0.5], "error": [0.02], "distance_kpc": [2]}
+    for table, words in ((listed | {"distance_error": [-999]}, "below 0"), (stray, "is not read")):
+        with pytest.warns(hisadask.HisaWarning, match=words):
+            assert np.isnan(distances_of(catalog, Table(table))["distance_error"][0])
+    assert distances_of(catalog, Table(listed | {"error": [0.1]}))["distance_error"][0] == 100

@@ -137,3 +137,11 @@ def test_masked_co_follows_each_sight_line_and_gives_molecules(tmp_path):
 def test_swapped_arguments_are_named(result, model_file):
     with pytest.raises(HisaError, match="the result comes first"):
         hisadask.match(model_file, result.encoding["source"])
+
+
+def test_the_integral_of_broad_co_takes_in_its_wings(tmp_path):
+    result = cold_gas.search(tmp_path, cube_of(Layer(disk(4))))
+    velocity = (np.arange(48)[:, None, None] - 24) * 0.82446
+    co = 5 * 0.5 ** ((velocity / 4) ** 2) * disk(7) + np.random.default_rng(0).normal(0, 0.3, cold_gas.SHAPE)
+    path = write_fits(tmp_path / "co.fits", np.float32(co), CDELT3=0.82446, RESTFRQ=CO_HZ)
+    assert hisadask.match(result, path, select={"min_voxels": 500})["integral"][0] == pytest.approx(42.6, rel=0.05)

@@ -66,3 +66,18 @@ def test_the_verdicts_choose_the_distances(probed, tmp_path):
         gas = hisadask.gas_properties(rows, distance=tmp_path / "edited.ecsv")
         assert gas["distance"][0] == pytest.approx(expected, nan_ok=True)
     assert gas["distance_flag"][0] == "near or far is undecided"
+
+
+def test_a_near_cloud_is_never_far_for_a_wide_circle_or_a_wrong_velocity(probed):
+    places = {"glon": [30.1] * 4, "glat": [-0.1] * 4, "velocity": [50, 51.3, 51.7, 52], "radius_arcmin": [7, 3, 3, 3]}
+    assert "far" not in hisadask.probe(probed[0], places)["verdict"]
+
+
+def test_a_probes_table_keeps_its_curve_as_csv_and_a_users_own_distances_win(probed, tmp_path):
+    rows = cold_gas.largest(probed[0].hisa.select(region=(30.05, 30.15, -0.15, -0.05)))
+    probes = Table.read(probed[1] / "gas_probes.ecsv")
+    probes.write(tmp_path / "probes.csv")
+    distance = hisadask.gas_properties(rows, distance=tmp_path / "probes.csv")["distance"][0]
+    assert distance == pytest.approx(probes["distance"][0], rel=0.01)
+    (tmp_path / "own.csv").write_text(f"name,l,b,vlsr,distance_kpc,KDA\n{rows['name'][0]},30.1,-0.1,50,1.5,near\n")
+    assert hisadask.gas_properties(rows, distance=tmp_path / "own.csv")["distance"][0] == 1500

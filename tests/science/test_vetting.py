@@ -5,6 +5,7 @@ from astropy.table import Table
 
 import hisadask
 from hisadask import HisaError, HisaWarning
+from hisadask.science.vetting import Mark, save_mark
 from tests.helpers import invoke, run_here
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -64,3 +65,12 @@ def test_labels_may_be_a_list_or_a_file(result, tmp_path):
     rows.write(tmp_path / "rows.ecsv")
     for given in ("{},{}".format(*rows["label"]), str(tmp_path / "names.txt"), tmp_path / "rows.ecsv"):
         assert result.hisa.select(labels=[given]).hisa.catalog()["label"].tolist() == rows["label"].tolist()
+
+
+def test_a_users_own_columns_are_copied_aside_before_a_mark_is_saved(tmp_path):
+    path, text = tmp_path / "marks.csv", "name,verdict,checked_by\n# first night\na,good,AB\n"
+    path.write_text(text)
+    for name in "bc":
+        marks = save_mark(str(path), Mark(name, "artefact", glon=30.123456789))
+    assert [mark.name for mark in marks] == ["a", "b", "c"]
+    assert [copy.read_text() for copy in tmp_path.glob("*.bak")] == [text]
