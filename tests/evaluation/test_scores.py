@@ -51,9 +51,14 @@ def test_smoothing_has_the_papers_widths(name, place, fwhm):
     ).item() == pytest.approx(0.5, rel=1e-4)
 
 
-@pytest.mark.parametrize(("kind", "rule"), [("paper", "converged"), ("cgps", "measured")])
+MORE_FLECKS = pytest.mark.xfail(strict=True, reason="with the default stop f_true_deep is 0.96 (docs/method.md)")
+
+
+@pytest.mark.parametrize(
+    ("kind", "rule"),
+    [("paper", "converged"), ("cgps", "measured"), pytest.param("cgps", "converged", marks=MORE_FLECKS)],
+)
 def test_strong_clouds_are_recovered_on_fresh_models(tmp_path, kind, rule):
-    """On ``cgps`` models the default, converged, falls short of this f_true_deep: it has 0.96 (docs/method.md)."""
     sums, config = [], {"rating.source": "none", "spectral.noise_rule": rule}
     for seed in (3000, 3001):  # whole models as validation uses them; no parameter or table was set on these
         path = hisadask.write_model(tmp_path / f"{seed}.fits", hisadask.Model(seed).of_kind(kind))
