@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
+from hisadask.deep.provenance import network_of
 from hisadask.export.fits_writer import printable, write_image
 from hisadask.reading.grid import Grid
 from hisadask.science.parts import longitude_velocity_of, slabs_of
@@ -24,6 +25,8 @@ def provenance(data: xr.Dataset) -> fits.Header:
     if "input_fingerprint" in data.attrs:
         header["INSHA256"] = data.attrs["input_fingerprint"]
     summary = json.loads(data.attrs["summary"])
+    if network := network_of(summary):
+        header["NETWORK"] = network, "Digest of the weights that found or rated it"
     lines = [f"{key} = {value}" for key, value in config_of(data).flat().items()]
     lines += (
         [f"Selection: {selection_in_words(json.loads(data.attrs['selection']))}"] if "selection" in data.attrs else []

@@ -89,6 +89,7 @@ def notes_of(table: Table) -> list[str]:
     meta = table.meta
     method = "its network" if meta.get("method") == "deep" else "the method of Gibson et al. (2005)"
     notes = [f"Found by hisadask {meta.get('hisadask_version', '')} with {method}."]
+    notes += [f"Network: {meta['network']}."] if "network" in meta else []
     notes += [f"Changed parameters: {', '.join(meta['parameters'])}."] if meta.get("parameters") else []
     notes.append(
         f"Selection: {selection_in_words(meta.get('selection', []))}. Velocity frame: {meta.get('velocity_frame')}."

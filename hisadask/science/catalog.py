@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from astropy.table import Column, Table
 
+from hisadask.deep.provenance import network_of
 from hisadask.errors import HisaWarning
 from hisadask.features import flags
 from hisadask.features.catalog import PIXEL_COLUMNS, added_columns_last, names
@@ -38,6 +39,8 @@ def catalog_of(data: xr.Dataset, min_voxels: int | None = None) -> Table:
     if "selection" in data.attrs:
         table.meta["selection"] = json.loads(data.attrs["selection"])
     table.meta["parameters"] = stored.config_of(data).changes()
+    if network := network_of(json.loads(data.attrs["summary"])):
+        table.meta["network"] = network
     if resolution_kms := stored.resolution_kms(data):
         table.meta["resolution_kms"] = resolution_kms
     usual = 1 if "selection" in data.attrs else stored.config_of(data).catalog.min_voxels

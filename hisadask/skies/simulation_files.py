@@ -14,7 +14,17 @@ from astropy import constants, units
 
 from hisadask.errors import HisaError
 from hisadask.sampling import Sampling
-from hisadask.skies.fluid import MOST_BOXES_IN_ARM, Arms, Placed, Stack, cells_seen, mean_peak_k, stack_arms, views_of
+from hisadask.skies.fluid import (
+    MOST_BOXES_IN_ARM,
+    WIDEST_KMS,
+    Arms,
+    Placed,
+    Stack,
+    cells_seen,
+    mean_peak_k,
+    stack_arms,
+    views_of,
+)
 from hisadask.skies.simulation import Box
 
 UNITS = {"density": "cm-3", "velocity": "km/s", "temperature": "K", "cell_size": "pc", "distance": "pc"}
@@ -23,6 +33,7 @@ MASS_PER_ATOM = 1.4 * constants.m_p
 BRIGHT_ENOUGH = 0.7
 """A box whose own mean spectrum reaches this share of the model's peak is seen once, as it is."""
 MOST_PARTS, MOST_BYTES = 32, 1e9
+MOST_LOST, MOST_COLUMN_CM2 = 0.01, 1e23
 
 
 def read_box(path: str) -> tuple[Box, float | None]:
@@ -43,8 +54,15 @@ def read_box(path: str) -> tuple[Box, float | None]:
         if values[name].size != 1 or values[name].item() <= 0:
             raise HisaError(f"{path}: {name} must be one number above 0")
 
-    velocity = velocity.reshape(-1, *density.shape)
+    velocity = -velocity.reshape(-1, *density.shape)  # a model's channels run from high velocity to low
     velocity -= ((velocity * density).sum(axis=(1, 2, 3)) / density.sum())[:, None, None, None]
+    if (lost := density[abs(velocity[0]) > WIDEST_KMS].sum() / density.sum()) > MOST_LOST:
+        raise HisaError(
+            f"{path}: {lost:.0%} of its gas moves at over {WIDEST_KMS:g} km/s from the mean, and would be left out; "
+            "check the unit of velocity"
+        )
+    if (column := density.sum(axis=0).mean() * values["cell_size"].item() * units.pc.to("cm")) > MOST_COLUMN_CM2:
+        raise HisaError(f"{path}: its mean column is {column:.1g} cm-2; check the units of density and cell_size")
     box = Box(density, velocity, temperature, values["cell_size"].item())
     return box, values["distance"].item() if "distance" in values else None
 
@@ -82,17 +100,18 @@ def _in_our_unit(path: str, name: str, held: Mapping[str, Any]) -> np.ndarray:
         raise HisaError(f"{path}: {name} has no unit; add a text {name}_unit, such as {UNITS[name]!r}")
     stated = np.ravel(held[f"{name}_unit"])[0]
     stated = stated.decode(errors="replace") if isinstance(stated, bytes) else str(stated)
-    try:
-        unit = units.Unit(stated.strip())
-        if name == "density" and unit.is_equivalent("g/cm3"):
-            unit = units.Unit(unit / MASS_PER_ATOM)
-        factor = unit.to(UNITS[name])
-    except ValueError:
-        raise HisaError(f"{path}: {stated!r} is no unit of {name}; write it like {UNITS[name]!r}") from None
     values = np.asarray(held[name])
     if values.dtype.kind not in "fiu" or not values.size or not np.isfinite(values).all():
         raise HisaError(f"{path}: {name} must hold only finite numbers")
-    return values.astype(float) * factor
+    try:
+        values, unit = values.astype(float), units.Unit(stated.strip())
+        if isinstance(unit, units.FunctionUnitBase):  # such as dex(K)
+            values, unit = unit.to_physical(values), unit.physical_unit
+        if name == "density" and unit.is_equivalent("g/cm3"):
+            unit = units.Unit(unit / MASS_PER_ATOM)
+        return np.asarray(values * unit.to(UNITS[name]))
+    except ValueError:
+        raise HisaError(f"{path}: {stated!r} is no unit of {name}; write it like {UNITS[name]!r}") from None
 
 
 def _read_arrays(path: str) -> dict[str, Any]:

@@ -61,6 +61,11 @@ def jobs_of(stores: Iterable[str]) -> list[Job]:
     return jobs
 
 
+def network_in(job: Job) -> str | None:
+    """The network that a finished mosaic came from."""
+    return network_of(json.loads((sealed_attributes(job.output.store) or {})["summary"]))
+
+
 def unlike_parameters(jobs: Sequence[Job]) -> list[str]:
     """A warning if the mosaics were not all searched alike."""
     first, warnings = jobs[0].config.flat(), list[str]()

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
+from hisadask.deep.provenance import check_one_network
 from hisadask.errors import HisaError
 from hisadask.patches.maps import tiles_of
 from hisadask.patches.mosaics import Mosaics
@@ -61,6 +62,8 @@ class Survey:
                 raise Damaged(f"{job.output.store}: {fault}; run its cube again, or leave it out with --only-these")
         names = [job.output.stem for job in kept] + [plan.cube.notes.name for plan in batch.plans]
         check_frames(names, [job.grid for job in kept] + [plan.cube.grid for plan in batch.plans])
+        networks = {plan.output.stem: plan.network(batch.states[plan.output.stem]) for plan in batch.plans}
+        check_one_network({job.output.stem: members.network_in(job) for job in kept} | networks)
         methods = {job.config.method for job in kept} | {plan.options.config.method for plan in batch.plans}
         if len(methods) > 1:
             raise HisaError(
@@ -127,6 +130,7 @@ def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]
         counts, flags = outcome.value
         summary = counts | listed | {"warnings": _warnings(survey, jobs, grid), "task_seconds": busy + outcome.seconds}
         summary |= {"sampling": asdict(jobs[0].sampling), TIES_KEY: True}
+        summary["network"] = next(filter(None, map(members.network_in, jobs)), None)
         attributes = {
             "name": files.name_of(output.folder),
             "identity": survey.identity(),

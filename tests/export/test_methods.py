@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from astropy.io import fits
 
 import hisadask
 from hisadask import Rotation
@@ -23,5 +24,8 @@ def test_the_paragraph_states_the_tables_own_numbers_and_every_citation_has_its_
         r"T\_s (K) = 35",
     ):
         assert words in text
+    network = result.hisa.summary["network"]
+    assert network in (tmp_path / "small_catalog.mrt").read_text()
+    assert fits.getheader(tmp_path / "small_catalog.fits", 1)["NETWORK"] == network
     entries = re.findall(r"@article\{(\w+),", (tmp_path / "small_references.bib").read_text())
     assert set(re.findall(r"\\citet\{(\w+)\}", text)) == set(entries) == {"Gibson2005", "Gibson2000", "Reid2019"}

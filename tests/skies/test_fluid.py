@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+import hisadask
 from hisadask import HisaError, Model, write_model
 from hisadask.skies.hydrodynamics import sweep
 from hisadask.skies.simulation import Run, simulate
@@ -60,6 +61,15 @@ def test_a_users_cloud_absorbs_as_theory_says_and_only_from_the_near_side(tmp_pa
     assert not far.delta_t.any()
 
 
+def test_a_receding_cloud_has_the_higher_velocity_and_logarithms_are_undone(tmp_path):
+    gas = cloud_before_warm_gas()
+    gas["velocity"][0] += 3
+    np.savez(tmp_path / "box.npz", **gas | {"temperature": np.log10(gas["temperature"]), "temperature_unit": "dex(K)"})
+    cube = hisadask.open_cube(write_model(tmp_path / "box.fits", model_of(tmp_path / "box.npz"))).compute()
+    emission, dip = cube[:, 2, 2], cube[:, 2, 2] - cube[:, 36, 36]
+    assert float(dip.idxmax() - emission.idxmax()) == pytest.approx(3, abs=0.9) and float(dip.max()) > 35
+
+
 def test_hdf5_in_other_units_gives_the_same_sky_and_a_faint_box_is_stacked(tmp_path):
     gas = cloud_before_warm_gas()
     gas["density"] /= 10
@@ -90,6 +100,8 @@ def test_hdf5_in_other_units_gives_the_same_sky_and_a_faint_box_is_stacked(tmp_p
         ({"temperature": np.zeros((8, 24, 24))}, "above 0"),
         ({"density": np.full((8, 24, 24), np.nan)}, "finite"),
         ({"cell_size_unit": "cm"}, "too faint"),
+        ({"density_unit": "g/cm3"}, "mean column"),
+        ({"velocity": np.linspace(-900, 900, 8 * 24 * 24).reshape(8, 24, 24)}, "unit of velocity"),
     ],
 )
 def test_a_bad_box_is_refused_by_its_cause(tmp_path, change, message):
