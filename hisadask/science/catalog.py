@@ -76,30 +76,34 @@ def _measured_again(data: xr.Dataset, known: Table | None) -> Table:
     if known is None:
         return table
     is_part = (parents[0] == table["label"]) & (parents[1] == table["label"]) & np.isin(table["label"], known["label"])
-    _warn_of_empty_labels(data, np.union1d(table["label"], known["label"]))
-    return _beside_known(table, known, np.asarray(is_part))
+    _warn_of_empty_labels(data, np.union1d(table["label"], known["label"]), is_relabelled=not is_part.all())
+    # Voxels that went to another label are still there, so a feature that was only split is not cut.
+    is_child = parents[0] == parents[1]
+    left = np.bincount(parents[0][is_child], table["n_voxels"].data[is_child])[table["label"][is_part]]
+    return _beside_known(table, known, np.asarray(is_part), left)
 
 
-def _warn_of_empty_labels(data: xr.Dataset, measured: np.ndarray) -> None:
+def _warn_of_empty_labels(data: xr.Dataset, measured: np.ndarray, is_relabelled: bool) -> None:
     import dask.array
 
     label, delta_t = (dask.array.asarray(data[name].data) for name in ("label", "delta_t"))
-    (idle,) = computed("check_labels", dask.array.unique(label[(label > 0) & ~(delta_t < 0)]))
+    (idle,) = computed("check_labels", dask.array.unique(label[(label > 0) & (is_relabelled | ~(delta_t < 0))]))
     if len(empty := np.setdiff1d(idle, measured)):
         warnings.warn(
-            f"{len(empty)} labels, such as {empty[0]:.0f}, have no row: none of their voxels has a delta_t below 0.",
+            f"{len(empty)} labels, such as {empty[0]:.0f}, have no row: none of their voxels has a delta_t below 0 "
+            "on a sight line without bright continuum.",
             HisaWarning,
             stacklevel=5,
         )
 
 
-def _beside_known(table: Table, known: Table, is_part: np.ndarray) -> Table:
+def _beside_known(table: Table, known: Table, is_part: np.ndarray, voxels_left: np.ndarray) -> Table:
     """Parts of known features keep their names, and those that have not changed keep their whole rows."""
     parts, before = np.flatnonzero(is_part), known[np.searchsorted(known["label"], table["label"][is_part])]
     is_same = np.ones(len(parts), bool)
     for name in SAME_IF_ALIKE:
         is_same &= np.isclose(table[name].data[parts], before[name].data, rtol=1e-5, equal_nan=True)
-    is_cut = table["n_voxels"].data[parts] < before["n_voxels"].data
+    is_cut = voxels_left < before["n_voxels"].data
 
     kept = [name for name in known.colnames if name in table.colnames and name not in ("name", "flags")]
     if "size" not in known.colnames:  # an earlier release measured its lines otherwise

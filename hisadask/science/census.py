@@ -1,5 +1,6 @@
 """How common HISA is, against longitude, latitude and velocity."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 from astropy.table import Table, vstack
 
+from hisadask.errors import HisaWarning
 from hisadask.patches.computing import on_patches
 from hisadask.patches.maps import on_tile
 from hisadask.patches.placement import Region, nearest_channels
@@ -49,6 +51,12 @@ def census_of(data: xr.Dataset) -> Table:
     The region and the velocities of a selection act on voxels here, so a feature counts as far as it lies inside.
     """
     grid, bounds = Grid.of_dataset(data), Bounds.of(data)
+    if any(bounds) and stored.unbounded(data) is data:
+        message = (
+            "This Dataset was changed after its region or velocities were selected, so the census lacks the features "
+            "that are centred outside them, and is too low. Select by those last."
+        )
+        warnings.warn(message, HisaWarning, stacklevel=3)
     view = replace(stored.view_of(stored.unbounded(data)), grid=grid)
     is_counted = np.zeros(grid.sky.shape, bool)
     by_sight_line = Counts(*np.zeros((2, *grid.sky.shape), np.uint16))

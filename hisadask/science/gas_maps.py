@@ -19,6 +19,7 @@ from hisadask.patches.maps import gathered, tiles_of
 from hisadask.patches.placement import Region
 from hisadask.patches.view import Patch, View
 from hisadask.science import stored
+from hisadask.science.catalog import catalog_of
 from hisadask.science.cloud_gas import FROM_THE_MAP, assumptions_of, beam_dilution
 from hisadask.science.gas import CMB_K
 from hisadask.science.saturation import tau_at
@@ -49,10 +50,7 @@ class Solved(NamedTuple):
 def gas_maps(data: xr.Dataset, gas: Table) -> xr.Dataset:
     """``optical_depth``, the greatest along each sight line, and ``column_density``. A row without gas adds 0."""
     solved = _solved(gas)
-    if gas.meta.get("clouds") != data.attrs.get("clouds"):
-        raise HisaError(
-            "gas maps: the table and the Dataset are not split into the same clouds, so their labels differ"
-        )
+    _check_labels(data, gas)
     view = stored.view_of(data).only(solved.label)
     node, maps = shared(view), data[[]]
     tasks = [
@@ -77,6 +75,19 @@ def distribution(maps: xr.Dataset) -> Table:
             (name, 10 ** (step / 10), 10 ** ((step + 1) / 10), count) for step, count in zip(steps, counts, strict=True)
         ]
     return Table(rows=rows or None, names=("quantity", "low", "high", "sight_lines"), dtype=(str, float, float, int))
+
+
+def _check_labels(data: xr.Dataset, gas: Table) -> None:
+    """A slice may have cut the rows, but they must be the same ones."""
+    if gas.meta.get("clouds") != data.attrs.get("clouds"):
+        raise HisaError(
+            "gas maps: the table and the Dataset are not split into the same clouds, so their labels differ"
+        )
+    own = catalog_of(data, 1)
+    _, ours, theirs = np.intersect1d(own["label"], gas["label"], return_indices=True)
+    for name in {"name", "n_voxels" if stored.is_intact(data) else "name"} & set(gas.colnames):
+        if (own[name].data[ours] != gas[name].data[theirs]).any():
+            raise HisaError("gas maps: the table's labels are those of another result, or of another labelling")
 
 
 def _solved(gas: Table) -> Solved:

@@ -52,3 +52,19 @@ def test_the_work_goes_to_the_client_that_is_given(result, client, tmp_path):
     assert {"find_basins", "count_voxels"} <= {str(task["key"]).partition("-")[0] for task in stream.data}
     here = hisadask.census(result, clouds=True, select={"min_voxels": 100})
     assert table["hisa_voxels"].tolist() == here["hisa_voxels"].tolist()
+
+
+def test_a_feature_that_is_split_by_hand_is_not_cut_and_its_gas_suits_no_other_labels(result):
+    rows = result.hisa.catalog()
+    rows = rows[~rows["touches_edge"]]
+    row, label = rows[np.argmax(rows["n_voxels"])], result.label
+    split = result.assign(label=label.where((label != row["label"]) | (result.glat < row["glat"]), 9999))
+    assert not split.hisa.row(int(row["label"]))["touches_edge"]
+    with pytest.raises(hisadask.HisaError, match="another labelling"):
+        result.hisa.gas_maps(hisadask.gas_properties(split.hisa.catalog(), t_spin=40))
+
+
+def test_a_census_warns_if_its_region_was_not_selected_last(result):
+    chosen = result.hisa.select(region=(120.7, 120.9, -0.1, 0.1))
+    with pytest.warns(hisadask.HisaWarning, match="Select by those last"):
+        chosen.compute().hisa.census()
