@@ -80,9 +80,7 @@ def distribution(maps: xr.Dataset) -> Table:
 def _check_labels(data: xr.Dataset, gas: Table) -> None:
     """A slice may have cut the rows, but they must be the same ones."""
     if gas.meta.get("clouds") != data.attrs.get("clouds"):
-        raise HisaError(
-            "gas maps: the table and the Dataset are not split into the same clouds, so their labels differ"
-        )
+        raise HisaError("gas maps: the table and the Dataset are not split into the same clouds")
     own = catalog_of(data, 1)
     _, ours, theirs = np.intersect1d(own["label"], gas["label"], return_indices=True)
     for name in {"name", "n_voxels" if stored.is_intact(data) else "name"} & set(gas.colnames):
