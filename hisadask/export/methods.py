@@ -11,7 +11,6 @@ from astropy.table import Table
 
 from hisadask.export.published import latex_text
 from hisadask.reading.grid import Grid
-from hisadask.science.cloud_gas import assumptions_of
 from hisadask.science.selection import selection_in_words
 from hisadask.science.stored import config_of
 from hisadask.store import files
@@ -36,6 +35,7 @@ REFERENCES = {
     ),
 }
 """By key: authors, title, and the journal with its volume and page."""
+KELVIN, PC, KMS, PRESSURE = r"\,K", r"\,pc", r"\,km\,s$^{-1}$", r"\,K\,cm$^{-3}$"
 NAMED = {"Brand and Blitz 1993": "Brand1993", "Reid et al. 2019": "Reid2019"}
 
 
@@ -114,9 +114,11 @@ def _the_rows(table: Table) -> str:
     text += f", which we split into clouds at their saddles ({table.meta['clouds']})." if kind == "clouds" else "."
     text += f" Our selection ({selection_in_words(table.meta.get('selection', []))}) has {len(table):,} {kind}."
     if len(table) and np.isfinite(p_real).all():
+        false = f"about {np.sum(1 - p_real):,.1f}" if np.sum(1 - p_real) >= 0.1 else "fewer than 0.1"
+        rater = "a neural network's ratings, which" if "network" in table.meta else "ratings that"
         text += (
-            f" By ratings that were calibrated on model skies, about {np.sum(1 - p_real):,.1f} of them "
-            f"({np.mean(1 - p_real):.1%}) are expected to be false."
+            f" By {rater} were calibrated on model skies, {false} of them ({np.mean(1 - p_real):.1%}) are "
+            "expected to be false."
         )
     elif len(table):
         text += " Not all are rated, so the false share is unknown."
@@ -126,7 +128,22 @@ def _the_rows(table: Table) -> str:
 def _the_gas(table: Table) -> str:
     if "gas_p" not in table.meta:
         return ""
-    text = latex_text(assumptions_of(table.meta))
+    given = {key.removeprefix("gas_"): latex_text(str(value)) for key, value in table.meta.items()}
+    distances = f"Distances are {given['distances']}. " if "distances" in given else ""
     for words, key in NAMED.items():
-        text = text.replace(words, rf"\citet{{{key}}}")
-    return rf"The gas follows from the radiative transfer of \citet{{Gibson2000}}, under these assumptions. {text}"
+        distances = distances.replace(words, rf"\citet{{{key}}}")
+
+    def stated(key: str, unit: str = "") -> str:
+        """A number with its unit; or the words that stand for one, such as ``by row``."""
+        return f"of {given[key]}{unit}" if given[key][:1].isdigit() else f"({given[key]})"
+
+    if given.get("t_spin", "None") != "None":
+        closing = f"a spin temperature $T_s$ {stated('t_spin', KELVIN)}"
+    else:
+        closing = f"a pressure $P/k$ {stated('pressure', PRESSURE)}, a path length {stated('path_length_pc', PC)}"
+    return (
+        rf"{distances}The gas follows from the radiative transfer of \citet{{Gibson2000}}. We assumed {closing}, a share "
+        f"$p$ {stated('p')} of the emission behind the gas, an atomic fraction $f_n$ {stated('f_n')}, a continuum "
+        f"behind it {stated('t_c', KELVIN)}, and a spectral response {stated('resolution_kms', KMS)}. "
+        + given["note"].replace(r"T\_s", "$T_s$").replace(r"f\_n", "$f_n$")
+    )

@@ -32,6 +32,8 @@ FORMER_DEFAULTS = {f"spectral.{key}": getattr(Config().spectral, key) for key in
 """Those of stores that were written before the noise was measured."""
 FORMER_SEARCH = {key: UNNAMED_BEFORE[key] for key in ("spectral.noise_rule", "spectral.search_channel_kms")}
 """The defaults of stores that were written before narrow channels were averaged."""
+READ_BY_BOTH = ("spectral.continuum_", "spectral.noise_rule", "spectral.noise_fwhm", *FORMER_DEFAULTS)
+"""The deep method drops sight lines of continuum absorption by the spectral search's test."""
 
 
 @dataclass(frozen=True)
@@ -196,8 +198,9 @@ def understand(request: Request, config: Config) -> tuple[Cube, dict[str, Compan
 
 def _idle_settings(config: Config) -> list[str]:
     """A warning if parameters were changed that only the other method reads."""
-    other, section = ("paper", "spatial.") if config.method == "deep" else ("deep", "deep.")
-    idle = [change.partition(" ")[0] for change in config.changes() if change.startswith(section)]
+    other, sections = ("paper", ("spectral.", "spatial.")) if config.method == "deep" else ("deep", ("deep.",))
+    idle = [change.partition(" ")[0] for change in config.changes() if change.startswith(sections)]
+    idle = [key for key in idle if not key.startswith(READ_BY_BOTH)]
     return [f"{', '.join(idle)} has no effect, as it is a parameter of --method {other}."] * bool(idle)
 
 

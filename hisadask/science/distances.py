@@ -25,7 +25,7 @@ PERSEUS_GLON, PERSEUS_KMS = (90.0, 165.0), (-65.0, -25.0)
 """Here streaming makes kinematic distances up to about twice the true ones. Beyond l = 145 the velocities shrink."""
 OUTLYING_SIGMAS, MOST_ERROR_SHARE = 2.0, 0.5
 """A velocity may lie so many times the streaming off the curve; and a greater error leaves a distance in doubt."""
-LEAST_BARE_PC = 30.0
+LEAST_BARE_PC, LIKELY_PC = 30.0, (1.0, 100e3)
 SIDES, UNDECIDED = ("near", "far"), "undecided"
 ASYMMETRIC = ("distance_error_minus", "distance_error_plus")
 VERDICT = Wanted("verdict", ("side", "kda"))
@@ -247,6 +247,8 @@ def _pc(given: Any) -> Any:
 def _given(distance: np.ndarray, error: np.ndarray, how: str) -> Table:
     if (distance <= 0).any() or np.isinf(distance).any():
         raise HisaError("gas properties: the distance must be above 0")
+    if len(odd := distance[(distance < LIKELY_PC[0]) | (distance > LIKELY_PC[1])]):
+        warnings.warn(f"A distance of {odd[0]:g} pc is not Galactic; is its unit right?", HisaWarning, stacklevel=4)
     return _table(_Distances(distance, error, error, np.where(np.isnan(distance), "not given", "ok")), how)
 
 

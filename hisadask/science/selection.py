@@ -48,8 +48,8 @@ def select(
     history = json.dumps([*json.loads(data.attrs.get("selection", "[]")), limits])
     chosen = catalog[_passes(catalog, limits)]
     box = _box(data, chosen, limits)
-    if len(catalog) and not len(chosen):
-        lost = f"none of the {len(catalog):,} {vetting.kind_of(data)}s"
+    if not len(chosen) and (rows_before := len(catalog) or len(catalog_of(data, 1))):
+        lost = f"none of the {rows_before:,} {vetting.kind_of(data)}s"
         warnings.warn(f"The selection keeps {lost}: {selection_in_words([limits])}.", HisaWarning, stacklevel=3)
     part = _with_only(data, chosen, box).assign_attrs(selection=history)
 

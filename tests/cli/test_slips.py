@@ -68,3 +68,10 @@ def test_a_connection_that_is_dropped_at_the_end_is_not_printed(caplog):
     del futures
     gc.collect()
     assert "a true fault" in caplog.text and "dropped" not in caplog.text
+
+
+def test_an_empty_selection_and_an_absurd_distance_get_a_warning(result):
+    with pytest.warns(hisadask.HisaWarning, match="keeps none"):
+        result.hisa.select(min_voxels=10**7)
+    with pytest.warns(hisadask.HisaWarning, match="not Galactic"):
+        hisadask.gas_properties(result.hisa.catalog(), distance="2500 kpc")

@@ -20,8 +20,8 @@ def test_the_paragraph_states_the_tables_own_numbers_and_every_citation_has_its_
         f"hisadask {hisadask.__version__}",
         r"at least 70\,K",
         rf"(p\_real of at least 0.5) has {len(p_real)} features",
-        f"about {np.sum(1 - p_real):.1f} of them",
-        r"T\_s (K) = 35",
+        f"of them ({100 * np.mean(1 - p_real):.1f}",
+        r"$T_s$ of 35\,K",
     ):
         assert words in text
     network = result.hisa.summary["network"]
