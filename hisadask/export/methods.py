@@ -142,8 +142,8 @@ def _the_gas(table: Table) -> str:
     else:
         closing = f"a pressure $P/k$ {stated('pressure', PRESSURE)}, a path length {stated('path_length_pc', PC)}"
     return (
-        rf"{distances}The gas follows from the radiative transfer of \citet{{Gibson2000}}. We assumed {closing}, a share "
-        f"$p$ {stated('p')} of the emission behind the gas, an atomic fraction $f_n$ {stated('f_n')}, a continuum "
-        f"behind it {stated('t_c', KELVIN)}, and a spectral response {stated('resolution_kms', KMS)}. "
+        rf"{distances}The gas follows from the radiative transfer of \citet{{Gibson2000}}. We assumed {closing}, "
+        f"a share $p$ {stated('p')} of the emission behind the gas, an atomic fraction $f_n$ {stated('f_n')}, "
+        f"a continuum behind it {stated('t_c', KELVIN)}, and a spectral response {stated('resolution_kms', KMS)}. "
         + given["note"].replace(r"T\_s", "$T_s$").replace(r"f\_n", "$f_n$")
     )
