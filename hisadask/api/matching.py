@@ -10,6 +10,7 @@ from typing import Any
 
 import xarray as xr
 from astropy.table import Table
+from distributed import Client
 
 from hisadask.api.opening import open_one
 from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
@@ -42,7 +43,7 @@ def match(
     config: ConfigLike = None,
     overwrite: bool = False,
     clouds: CloudsLike = False,
-    client: Any = None,
+    client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
     progress: bool = True,
@@ -125,7 +126,7 @@ def compare(
     select: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     clouds: CloudsLike = False,
-    client: Any = None,
+    client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
     progress: bool = True,

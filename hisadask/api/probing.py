@@ -1,11 +1,13 @@
 """Probing a list of places for self-absorption."""
 
 import warnings
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from astropy.table import Table
+from distributed import Client
 
 from hisadask.api.opening import open_one
 from hisadask.api.options import ResultLike
@@ -22,12 +24,12 @@ from hisadask.version import __version__
 
 def probe(
     result: ResultLike,
-    table: Any,
+    table: files.Location | Table | Mapping[str, Any],
     output: files.Location | None = None,
     *,
     rotation: Rotation | None = None,
     overwrite: bool = False,
-    client: Any = None,
+    client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
     progress: bool = True,

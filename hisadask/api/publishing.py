@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from astropy.table import Column, Table
+from distributed import Client
 
 from hisadask.api.opening import open_all, open_one
 from hisadask.api.options import ResultLike
@@ -42,7 +43,7 @@ def export(
     gas: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     clouds: CloudsLike = False,
-    client: Any = None,
+    client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
     progress: bool = True,
@@ -101,7 +102,7 @@ def census(
     gas: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     clouds: CloudsLike = False,
-    client: Any = None,
+    client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
     progress: bool = True,
@@ -149,7 +150,7 @@ def report(
     select: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     clouds: CloudsLike = False,
-    client: Any = None,
+    client: Client | None = None,
     workers: int | None = None,
     cluster: files.Location | None = None,
     progress: bool = True,

@@ -243,10 +243,10 @@ def probe(
 ) -> None:
     """Measure the absorption at a list of clouds, and say which are near and which far."""
     from hisadask.api import probing
-    from hisadask.api.execution import Compute
 
-    curve, compute = s.rotation_of(["reid-2019", *(rotation or ())]), Compute.of(workers, scheduler, cluster)
-    table = probing.probe(store, positions, output, rotation=curve, overwrite=overwrite, client=compute)
+    curve = s.rotation_of(["reid-2019", *(rotation or ())])
+    client = s.common(False, None, workers, scheduler, cluster)["client"]
+    table = probing.probe(store, positions, output, rotation=curve, overwrite=overwrite, client=client)
     for (verdict, reason), count in Counter(table.iterrows("verdict", "reason")).most_common():
         say(f"{count:6,} {verdict}: {reason}")
     say(f"The table and the sheets of spectra are in {output}.")

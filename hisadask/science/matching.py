@@ -211,7 +211,9 @@ def _measure(sums: Partial, offset_kms: np.ndarray, half_kms: np.ndarray, criter
     bright = np.where(inside >= peak[..., None] / 2, inside, 0)
     with np.errstate(invalid="ignore", divide="ignore"):
         noise = _noise_of_means(sums, spectra)
-        whole = _with_wings(window, spectra > np.maximum(WING_SIGMAS * noise, WING_SHARE * peak)[..., None])
+        least = np.maximum(WING_SIGMAS * noise, WING_SHARE * peak)
+        is_wing = (spectra > least[..., None]) & (spectra < peak[..., None])  # what is brighter is another line
+        whole = _with_wings(window, is_wing)
         values = {"peak": peak, "integral": np.sum(spectra * whole, axis=2) * step_kms}
         values["significance"] = np.where(total == 0, 0, total / (noise * np.sqrt(variance)))
         matched = covered & (values["significance"] >= criteria.significance)

@@ -77,7 +77,8 @@ def test_a_noisy_rim_is_followed_and_warned_of_until_it_is_masked(control, tmp_p
 
     rms = write_fits(tmp_path / "noise.fits", gain.astype(np.float32), BUNIT=None)
     masked = search(tmp_path / "b", cube, rms=rms)
-    assert not warnings_of(masked) and np.array_equal(masked.searched, gain**-2 >= 0.382)
+    assert np.array_equal(masked.searched, gain**-2 >= 0.382)
+    assert all("(noisy part of the map)" in line for line in masked.hisa.summary["warnings"])  # flecks on what is left
     assert "Give it as --rms" in warnings_of(search(tmp_path / "c", cube, weight=rms))
 
 

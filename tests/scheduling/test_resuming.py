@@ -40,8 +40,8 @@ class Counting(Runner):
         (23, "interpolate_unabsorbed"),
         (28, "spectral_search"),
         (66, "run_network"),
-        (76, "measure"),
-        (79, "write_catalog"),
+        (83, "measure"),
+        (90, "write_catalog"),
     ],
 )
 def test_a_stopped_run_redoes_only_its_unfinished_stage(result, model_file, tmp_path, last, first_redone):
