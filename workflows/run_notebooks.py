@@ -5,6 +5,7 @@ Give notebooks/ itself as OUTPUT to refresh those that ship. A second argument p
 
 import json
 import os
+import re
 import sys
 import time
 from pathlib import Path
@@ -25,6 +26,7 @@ def cleaned(notebook: Any, folder: str) -> str:
         if "live" in cell.metadata.get("tags", ()):
             cell.outputs = []
     text = nbformat.writes(notebook).replace(json.dumps(os.path.realpath(folder) + os.sep)[1:-1], "")
+    text = re.sub(r'[^"\s]*ipykernel_\d+/\d+\.py:\d+: ', "", text)  # a warning names the kernel's own file
     for path in (folder, str(ROOT.resolve()), sys.prefix):
         if json.dumps(path)[1:-1] in text:
             raise SystemExit(f"an output holds the path {path}")
