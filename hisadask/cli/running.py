@@ -152,13 +152,12 @@ def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
 
 
 def _print_plan(batch: Any, compute: Any) -> None:
-    from hisadask.scratch.layout import disk_bytes
     from hisadask.store.files import free_bytes, is_url, readable_size
 
     rows = [["Cube", "Size", "State", "Maps", "Result", "Scratch", "Worker memory"]]
     for plan in batch.plans:
         shape = plan.cube.grid.shape
-        sizes = map(readable_size, (*disk_bytes(shape), plan.worker_bytes(plan.layout())))
+        sizes = map(readable_size, (*plan.disk_bytes(), plan.worker_bytes(plan.layout())))
         rows.append(
             [
                 plan.output.stem,

@@ -85,7 +85,8 @@ def inspect(request: Request, options: Options) -> Inspection:
     if bright and (config.rating.source == "network" or config.method == "deep"):
         outside = beyond_training(Binning(grid.shape, sampling), noise["bright_k"], np.nanmax(whole.level_k), None)
         unrated = unrated or rating.scope_warning(outside, config.method)
-    layout, (result, scratch) = Layout.choose(grid.shape, options.tile, options.slab), disk_bytes(grid.shape)
+    layout = Layout.choose(grid.shape, options.tile, options.slab)
+    result, scratch = disk_bytes(grid.shape, cube.planes.steps() is not None)
     axis, beam, cards = grid.spectral, grid.beam, dict(grid.sky.cards)
     peak = max((each.peak_k for each in facts if each.peak_k is not None), default=None)
 

@@ -78,6 +78,10 @@ class Plan:
         """The memory that a worker thread needs."""
         return layout.worker_bytes(spectral.halo(self.options.config.spectral, self.cube.grid.sampling()))
 
+    def disk_bytes(self) -> tuple[int, int]:
+        """Estimates of the size of the result, and of the scratch data at their largest."""
+        return disk_bytes(self.cube.grid.shape, self.cube.planes.steps() is not None)
+
     def state(self) -> Literal["new", "resume", "revise", "finished"]:
         """What is left to do. Refuses an output that is not ours, or was made from something else."""
         output, sealed = self.output, claimed_attributes(self.output.store)
@@ -252,7 +256,7 @@ def disk_needed(plans: Sequence[Plan], states: Sequence[str], in_flight: int = 1
     results, scratch = 0, []
     for plan, state in zip(plans, states, strict=True):
         if state in ("new", "resume"):
-            result, work = disk_bytes(plan.cube.grid.shape)
+            result, work = plan.disk_bytes()
             results += max(0, result - _size(plan.output.store))
             scratch.append(max(0, work - _size(plan.output.work)))
     return results + sum(sorted(scratch, reverse=True)[:in_flight])

@@ -21,7 +21,8 @@ BYTES_PER_TASK_VOXEL = 40
 BYTES_PER_MAP_PIXEL, NETWORK_BYTES_PER_PIXEL = 60, 3000
 WORKER_BYTES = 400_000_000
 """A worker with its libraries loaded and nothing to do."""
-RESULT_BYTES_PER_VOXEL, SCRATCH_BYTES_PER_VOXEL = 5.5, 4.0
+RESULT_BYTES_PER_VOXEL, SCRATCH_BYTES_PER_VOXEL = 1.5, 4.0
+"""The first is without ``t_obs``."""
 
 
 @dataclass(frozen=True)
@@ -116,9 +117,10 @@ class Layout:
         return WORKER_BYTES + max(column, network, ny * nx * (BYTES_PER_MAP_PIXEL + 12 * self.slab))
 
 
-def disk_bytes(shape: tuple[int, ...]) -> tuple[int, int]:
+def disk_bytes(shape: tuple[int, ...], in_16_bits: bool = False) -> tuple[int, int]:
     """Estimates of the size of the result, and of the scratch data at their largest."""
-    return int(math.prod(shape) * RESULT_BYTES_PER_VOXEL), int(math.prod(shape) * SCRATCH_BYTES_PER_VOXEL)
+    voxels, t_obs_bytes = math.prod(shape), 2 if in_16_bits else 4
+    return int(voxels * (t_obs_bytes + RESULT_BYTES_PER_VOXEL)), int(voxels * SCRATCH_BYTES_PER_VOXEL)
 
 
 def shape_of(region: tuple[slice, ...]) -> tuple[int, ...]:
