@@ -166,15 +166,15 @@ def _stack(
 ) -> CubeNoise:
     """Fill ``total`` and ``cover``, and measure the noise on the way."""
     sampling, step_kms = cube.grid.sampling(), offset_kms[1] - offset_kms[0]
-    entries = _Entries(*(field[np.argsort(entries.velocity, kind="stable")] for field in entries))
+    order = np.argsort(entries.velocity, kind="stable")
+    entries = _Entries(*(field[order] for field in entries))
     total, cover = (sums[name].reshape(-1, len(offset_kms)) for name in ("total", "cover"))
     meter, facts, share = MapMeter(shape[1:], sampling, np.inf), [], sampling.channel_kms / step_kms
     for start in range(0, shape[0], cube.slab_depth):
         maps = planes.read(start, min(shape[0], start + cube.slab_depth))
         for image, velocity in zip(maps, cube.grid.velocity[start:], strict=False):
-            facts.append(
-                meter.add(image if planes.zeros_are_blank else np.where(image == 0, np.nan, image))
-            )  # a mask has no noise
+            noisy = image if planes.zeros_are_blank else np.where(image == 0, np.nan, image)  # a mask has no noise
+            facts.append(meter.add(noisy))
             first, stop = np.searchsorted(entries.velocity, velocity + (offset_kms[-1] + step_kms) * np.array([-1, 1]))
             near = _Entries(*(field[first:stop] for field in entries))
             _add_channel(image.ravel(), velocity, step_kms, share, *near, total, cover)
