@@ -17,6 +17,7 @@ INTEGRAL = {"paper": (1.5, 0.12), "deep": (1.0, 0.22)}
 """The factor on the noise, and the floor as a share, for each method."""
 POSITION, VELOCITY = (0.5, 0.06), (0.8, 0.085)
 """The same as shares of the rms radius and of the line's dispersion."""
+FITTED_VELOCITY_FLOOR = 0.04
 
 
 def errors_of(sums: Partial, lines: Lines, sampling: Sampling, method: str) -> dict[str, np.ndarray]:
@@ -27,13 +28,15 @@ def errors_of(sums: Partial, lines: Lines, sampling: Sampling, method: str) -> d
     factor, floor = INTEGRAL[method]
     radius_arcmin = np.sqrt(sums["area"] / (4 * np.pi))
     dispersion_kms = np.hypot(lines.fwhm / FWHM_PER_SIGMA, sampling.channel_kms / 2)
-    centre_error = np.where(
-        np.isnan(lines.centre_error), VELOCITY[0] * noise_share * dispersion_kms, lines.centre_error
+    velocity_error = np.where(
+        np.isnan(lines.centre_error),
+        np.hypot(VELOCITY[0] * noise_share, VELOCITY[1]) * dispersion_kms,
+        np.hypot(lines.centre_error, FITTED_VELOCITY_FLOOR * dispersion_kms),
     )
     return {
         "integrated_absorption_error": sums["depth_area"] * np.hypot(factor * noise_share, floor),
         "position_error": np.hypot(POSITION[0] * noise_share, POSITION[1]) * radius_arcmin,
-        "velocity_error": np.hypot(centre_error, VELOCITY[1] * dispersion_kms),
+        "velocity_error": velocity_error,
         "line_depth_error": lines.depth_error,
         "line_fwhm_error": lines.fwhm_error,
     }

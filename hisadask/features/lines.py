@@ -27,10 +27,12 @@ LEAST_DILUTION = 0.6
 BASELINE_KMS, BASELINE_RATIO, RIPPLE_KMS, WHITE_SHARE = 5.0, 2.5, 0.8, 0.1
 """The errors of a mean spectrum: a smooth baseline, that many times as strong as ripples, and a little white noise."""
 LEAST_COVER, LEAST_CONTROLS, STEPS = 0.15, 3, 6
-DEPTH_FLOOR, WIDTH_FLOOR, FINDER_ERROR = 0.06, 0.08, 0.35
+DEPTH_FLOOR, WIDTH_FLOOR, FINDER_ERROR = 0.08, 0.08, 0.35
 """Errors as shares: those that the controls cannot show, and that of the finder's depth."""
+OF_DISAGREEMENT = 0.35
+"""This share of the difference between the fit and the finder joins the errors of a depth and a width."""
 UNFITTED_ERROR = 0.35
-MOST_LUCK, LUCK_FROM = 0.25, 0.09
+MOST_LUCK, LUCK_FROM = 0.18, 0.09
 """A cloud is found more often where the emission dips too. That makes up to this share of its measured depth, and half
 of that when the controls scatter by ``LUCK_FROM`` of it, beyond what noise gives."""
 MOST_MISFIT, MOST_OTHERS, MOST_DISAGREEMENT = 0.2, 0.6, 2.2
@@ -54,7 +56,7 @@ class Lines(NamedTuple):
     fwhm: np.ndarray
     fwhm_error: np.ndarray
     centre_error: np.ndarray
-    """NaN with no fit."""
+    """That of the finder's velocity, which includes how far the fit lies from it. NaN with no fit."""
     t_u: np.ndarray
     area: np.ndarray
     fault: np.ndarray
@@ -120,7 +122,8 @@ def measure_lines(sums: Partial, spectra: Spectra, sampling: Sampling, step_kms:
         measured_k = np.where(
             is_blended, finder_k * _scale(dips.measured, dips.own, dips.own), fit.amplitude * deepening
         )
-        agrees = abs(np.log(measured_k / finder_k)) < np.log(MOST_DISAGREEMENT)
+        disagreement = abs(np.log(measured_k / finder_k))
+        agrees = disagreement < np.log(MOST_DISAGREEMENT)
     has_failed = ~(fit.is_settled & agrees & (fit.amplitude > amplitude_error))
     is_impossible = measured_k >= t_u + np.nan_to_num(sums["weighted_continuum"][rows] / weight)
     fault = np.select([is_blended, is_impossible, has_failed], [BLENDED, IMPOSSIBLE, FAILED], SOUND)
@@ -134,10 +137,12 @@ def measure_lines(sums: Partial, spectra: Spectra, sampling: Sampling, step_kms:
     used = agrees & ~is_impossible & np.isin(fault, (SOUND, BLENDED)) & np.isfinite(trust)
     lines.depth[rows[used]] = measured_k[used] ** trust[used] * finder_k[used] ** (1 - trust[used])
     sound, at = fault == SOUND, rows[fault == SOUND]
-    lines.depth_error[at] = lines.depth[at] * share[sound]
-    lines.fwhm[at] = fit.fwhm_kms[sound]
-    lines.fwhm_error[at] = np.hypot(width_error, WIDTH_FLOOR * fit.fwhm_kms)[sound]
-    lines.centre_error[at], lines.t_u[at] = centre_error[sound], t_u[sound]
+    lines.depth_error[at] = lines.depth[at] * np.hypot(share, OF_DISAGREEMENT * disagreement)[sound]
+    unseen_kms = np.hypot(WIDTH_FLOOR * fit.fwhm_kms, OF_DISAGREEMENT * (fit.fwhm_kms - lines.fwhm[rows]))
+    lines.fwhm[at], lines.fwhm_error[at] = fit.fwhm_kms[sound], np.hypot(width_error, unseen_kms)[sound]
+    finder_kms = dips.own[sound] @ sample_velocities(step_kms) / dips.own[sound].sum(axis=1)
+    lines.centre_error[at] = np.hypot(centre_error[sound], fit.centre_kms[sound] - finder_kms)
+    lines.t_u[at] = t_u[sound]
     return lines._replace(depth=-lines.depth)
 
 

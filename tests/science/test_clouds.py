@@ -78,3 +78,11 @@ def test_clouds_and_their_rows_do_not_depend_on_chunks(tmp_path):
         assert other.hisa.catalog()["flags"].tolist() == rows["flags"].tolist()
         for name in ("line_depth", "line_depth_error", "line_fwhm", "velocity_error", "size", "p_real"):
             np.testing.assert_allclose(other.hisa.catalog()[name], rows[name], rtol=1e-3, err_msg=name)
+
+
+def test_the_error_of_a_velocity_covers_a_cloud_of_which_one_side_was_found(tmp_path):
+    result = cold_gas.search(tmp_path, cube_of(Layer(disk(6))))
+    whole = largest(result)[0]
+    side = largest(result.assign(delta_t=result.delta_t.where(result.velocity > -40.5, 0)))[0]
+    assert whole["velocity_error"] < 0.15 and side["velocity"] + 40 > 0.3
+    assert side["velocity_error"] == pytest.approx(side["velocity"] + 40, rel=0.4)
