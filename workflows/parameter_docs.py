@@ -11,8 +11,8 @@ OPENING = """# Parameters
 `make docs` generates this page from `hisadask/config.py`. `hisadask config` prints the same as TOML.
 
 The defaults are changed by `--config FILE.toml`, then by `--set section.key=value`. In Python, `config=` takes a
-file, a `hisadask.Config` or a mapping such as `{"spectral.gain": 0.1}`. A parameter with a section has the value
-of Gibson et al. 2005; [method.md](method.md) gives the reasons for the others.
+file, a `hisadask.Config` or a mapping such as `{"spectral.gain": 0.1}`. Where a section of Gibson et al. 2005 is
+named, the default is theirs; [method.md](method.md) gives the reasons for the others.
 """
 
 

@@ -1,7 +1,6 @@
 """Setting a result beside something else: a cube of another line, or another result."""
 
 import json
-import os
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -12,7 +11,7 @@ import xarray as xr
 from astropy.table import Table
 from distributed import Client
 
-from hisadask.api.opening import open_one
+from hisadask.api.opening import look_swapped, open_one
 from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
 from hisadask.api.workers import CloudsLike, chosen_on, compute_for
 from hisadask.api.writing import write_all, write_table
@@ -25,7 +24,7 @@ from hisadask.science.molecules import USUAL_SPIN_K, add_molecules, x_factor_for
 from hisadask.science.other_line import read_line_cube
 from hisadask.science.stored import view_of
 from hisadask.store import files
-from hisadask.store.results import sealed_attributes, stores_in, summary_of
+from hisadask.store.results import sealed_attributes, summary_of
 from hisadask.survey.cube import mosaic_stores
 
 
@@ -88,7 +87,7 @@ def match(
     >>> hisadask.match("result/cube.zarr", "cube.fits").colnames[:4]
     ['label', 'name', 'covered', 'matched']
     """
-    if _look_swapped(result, cube):
+    if look_swapped(result, cube):
         raise HisaError(f"the result comes first, and then the other line's cube: match {cube} {result}")
     opened, criteria = open_one(result), matching.Criteria(significance, window_kms, max_offset_kms)
     frame, cubes = Grid.of_attributes(opened.attrs).spectral.frame, []
@@ -169,18 +168,6 @@ def compare(
             writers = {"comparison.ecsv": partial(write_table, table=table), "comparison.html": write_page}
             write_all(new, writers, output, overwrite)  # type: ignore[arg-type]
     return table
-
-
-def _look_swapped(result: Any, cube: Any) -> bool:
-    if not all(isinstance(path, str | os.PathLike) for path in (result, cube)):
-        return False
-    first, second = files.resolve(result), files.resolve(cube)
-    is_result = (
-        bool(sealed_attributes(second) or stores_in(second))
-        if files.exists(second) and not files.is_file(second)
-        else False
-    )
-    return is_result and files.is_file(first) and not first.endswith(".zip")
 
 
 def _cubes_beside(data: xr.Dataset) -> list[str]:

@@ -1,6 +1,8 @@
 """Opening inputs and results."""
 
+import os
 import warnings
+from typing import Any
 
 import xarray as xr
 
@@ -141,3 +143,13 @@ def open_one(source: ResultLike) -> xr.Dataset:
     if others:
         raise HisaError(f"{source} holds {1 + len(others)} results and no survey; name one of its stores")
     return first
+
+
+def look_swapped(result: Any, other: Any) -> bool:
+    """Whether a file stands where a result belongs, and a result where that file does."""
+    if not all(isinstance(path, str | os.PathLike) for path in (result, other)):
+        return False
+    first, second = files.resolve(result), files.resolve(other)
+    is_folder = files.exists(second) and not files.is_file(second)
+    is_result = is_folder and bool(sealed_attributes(second) or stores_in(second))
+    return is_result and files.is_file(first) and not first.endswith(".zip")

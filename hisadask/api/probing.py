@@ -9,7 +9,7 @@ from typing import Any
 from astropy.table import Table
 from distributed import Client
 
-from hisadask.api.opening import open_one
+from hisadask.api.opening import look_swapped, open_one
 from hisadask.api.options import ResultLike
 from hisadask.api.workers import compute_for, workers_for
 from hisadask.api.writing import write_all, write_table
@@ -62,6 +62,8 @@ def probe(
     >>> hisadask.probe("result/cube.zarr", places).colnames[:5]
     ['name', 'depth', 'depth_error', 'depth_limit', 'verdict']
     """
+    if look_swapped(result, table):
+        raise HisaError(f"the result comes first, and then the list: probe {table} {result}")
     data, positions = open_one(result), read_positions(table)
     if not len(positions):
         raise HisaError(f"{positions.meta['source']} has no rows")

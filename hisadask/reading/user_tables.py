@@ -41,6 +41,8 @@ class Wanted:
     is_required: bool = True
     unstated: str = ""
     """If the heading has no unit: the unit that is taken, or the key of the column whose unit is. Empty refuses it."""
+    akin: tuple[str, ...] = ()
+    """Words of headings that may or may not mean it, and so get a warning."""
 
     @property
     def in_words(self) -> str:
@@ -211,7 +213,7 @@ def _warn_of_unread(name: str, heading: list[str], found: dict[str, _Found], wan
     for column in (column for column in wanted if column.key not in found):
         stem = column.key.rpartition("_")[2][:3] if "_" in column.key else column.key
         for cell in (cell for position, cell in enumerate(heading) if position not in used):
-            if any(word.startswith(stem) for word in _words(cell).split("_")) and len(heading) < 20:
+            if any(word.startswith((stem, *column.akin)) for word in _words(cell).split("_")) and len(heading) < 20:
                 message = (
                     f"{name}: the column {cell!r} is not read; if it is the {column.key}, head it {column.in_words}."
                 )

@@ -200,8 +200,11 @@ def _by_verdicts(catalog: Table, listed: Any, rotation: Rotation | None) -> Tabl
     if len(odd := np.flatnonzero(~np.isin(said, (*SIDES, UNDECIDED, "")))):
         cause = f"{probes['place'][odd[0]]}: the verdict {str(said[odd[0]])!r} is not near, far or undecided"
         raise HisaError(f"{probes.meta['source']}: {cause}")
-    probe, named = _nearest_probes(catalog, probes), rows_named(catalog, probes, must_differ=False)
-    probe[named[named >= 0]] = np.flatnonzero(named >= 0)
+    overlapping, named = _overlapping_probes(catalog, probes), rows_named(catalog, probes, must_differ=False)
+    overlapping[named[named >= 0]] = np.flatnonzero(named >= 0)[:, None]
+    probe, verdicts = overlapping[np.arange(len(catalog)), (overlapping >= 0).argmax(axis=1)], np.append(said, "")
+    is_contested = np.all([(verdicts[overlapping] == side).any(axis=1) for side in SIDES], axis=0)
+    _warn_of_lacking(catalog, is_contested, "lie on both a near and a far probe")
     if len(catalog) and (probe < 0).all():
         raise HisaError(f"none of the {len(probes)} probes has the name or the place of a row of the catalogue")
     _warn_of_lacking(catalog, probe < 0, "were not probed")
@@ -209,7 +212,7 @@ def _by_verdicts(catalog: Table, listed: Any, rotation: Rotation | None) -> Tabl
     if rotation is None and "rotation" in probes.colnames and len(probes):
         curve, *constants = probes["rotation"][0].split()
         rotation = Rotation(curve, *map(float, constants))
-    table = distances_on_sides(catalog, np.append(said, "")[probe], rotation)
+    table = distances_on_sides(catalog, np.where(is_contested, UNDECIDED, verdicts[probe]), rotation)
     for name in (name for name in table.colnames if name != "distance_flag"):
         table[name][probe < 0] = np.nan
     flag = np.where(probe < 0, "not probed", table["distance_flag"].data)
@@ -217,11 +220,10 @@ def _by_verdicts(catalog: Table, listed: Any, rotation: Rotation | None) -> Tabl
     return table
 
 
-def _nearest_probes(catalog: Table, probes: Table) -> np.ndarray:
-    """For each row, the nearest probe that overlaps it on the sky and in velocity; -1 if there is none."""
-    nearest = np.full(len(catalog), -1)
+def _overlapping_probes(catalog: Table, probes: Table) -> np.ndarray:
+    """(row, probe): those nearest to each row, in order, with -1 for any that is off it on the sky or in velocity."""
     if not len(catalog) or not len(probes):
-        return nearest
+        return np.full((len(catalog), 1), -1)
     glon, glat, velocity = _in_the_lsr(catalog)
     chords, near = KDTree(unit_vectors(probes["glon"].data, probes["glat"].data)).query(
         unit_vectors(glon, glat), range(1, min(len(probes), 32) + 1)
@@ -231,7 +233,7 @@ def _nearest_probes(catalog: Table, probes: Table) -> np.ndarray:
     overlaps = (np.degrees(60 * chords) <= reach_arcmin) & (
         abs(probes["velocity"].data[near] - velocity[:, None]) <= reach_kms
     )
-    return np.where(overlaps.any(axis=1), near[np.arange(len(near)), overlaps.argmax(axis=1)], nearest)
+    return np.where(overlaps, near, -1)
 
 
 def _warn_of_lacking(catalog: Table, is_lacking: np.ndarray, why: str) -> None:

@@ -18,7 +18,7 @@ POSITION = (
 )
 OPTIONAL = (
     Wanted("name", NAME_ALIASES, is_required=False),
-    Wanted("radius", ("r", "rad"), "arcmin", False),
+    Wanted("radius", ("r", "rad"), "arcmin", False, akin=("size", "diam")),
     Wanted("width", ("fwhm", "line_fwhm", "linewidth", "line_width", "dv", "delv", "delta_v"), "km/s", False, "km/s"),
     Wanted(FRAME_KEY, is_required=False),
 )

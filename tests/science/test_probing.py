@@ -81,3 +81,23 @@ def test_a_probes_table_keeps_its_curve_as_csv_and_a_users_own_distances_win(pro
     assert distance == pytest.approx(probes["distance"][0], rel=0.01)
     (tmp_path / "own.csv").write_text(f"name,l,b,vlsr,distance_kpc,KDA\n{rows['name'][0]},30.1,-0.1,50,1.5,near\n")
     assert hisadask.gas_properties(rows, distance=tmp_path / "own.csv")["distance"][0] == 1500
+
+
+def test_a_row_on_a_near_and_a_far_probe_gets_no_distance_unless_one_has_its_name(probed):
+    rows = cold_gas.largest(probed[0].hisa.select(region=(30.05, 30.15, -0.15, -0.05)))
+    probes = Table.read(probed[1] / "gas_probes.ecsv")[[0, 0]]
+    probes["name"], probes["verdict"] = ["a", "b"], ["near", "far"]
+    with pytest.warns(hisadask.HisaWarning, match="both a near and a far probe"):
+        assert np.isnan(hisadask.gas_properties(rows, distance=probes)["distance"][0])
+    probes["name"] = ["a", rows["name"][0]]
+    assert hisadask.gas_properties(rows, distance=probes)["distance"][0] > 10_000
+
+
+def test_a_list_in_the_place_of_the_result_is_named(probed):
+    with pytest.raises(hisadask.HisaError, match="the result comes first"):
+        hisadask.probe(probed[1] / "gas_probes.ecsv", probed[0].encoding["source"])
+
+
+def test_a_size_is_not_silently_passed_over(probed):
+    with pytest.warns(hisadask.HisaWarning, match="'size_arcmin' is not read; if it is the radius"):
+        hisadask.probe(probed[0], {"l": [30.1], "b": [-0.1], "v": [50.0], "size_arcmin": [8.0]}, progress=False)
