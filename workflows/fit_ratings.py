@@ -16,7 +16,7 @@ from scipy import optimize
 from scipy.special import expit, logit
 
 from hisadask import Config, Model, write_model
-from hisadask.deep.ratings import CALIBRATIONS, KNOTS, Calibration, beams_of, calibration, feature_terms, richness_terms
+from hisadask.deep.ratings import CALIBRATIONS, KNOTS, Calibration, beams_of, calibration, feature_terms
 from hisadask.sampling import Sampling
 from workflows.known_skies import UNRATED, KnownSky
 
@@ -24,6 +24,8 @@ FIRST_SEED, SHAPE, METHODS = 20_000, (72, 192, 192), ("paper", "deep")
 KINDS = {"physical": 5, "physical+null": 1, "fluid": 3, "fluid+null": 1, "cgps+turbulent+pucks": 2, "paper": 1}
 KINDS |= {"cgps+pucks": 1, "synthesis+peak+pucks": 1, "profiles": 3}
 """How many models of each. ``profiles`` are pucks on emission that is built from the rows of a physical null sky."""
+STEEPEST = 2.5
+"""Of a feature's log odds against its voxels'. The deep method's lie close together, but a user's threshold may not."""
 
 
 def skies(folder: Path) -> Iterator[tuple[str, KnownSky]]:
@@ -84,24 +86,10 @@ def fit(models: list[np.ndarray], kinds: list[str]) -> Calibration:
 
     features = [features_of(model, voxel) for model in models]
     reliability, beams, is_true = map(np.concatenate, zip(*features, strict=True))
-    weight, bounds = (
-        balanced([len(each[0]) for each in features], kinds),
-        [(None, None), (0.1, None), (None, None), (0, None)],
-    )
+    weight = balanced([len(each[0]) for each in features], kinds)
+    bounds = [(None, None), (0.1, STEEPEST), (None, None), (0, None)]
     feature = logistic(feature_terms(reliability, beams), is_true, weight, np.array([0.0, 1, 0, 0]), bounds)
     return replace(voxel, feature=tuple(feature.round(3).tolist()))
-
-
-def fit_richness(catalogues: list[tuple[np.ndarray, np.ndarray]]) -> list[float]:
-    """The weights of ``richness_terms``, from each catalogue's p_real and the truth of its features."""
-    counts = [len(p_real) for p_real, _ in catalogues]
-    terms = np.repeat([richness_terms(p_real) for p_real, _ in catalogues], counts, axis=0)
-    p_real, is_true = map(np.concatenate, zip(*catalogues, strict=True))
-    weight = np.repeat([max(1, count) ** -0.5 for count in counts], counts)
-    terms = np.column_stack([logit(np.clip(p_real, 1e-6, 1 - 1e-6)), terms])
-    return (
-        logistic(terms, is_true, weight, np.array([1.0, 0, 0]), [(1, 1), (0, None), (None, None)])[1:].round(3).tolist()
-    )
 
 
 def main() -> None:
@@ -117,14 +105,9 @@ def main() -> None:
         return
 
     known = list(skies(given.folder))
-    fitted, catalogues = dict[str, object](), []
-    for method in METHODS:
-        models = [found_voxels(sky, method) for _, sky in known]
-        rating = fit(models, [kind for kind, _ in known])
-        fitted[method] = vars(rating)
-        for reliability, beams, is_true in (features_of(model, rating) for model in models):
-            catalogues.append((rating.p_real(reliability, beams), is_true))
-    print(text := json.dumps(fitted | {"richness": fit_richness(catalogues)}))
+    kinds = [kind for kind, _ in known]
+    fitted = {method: vars(fit([found_voxels(sky, method) for _, sky in known], kinds)) for method in METHODS}
+    print(text := json.dumps(fitted))
     if given.install:
         CALIBRATIONS.write_text(text + "\n")
 

@@ -1,14 +1,15 @@
 """Train two networks for --method deep, from scratch, on the seeded skies of hisadask/skies/training.py.
 
-One network learns from all the families at a steady rate. Two copies of it then go on, each with its own mix of the
-families, while the rate falls to 0. It needs hisadask[training]. It resumes from FOLDER, and writes weights.npz there.
-At its default length the pair finds less than the shipped network does; see docs/deep.md.
+They learn side by side, each from its own skies and its own mix of the families. It needs hisadask[training]. It
+resumes from FOLDER, and writes weights.npz there.
 """
 
 import argparse
+import multiprocessing
 import shutil
 import time
-from copy import deepcopy
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,31 +19,45 @@ from torch.nn import functional
 
 from hisadask.deep import inputs
 from workflows.torch_network import DEEPER_K, UNet
-from workflows.training_batches import batch
+from workflows.training_batches import batch, favour_of_compact
 
-SHARED_STEPS, OWN_STEPS = 4900, 1500
-SHARED_MIX = {"layered": 0.32, "fluid": 0.3, "profiles": 0.2, "smooth": 0.18}
-OWN_MIXES = (
-    {"layered": 0.32, "fluid": 0.42, "profiles": 0.1, "smooth": 0.16},
-    {"layered": 0.34, "fluid": 0.16, "profiles": 0.32, "smooth": 0.18},
+STEPS = 14_000
+MIXES = (
+    {"layered": 0.42, "fluid": 0.18, "profiles": 0.13, "smooth": 0.27},
+    {"layered": 0.34, "fluid": 0.38, "profiles": 0.07, "smooth": 0.21},
 )
-SMALL, MIDDLE, LARGE = (6, (16, 32, 32)), (3, (20, 48, 48)), (2, (28, 64, 64))
-SHARED_CROPS, OWN_CROPS = [SMALL, SMALL, MIDDLE], [MIDDLE, SMALL, MIDDLE, LARGE]
-"""The number and the shape of the crops, in turn. Skies differ so much that many small crops teach fastest; large
-ones then teach the lowest level a world without edges."""
+"""Each family's share, for each network."""
+SMALL, MIDDLE, LARGE, WHOLE = (10, (20, 32, 32)), (4, (24, 48, 48)), (2, (32, 64, 64)), (2, (28, 80, 80))
+CROPS = ((SMALL, SMALL, SMALL, MIDDLE), (SMALL, MIDDLE, MIDDLE, LARGE), (MIDDLE, LARGE, MIDDLE, WHOLE))
+"""The number and the shape of the crops, in turn, for each third of the training. Skies differ so much that many small
+crops teach fastest; large ones then teach the lowest level a world without edges."""
+GOING_ON = 0.85
+"""After the first third, the share of the crops' faces that are not shown as edges of a cube."""
 TRUE_K, DEPTH_WEIGHT = 1.0, 0.25
-MATRIX_RATE, OTHER_RATE, MOMENTUM, DECAY, WARM_UP = 0.006, 0.003, 0.93, 0.04, 50
+WORTH_AT_0_K, WORTH_A_K, MOST_WORTH = 0.7, 0.125, 2.5
+"""How much a missed voxel counts beside a false one. Faint absorption cannot be seen, and would drown the rest."""
+FAIR_AT_K = 8.0
+"""That worth raises the odds. They are lowered again at the end, so that those of a voxel this deep are fair."""
+MATRIX_RATE, OTHER_RATE, MOMENTUM, DECAY, WARM_UP = 0.006, 0.003, 0.93, 0.03, 50
+FALLING = 0.75
+"""The share of the steps over which the rate falls."""
+FINISHING, FINISHING_RATE = 0.08, 0.2
+"""Then come this share more, from this share of the rate down to 0 again, in which compact clouds count for more."""
 SHIPPED = Path(__file__).parents[1] / "hisadask/deep/weights.npz"
 
 
-def losses(network: UNet, maps: torch.Tensor, depth_k: torch.Tensor, weight: torch.Tensor) -> torch.Tensor:
+def losses(
+    network: UNet, maps: torch.Tensor, depth_k: torch.Tensor, weight: torch.Tensor, goes_on: torch.Tensor | None = None
+) -> torch.Tensor:
     """Cross entropy of the chance, and Poisson deviance of the depth where there is absorption.
 
     The second is least at the mean depth *given* absorption, so doubt about a cloud does not shrink its depth.
     """
-    log_odds, log_depth, *deeper = network(maps).unbind(-1)
+    with torch.autocast("cpu", torch.bfloat16, enabled=torch.cpu.get_capabilities().get("avx512_bf16", False)):
+        log_odds, log_depth, *deeper = network(maps, goes_on).float().unbind(-1)
     true = (depth_k >= TRUE_K).float()
-    entropy = functional.binary_cross_entropy_with_logits(log_odds, true, weight)
+    worth = 1 + true * ((WORTH_AT_0_K + WORTH_A_K * depth_k).clamp(max=MOST_WORTH) - 1)
+    entropy = functional.binary_cross_entropy_with_logits(log_odds, true, weight * worth)
 
     at = torch.nonzero((true * weight).ravel())[:, 0]
     roughness_k = 2 * maps[..., inputs.ROUGHNESS].ravel()[at].exp()
@@ -92,50 +107,66 @@ class Learner:
                 weights.sub_(orthogonalised(weights.grad + MOMENTUM * momentum), alpha=MATRIX_RATE * rate)
         return loss.detach().numpy()
 
+    def state(self) -> tuple:
+        """All that a checkpoint needs."""
+        return self.network.state_dict(), self._adam.state_dict(), self._momenta
 
-def train(folder: Path, seed: int, shared_steps: int, own_steps: int) -> None:
-    """Train, from the checkpoint in ``folder`` if there is one. Until the copies part, the steps may be changed."""
-    torch.manual_seed(seed)
-    learners, first, recipe = [Learner()], 0, (seed, shared_steps, own_steps)
-    if (checkpoint := folder / "checkpoint.pt").exists():
-        learners, first, begun = torch.load(checkpoint, weights_only=False)
-        if begun[0] != seed or (begun != recipe and first > min(shared_steps, begun[1])):
-            raise SystemExit("{} was begun with --seed {} --steps {} --own-steps {}".format(folder, *begun))
+    def restore(self, state: tuple) -> None:
+        """Go on from a ``state``."""
+        self.network.load_state_dict(state[0])
+        self._adam.load_state_dict(state[1])
+        self._momenta = state[2]
 
-    recent, last = [], shared_steps + own_steps
+
+def train(folder: Path, seed: int, steps: int, threads: int, number: int) -> dict[str, np.ndarray]:
+    """The weights of one network. It goes on from its checkpoint, if there is one."""
+    torch.set_num_threads(threads)
+    torch.set_flush_denormal(True)
+    torch.manual_seed(len(MIXES) * seed + number)
+    learner, first, recent = Learner(), 0, []
+    if (checkpoint := folder / f"network-{number}.pt").exists():
+        state, first, begun = torch.load(checkpoint)
+        if begun != (seed, steps):
+            raise SystemExit("{} was begun with --seed {} --steps {}".format(folder, *begun))
+        learner.restore(state)
+
+    last = steps + round(FINISHING * steps)
     for step in range(first, last):
-        if step == shared_steps:
-            learners = [deepcopy(learners[0]) for _ in OWN_MIXES]
-        if step < shared_steps:
-            mixes, crops, rate = [SHARED_MIX], SHARED_CROPS, min(1, (step + 1) / WARM_UP)
-        else:
-            mixes, crops, rate = list(OWN_MIXES), OWN_CROPS, (last - step) / own_steps
-        for number, (learner, mix) in enumerate(zip(learners, mixes, strict=True)):
-            rng = np.random.default_rng((seed, step, number))
-            recent.append(learner.learn(batch(rng, seed, step, crops[step % len(crops)], mix), rate))
-
-        if (step + 1) % 100 == 0 or step + 1 == last:
-            torch.save((learners, step + 1, recipe), folder / "partial.pt")
-            (folder / "partial.pt").replace(checkpoint)
-            print(f"step {step + 1}: losses {np.mean(recent, 0).round(4)}, {time.process_time():.0f} s", flush=True)
-            recent = []
-    arrays = [learner.network.arrays() for learner in learners]
-    stacked = {name: np.stack([own[name] for own in arrays]) for name in arrays[0]}
-    np.savez(folder / "weights.npz", allow_pickle=False, **stacked)
+        rng, crops = np.random.default_rng((seed, step, number)), CROPS[min(2, 3 * step // steps)][step % 4]
+        cubes = batch(rng, len(MIXES) * seed + number, step, crops, MIXES[number])
+        rate = min(1, (step + 1) / WARM_UP, (steps - step) / (FALLING * steps))
+        if step >= steps:
+            cubes[2] *= favour_of_compact(cubes[1])
+            rate = FINISHING_RATE * min((step + 1 - steps) / WARM_UP, (last - step) / (last - steps))
+        if 3 * step >= steps:
+            cubes.append(torch.from_numpy(rng.uniform(size=(crops[0], 3, 2)) < GOING_ON))
+        recent.append(learner.learn(cubes, rate))
+        if (step + 1) % 200 == 0 or step + 1 in (steps, last):
+            torch.save((learner.state(), step + 1, (seed, steps)), unfinished := checkpoint.with_suffix(".partial"))
+            unfinished.replace(checkpoint)
+            means, recent = np.mean(recent, 0).round(4), []
+            print(f"network {number}, step {step + 1}: losses {means}, {time.process_time():.0f} s", flush=True)
+    return learner.network.arrays()
 
 
-if __name__ == "__main__":
+def main() -> None:
+    """Train what is missing, and stack the networks' weights."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--steps", type=int, default=SHARED_STEPS, help="before the copies part")
-    parser.add_argument("--own-steps", type=int, default=OWN_STEPS, help="of each copy after that")
-    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--threads", type=int, default=1, help="for each network")
     parser.add_argument("--install", action="store_true", help="copy the weights into the package")
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
-    torch.set_num_threads(given.threads)
-    torch.set_flush_denormal(True)
-    train(given.folder, given.seed, given.steps, given.own_steps)
+    with ProcessPoolExecutor(len(MIXES), multiprocessing.get_context("spawn")) as pool:
+        arrays = list(pool.map(partial(train, given.folder, given.seed, given.steps, given.threads), range(len(MIXES))))
+    stacked = {name: np.stack([own[name] for own in arrays]) for name in arrays[0]}
+    stacked["head_bias"][:, 0] -= np.log(WORTH_AT_0_K + WORTH_A_K * FAIR_AT_K)
+    np.savez(given.folder / "weights.npz", allow_pickle=False, **stacked)
     if given.install:
         shutil.copy(given.folder / "weights.npz", SHIPPED)
+
+
+if __name__ == "__main__":
+    main()

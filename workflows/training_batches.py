@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from hisadask.deep import inputs
 from hisadask.skies.training import FAMILIES, family_of, training_sky
 from hisadask.skies.training_emission import SHAPE
 
-STEPS_A_SKY, SKIES_IN_USE = 5, 200
+STEPS_A_SKY, SKIES_IN_USE = 4, 240
 CELL, BOTH_WAYS = 4, 4
+COMPACT_K, COMPACT_PIXELS, COMPACT_SHARE, MOST_FAVOUR = 4.0, 15, 0.6, 6.0
 Crops = tuple[int, tuple[int, int, int]]
 """The number and the shape of a batch's crops."""
 
@@ -55,3 +57,11 @@ def batch(rng: np.random.Generator, seed: int, step: int, crops: Crops, mix: Map
         mirrored, turned = tuple(np.flatnonzero(rng.integers(2, size=3)).tolist()), int(rng.integers(1, 3))
         cut.append([np.flip(cube[box], mirrored).swapaxes(1, turned) for cube in sky])
     return [torch.from_numpy(np.ascontiguousarray(np.stack(cubes))) for cubes in zip(*cut, strict=True)]
+
+
+def favour_of_compact(depth_k: torch.Tensor) -> torch.Tensor:
+    """A factor on each voxel's weight. A small cloud on its own has few voxels, and would teach next to nothing."""
+    absorbs = (depth_k.numpy() >= 1).astype(np.float32)
+    share = ndimage.uniform_filter(absorbs, (1, 1, COMPACT_PIXELS, COMPACT_PIXELS))
+    favour = np.clip(COMPACT_SHARE / np.maximum(share, 1e-3), 1, MOST_FAVOUR)
+    return torch.from_numpy(np.where(depth_k.numpy() >= COMPACT_K, favour, np.float32(1)))

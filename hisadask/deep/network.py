@@ -17,7 +17,7 @@ from hisadask.deep.layers import LAYERS, POOLING, SKY_STEP
 from hisadask.deep.needed_voxels import needed_by
 from hisadask.deep.provenance import shipped_weights
 
-DEEPEST_K = 150.0
+DEEPEST_K, MOST_ABOVE_LOWEST = 150.0, 1.0
 INPUT = -1
 
 
@@ -54,11 +54,13 @@ def channel_reach(channel_kms: float) -> int:
 
 
 def agreed(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From each network's (log odds, log depth) to those of the verdict: the lowest odds, and the mean depth.
+    """From each network's (log odds, log depth) to those of the verdict, which are their means.
 
-    Networks that were trained on different skies are fooled in different places, so a voxel is sure only if all are.
+    Networks that were trained on different skies are fooled in different places, so a voxel is sure only if all are:
+    its log odds are at most ``MOST_ABOVE_LOWEST`` above the lowest.
     """
-    return outputs[:, 0].min(axis=0), outputs[:, 1].mean(axis=0)
+    log_odds, log_depth = outputs.mean(axis=0)
+    return np.minimum(log_odds, outputs[:, 0].min(axis=0) + np.float32(MOST_ABOVE_LOWEST)), log_depth
 
 
 def judge(

@@ -16,7 +16,6 @@ from hisadask.sampling import Sampling
 
 CALIBRATIONS = Path(__file__).with_name("ratings.json")
 KNOTS = (-12.0, -5.0, -2.5, 0.0, 1.5, 3.0, 5.0, 12.0)
-DOUBTFUL, PRIOR_FEATURES = (0.005, 0.9), 10
 
 
 @dataclass(frozen=True)
@@ -39,21 +38,6 @@ def feature_terms(reliability: np.ndarray, beams: np.ndarray) -> np.ndarray:
     """(feature, 4). The errors of a large feature's voxels average out, so its mean rating counts for more."""
     odds, size = logit(np.clip(reliability, 1e-3, 1 - 1e-3)), np.log1p(np.minimum(beams, 300))
     return np.column_stack([np.ones_like(odds), odds, size, odds * size])
-
-
-def richness_terms(p_real: np.ndarray) -> np.ndarray:
-    """What a catalogue tells of its sky: the mean log odds of its doubtful features, and 1; less if those are few."""
-    log_odds = logit(p_real[(p_real > DOUBTFUL[0]) & (p_real < DOUBTFUL[1])])
-    return np.array([log_odds.sum(), len(log_odds)]) / (len(log_odds) + PRIOR_FEATURES)
-
-
-def richness(p_real: np.ndarray) -> float:
-    """How much higher than their p_real says are the log odds of the features of one catalogue.
-
-    p_real is calibrated on rich and poor skies together. But where faint absorption is everywhere, even a fleck of
-    noise mostly lies on some; and the networks then give all flecks higher odds, which is how such a sky is known.
-    """
-    return float(richness_terms(p_real) @ _fitted()["richness"])
 
 
 def beams_of(n_voxels: np.ndarray, sampling: Sampling) -> np.ndarray:

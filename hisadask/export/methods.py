@@ -92,8 +92,8 @@ def _the_search(data: xr.Dataset, summaries: list[dict[str, Any]]) -> str:
     config, version = config_of(data), latex_text(str(data.attrs["hisadask_version"]))
     if config.method == "deep":
         how = (
-            "its neural network, which was trained on model skies, and kept the voxels whose chance of absorption is "
-            rf"at least {config.deep.min_chance:g}. As in \citet{{Gibson2005}}, we required"
+            "its neural networks, which were trained on model skies, and kept the voxels whose chance of absorption "
+            rf"is at least {config.deep.min_chance:g}. As in \citet{{Gibson2005}}, we required"
         )
     else:
         passes = len(summaries[0].get("voxels_by_pass", ()))

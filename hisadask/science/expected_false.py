@@ -6,11 +6,9 @@ import numpy as np
 from astropy.table import Table
 from scipy.special import expit, logit
 
-from hisadask.deep.ratings import DOUBTFUL, richness
-
 RECOMMENDED_P_REAL = 0.9
-RANGE_LOG_ODDS = 1.0
-"""The range of the false features allows for a sky that is this much richer or poorer than it seems."""
+RANGE_LOG_ODDS, SURELY_FALSE = 1.0, 0.005
+"""The range of the false features allows for a sky that is this much richer or poorer than the models."""
 
 
 def what_to_believe(catalog: Table) -> dict[str, Any]:
@@ -18,7 +16,7 @@ def what_to_believe(catalog: Table) -> dict[str, Any]:
     p_real = np.asarray(catalog["p_real"], float)
     reliable, is_rated = p_real[p_real >= RECOMMENDED_P_REAL], not len(p_real) or np.isfinite(p_real).any()
     rated = p_real[np.isfinite(p_real)]
-    fewest, expected, most = (_false_among(rated, richness(rated) + side * RANGE_LOG_ODDS) for side in (1, 0, -1))
+    fewest, expected, most = (_false_among(rated, side * RANGE_LOG_ODDS) for side in (1, 0, -1))
     return {
         "recommended_min_p_real": RECOMMENDED_P_REAL,
         "reliable_features": len(reliable),
@@ -31,7 +29,7 @@ def what_to_believe(catalog: Table) -> dict[str, Any]:
 
 def _false_among(p_real: np.ndarray, shift: float) -> float:
     """The false features in a sky where log odds are higher by ``shift``. It raises none that is surely false."""
-    shifted = np.where(p_real > DOUBTFUL[0], expit(logit(p_real) + shift), p_real)
+    shifted = np.where(p_real > SURELY_FALSE, expit(logit(p_real) + shift), p_real)
     return round(float(np.sum(1 - shifted)), 1)
 
 

@@ -20,6 +20,8 @@ from hisadask.skies.training_emission import SHAPE, STREAM, fluid_gas, folded, l
 
 FAMILIES = ("layered", "fluid", "profiles", "smooth", "layered", "fluid", "smooth", "layered", "fluid", "profiles")
 """The skies take these in turn: gas of random fields; simulated gas; rows of line profiles; and sums of a few lines."""
+SPOILT_SHARE = 0.06
+"""Of the skies, so many have continuum sources, and so many have artefacts. More teach a doubt of all deep clouds."""
 ROW_SHAPE = (16, 128)
 """The strip of sky from which a row of profiles is taken."""
 
@@ -54,7 +56,7 @@ def training_sky(seed: int, number: int) -> Example:
         gain = _slopes(rng)
         brightness, delta_t = brightness * gain, delta_t * gain
     has_clouds = rng.uniform() < (0.2 if has_gas else 0.85)
-    clouds = int(log_uniform(rng, 1, 10 if has_gas else 50)) if has_clouds else 0
+    clouds = int(log_uniform(rng, *((1, 12) if has_gas else (3, 70)))) if has_clouds else 0
     deepest_k = 14.0 if is_quiet and rng.uniform() < 0.6 else 50.0
     absorbed = np.minimum(_clouds(rng, clouds, brightness, sampling, deepest_k), 0.8 * np.maximum(brightness, 0))
 
@@ -64,13 +66,13 @@ def training_sky(seed: int, number: int) -> Example:
     delta_t = ndimage.gaussian_filter(delta_t - absorbed, sigmas, mode="nearest", truncate=3)
     noise = _noise(rng, sampling, noise_k, brightness)
     t_obs, spectrum_k = brightness + noise, brightness.mean(axis=(1, 2), dtype=float)
-    if rng.uniform() < 0.15:
+    if rng.uniform() < SPOILT_SHARE:
         if not has_gas:
             neutral = NeutralGas(rng, spectrum_k, SHAPE[1:], sampling)
             stopped = np.array([neutral.stopped(k, image) for k, image in enumerate(brightness)])
         sources_k = draw_continuum(rng, SHAPE[1:], sampling).with_sidelobes_k
         t_obs -= (sources_k - np.median(sources_k)) * ndimage.gaussian_filter(stopped, sigmas, truncate=3)
-    if rng.uniform() < 0.2:
+    if rng.uniform() < SPOILT_SHARE:
         forms = rng.choice(list(FORMS), rng.integers(1, 4), replace=False)
         spoil = draw_artefacts(Canvas(rng, SHAPE[1:], sampling, spectrum_k), forms)
         t_obs = np.array([spoil(k, t_obs[k], noise[k]) for k in range(SHAPE[0])], np.float32)

@@ -31,7 +31,7 @@ def test_the_kernels_give_the_plain_network(cube):
     np.testing.assert_allclose(depth_k, np.minimum(roughness_k * np.exp(plain[..., 1]), network.DEEPEST_K), rtol=1e-3)
 
 
-def test_two_networks_give_the_lower_odds_and_the_mean_depth(cube):
+def test_two_networks_give_their_means_unless_one_doubts(cube):
     rng, cube = np.random.default_rng(0), np.ascontiguousarray(cube[:12, 16:40, :24])
     pair = {
         name: np.stack([own[0], own[0] * rng.uniform(0.8, 1.2, own[0].shape).astype(np.float32)])

@@ -9,7 +9,6 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Absorber, HisaError, Model, Sampling
-from hisadask.deep.ratings import DOUBTFUL, richness
 from hisadask.scheduling.runner import Runner
 from hisadask.store.variables import HISA_CUBES
 from tests import clouds
@@ -57,8 +56,7 @@ def test_blanks_create_nothing(tmp_path):
     cube[(x < 8 + (5 * y + 3 * k) % 11) | (np.hypot(y - 60, x - 70) < 9) | (k == 45) | (k == 53) | (k > 64)] = np.nan
     result = clouds.search(tmp_path, cube, config=DEEP)
     assert not result.hisa.catalog()["touches_blank"].any() and not result.hisa.summary["reliable_features"]
-    if (voxels := result.hisa.summary["hisa_voxels"]) >= 20:
-        pytest.xfail(f"a fleck of {voxels} voxels, three channels from a blank one, passes the threshold")
+    assert result.hisa.summary["hisa_voxels"] < 20
 
 
 @pytest.mark.parametrize(
@@ -73,8 +71,7 @@ def test_it_works_in_beams_and_km_s(tmp_path, beam, channel, noise, depth):
     assert "not trained" not in clouds.warnings_of(result)
     row, found = result.hisa.row(int(result.label[nv // 2, 40, 40])), float(result.delta_t[nv // 2, 40, 40])
     assert row["line_depth"] == pytest.approx(-depth, rel=0.3) and row["p_real"] > 0.9
-    if found != pytest.approx(-depth, rel=0.3) or len(result.hisa.catalog(200)) != 1:
-        pytest.xfail(f"the network's own depth is {found:.1f} K, or it finds a second feature (docs/deep.md)")
+    assert found == pytest.approx(-depth, rel=0.3) and len(result.hisa.catalog(200)) == 1
 
 
 def test_a_cube_outside_the_training_range_is_warned_of(tmp_path):
@@ -102,8 +99,7 @@ def test_bright_skies_and_changed_parameters_are_rated(tmp_path, config):
     result = run_here(hisadask.write_model(tmp_path / "a.fits", replace(SMALL, median_k=140)), tmp_path, config)
     summary, p_real = result.hisa.summary, result.hisa.catalog()["p_real"]
     assert np.isfinite(result.f_true).all() and result.f_true[30, 46, 47] > 0.9
-    odds = np.exp(richness(np.asarray(p_real, float)) * (p_real > DOUBTFUL[0])) * p_real
-    assert summary["expected_false_features"] == pytest.approx(np.sum((1 - p_real) / (1 - p_real + odds)), abs=0.06)
+    assert summary["expected_false_features"] == pytest.approx(np.sum(1 - p_real), abs=0.06)
     assert (
         summary["expected_false_range"][0] <= summary["expected_false_features"] <= summary["expected_false_range"][1]
     )

@@ -33,8 +33,9 @@ def outputs(inputs, weights):
 
 
 def agreed_outputs(inputs, stacked):
-    """The lowest log odds and the mean log depth of the networks."""
+    """The networks' mean log odds, but at most 1 above their lowest; and their mean log depth."""
     each = np.array(
         [outputs(inputs, dict(zip(stacked, own, strict=True))) for own in zip(*stacked.values(), strict=True)]
     )
-    return np.stack([each[..., 0].min(axis=0), each[..., 1].mean(axis=0)], axis=-1)
+    log_odds = np.minimum(each[..., 0].mean(axis=0), each[..., 0].min(axis=0) + 1)
+    return np.stack([log_odds, each[..., 1].mean(axis=0)], axis=-1)

@@ -9,12 +9,6 @@ def belief(p_real):
     return what_to_believe(Table({"p_real": np.array(p_real, float)}))
 
 
-def test_doubtful_features_count_as_less_false_in_a_rich_sky_than_in_a_poor_one():
-    rich, poor = [0.45, 0.65] * 20, [0.02, 0.06] * 20
-    assert belief(rich)["expected_false_features"] < 0.8 * np.sum(1 - np.array(rich))
-    assert belief(poor)["expected_false_features"] >= np.sum(1 - np.array(poor))
-
-
 def test_flagged_artefacts_stay_false_and_the_range_is_said():
     clean, spoiled = belief([0.6] * 40), belief([0.6] * 40 + [0.001] * 30)
     assert spoiled["expected_false_features"] - clean["expected_false_features"] == pytest.approx(30, abs=0.2)

@@ -131,7 +131,7 @@ def test_masked_co_follows_each_sight_line_and_gives_molecules(tmp_path):
     assert table["h2_column_density"][0] == pytest.approx(1.6e21, rel=0.1)
     assert table["hi_h2_ratio"][0] == pytest.approx(1.823e18 * 40 * 2.66 / 1.6e21, rel=0.3)
     narrow = hisadask.match(result, tmp_path / "co.fits", select={"min_voxels": 500}, window_kms=1, max_offset_kms=0)
-    assert np.nanmax(narrow["integral"]) < 3
+    assert np.nanmax(narrow["integral"]) < 0.5 * table["integral"][0]
 
 
 def test_swapped_arguments_are_named(result, model_file):
