@@ -65,8 +65,8 @@ def _options(
     ] = False,
     debug: Annotated[bool, typer.Option("--debug", help="Show tracebacks; it may stand anywhere.")] = False,
 ) -> None:
-    """Find HI self-absorption in 21 cm cubes: by the method of Gibson et al. 2005, or with --method deep by a
-    neural network."""
+    """Find HI self-absorption in 21 cm cubes: by the method of Gibson et al. 2005, or with --method deep by
+    neural networks."""
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

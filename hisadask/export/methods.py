@@ -115,7 +115,7 @@ def _the_rows(table: Table) -> str:
     text += f" Our selection ({selection_in_words(table.meta.get('selection', []))}) has {len(table):,} {kind}."
     if len(table) and np.isfinite(p_real).all():
         false = f"about {np.sum(1 - p_real):,.1f}" if np.sum(1 - p_real) >= 0.1 else "fewer than 0.1"
-        rater = "a neural network's ratings, which" if "network" in table.meta else "ratings that"
+        rater = "the ratings of neural networks, which" if "network" in table.meta else "ratings that"
         text += (
             f" By {rater} were calibrated on model skies, {false} of them ({np.mean(1 - p_real):.1%}) are "
             "expected to be false."

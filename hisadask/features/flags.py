@@ -40,7 +40,7 @@ ARTEFACTS = {
     Fault.SPIKE: "spike",
 }
 FAULTY_F_TRUE, FAULTY_P_REAL = 0.01, 0.001
-"""The most that a voxel with a fault is rated, and a flagged row. Such a row says nothing of how rich its sky is."""
+"""The most that a voxel with a fault is rated, and a flagged row."""
 FAULTY_SHARE = 1 / 3
 """A row is flagged as an artefact if voxels with faults hold this much of its absorption."""
 

@@ -99,7 +99,7 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     tasks = [Task(rate_again, (job, column, anew, attributes[FLAGS_KEY])) for column in job.layout.columns]
     unrated = sum(journal.values(Stage("rate", tasks), int))
     journal.run(Stage("rows", [Task(measuring.measure_rows, (job, 0, column)) for column in job.layout.columns]))
-    writing = Task(measuring.write_catalog, (job, 0, attributes["fits_header"]))
+    writing = Task(measuring.write_catalog, (job, 0, attributes["fits_header"], network))
     ((counts, _),) = journal.values(Stage("catalog", [writing]), measuring.CatalogOutcome)
 
     warnings, remarks = rating_notes(rater, scope_warning, summary["hisa_voxels"], unrated)

@@ -206,7 +206,7 @@ class Stages:
         found.searched = sum(column.searched for column in columns)
         found.unrated = sum(column.unrated for column in columns)
         journal.run(Stage("rows", self._by_column(measure_rows, last_pass)))
-        tasks = [Task(write_catalog, (job, last_pass, self._plan.cube.header_text))]
+        tasks = [Task(write_catalog, (job, last_pass, self._plan.cube.header_text, self._plan.network("new")))]
         tasks.append(Task(sync_array, (job.variable("t_obs").path,)))
         (written,) = journal.values(Stage("catalog", tasks), CatalogOutcome)
         found.catalog, found.feature_flags = written

@@ -204,7 +204,8 @@ def _by_verdicts(catalog: Table, listed: Any, rotation: Rotation | None) -> Tabl
     overlapping[named[named >= 0]] = np.flatnonzero(named >= 0)[:, None]
     probe, verdicts = overlapping[np.arange(len(catalog)), (overlapping >= 0).argmax(axis=1)], np.append(said, "")
     is_contested = np.all([(verdicts[overlapping] == side).any(axis=1) for side in SIDES], axis=0)
-    _warn_of_lacking(catalog, is_contested, "lie on both a near and a far probe")
+    is_contested |= np.all([np.isin(np.arange(len(catalog)), named[said == side]) for side in SIDES], axis=0)
+    _warn_of_lacking(catalog, is_contested, "have both a near and a far probe")
     if len(catalog) and (probe < 0).all():
         raise HisaError(f"none of the {len(probes)} probes has the name or the place of a row of the catalogue")
     _warn_of_lacking(catalog, probe < 0, "were not probed")

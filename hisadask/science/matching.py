@@ -211,7 +211,7 @@ def _measure(sums: Partial, offset_kms: np.ndarray, half_kms: np.ndarray, criter
     bright = np.where(inside >= peak[..., None] / 2, inside, 0)
     with np.errstate(invalid="ignore", divide="ignore"):
         noise = _noise_of_means(sums, spectra)
-        least = np.maximum(WING_SIGMAS * noise, WING_SHARE * peak)
+        least = np.maximum(WING_SIGMAS * _own_noise(spectra), WING_SHARE * peak)  # the cube's depends on the mosaics
         is_wing = (spectra > least[..., None]) & (spectra < peak[..., None])  # what is brighter is another line
         whole = _with_wings(window, is_wing)
         values = {"peak": peak, "integral": np.sum(spectra * whole, axis=2) * step_kms}
@@ -234,9 +234,12 @@ def _with_wings(window: np.ndarray, is_bright: np.ndarray) -> np.ndarray:
 def _noise_of_means(sums: Partial, spectra: np.ndarray) -> np.ndarray:
     """The rms of each mean spectrum: by the cube's noise, or by its own values below zero if those say more."""
     independent = np.maximum(1, sums["on_map"] ** 2 / sums["squares"])
+    return np.maximum(sums["noise"] / sums["on_map"] / np.sqrt(independent), _own_noise(spectra))
+
+
+def _own_noise(spectra: np.ndarray) -> np.ndarray:
     below = np.minimum(spectra, 0)
-    own = np.sqrt(np.sum(below**2, axis=2) / np.maximum((below < 0).sum(axis=2), 1))
-    return np.maximum(sums["noise"] / sums["on_map"] / np.sqrt(independent), own)
+    return np.sqrt(np.sum(below**2, axis=2) / np.maximum((below < 0).sum(axis=2), 1))
 
 
 @kernel

@@ -123,6 +123,8 @@ def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]
             "missing_mosaics": survey.missing,
         }
         meta["velocity_frame"] = grid.spectral.frame or "unknown"
+        if network := next(filter(None, map(members.network_in, jobs)), None):
+            meta["network"] = network
         resolution = _resolution(jobs[0])
         meta |= resolution
         ((_, outcome),) = runner.run([Task(survey_catalog, (jobs, grid, output, meta))], visible)
@@ -130,7 +132,7 @@ def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]
         counts, flags = outcome.value
         summary = counts | listed | {"warnings": _warnings(survey, jobs, grid), "task_seconds": busy + outcome.seconds}
         summary |= {"sampling": asdict(jobs[0].sampling), TIES_KEY: True}
-        summary["network"] = next(filter(None, map(members.network_in, jobs)), None)
+        summary["network"] = network
         attributes = {
             "name": files.name_of(output.folder),
             "identity": survey.identity(),

@@ -116,13 +116,13 @@ def feature_flags(job: Job, attributes: Mapping[str, Any]) -> str:
     return packed_flags(read_table_group(f"{job.output.store}/catalog", ("label", *TOUCHES)))
 
 
-def write_catalog(job: Job, pass_number: int, header_text: str) -> CatalogOutcome:
+def write_catalog(job: Job, pass_number: int, header_text: str, network: str | None) -> CatalogOutcome:
     """Combine the columns' rows. The store keeps them all."""
     parts = (RowSums.of_arrays(job.table(ColumnRows, pass_number, column).arrays()) for column in job.layout.columns)
     table = rated_catalog(RowSums.combined(parts), job.sampling, job.config.method)
     table.meta[ECSV_MARK] = __version__
     table.meta.update(cube=job.output.stem, parameters=job.config.changes())
-    table.meta.update(velocity_frame=job.grid.spectral.frame or "unknown")
+    table.meta.update(velocity_frame=job.grid.spectral.frame or "unknown", **({"network": network} if network else {}))
     if resolution_kms := job.config.catalog.resolution_kms or survey_resolution_kms(header_text):
         table.meta["resolution_kms"] = resolution_kms
     write_table_group(f"{job.output.store}/catalog", table, job.output.work)

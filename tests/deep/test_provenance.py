@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from astropy.table import Table
 
 import hisadask
 from hisadask import Absorber, HisaError, Model
@@ -55,4 +56,5 @@ def test_a_run_that_another_network_began_starts_again(cubes, tmp_path):
     with an_earlier_network(), pytest.raises(HisaError, match="stopped"):
         run_here(cubes[0], tmp_path, DEEP, runner=Recording("detect"))
     result = run_here(cubes[0], tmp_path, DEEP, runner=(runner := Recording()))
+    assert Table.read(next(tmp_path.glob("*_catalog.ecsv"))).meta["network"] == provenance.shipped_network()
     assert "run_network" in runner.names and result.hisa.summary["network"] == provenance.shipped_network()

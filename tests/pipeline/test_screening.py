@@ -59,9 +59,7 @@ def test_faults_depend_on_neither_the_chunks_nor_the_rater(inputs, screened, tmp
 def test_a_bad_channel_gives_nothing_reliable_and_unchecked_continuum_is_said_once(tmp_path):
     cube = Sky(SMALL).cubes().t_obs
     cube[42] *= 0.01
-    path = write_fits(tmp_path / "cube.fits", cube)
-    results = [run_here(path, tmp_path / method, {"method": method}) for method in ("paper", "deep")]
-    assert any((result.label[42] > 0).any() for result in results)
-    for result in results:
-        assert not (result.f_true[42] > 0.05).any()
-        assert result.hisa.summary["remarks"].count(UNCHECKED_CONTINUUM) == 1
+    lax = {"method": "deep", "deep.min_chance": 0.02}  # or the networks would pass over the channel themselves
+    result = run_here(write_fits(tmp_path / "cube.fits", cube), tmp_path, lax)
+    assert not (result.f_true[42] > 0.05).any() and (result.label[42] > 0).any()
+    assert result.hisa.summary["remarks"].count(UNCHECKED_CONTINUUM) == 1

@@ -91,6 +91,9 @@ def test_a_row_on_a_near_and_a_far_probe_gets_no_distance_unless_one_has_its_nam
         assert np.isnan(hisadask.gas_properties(rows, distance=probes)["distance"][0])
     probes["name"] = ["a", rows["name"][0]]
     assert hisadask.gas_properties(rows, distance=probes)["distance"][0] > 10_000
+    probes["name"] = [rows["name"][0]] * 2
+    with pytest.warns(hisadask.HisaWarning, match="both a near and a far probe"):
+        assert np.isnan(hisadask.gas_properties(rows, distance=probes)["distance"][0])
 
 
 def test_a_list_in_the_place_of_the_result_is_named(probed):

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import threading
 
 import pytest
 
@@ -49,6 +50,13 @@ def bucket():
 
     server = ThreadedMotoServer("127.0.0.1", free_port(), verbose=False)
     server.start()
+    answer, one_at_a_time = server._server.app, threading.Lock()
+
+    def atomically(*request):  # S3 tests a condition and writes in one step, and moto in two
+        with one_at_a_time:
+            return answer(*request)
+
+    server._server.app = atomically
     endpoint = "http://{}:{}".format(*server.get_host_and_port())
     environment = {key: value for key, value in os.environ.items() if not key.startswith("AWS_")}
     environment |= {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_DEFAULT_REGION": "us-east-1"}
