@@ -26,7 +26,7 @@ def cleaned(notebook: Any, folder: str) -> str:
         if "live" in cell.metadata.get("tags", ()):
             cell.outputs = []
     text = nbformat.writes(notebook).replace(json.dumps(os.path.realpath(folder) + os.sep)[1:-1], "")
-    text = re.sub(r'[^"\s]*ipykernel_\d+/\d+\.py:\d+: ', "", text)  # a warning names the kernel's own file
+    text = re.sub(r'(?<=")[^"\s]*ipykernel_\d+/\d+\.py:\d+: ', "", text)  # a warning names the kernel's own file
     for path in (folder, str(ROOT.resolve()), sys.prefix):
         if json.dumps(path)[1:-1] in text:
             raise SystemExit(f"an output holds the path {path}")
