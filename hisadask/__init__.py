@@ -5,10 +5,8 @@ for this module and for editors alike.
 """
 
 import re
-import sys
 from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from hisadask.version import __version__ as __version__
@@ -16,14 +14,6 @@ from hisadask.version import __version__ as __version__
 _STUB = Path(__file__).with_suffix(".pyi").read_text()
 _HOMES = {name: home for home, name in re.findall(r"^from (\S+) import (\w+) as", _STUB, re.MULTILINE)}
 __all__ = sorted(_HOMES)
-
-
-class _Package(ModuleType):
-    """``survey`` and ``export`` are both functions and folders. Importing the folder must not hide the function."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if not (name in _HOMES and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
 
 
 def __getattr__(name: str) -> Any:
@@ -34,6 +24,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
-
-
-sys.modules[__name__].__class__ = _Package

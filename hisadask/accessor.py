@@ -13,19 +13,19 @@ from astropy.wcs import WCS
 
 from hisadask.config import Config, suggest
 from hisadask.errors import HisaError
-from hisadask.patches.computing import on_patches
-from hisadask.reading.grid import Grid
-from hisadask.science import parts, selection, stored
-from hisadask.science.catalog import catalog_of
-from hisadask.store.checked import open_store, with_unabsorbed
-from hisadask.store.results import FORMAT_KEY, summary_of
+from hisadask.io.reading.grid import Grid
+from hisadask.io.store.checked import open_store, with_unabsorbed
+from hisadask.io.store.results import FORMAT_KEY, summary_of
+from hisadask.results import parts, selection, stored
+from hisadask.results.catalog import catalog_of
+from hisadask.results.patches.computing import on_patches
 
 if TYPE_CHECKING:
-    from hisadask.explain.deep_method import DeepExplanation
-    from hisadask.explain.paper_method import Explanation
-    from hisadask.figures.explorer import Explorer
-    from hisadask.figures.plots import Plots
-    from hisadask.reading.cube import Cube
+    from hisadask.io.reading.cube import Cube
+    from hisadask.outputs.figures.explorer import Explorer
+    from hisadask.outputs.figures.plots import Plots
+    from hisadask.pipeline.explain.deep_method import DeepExplanation
+    from hisadask.pipeline.explain.paper_method import Explanation
 
 Angle: TypeAlias = float | Quantity
 """In degrees, if it is a plain number."""
@@ -131,7 +131,7 @@ class Hisa:
 
     def histogram(self) -> xr.Dataset:
         """``n_out``: the catalogued voxels in the 4-D bins of an evaluation. A survey counts each once."""
-        from hisadask.evaluation import histograms
+        from hisadask.validation.evaluation import histograms
 
         parts = on_patches("bin_voxels", histograms.patch_counts, stored.view_of(self._data).patches())
         return histograms.merge(parts)
@@ -142,7 +142,7 @@ class Hisa:
 
     def mosaic(self, name: str) -> xr.Dataset:
         """For a survey, the result of one mosaic."""
-        from hisadask.survey.cube import mosaic_stores
+        from hisadask.pipeline.survey.cube import mosaic_stores
 
         if name not in (stores := mosaic_stores(self._survey)):
             raise HisaError(f"the survey has no mosaic {name!r}.{suggest(name, stores)}")
@@ -154,14 +154,14 @@ class Hisa:
         ``co`` is a cube of another line, to show as contours. Marks are saved in the file ``vetting``; by default
         ``<stem>_vetting.csv`` beside the store.
         """
-        from hisadask.figures.explorer import Explorer
+        from hisadask.outputs.figures.explorer import Explorer
 
         return Explorer(self._data, self.catalog(), self._line_cube(co), vetting)
 
     @property
     def plot(self) -> "Plots":
         """Figures; each method returns a matplotlib Figure."""
-        from hisadask.figures.plots import Plots
+        from hisadask.outputs.figures.plots import Plots
 
         return Plots(self._data, self.row, self._explained, self._line_cube)
 
@@ -175,8 +175,8 @@ class Hisa:
 
     def _explained(self, glon: Angle, glat: Angle, velocity: Speed) -> tuple[xr.Dataset, Any]:
         """The whole result that holds a voxel, and its explanation."""
-        from hisadask.explain.paper_method import explain
-        from hisadask.survey.cube import owner_at
+        from hisadask.pipeline.explain.paper_method import explain
+        from hisadask.pipeline.survey.cube import owner_at
 
         result = self._data
         if self._is_survey:

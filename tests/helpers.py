@@ -12,12 +12,12 @@ from astropy.io import fits
 import hisadask
 from hisadask import Absorber, Model
 from hisadask.api.options import as_config
+from hisadask.cluster.scheduling.board import Board
+from hisadask.cluster.scheduling.runner import Runner
+from hisadask.io.store.variables import HISA_CUBES
 from hisadask.pipeline.batch import announce, plan_batch, run_batch
-from hisadask.planning.plan import Options, Request
-from hisadask.scheduling.board import Board
-from hisadask.scheduling.runner import Runner
-from hisadask.skies.sky import Sky
-from hisadask.store.variables import HISA_CUBES
+from hisadask.pipeline.planning.plan import Options, Request
+from hisadask.validation.skies.sky import Sky
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"

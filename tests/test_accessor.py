@@ -6,7 +6,7 @@ from astropy import units as u
 from astropy.coordinates import SkyCoord
 
 from hisadask import HisaError
-from hisadask.explain.paper_method import explain
+from hisadask.pipeline.explain.paper_method import explain
 from tests.helpers import run_here
 
 

@@ -15,10 +15,10 @@ from astropy.io import fits
 from astropy.table import Table
 
 import hisadask
-from hisadask.export.fits_writer import write_image
-from hisadask.skies.model_files import model_header
-from hisadask.skies.sky import Sky
-from hisadask.survey.cgps import MOSAICS
+from hisadask.outputs.export.fits_writer import write_image
+from hisadask.pipeline.survey.cgps import MOSAICS
+from hisadask.validation.skies.model_files import model_header
+from hisadask.validation.skies.sky import Sky
 from workflows.timing import MOSAIC, watched
 
 PERIOD, CO_HZ, CONTINUUM_K = 800, 115.2712018e9, 6.0

@@ -2,7 +2,7 @@
 
 import sys
 
-from hisadask.survey.cgps import MOSAICS, main
+from hisadask.pipeline.survey.cgps import MOSAICS, main
 
 __all__ = ["MOSAICS", "main"]
 

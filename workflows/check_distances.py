@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import Table
 
 from hisadask import Rotation, kinematic_distances
-from hisadask.figures.canvas import canvas, save
+from hisadask.outputs.figures.canvas import canvas, save
 from hisadask.science.distances import distances_on_sides
 
 GOOD_PARALLAX = 0.15

@@ -12,14 +12,14 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Config, Model
-from hisadask.evaluation.trials import search_model
-from hisadask.features.lines import GAUSSIAN_AREA
-from hisadask.reading.grid import Grid
+from hisadask.io.reading.grid import Grid
+from hisadask.measurement.lines import GAUSSIAN_AREA
+from hisadask.results.catalog import catalog_of
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
-from hisadask.science.catalog import catalog_of
 from hisadask.science.gas import CMB_K, COLUMN_PER_K_KMS, HYDROGEN_MSUN, PC_CM
-from hisadask.skies.model_files import model_header
-from hisadask.skies.sky import Sky
+from hisadask.validation.evaluation.trials import search_model
+from hisadask.validation.skies.model_files import model_header
+from hisadask.validation.skies.sky import Sky
 
 SHAPE, CELL, FINE, PRESSURE, LARGE_ARCMIN = (48, 256, 256), 64, 8, 4000.0, 6.0
 DISTANCE_PC = 2000.0

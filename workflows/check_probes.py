@@ -16,10 +16,10 @@ from astropy.table import Table, vstack
 
 import hisadask
 from hisadask import Absorber, Config, Model
-from hisadask.evaluation.trials import search_model
-from hisadask.reading.grid import Grid
-from hisadask.skies.model_files import model_header
-from hisadask.skies.sky import Sky
+from hisadask.io.reading.grid import Grid
+from hisadask.validation.evaluation.trials import search_model
+from hisadask.validation.skies.model_files import model_header
+from hisadask.validation.skies.sky import Sky
 from workflows.check_table import families
 
 SHAPE, CELL, EMPTY_PLACES, INNER = (64, 256, 256), 64, 120, (30.0, 0.0, 50.0)

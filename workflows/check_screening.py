@@ -20,14 +20,14 @@ from astropy.table import Table
 import hisadask
 from hisadask import Model
 from hisadask.api.options import as_config
+from hisadask.cluster.scheduling.board import Board
+from hisadask.cluster.scheduling.journal import Journal, Stage
+from hisadask.cluster.scheduling.runner import Runner
 from hisadask.pipeline.batch import announce, plan_batch, run_batch
-from hisadask.planning.plan import Options, Request
-from hisadask.scheduling.board import Board
-from hisadask.scheduling.journal import Journal, Stage
-from hisadask.scheduling.runner import Runner
+from hisadask.pipeline.planning.plan import Options, Request
 from hisadask.science.expected_false import RECOMMENDED_P_REAL
-from hisadask.skies.artefacts import FORMS
-from hisadask.skies.model_files import continuum_path, truth_path
+from hisadask.validation.skies.artefacts import FORMS
+from hisadask.validation.skies.model_files import continuum_path, truth_path
 
 METHODS = ("paper", "deep")
 FAMILIES = ("cgps+pucks", "physical", "synthesis+pucks+filaments")
@@ -64,7 +64,9 @@ def unscreened(result: xr.Dataset) -> Table:
         return result.hisa.catalog()
     store = result.encoding["source"]
     with (
-        mock.patch("hisadask.tasks.screening.faults_of", lambda _, __, dips, *___: np.zeros(len(dips.y), np.uint8)),
+        mock.patch(
+            "hisadask.pipeline.tasks.screening.faults_of", lambda _, __, dips, *___: np.zeros(len(dips.y), np.uint8)
+        ),
         mock.patch("hisadask.pipeline.revising.bad_channels", lambda *_: np.zeros(0, int)),
     ):
         return hisadask.rate(store, workers=1, progress=False).hisa.catalog()

@@ -24,10 +24,10 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Model
-from hisadask.features.lines import FAULTS
+from hisadask.measurement.lines import FAULTS
 from hisadask.science.gas import COLUMN_PER_K_KMS
-from hisadask.skies.model_files import truth_path
-from hisadask.skies.sky import Sky
+from hisadask.validation.skies.model_files import truth_path
+from hisadask.validation.skies.sky import Sky
 
 SHAPE, REACH_CHANNELS, LEAST_VOXELS = (96, 256, 256), 14, 500
 DISTANCE_PC, T_SPIN_K = 2000.0, 40.0

@@ -12,10 +12,10 @@ import numpy as np
 from astropy.io import fits
 
 from hisadask import Sampling
-from hisadask.evaluation import realism, truth
-from hisadask.figures.canvas import canvas
-from hisadask.search.cube_noise import measure_noise
-from hisadask.skies.profiles import read_profiles
+from hisadask.finders.search.cube_noise import measure_noise
+from hisadask.outputs.figures.canvas import canvas
+from hisadask.validation.evaluation import realism, truth
+from hisadask.validation.skies.profiles import read_profiles
 from workflows import method_families
 from workflows.known_skies import UNRATED, KnownSky
 from workflows.method_families import METHODS, Counts

@@ -13,13 +13,13 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Model, Sampling
-from hisadask.evaluation import truth
+from hisadask.finders.search.cube_noise import measure_noise
+from hisadask.finders.search.spectral import trace_spectrum
+from hisadask.finders.search.spectral_stop import spectral_noise
 from hisadask.sampling import FWHM_PER_SIGMA
-from hisadask.search.cube_noise import measure_noise
-from hisadask.search.spectral import trace_spectrum
-from hisadask.search.spectral_stop import spectral_noise
-from hisadask.skies.profiles import read_profiles
-from hisadask.skies.sky import Sky
+from hisadask.validation.evaluation import truth
+from hisadask.validation.skies.profiles import read_profiles
+from hisadask.validation.skies.sky import Sky
 from workflows.compare_methods import FIRST_SEED, table
 from workflows.known_skies import UNRATED, KnownSky
 from workflows.method_families import families

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 import hisadask
-from hisadask.features.bits import packed
-from hisadask.features.labels import label_block
-from hisadask.search import spectral
-from hisadask.search.cube_noise import measure_noise
-from hisadask.search.spatial import MapSearch
-from hisadask.search.spectral_stop import spectral_noise
+from hisadask.finders.extraction.bits import packed
+from hisadask.finders.extraction.labels import label_block
+from hisadask.finders.search import spectral
+from hisadask.finders.search.cube_noise import measure_noise
+from hisadask.finders.search.spatial import MapSearch
+from hisadask.finders.search.spectral_stop import spectral_noise
 from workflows.timing import MOSAIC, model_file
 
 if __name__ == "__main__":

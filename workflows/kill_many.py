@@ -11,8 +11,8 @@ from pathlib import Path
 
 import hisadask
 from hisadask.api.execution import Compute, execute, plan_survey
-from hisadask.planning.plan import Options
-from hisadask.survey.listing import list_mosaics
+from hisadask.pipeline.planning.plan import Options
+from hisadask.pipeline.survey.listing import list_mosaics
 from workflows.kill_test import digest
 
 METHODS = ("paper", "deep")

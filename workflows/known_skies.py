@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from hisadask import Config, Model, open_result, write_model
-from hisadask.evaluation import truth
+from hisadask.cluster.scheduling.board import Board
+from hisadask.cluster.scheduling.runner import Runner
 from hisadask.pipeline.mosaic import run_mosaic
-from hisadask.planning.plan import Options, Request, make_plan
-from hisadask.scheduling.board import Board
-from hisadask.scheduling.runner import Runner
-from hisadask.skies.model_files import continuum_path, read_truth
-from hisadask.skies.sky import Sky
+from hisadask.pipeline.planning.plan import Options, Request, make_plan
+from hisadask.validation.evaluation import truth
+from hisadask.validation.skies.model_files import continuum_path, read_truth
+from hisadask.validation.skies.sky import Sky
 
 UNRATED = Config().updated({"rating.source": "none"})
 

@@ -12,11 +12,11 @@ from astropy.table import Table
 from scipy import ndimage
 
 from hisadask import Absorber, Config, Model, Sampling
-from hisadask.evaluation import truth
-from hisadask.evaluation.trials import search_model
 from hisadask.sampling import FWHM_PER_SIGMA
-from hisadask.skies.model_files import model_header
-from hisadask.skies.sky import Sky
+from hisadask.validation.evaluation import truth
+from hisadask.validation.evaluation.trials import search_model
+from hisadask.validation.skies.model_files import model_header
+from hisadask.validation.skies.sky import Sky
 from workflows.known_skies import KnownSky
 
 METHODS = {"paper": Config(), "deep": Config(method="deep")}

@@ -12,21 +12,21 @@ from distributed import Client
 from hisadask.api.execution import Compute, execute, working
 from hisadask.api.opening import inspect_cube, open_result
 from hisadask.api.options import ConfigLike, CubeLike, Method, as_config
+from hisadask.cluster.scheduling.batch import while_publishing
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.evaluation import own_cube, study, truth
-from hisadask.evaluation.study import Evaluation, Study
-from hisadask.evaluation.trials import save_counts
-from hisadask.figures import evaluation as figures
+from hisadask.io.reading.cube import stem_of
+from hisadask.io.reading.grid import Grid
+from hisadask.io.store import files, tables
+from hisadask.io.store.reliability import read_reliability
+from hisadask.io.store.results import check_format
+from hisadask.outputs.figures import evaluation as figures
 from hisadask.pipeline.batch import Batch, plan_batch
-from hisadask.planning.plan import Options, Request
-from hisadask.reading.cube import stem_of
-from hisadask.reading.grid import Grid
-from hisadask.scheduling.batch import while_publishing
-from hisadask.skies.sky import Model
-from hisadask.store import files, tables
-from hisadask.store.reliability import read_reliability
-from hisadask.store.results import check_format
+from hisadask.pipeline.planning.plan import Options, Request
+from hisadask.validation.evaluation import own_cube, study, truth
+from hisadask.validation.evaluation.study import Evaluation, Study
+from hisadask.validation.evaluation.trials import save_counts
+from hisadask.validation.skies.sky import Model
 
 
 class EvaluateOptions(TypedDict, total=False):

@@ -14,24 +14,24 @@ from hisadask.cluster.batch_jobs import BatchSystem
 from hisadask.cluster.definition import BATCH_SYSTEMS, Definition, read_definition
 from hisadask.cluster.fleet import Fleet
 from hisadask.cluster.progress import Display, Relay, dashboard_lines
+from hisadask.cluster.scheduling.batch import while_publishing
+from hisadask.cluster.scheduling.board import Board
+from hisadask.cluster.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained
 from hisadask.config import validated
 from hisadask.errors import HisaError
-from hisadask.jit import require_compiler
+from hisadask.io.store import files
+from hisadask.io.store.lock import Locks
+from hisadask.io.store.results import SURVEY_STEM, state_folder
+from hisadask.kernels.jit import require_compiler
 from hisadask.pipeline.batch import Batch, announce, plan_batch, run_batch
-from hisadask.planning.plan import Options, Request
+from hisadask.pipeline.planning.plan import Options, Request
+from hisadask.pipeline.startup.early_start import SMALL_VOXELS, EarlyStart
+from hisadask.pipeline.startup.fork_server import forking_workers
+from hisadask.pipeline.startup.kernel_samples import uses_network
+from hisadask.pipeline.startup.precompile import Precompiler
+from hisadask.pipeline.startup.processor import lacks_fma, warn_of_slow_network
+from hisadask.pipeline.survey.merging import Survey, merge_survey
 from hisadask.processes import usable_cores
-from hisadask.scheduling.batch import while_publishing
-from hisadask.scheduling.board import Board
-from hisadask.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained
-from hisadask.startup.early_start import SMALL_VOXELS, EarlyStart
-from hisadask.startup.fork_server import forking_workers
-from hisadask.startup.kernel_samples import uses_network
-from hisadask.startup.precompile import Precompiler
-from hisadask.startup.processor import lacks_fma, warn_of_slow_network
-from hisadask.store import files
-from hisadask.store.lock import Locks
-from hisadask.store.results import SURVEY_STEM, state_folder
-from hisadask.survey.merging import Survey, merge_survey
 
 MOST_THREADS = 4
 

@@ -16,16 +16,16 @@ from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
 from hisadask.api.workers import CloudsLike, chosen_on, compute_for
 from hisadask.api.writing import write_all, write_table
 from hisadask.errors import HisaError, HisaWarning
-from hisadask.reading.grid import Grid
+from hisadask.io.reading.grid import Grid
+from hisadask.io.store import files
+from hisadask.io.store.results import sealed_attributes, summary_of
+from hisadask.pipeline.survey.cube import mosaic_stores
+from hisadask.results.stored import view_of
 from hisadask.science import matching
 from hisadask.science.cloud_gas import gas_properties
 from hisadask.science.comparing import compare_results
 from hisadask.science.molecules import USUAL_SPIN_K, add_molecules, x_factor_for
 from hisadask.science.other_line import read_line_cube
-from hisadask.science.stored import view_of
-from hisadask.store import files
-from hisadask.store.results import sealed_attributes, summary_of
-from hisadask.survey.cube import mosaic_stores
 
 
 def match(
@@ -160,7 +160,7 @@ def compare(
     with chosen_on(compute_for(client, workers, cluster, progress), opened, select, clouds) as (old, new):
         table = compare_results(old, new)
         if output is not None:
-            from hisadask.figures.comparison import render_comparison
+            from hisadask.outputs.figures.comparison import render_comparison
 
             def write_page(path: Path) -> None:
                 files.write(str(path), [render_comparison(old, new, table).encode(errors="backslashreplace")])

@@ -9,14 +9,14 @@ import xarray as xr
 import hisadask.accessor  # noqa: F401 (registers ds.hisa)
 from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
 from hisadask.errors import HisaError, HisaWarning
-from hisadask.planning.inspection import Inspection, inspect
-from hisadask.planning.plan import Options, Request
-from hisadask.reading.cube import read_cube
-from hisadask.store import files
-from hisadask.store.checked import open_store
-from hisadask.store.encoding import encodings_of, tell_encodings
-from hisadask.store.results import SURVEY_STEM, Output, sealed_attributes, stores_in, unfinished_in
-from hisadask.survey.cube import with_cubes
+from hisadask.io.reading.cube import read_cube
+from hisadask.io.store import files
+from hisadask.io.store.checked import open_store
+from hisadask.io.store.encoding import encodings_of, tell_encodings
+from hisadask.io.store.results import SURVEY_STEM, Output, sealed_attributes, stores_in, unfinished_in
+from hisadask.pipeline.planning.inspection import Inspection, inspect
+from hisadask.pipeline.planning.plan import Options, Request
+from hisadask.pipeline.survey.cube import with_cubes
 
 
 def open_cube(path: CubeLike, *, config: ConfigLike = None) -> xr.DataArray:

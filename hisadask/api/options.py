@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol
 import xarray as xr
 
 from hisadask.config import Config, load_config
-from hisadask.store.files import Location
+from hisadask.io.store.files import Location
 
 
 class SpectralCubeLike(Protocol):

@@ -11,18 +11,18 @@ import xarray as xr
 from hisadask.api.options import ConfigLike, as_config
 from hisadask.config import Config
 from hisadask.errors import HisaError
-from hisadask.features.in_memory import extract_cube, labels_of_cube
-from hisadask.reading.cube import read_cube
-from hisadask.reading.grid import Grid
+from hisadask.finders.extraction.in_memory import extract_cube, labels_of_cube
+from hisadask.finders.search import spectral
+from hisadask.finders.search.channel_bins import ChannelBins
+from hisadask.finders.search.correlation import Correlation
+from hisadask.finders.search.cube_noise import CubeNoise, measure_noise
+from hisadask.finders.search.spatial import MapSearch
+from hisadask.finders.search.spectral_stop import spectral_noise
+from hisadask.io.reading.cube import read_cube
+from hisadask.io.reading.grid import Grid
+from hisadask.io.store.layout import Layout
+from hisadask.io.store.variables import CUBE, VARIABLES
 from hisadask.sampling import Sampling
-from hisadask.scratch.layout import Layout
-from hisadask.search import spectral
-from hisadask.search.channel_bins import ChannelBins
-from hisadask.search.correlation import Correlation
-from hisadask.search.cube_noise import CubeNoise, measure_noise
-from hisadask.search.spatial import MapSearch
-from hisadask.search.spectral_stop import spectral_noise
-from hisadask.store.variables import CUBE, VARIABLES
 
 
 def spectral_search(cube: xr.DataArray, *, config: ConfigLike = None) -> xr.DataArray:

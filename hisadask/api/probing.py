@@ -14,11 +14,11 @@ from hisadask.api.options import ResultLike
 from hisadask.api.workers import compute_for, workers_for
 from hisadask.api.writing import write_all, write_table
 from hisadask.errors import HisaError, HisaWarning
-from hisadask.science.positions import read_positions
+from hisadask.io.reading.positions import read_positions
+from hisadask.io.store import files
+from hisadask.io.store.catalog import ECSV_MARK
 from hisadask.science.probing import probe_positions
 from hisadask.science.rotation import Rotation
-from hisadask.store import files
-from hisadask.store.catalog import ECSV_MARK
 from hisadask.version import __version__
 
 
@@ -74,7 +74,7 @@ def probe(
         message = f"{len(outside)} of {len(probes)} positions, such as {outside[0]}, are not covered by the data."
         warnings.warn(message, HisaWarning, stacklevel=2)
     if output is not None:
-        from hisadask.figures.probes import write_sheets
+        from hisadask.outputs.figures.probes import write_sheets
 
         def write_spectra(path: Path) -> None:
             write_sheets(path, probes, measured, data.attrs["name"])

@@ -16,17 +16,18 @@ from hisadask.api.workers import CloudsLike, chosen_on, compute_for
 from hisadask.api.writing import Writers, write_all, write_table
 from hisadask.config import suggest
 from hisadask.errors import HisaError
-from hisadask.export import images, methods, published, tables
-from hisadask.patches.computing import computed
-from hisadask.science import gas_maps, parts
+from hisadask.io.reading.frames import FRAME_KEY, frame_of
+from hisadask.io.store import files
+from hisadask.io.store.results import sealed_attributes, unfinished_in
+from hisadask.io.store.variables import HISA_CUBES, MAPS
+from hisadask.outputs.export import images, methods, published, tables
+from hisadask.pipeline.survey.cube import mosaic_stores
+from hisadask.results import parts
+from hisadask.results.patches.computing import computed
+from hisadask.results.selection import Bounds
+from hisadask.results.stored import has_table
+from hisadask.science import gas_maps
 from hisadask.science.cloud_gas import gas_properties, resolution_of
-from hisadask.science.frames import FRAME_KEY, frame_of
-from hisadask.science.selection import Bounds
-from hisadask.science.stored import has_table
-from hisadask.store import files
-from hisadask.store.results import sealed_attributes, unfinished_in
-from hisadask.store.variables import HISA_CUBES, MAPS
-from hisadask.survey.cube import mosaic_stores
 
 PRODUCTS = ("cubes", "maps", "catalog", "regions", "voxels")
 CUT_OUT_PIXELS, CUT_OUT_CHANNELS = 20, 15
@@ -181,7 +182,7 @@ def report(
     >>> hisadask.report("result", "report.html").name
     'report.html'
     """
-    from hisadask.figures.report import GENERATOR, render_report
+    from hisadask.outputs.figures.report import GENERATOR, render_report
 
     opened, path = open_all(result), Path(output)
     if path.is_dir():
@@ -242,8 +243,8 @@ def _catalog(data: xr.Dataset, gas: Mapping[str, Any] | None, min_voxels: int | 
 
 
 def _census_writers(data: xr.Dataset, table: Table, catalog: Table) -> Writers:
-    from hisadask.figures import census as figures
-    from hisadask.figures.canvas import save
+    from hisadask.outputs.figures import census as figures
+    from hisadask.outputs.figures.canvas import save
 
     drawn = {"census": figures.census(data, table, catalog), "counts": data.hisa.plot.counts()}
     writers: dict[str, Callable[[Path], object]] = {"census.ecsv": partial(write_table, table=table)}

@@ -8,17 +8,17 @@ from distributed import Client
 
 from hisadask.api.execution import Compute, execute, plan_survey, working
 from hisadask.api.opening import open_result, open_survey
+from hisadask.cluster.scheduling.batch import while_publishing
+from hisadask.cluster.scheduling.journal import JOURNAL
 from hisadask.config import REVISABLE, Config
 from hisadask.errors import HisaError
+from hisadask.io.store import files
+from hisadask.io.store.reliability import read_reliability
+from hisadask.io.store.results import Output, sealed_attributes, stores_in, unfinished_in
+from hisadask.pipeline.planning.plan import Options
 from hisadask.pipeline.revising import attributes_to_revise, revise
-from hisadask.planning.plan import Options
-from hisadask.scheduling.batch import while_publishing
-from hisadask.scheduling.journal import JOURNAL
-from hisadask.science.stored import config_of
-from hisadask.store import files
-from hisadask.store.reliability import read_reliability
-from hisadask.store.results import Output, sealed_attributes, stores_in, unfinished_in
-from hisadask.survey.members import merged_before
+from hisadask.pipeline.survey.members import merged_before
+from hisadask.results.stored import config_of
 
 
 def rate(

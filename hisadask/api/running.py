@@ -11,12 +11,12 @@ from hisadask.api.execution import Compute, execute, plan_survey
 from hisadask.api.opening import open_result, open_survey
 from hisadask.api.options import ConfigLike, CubeLike, Method, as_config
 from hisadask.errors import HisaError, HisaWarning
+from hisadask.io.reading.notes import grouped_warnings
+from hisadask.io.store import files
+from hisadask.io.store.results import Output
 from hisadask.pipeline.batch import Batch, plan_batch
-from hisadask.planning.plan import Options, Request
-from hisadask.reading.notes import grouped_warnings
-from hisadask.store import files
-from hisadask.store.results import Output
-from hisadask.survey.listing import split_finished
+from hisadask.pipeline.planning.plan import Options, Request
+from hisadask.pipeline.survey.listing import split_finished
 
 
 def run(

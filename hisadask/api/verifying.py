@@ -1,10 +1,10 @@
 """Checking stores against their checksums."""
 
 from hisadask.errors import HisaError
-from hisadask.store import files
-from hisadask.store.results import Output, faults_of
-from hisadask.store.zipped import is_sealed_zip, zipped_faults
-from hisadask.survey.members import merged_before
+from hisadask.io.store import files
+from hisadask.io.store.results import Output, faults_of
+from hisadask.io.store.zipped import is_sealed_zip, zipped_faults
+from hisadask.pipeline.survey.members import merged_before
 
 
 def verify(path: files.Location) -> dict[str, list[str]]:

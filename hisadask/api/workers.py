@@ -13,11 +13,11 @@ from rich.progress import MofNCompleteColumn, Progress, TaskID
 
 from hisadask.api.execution import Compute, bring_up
 from hisadask.cluster.definition import Definition
-from hisadask.patches.computing import Workers, using
-from hisadask.scheduling.batch import while_publishing
-from hisadask.scheduling.board import Board
-from hisadask.scheduling.runner import DaskRunner
-from hisadask.store import files
+from hisadask.cluster.scheduling.batch import while_publishing
+from hisadask.cluster.scheduling.board import Board
+from hisadask.cluster.scheduling.runner import DaskRunner
+from hisadask.io.store import files
+from hisadask.results.patches.computing import Workers, using
 
 THREADS_UP_TO_VOXELS = 400_000_000
 """For a result of up to this size, starting processes takes longer than they would save."""

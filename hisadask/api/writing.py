@@ -7,9 +7,9 @@ import xarray as xr
 from astropy.table import Table
 
 from hisadask.errors import HisaError
-from hisadask.store import files
-from hisadask.store.catalog import write_ecsv
-from hisadask.store.results import SURVEY_STEM
+from hisadask.io.store import files
+from hisadask.io.store.catalog import write_ecsv
+from hisadask.io.store.results import SURVEY_STEM
 
 Writers = Mapping[str, Callable[[Path], object]]
 """For the end of each file's name, what writes it."""

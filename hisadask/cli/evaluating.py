@@ -72,8 +72,8 @@ def evaluate(
     from hisadask.api import evaluating
     from hisadask.api.execution import Compute
     from hisadask.api.opening import inspect_cube
-    from hisadask.evaluation.own_cube import model_like
-    from hisadask.planning.plan import Options, Request
+    from hisadask.pipeline.planning.plan import Options, Request
+    from hisadask.validation.evaluation.own_cube import model_like
 
     compute = Compute.of(workers, scheduler, cluster)
     if inject:
@@ -119,7 +119,7 @@ def _parameter_sets(name: str, base: "Config", compare: list[str], sweep: list[s
 
 
 def _print_scores(results: list[Any], output: str) -> None:
-    from hisadask.evaluation.truth import SCORES
+    from hisadask.validation.evaluation.truth import SCORES
 
     def shown(value: float) -> str:
         if math.isnan(value):

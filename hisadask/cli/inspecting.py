@@ -26,8 +26,8 @@ def inspect(
 ) -> None:
     """Show what is understood of a cube, its noise, and what a run needs."""
     chosen = o.chosen_config(config, settings, None, velocity_range, region, ignore_channels, method)
-    from hisadask.planning import inspection
-    from hisadask.planning.plan import Options, Request
+    from hisadask.pipeline.planning import inspection
+    from hisadask.pipeline.planning.plan import Options, Request
 
     say(str(inspection.inspect(Request(cube, weight, continuum, rms=rms), Options(chosen))))
 
@@ -40,7 +40,7 @@ def explain(
 ) -> None:
     """Say why the nearest voxel is HISA, or why not."""
     from hisadask.api.opening import open_one
-    from hisadask.figures.canvas import save
+    from hisadask.outputs.figures.canvas import save
 
     result = open_one(store)
     say(str(result.hisa.explain(*at)))
@@ -51,7 +51,7 @@ def explain(
 def verify(path: Annotated[str, typer.Argument(metavar="STORE|DIR", help="A store, or an output folder.")]) -> None:
     """Check every chunk against its checksum. The exit status is 0 only if all is whole."""
     from hisadask.api import verifying
-    from hisadask.store.results import FORMAT_KEY, sealed_attributes
+    from hisadask.io.store.results import FORMAT_KEY, sealed_attributes
 
     faults = verifying.verify(path)
     for store, found in faults.items():
@@ -71,7 +71,7 @@ def status(
     from rich.console import Console
 
     from hisadask.cluster.progress import status_table
-    from hisadask.scheduling.board import read_status
+    from hisadask.cluster.scheduling.board import read_status
 
     snapshot = read_status(folder)
     if as_json:

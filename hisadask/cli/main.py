@@ -28,7 +28,7 @@ app = typer.Typer(
 
 def cgps(context: typer.Context) -> None:
     """Run the 36 mosaics of the CGPS, merge them, and write the table, the census and the report."""
-    from hisadask.survey.cgps import main as run_recipe
+    from hisadask.pipeline.survey.cgps import main as run_recipe
 
     raise typer.Exit(run_recipe(context.args))
 

@@ -13,7 +13,7 @@ from hisadask.cli.running import print_summary
 from hisadask.errors import HisaError
 
 if TYPE_CHECKING:
-    from hisadask.skies.sky import Model
+    from hisadask.validation.skies.sky import Model
 
 DEMO_SHAPE = (96, 256, 256)
 DEMO_SCORES = {
@@ -28,7 +28,7 @@ def chosen_model(
     kind: str, seed: int, size: tuple[int, int, int] | None, profiles: str | None, simulation: str | None = None
 ) -> "Model":
     """The recipe that the options ask for."""
-    from hisadask.skies.sky import PAPER_SHAPE, Model
+    from hisadask.validation.skies.sky import PAPER_SHAPE, Model
 
     recipe = Model(seed, size[::-1] if size else PAPER_SHAPE, profiles=profiles and os.path.abspath(profiles))
     if simulation:
@@ -57,8 +57,8 @@ def model(
     co: Annotated[bool, typer.Option("--co", help="Write model CO too, and a list of its clouds.")] = False,
 ) -> None:
     """Write a seeded model sky as CGPS-style FITS, with its truth."""
-    from hisadask.skies import model_files
-    from hisadask.skies.molecular import write_model_co
+    from hisadask.validation.skies import model_files
+    from hisadask.validation.skies.molecular import write_model_co
 
     if mosaics and (centre or co):
         raise HisaError("--centre and --co are for one cube, not for --mosaics")
@@ -82,12 +82,12 @@ def demo(output: o.Folder = "hisadask-demo", workers: o.Workers = None, seed: o.
     from hisadask.api.execution import Compute, execute
     from hisadask.api.opening import open_result
     from hisadask.config import Config
-    from hisadask.evaluation import truth
-    from hisadask.figures.cubes import against_truth
+    from hisadask.outputs.figures.cubes import against_truth
     from hisadask.pipeline.batch import plan_batch
-    from hisadask.planning.plan import Options, Request
-    from hisadask.skies import model_files
-    from hisadask.skies.sky import Model, Sky
+    from hisadask.pipeline.planning.plan import Options, Request
+    from hisadask.validation.evaluation import truth
+    from hisadask.validation.skies import model_files
+    from hisadask.validation.skies.sky import Model, Sky
 
     recipe, path = Model(seed, DEMO_SHAPE).of_kind("physical"), Path(output, "demo.fits")
     say(f"Making a model sky in {path}. A first run also compiles the kernels.")

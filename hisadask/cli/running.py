@@ -55,7 +55,7 @@ def _command(is_survey: bool) -> Any:
             time.perf_counter(),
             o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels, method),
         )
-        from hisadask.startup.early_start import EarlyStart, early_start
+        from hisadask.pipeline.startup.early_start import EarlyStart, early_start
 
         is_here = scheduler is None and cluster is None and not dry_run
         with (
@@ -65,8 +65,8 @@ def _command(is_survey: bool) -> Any:
         ):
             from hisadask.api.execution import Compute, execute, plan_survey
             from hisadask.pipeline.batch import plan_batch
-            from hisadask.planning.plan import Options, Request
-            from hisadask.survey.listing import split_finished
+            from hisadask.pipeline.planning.plan import Options, Request
+            from hisadask.pipeline.survey.listing import split_finished
 
             shown = {"in_flight": in_flight, "performance_report": performance_report, "verbose": verbose}
             compute = Compute.of(workers, scheduler, cluster, early_start=begun, **shown)
@@ -121,8 +121,8 @@ def rate(
 
 def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
     """What was found, what to beware of, and where it lies."""
+    from hisadask.io.reading.notes import grouped_warnings
     from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, flags_in_words, headline
-    from hisadask.reading.notes import grouped_warnings
     from hisadask.science.expected_false import belief_in_words
 
     say("\nSummary")
@@ -152,7 +152,7 @@ def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
 
 
 def _print_plan(batch: Any, compute: Any) -> None:
-    from hisadask.store.files import free_bytes, is_url, readable_size
+    from hisadask.io.store.files import free_bytes, is_url, readable_size
 
     rows = [["Cube", "Size", "State", "Maps", "Result", "Scratch", "Worker memory"]]
     for plan in batch.plans:

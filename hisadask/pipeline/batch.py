@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from hisadask.deep.provenance import check_one_network
+from hisadask.cluster.scheduling.batch import side_by_side
+from hisadask.cluster.scheduling.board import Board
+from hisadask.cluster.scheduling.runner import Halted, Runner, explained
 from hisadask.errors import HisaError
+from hisadask.finders.deep.provenance import check_one_network
+from hisadask.io.reading.cube import stem_of
+from hisadask.io.reading.hdus import FitsImage
+from hisadask.io.reading.notes import kind_of
+from hisadask.io.store import files
+from hisadask.io.store.results import SURVEY_STEM
 from hisadask.pipeline.mosaic import run_mosaic
+from hisadask.pipeline.planning.plan import Options, Plan, Request, check_disk, check_stems, disk_needed, make_plan
 from hisadask.pipeline.summary import headline
-from hisadask.planning.plan import Options, Plan, Request, check_disk, check_stems, disk_needed, make_plan
-from hisadask.reading.cube import stem_of
-from hisadask.reading.hdus import FitsImage
-from hisadask.reading.notes import kind_of
-from hisadask.scheduling.batch import side_by_side
-from hisadask.scheduling.board import Board
-from hisadask.scheduling.runner import Halted, Runner, explained
-from hisadask.store import files
-from hisadask.store.results import SURVEY_STEM
 
 STATES = {"new": "to run", "resume": "to resume", "revise": "to rate again", "finished": "already finished"}
 

@@ -3,17 +3,17 @@
 import json
 from typing import Any
 
+from hisadask.cluster.scheduling.board import Board
+from hisadask.cluster.scheduling.runner import Runner
+from hisadask.io.store import files
+from hisadask.io.store.results import sealed_attributes
 from hisadask.pipeline import storing
+from hisadask.pipeline.planning.plan import Plan
 from hisadask.pipeline.revising import revise
+from hisadask.pipeline.scratch.job import finished_job
 from hisadask.pipeline.stages import Stages
 from hisadask.pipeline.summary import Findings
-from hisadask.planning.plan import Plan
-from hisadask.scheduling.board import Board
-from hisadask.scheduling.runner import Runner
-from hisadask.scratch.job import finished_job
-from hisadask.store import files
-from hisadask.store.results import sealed_attributes
-from hisadask.tasks.thumbnail import thumbnail
+from hisadask.pipeline.tasks.thumbnail import thumbnail
 
 
 def find_hisa(stages: Stages, passes: int) -> Findings:

@@ -10,29 +10,29 @@ from typing import Any
 
 import numpy as np
 
+from hisadask.cluster.scheduling.board import Board
+from hisadask.cluster.scheduling.journal import JOURNAL, Journal, Stage
+from hisadask.cluster.scheduling.runner import Runner, Task
 from hisadask.config import REVISABLE, Config
-from hisadask.deep.provenance import network_for, network_of
 from hisadask.errors import HisaError
-from hisadask.features.flags import with_faults
-from hisadask.features.statistics import CUT
-from hisadask.patches.view import Patch, View
+from hisadask.finders.deep.provenance import network_for, network_of
+from hisadask.io.reading import fingerprint
+from hisadask.io.store import files
+from hisadask.io.store.checksums import Damaged
+from hisadask.io.store.chunks import ChunkedArray
+from hisadask.io.store.reliability import ReliabilityTable
+from hisadask.io.store.results import FORMAT_KEY, Output, faults_of, restore_chunks, seal, sealed_attributes
+from hisadask.io.store.scaled_integers import Steps
+from hisadask.measurement.flags import with_faults
+from hisadask.measurement.statistics import CUT
+from hisadask.pipeline.planning.input_checks import bad_channels
+from hisadask.pipeline.scratch.job import Job, finished_job
 from hisadask.pipeline.screening import screen_hisa
 from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, rating_notes, screening_notes
-from hisadask.planning.input_checks import bad_channels
-from hisadask.reading import fingerprint
-from hisadask.scheduling.board import Board
-from hisadask.scheduling.journal import JOURNAL, Journal, Stage
-from hisadask.scheduling.runner import Runner, Task
-from hisadask.science.stored import FLAGS_KEY, unpacked_at
-from hisadask.scratch.job import Job, finished_job
-from hisadask.store import files
-from hisadask.store.checksums import Damaged
-from hisadask.store.chunks import ChunkedArray
-from hisadask.store.reliability import ReliabilityTable
-from hisadask.store.results import FORMAT_KEY, Output, faults_of, restore_chunks, seal, sealed_attributes
-from hisadask.store.scaled_integers import Steps
-from hisadask.tasks import measuring, rating
-from hisadask.tasks.measuring import ColumnRows, CutLabels
+from hisadask.pipeline.tasks import measuring, rating
+from hisadask.pipeline.tasks.measuring import ColumnRows, CutLabels
+from hisadask.results.patches.view import Patch, View
+from hisadask.results.stored import FLAGS_KEY, unpacked_at
 from hisadask.version import __version__
 
 SHARES = {"network": 0.65, "bin": 0.02, "backdrop": 0.01, "screen": 0.02, "rate": 0.1, "rows": 0.15, "catalog": 0.05}

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hisadask.scheduling.journal import Journal, Stage
-from hisadask.scheduling.runner import Task
-from hisadask.scratch.job import Job
-from hisadask.screening.verdict import Backdrop
-from hisadask.store import files
-from hisadask.store.variables import VARIABLES
-from hisadask.tasks.screening import BinnedMaps, bin_maps, draw_backdrop, screen
+from hisadask.cluster.scheduling.journal import Journal, Stage
+from hisadask.cluster.scheduling.runner import Task
+from hisadask.finders.screening.verdict import Backdrop
+from hisadask.io.store import files
+from hisadask.io.store.variables import VARIABLES
+from hisadask.pipeline.scratch.job import Job
+from hisadask.pipeline.tasks.screening import BinnedMaps, bin_maps, draw_backdrop, screen
 
 COSTS = {"bin": 0.7, "backdrop": 0.2, "screen": 1.0}
 """In the units of ``stages.COSTS_ONCE``."""

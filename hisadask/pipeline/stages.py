@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from hisadask.cluster.scheduling.journal import Journal, Stage
+from hisadask.cluster.scheduling.runner import Task
 from hisadask.config import Config
+from hisadask.finders.search.cube_noise import ChannelFacts, NoiseSums
+from hisadask.finders.search.spectral import Detections
+from hisadask.io.reading import fingerprint
+from hisadask.io.reading.hdus import FitsImage
+from hisadask.io.store import files
+from hisadask.io.store.checksums import sync_array
 from hisadask.pipeline import screening
+from hisadask.pipeline.planning.input_checks import bad_channels, impossible_brightness
+from hisadask.pipeline.planning.plan import Plan
+from hisadask.pipeline.scratch import records
+from hisadask.pipeline.scratch.job import Job
 from hisadask.pipeline.summary import Findings
-from hisadask.planning.input_checks import bad_channels, impossible_brightness
-from hisadask.planning.plan import Plan
-from hisadask.reading import fingerprint
-from hisadask.reading.hdus import FitsImage
-from hisadask.scheduling.journal import Journal, Stage
-from hisadask.scheduling.runner import Task
-from hisadask.scratch import records
-from hisadask.scratch.job import Job
-from hisadask.search.cube_noise import ChannelFacts, NoiseSums
-from hisadask.search.spectral import Detections
-from hisadask.store import files
-from hisadask.store.checksums import sync_array
-from hisadask.tasks import averaging, rating
-from hisadask.tasks.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
-from hisadask.tasks.ingest import CHECKSUMS, ingest
-from hisadask.tasks.label_tasks import FlagCounts, join_seams, label_hisa, label_union, number_features
-from hisadask.tasks.measuring import (
+from hisadask.pipeline.tasks import averaging, rating
+from hisadask.pipeline.tasks.extraction import ColumnOutcome, collect_shells, interpolate_unabsorbed
+from hisadask.pipeline.tasks.ingest import CHECKSUMS, ingest
+from hisadask.pipeline.tasks.label_tasks import FlagCounts, join_seams, label_hisa, label_union, number_features
+from hisadask.pipeline.tasks.measuring import (
     CatalogOutcome,
     ColumnCounts,
     ColumnRows,
@@ -35,9 +35,9 @@ from hisadask.tasks.measuring import (
     measure_rows,
     write_catalog,
 )
-from hisadask.tasks.network_tasks import Detected, detect
-from hisadask.tasks.noise import NoiseReport, measure_noise
-from hisadask.tasks.search_tasks import spatial_search, spectral_search
+from hisadask.pipeline.tasks.network_tasks import Detected, detect
+from hisadask.pipeline.tasks.noise import NoiseReport, measure_noise
+from hisadask.pipeline.tasks.search_tasks import spatial_search, spectral_search
 
 COSTS_ONCE = {"ingest": 5, "noise": 0.5, "widths": 1.5, "number": 0.1, "measure": 2, "rows": 4, "catalog": 1, "seal": 1}
 COSTS_EACH_PASS = {"search": 13, "label": 1.6, "join": 0.2, "shells": 1, "interpolate": 0.5}

@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 import psutil
 
+from hisadask.cluster.scheduling.board import Board
+from hisadask.cluster.scheduling.journal import JOURNAL, Journal, Stage
+from hisadask.cluster.scheduling.runner import Runner, Task
+from hisadask.io.reading.companions import read_companion
+from hisadask.io.store import files
+from hisadask.io.store.catalog import read_table_group, without_flecks, write_ecsv
+from hisadask.io.store.checksums import checksum_chunks
+from hisadask.io.store.layout import Layout
+from hisadask.io.store.results import manifest_of, seal, unsealed_chunks, write_array
+from hisadask.io.store.variables import HISA_CUBES, MAPS, VARIABLES
+from hisadask.pipeline.planning.plan import Plan
+from hisadask.pipeline.scratch.job import Job
 from hisadask.pipeline.stages import time_shares
 from hisadask.pipeline.summary import Findings, summarise
-from hisadask.planning.plan import Plan
-from hisadask.reading.companions import read_companion
-from hisadask.scheduling.board import Board
-from hisadask.scheduling.journal import JOURNAL, Journal, Stage
-from hisadask.scheduling.runner import Runner, Task
-from hisadask.science.stored import FLAGS_KEY
-from hisadask.scratch.job import Job
-from hisadask.scratch.layout import Layout
-from hisadask.store import files
-from hisadask.store.catalog import read_table_group, without_flecks, write_ecsv
-from hisadask.store.checksums import checksum_chunks
-from hisadask.store.results import manifest_of, seal, unsealed_chunks, write_array
-from hisadask.store.variables import HISA_CUBES, MAPS, VARIABLES
-from hisadask.tasks.ingest import CHECKSUMS
-from hisadask.tasks.noise import MAP_NAMES
+from hisadask.pipeline.tasks.ingest import CHECKSUMS
+from hisadask.pipeline.tasks.noise import MAP_NAMES
+from hisadask.results.stored import FLAGS_KEY
 from hisadask.version import __version__
 
 

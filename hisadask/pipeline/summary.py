@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from hisadask.config import Config
-from hisadask.features.flags import ARTEFACTS
-from hisadask.planning.input_checks import doubts_about
-from hisadask.planning.plan import Plan
-from hisadask.reading.companions import find_companion
-from hisadask.screening.verdict import untested
-from hisadask.search.channel_bins import ChannelBins
-from hisadask.search.cube_noise import ChannelFacts
-from hisadask.tasks.extraction import ColumnOutcome
-from hisadask.tasks.label_tasks import FlagCounts
-from hisadask.tasks.noise import NoiseReport
-from hisadask.tasks.rating import Rater
+from hisadask.finders.screening.verdict import untested
+from hisadask.finders.search.channel_bins import ChannelBins
+from hisadask.finders.search.cube_noise import ChannelFacts
+from hisadask.io.reading.companions import find_companion
+from hisadask.measurement.flags import ARTEFACTS
+from hisadask.pipeline.planning.input_checks import doubts_about
+from hisadask.pipeline.planning.plan import Plan
+from hisadask.pipeline.tasks.extraction import ColumnOutcome
+from hisadask.pipeline.tasks.label_tasks import FlagCounts
+from hisadask.pipeline.tasks.noise import NoiseReport
+from hisadask.pipeline.tasks.rating import Rater
 
 MANY_DROPPED, MUCH_ABSORPTION = 0.1, 0.1
 UNCHECKED_CONTINUUM = (

@@ -1,1 +1,1 @@
-"""From a result to a paper: selections, distances, gas, matching, comparing and the census."""
+"""From a result to a paper: clouds, distances, gas, other lines, places and the census."""

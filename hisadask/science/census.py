@@ -10,14 +10,14 @@ import xarray as xr
 from astropy.table import Table, vstack
 
 from hisadask.errors import HisaWarning
-from hisadask.patches.computing import on_patches
-from hisadask.patches.maps import on_tile
-from hisadask.patches.placement import Region, nearest_channels
-from hisadask.patches.view import Patch, searched_in
-from hisadask.reading.grid import Grid
-from hisadask.reading.sky_axes import SkyGrid
-from hisadask.science import stored
-from hisadask.science.selection import Bounds
+from hisadask.io.reading.grid import Grid
+from hisadask.io.reading.sky_axes import SkyGrid
+from hisadask.results import stored
+from hisadask.results.patches.computing import on_patches
+from hisadask.results.patches.maps import on_tile
+from hisadask.results.patches.placement import Region, nearest_channels
+from hisadask.results.patches.view import Patch, searched_in
+from hisadask.results.selection import Bounds
 
 BINS = 40
 MEANINGS = {

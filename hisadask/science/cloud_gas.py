@@ -12,9 +12,9 @@ from astropy.table import Column, Table
 from numpy.typing import ArrayLike
 
 from hisadask.errors import HisaError, HisaWarning
-from hisadask.features import flags
-from hisadask.features.catalog import added_columns_last
-from hisadask.features.lines import FAULTS, GAUSSIAN_AREA
+from hisadask.measurement import flags
+from hisadask.measurement.catalog import added_columns_last
+from hisadask.measurement.lines import FAULTS, GAUSSIAN_AREA
 from hisadask.sampling import FWHM_PER_SIGMA
 from hisadask.science.distances import ASYMMETRIC, distances_of
 from hisadask.science.gas import CMB_K, COLUMNS, check_assumptions

@@ -9,20 +9,20 @@ from astropy import units
 from astropy.table import Column, Table
 
 from hisadask.errors import HisaError
-from hisadask.features import basins
-from hisadask.features.basins import Basins, Block, Splitting
-from hisadask.features.catalog import added_columns_last
-from hisadask.features.statistics import CUT
-from hisadask.patches.arrays import DatasetArrays
-from hisadask.patches.computing import on_patches
-from hisadask.patches.placement import within
-from hisadask.patches.rows import RowSums, row_sums
-from hisadask.patches.view import PackedLabels, Patch, View, voxel_keys
-from hisadask.science import stored
-from hisadask.science.catalog import catalog_of, table_of
-from hisadask.science.lazy import showing
-from hisadask.scratch.layout import corner_of, shape_of
-from hisadask.store.results import summary_of
+from hisadask.io.store.layout import corner_of, shape_of
+from hisadask.io.store.results import summary_of
+from hisadask.measurement import basins
+from hisadask.measurement.basins import Basins, Block, Splitting
+from hisadask.measurement.catalog import added_columns_last
+from hisadask.measurement.statistics import CUT
+from hisadask.results import stored
+from hisadask.results.catalog import catalog_of, table_of
+from hisadask.results.lazy import showing
+from hisadask.results.patches.arrays import DatasetArrays
+from hisadask.results.patches.computing import on_patches
+from hisadask.results.patches.placement import within
+from hisadask.results.patches.rows import RowSums, row_sums
+from hisadask.results.patches.view import PackedLabels, Patch, View, voxel_keys
 
 
 class PatchBasins(NamedTuple):

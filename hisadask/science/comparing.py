@@ -9,13 +9,13 @@ import xarray as xr
 from astropy.table import Column, Table
 
 from hisadask.errors import HisaError
-from hisadask.patches.boxes import read_box
-from hisadask.patches.computing import computed, shared, task
-from hisadask.patches.view import Patch, View
-from hisadask.reading.grid import Grid
-from hisadask.science.catalog import catalog_of
-from hisadask.science.stored import config_of, unbounded, view_of
-from hisadask.scratch.layout import corner_of
+from hisadask.io.reading.grid import Grid
+from hisadask.io.store.layout import corner_of
+from hisadask.results.catalog import catalog_of
+from hisadask.results.patches.boxes import read_box
+from hisadask.results.patches.computing import computed, shared, task
+from hisadask.results.patches.view import Patch, View
+from hisadask.results.stored import config_of, unbounded, view_of
 
 STATUSES = ("kept", "new", "lost", "split", "merged")
 LEAST_OVERLAP, LEAST_PART = 0.25, 0.1

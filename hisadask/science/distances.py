@@ -11,12 +11,12 @@ from astropy.table import Column, Table
 from scipy.spatial import KDTree
 
 from hisadask.errors import HisaError, HisaWarning
-from hisadask.reading.sky_axes import unit_vectors
-from hisadask.reading.table_files import text_table
-from hisadask.reading.user_tables import Wanted, has_columns, read_columns
-from hisadask.science.frames import frame_of, to_lsr_kms
-from hisadask.science.names import rows_named
-from hisadask.science.positions import NAME, POSITION, read_positions
+from hisadask.io.reading.frames import frame_of, to_lsr_kms
+from hisadask.io.reading.positions import NAME, POSITION, read_positions
+from hisadask.io.reading.sky_axes import unit_vectors
+from hisadask.io.reading.table_files import text_table
+from hisadask.io.reading.user_tables import Wanted, has_columns, read_columns
+from hisadask.results.names import rows_named
 from hisadask.science.rotation import Rotation
 
 BLIND_DEG = 15.0

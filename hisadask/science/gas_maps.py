@@ -13,18 +13,18 @@ import xarray as xr
 from astropy.table import Table
 
 from hisadask.errors import HisaError
-from hisadask.features.sight_lines import sight_lines_of
-from hisadask.patches.computing import shared, task
-from hisadask.patches.maps import gathered, tiles_of
-from hisadask.patches.placement import Region
-from hisadask.patches.view import Patch, View
-from hisadask.science import stored
-from hisadask.science.catalog import catalog_of
+from hisadask.io.store.layout import shape_of
+from hisadask.io.store.variables import MAP
+from hisadask.measurement.sight_lines import sight_lines_of
+from hisadask.results import stored
+from hisadask.results.catalog import catalog_of
+from hisadask.results.patches.computing import shared, task
+from hisadask.results.patches.maps import gathered, tiles_of
+from hisadask.results.patches.placement import Region
+from hisadask.results.patches.view import Patch, View
 from hisadask.science.cloud_gas import FROM_THE_MAP, assumptions_of, beam_dilution
 from hisadask.science.gas import CMB_K
 from hisadask.science.saturation import tau_at
-from hisadask.scratch.layout import shape_of
-from hisadask.store.variables import MAP
 
 GAS_MAPS = {
     "optical_depth": {"long_name": "peak optical depth"},

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hisadask.features.lines import GAUSSIAN_AREA
+from hisadask.measurement.lines import GAUSSIAN_AREA
 from hisadask.science import saturation
 from hisadask.science.gas import COLUMN_PER_K_KMS, HYDROGEN_MSUN, PC_CM, solve_gas
 from hisadask.science.saturation import GREATEST_TAU

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from astropy.table import Table
 
-from hisadask.features.lines import Dips, fit_gaussians, sample_velocities
-from hisadask.features.spectra import Spectra, sample_kms
-from hisadask.patches.computing import on_patches
-from hisadask.patches.rows import RowSums, row_sums
-from hisadask.patches.view import Patch
-from hisadask.science.parts import pixel_box
-from hisadask.science.stored import view_of
+from hisadask.measurement.lines import Dips, fit_gaussians, sample_velocities
+from hisadask.measurement.spectra import Spectra, sample_kms
+from hisadask.results.parts import pixel_box
+from hisadask.results.patches.computing import on_patches
+from hisadask.results.patches.rows import RowSums, row_sums
+from hisadask.results.patches.view import Patch
+from hisadask.results.stored import view_of
 
 
 class LineSpectrum(NamedTuple):

@@ -15,14 +15,14 @@ import numpy as np
 from astropy.table import Column, Table
 
 from hisadask.errors import HisaError
-from hisadask.features.statistics import Partial, combine
-from hisadask.jit import kernel
-from hisadask.patches.computing import computed, shared, task
-from hisadask.patches.view import Patch, View
-from hisadask.reading.cube import Cube, Planes
+from hisadask.finders.search.cube_noise import CubeNoise, MapMeter, combine_noise
+from hisadask.io.reading.cube import Cube, Planes
+from hisadask.kernels.jit import kernel
+from hisadask.measurement.statistics import Partial, combine
+from hisadask.results.patches.computing import computed, shared, task
+from hisadask.results.patches.view import Patch, View
 from hisadask.sampling import Sampling
 from hisadask.science.other_line import LEAST_COVER, Footprints, footprints
-from hisadask.search.cube_noise import CubeNoise, MapMeter, combine_noise
 
 SHIFTS, SHIFT_ARCMIN = 8, 20.0
 WIDEST_KMS, LEAST_BOX_PIXELS, NOISE_LAGS = 10.0, 64, 6

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from hisadask.config import InputConfig
-from hisadask.features.sight_lines import sight_lines_of
-from hisadask.patches.view import Patch
-from hisadask.reading.companions import reproject
-from hisadask.reading.cube import Cube, read_cube
-from hisadask.reading.grid import Grid
+from hisadask.io.reading.companions import reproject
+from hisadask.io.reading.cube import Cube, read_cube
+from hisadask.io.reading.grid import Grid
+from hisadask.measurement.sight_lines import sight_lines_of
+from hisadask.results.patches.view import Patch
 
 LEAST_COVER = 0.5
 SAMPLED_CHANNELS, MASKED_SHARE = 24, 0.4

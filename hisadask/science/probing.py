@@ -11,17 +11,17 @@ import numpy as np
 import xarray as xr
 from astropy.table import Column, Table
 
-from hisadask.features import spectra
-from hisadask.features.aperture import Absorption, Aperture, Pattern, measure_aperture
-from hisadask.features.lines import sample_velocities
-from hisadask.patches.arrays import Arrays
-from hisadask.patches.computing import computed, shared, task
-from hisadask.patches.ownership import UNOBSERVED, SightLines
-from hisadask.patches.view import View
-from hisadask.reading.grid import Grid
-from hisadask.science import stored
+from hisadask.io.reading.frames import to_lsr_kms
+from hisadask.io.reading.grid import Grid
+from hisadask.measurement import spectra
+from hisadask.measurement.aperture import Absorption, Aperture, Pattern, measure_aperture
+from hisadask.measurement.lines import sample_velocities
+from hisadask.results import stored
+from hisadask.results.patches.arrays import Arrays
+from hisadask.results.patches.computing import computed, shared, task
+from hisadask.results.patches.ownership import UNOBSERVED, SightLines
+from hisadask.results.patches.view import View
 from hisadask.science.distances import UNDECIDED, distances_on_sides, has_two_sides
-from hisadask.science.frames import to_lsr_kms
 from hisadask.science.rotation import Rotation
 
 NEAR_SIGMAS, LEAST_DEPTH_K, LIMIT_SIGMAS = 3.0, 5.0, 2.0

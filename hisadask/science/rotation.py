@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hisadask.errors import HisaError
-from hisadask.reading.sky_axes import unit_vectors
-from hisadask.science.frames import SUN_IN_LSRK
+from hisadask.io.reading.frames import SUN_IN_LSRK
+from hisadask.io.reading.sky_axes import unit_vectors
 
 RADII = np.geomspace(0.01, 6, 2000)
 """In units of R0."""

@@ -7,7 +7,7 @@ from tests.helpers import run_here
 
 
 def test_the_steps_are_lazy_and_give_pass_1_of_a_run(model_file, tmp_path, monkeypatch):
-    monkeypatch.setattr("hisadask.scratch.layout.TILE", 40)
+    monkeypatch.setattr("hisadask.io.store.layout.TILE", 40)
     computed = []
     with Callback(start=computed.append):
         found = hisadask.extract(hisadask.open_cube(model_file))

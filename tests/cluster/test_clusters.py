@@ -15,8 +15,8 @@ from hisadask import HisaError
 from hisadask.cluster import page as hisa_page
 from hisadask.cluster.connect import connect
 from hisadask.cluster.definition import Definition
-from hisadask.scheduling.board import Board, read_status
-from hisadask.scheduling.runner import DaskRunner, Task, perform
+from hisadask.cluster.scheduling.board import Board, read_status
+from hisadask.cluster.scheduling.runner import DaskRunner, Task, perform
 from tests.helpers import COMMAND, ROOT, SMALL, assert_same_result, command
 from workflows import kill_test
 

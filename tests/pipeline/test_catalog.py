@@ -8,8 +8,8 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Sampling
-from hisadask.features.catalog import COLUMNS
-from hisadask.skies.sky import Sky
+from hisadask.measurement.catalog import COLUMNS
+from hisadask.validation.skies.sky import Sky
 from tests.helpers import PUCKS, ROOT, SMALL, run_here, write_fits
 from tests.reference import widths
 
@@ -123,8 +123,8 @@ def test_no_hisa_gives_an_empty_table_with_all_columns(model_file, tmp_path):
 
 
 def test_the_manual_defines_every_variable_and_column():
+    from hisadask.io.store.variables import VARIABLES
     from hisadask.science import gas
-    from hisadask.store.variables import VARIABLES
 
     manual = "".join((ROOT / "docs" / name).read_text() for name in ("results.md", "science.md"))
     assert [name for name in (*VARIABLES, *COLUMNS, *gas.COLUMNS) if f"`{name}`" not in manual] == []

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Absorber, HisaError, Model, Sampling
-from hisadask.scheduling.runner import Runner
-from hisadask.store.variables import HISA_CUBES
+from hisadask.cluster.scheduling.runner import Runner
+from hisadask.io.store.variables import HISA_CUBES
 from tests import clouds
 from tests.helpers import SMALL, assert_same_result, run_here, write_fits
 

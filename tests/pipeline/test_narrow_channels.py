@@ -5,7 +5,7 @@ import pytest
 
 import hisadask
 from hisadask import Absorber, Model, Sampling
-from hisadask.skies.sky import Sky
+from hisadask.validation.skies.sky import Sky
 from tests.helpers import assert_same_result, run_here, write_fits
 
 UNRATED = {"rating.source": "none"}

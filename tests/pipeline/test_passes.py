@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Absorber, Config, Model, Sampling
-from hisadask.store.variables import HISA_CUBES
+from hisadask.io.store.variables import HISA_CUBES
 from tests.helpers import (
     DATA,
     PUCKS,

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import hisadask
-from hisadask.features.flags import is_artefact
+from hisadask.measurement.flags import is_artefact
 from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, flags_in_words
-from hisadask.skies.sky import Sky
+from hisadask.validation.skies.sky import Sky
 from tests.helpers import SMALL, run_here, write_fits
 
 Y, X = np.indices(SMALL.shape[1:])

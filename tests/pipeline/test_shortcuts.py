@@ -5,12 +5,12 @@ import pytest
 
 import hisadask
 from hisadask import Absorber, Config, Model, Sampling
-from hisadask.features.in_memory import extract_cube
-from hisadask.scratch.layout import TASK_VOXELS, Layout
-from hisadask.search import spectral
-from hisadask.search.cube_noise import measure_noise
-from hisadask.search.spatial import MapSearch
-from hisadask.search.spectral_stop import spectral_noise
+from hisadask.finders.extraction.in_memory import extract_cube
+from hisadask.finders.search import spectral
+from hisadask.finders.search.cube_noise import measure_noise
+from hisadask.finders.search.spatial import MapSearch
+from hisadask.finders.search.spectral_stop import spectral_noise
+from hisadask.io.store.layout import TASK_VOXELS, Layout
 from tests.helpers import run_here
 
 FEW_FLECKS = Config().updated({"spectral.noise_rule": "measured"})

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hisadask.deep.layers import LAYERS, LEAK, POOLING
+from hisadask.finders.deep.layers import LAYERS, LEAK, POOLING
 
 
 def convolve(features, weights, bias):

@@ -6,7 +6,6 @@ Both read the inputs in the first archive.
 import inspect
 import json
 import runpy
-import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -23,7 +22,7 @@ import hisadask
 from hisadask.accessor import Hisa
 from hisadask.cli.main import app
 from hisadask.cluster.definition import Definition
-from hisadask.figures.plots import Plots
+from hisadask.outputs.figures.plots import Plots
 from tests.helpers import ROOT
 
 RELEASES = ["8682725", "b18b0c0"]
@@ -61,13 +60,6 @@ def test_every_released_flag_is_still_taken(release):
     for name, flags in INTERFACES[release]["commands"].items():
         taken = {flag for option in commands[name].params for flag in (*option.opts, *option.secondary_opts)}
         assert set(flags.split()) <= taken, name
-
-
-def test_functions_are_not_hidden_by_the_folders_of_the_same_name():
-    script = (
-        "import hisadask.survey.merging, hisadask.export.tables, hisadask as h; h.survey.__call__, h.export.__call__"
-    )
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 @pytest.mark.parametrize("name", ["benchmark", "cgps_survey", "evaluate_models", "kill_test"])

@@ -1,0 +1,1 @@
+"""Reading users' inputs, and keeping results on disk."""

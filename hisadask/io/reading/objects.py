@@ -1,0 +1,127 @@
+"""xarray and spectral-cube objects, and Zarr stores, as a FITS header with an array to read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from hisadask.io.reading.grid import Grid
+from hisadask.io.reading.notes import Notes
+from hisadask.io.store.variables import CUBE
+
+AXIS_NAMES = {
+    "GLON": ("glon", "l", "longitude", "lon"),
+    "GLAT": ("glat", "b", "latitude", "lat"),
+    "RA": ("ra",),
+    "DEC": ("dec",),
+    "VELOCITY": ("velocity", "vel", "v", "vlsr"),
+    "FREQ": ("frequency", "freq"),
+    "STOKES": ("stokes",),
+}
+
+
+@dataclass(frozen=True)
+class ArrayImage:
+    """An array that the client reads a slab at a time."""
+
+    shape: tuple[int, ...]
+    fetch: Callable[[Any], Any]
+    quantum: float = 0.0
+
+    def read(self, index: Any) -> np.ndarray:
+        """Values as a new float32 array."""
+        with np.errstate(over="ignore"):
+            return np.array(self.fetch(index), np.float32)
+
+
+def adapt(cube: Any, notes: Notes) -> tuple[ArrayImage, fits.Header, np.ndarray]:
+    """The array, header and table of beams (perhaps empty) of an object."""
+    import xarray as xr
+
+    if hasattr(cube, "filled_data") and hasattr(cube, "header"):
+        beams = getattr(cube, "unmasked_beams", None)
+        table = (
+            np.empty((0, 3))
+            if beams is None
+            else np.column_stack([beams.major.to_value("deg"), beams.minor.to_value("deg"), beams.pa.to_value("deg")])
+        )
+        return (
+            ArrayImage(cube.shape, lambda index: cube.with_fill_value(np.nan).filled_data[index].value),
+            cube.header,
+            table,
+        )
+    if not isinstance(cube, xr.Dataset | xr.DataArray):
+        raise notes.refuse(
+            f"a {type(cube).__name__} has no coordinates; give a path, an xarray object or a SpectralCube"
+        )
+    if isinstance(cube, xr.Dataset):
+        names = ["t_obs"] if "t_obs" in cube else [name for name in cube.data_vars if cube[name].ndim >= 3]
+        if len(names) != 1:
+            raise notes.refuse(f"wanted a variable t_obs or just one cube, and found {names or 'none'}")
+        cube = cube[names[0]].assign_attrs(cube.attrs | cube[names[0]].attrs)
+    if cube.ndim < 3:
+        raise notes.refuse(f"this is a {cube.ndim}-D array, not a cube with a velocity axis")
+    if "wcs_header" in cube.attrs and set(cube.dims) == set(CUBE):
+        cube = cube.transpose(*CUBE)
+        header = Grid.of_dataset(cube).header()
+    else:
+        header = _header_from_coordinates(cube, notes)
+    header["BUNIT"] = str(cube.attrs.get("units", header.get("BUNIT", "")))
+    return ArrayImage(cube.shape, partial(_computed, cube.variable)), header, np.empty((0, 3))
+
+
+def _computed(variable: Any, index: Any) -> np.ndarray:
+    """Part of an array. This may itself run in a task, so a cluster is used only for data that lie on it."""
+    from distributed import futures_of
+
+    part = variable[index]
+    return (part if futures_of(part.data if part.chunks else None) else part.compute(scheduler="synchronous")).values
+
+
+def open_zarr_cube(path: str, notes: Notes) -> Any:
+    """A Zarr store as a lazy Dataset. A result of ours is held against its checksums as it is read."""
+    import xarray as xr
+
+    from hisadask.io.store.checked import open_store
+    from hisadask.io.store.results import manifest_of
+
+    if manifest_of(path):
+        return open_store(path, kind="")
+    try:
+        return xr.open_zarr(path, consolidated=False, chunks=None)
+    except (OSError, KeyError, ValueError) as error:
+        raise notes.refuse(f"xarray cannot open this as a Zarr store ({error})") from None
+
+
+def _header_from_coordinates(cube: Any, notes: Notes) -> fits.Header:
+    header, attributes = fits.Header(), {str(key).upper(): value for key, value in cube.attrs.items()}
+    for card in ("BUNIT", "BMAJ", "BMIN", "BPA", "RESTFRQ", "SPECSYS", "RADESYS", "EQUINOX"):
+        if card in attributes:
+            header[card] = attributes[card]
+    for axis, dimension in enumerate(cube.dims[::-1], 1):
+        along = {str(name).lower(): each for name, each in cube.coords.items() if each.dims == (dimension,)}
+        found = next(
+            ((kind, along[name]) for kind, names in AXIS_NAMES.items() for name in names if name in along), None
+        )
+        if cube.sizes[dimension] == 1:
+            continue
+        if found is None:
+            raise notes.refuse(f"dimension {dimension!r} has no 1-D coordinate named glon, glat, ra, dec or velocity")
+        kind, coordinate = found
+        values = np.asarray(coordinate, float)
+        values = np.unwrap(values, period=360) if kind in ("GLON", "RA") else values
+        step = (values[-1] - values[0]) / (len(values) - 1)
+        if not np.allclose(values, values[0] + step * np.arange(len(values)), 0, 0.02 * abs(step)):
+            raise notes.refuse(f"the coordinate {coordinate.name!r} is not evenly spaced")
+        cards = {
+            "CTYPE": kind,
+            "CRVAL": values[0],
+            "CRPIX": 1.0,
+            "CDELT": step,
+            "CUNIT": str(coordinate.attrs.get("units", "")),
+        }
+        header.update({f"{card}{axis}": value for card, value in cards.items()})
+    return header

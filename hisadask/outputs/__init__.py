@@ -1,0 +1,1 @@
+"""What leaves the program: files for other programs, figures and pages."""

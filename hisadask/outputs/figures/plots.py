@@ -1,0 +1,75 @@
+"""``ds.hisa.plot``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+from astropy.table import Table
+from matplotlib.figure import Figure
+
+from hisadask.errors import HisaError
+from hisadask.io.reading.cube import Cube
+from hisadask.io.store.results import summary_of
+from hisadask.outputs.figures import census, cubes, evaluation, features, network, stages, survey
+from hisadask.results import parts
+from hisadask.results.stored import config_of
+
+
+class Plots:
+    """Figures of a result or a survey. Positions are in degrees and km/s; ``co`` is a cube of any other line."""
+
+    def __init__(
+        self, data: xr.Dataset, row: Callable[..., Any], explain: Callable[..., Any], read: Callable[[Any], Cube | None]
+    ) -> None:
+        self._data, self._row, self._explain, self._read = data, row, explain, read
+
+    def channel(self, velocity: Any, co: Any = None) -> Figure:
+        """A channel as observed, its delta_t with f_true contours, and T_U."""
+        return cubes.channel(self._data.hisa.channel(velocity), self._read(co))
+
+    def spectrum(self, glon: Any, glat: Any = None, co: Any = None) -> Figure:
+        """The spectrum at a position."""
+        y, x = parts.pixel_at(self._data, glon, glat)
+        return cubes.spectrum(self._data.isel(y=y, x=x), self._read(co))
+
+    def absorption(self, co: Any = None) -> Figure:
+        """The absorption over the emission, with the strongest features named."""
+        return features.over_emission(self._data, self._data.hisa.catalog(), self._read(co))
+
+    def maps(self) -> Figure:
+        """Integrated absorption, peak, mean velocity and line width."""
+        return cubes.maps(self._data)
+
+    def longitude_velocity(self) -> Figure:
+        """The absorption summed over latitude."""
+        return cubes.longitude_velocity(self._data)
+
+    def passes(self) -> Figure:
+        """What each pass gained."""
+        return cubes.passes(summary_of(self._of("cube"))["voxels_by_pass"], self._data.attrs["name"])
+
+    def feature(self, key: int | str, co: Any = None) -> Figure:
+        """A one-page sheet for a feature, by label or name."""
+        return features.feature(self._data, self._row(key), self._read(co))
+
+    def why(self, glon: Any, glat: Any, velocity: Any) -> Figure:
+        """The stages of the method at a voxel, and the rule that decided it."""
+        result, explanation = self._explain(glon, glat, velocity)
+        return (network.why if config_of(result).method == "deep" else stages.why)(result, explanation)
+
+    def counts(self) -> Figure:
+        """The HISA voxels by depth, background and widths, as in the paper's figure 11."""
+        return evaluation.observed_counts(self._data.hisa.histogram(), self._data.attrs["name"])
+
+    def census(self, gas: Table | None = None) -> Figure:
+        """How common HISA is, and the features' sizes. With a table from ``gas_properties``, their gas too."""
+        return census.census(self._data, self._data.hisa.census(), self._data.hisa.catalog() if gas is None else gas)
+
+    def overview(self) -> Figure:
+        """A survey on the sky and in longitude and velocity."""
+        return survey.overview(parts.with_maps(self._of("survey")))
+
+    def _of(self, kind: str) -> Any:
+        if self._data.attrs["kind"] != kind:
+            raise HisaError(f"this figure is of a {kind}, and the Dataset is that of a {self._data.attrs['kind']}")
+        return self._data

@@ -1,0 +1,65 @@
+"""The method's scales in a cube's own pixels and channels, and warnings where they lose their meaning."""
+
+from hisadask.config import Config
+from hisadask.finders.deep.binning import Binning
+from hisadask.sampling import Sampling
+
+
+def scales(config: Config, sampling: Sampling) -> dict[str, str]:
+    """Each scale as the searches will use it."""
+    described = {}
+    if config.method == "deep":
+        described["The network's voxel"] = "{2} x {1} pixels, {0} channels".format(
+            *Binning((1, 1, 1), sampling).factors
+        )
+    for key, value in config.flat().items():
+        if key.startswith("input.") or value is None or config.method == "deep":
+            continue
+        if key.endswith("box_arcmin"):
+            described[key] = "{:g}' = {} x {} pixels".format(value, *sampling.box(value)[::-1])
+        elif key.endswith("_arcmin"):
+            described[key] = "{:g}' = {:.1f} x {:.1f} pixels".format(value, *sampling.pixels(value)[::-1])
+        elif key == "spectral.search_channel_kms":
+            described[key] = (
+                f"{value:g} km/s: channels are searched {max(1, round(sampling.channels(value)))} at a time"
+            )
+        elif key.endswith("_kms"):
+            described[key] = f"{value:g} km/s = {sampling.channels(value):.1f} channels"
+    return described
+
+
+def scale_warnings(config: Config, sampling: Sampling, shape: tuple[int, int, int]) -> list[str]:
+    """One sentence for each scale that the beam, the channels or the cube's size defeats."""
+    spectral, spatial, beam, channel = (config.spectral, config.spatial, sampling.beam_arcmin, sampling.channel_kms)
+    side = min(shape[1] * sampling.pixel_y_arcmin, shape[2] * sampling.pixel_x_arcmin)
+    checks = (
+        (
+            channel > spectral.narrow_fwhm_kms,
+            f"Channels of {channel:.3g} km/s are too wide for the {spectral.narrow_fwhm_kms:g} km/s line fit "
+            "(spectral.narrow_fwhm_kms), so narrow HISA will be missed.",
+        ),
+        (
+            3 * channel > spectral.clean_fwhm_kms,
+            f"The {spectral.clean_fwhm_kms:g} km/s CLEAN kernel (spectral.clean_fwhm_kms) is under 3 channels wide, "
+            "so U follows any dip.",
+        ),
+        (
+            shape[0] * channel < 2 * spectral.clean_fwhm_kms,
+            f"The band, {shape[0] * channel:.3g} km/s, is under twice spectral.clean_fwhm_kms.",
+        ),
+        (
+            beam > spectral.box_arcmin,
+            f"The {beam:.3g}' beam is wider than the {spectral.box_arcmin:g}' box (spectral.box_arcmin), "
+            "which then lowers no noise.",
+        ),
+        (
+            3 * beam > spatial.clean_fwhm_arcmin,
+            f"The {spatial.clean_fwhm_arcmin:g}' CLEAN kernel (spatial.clean_fwhm_arcmin) is under 3 beams wide, "
+            "so the spatial search cannot tell HISA from emission.",
+        ),
+        (
+            side < spatial.clean_fwhm_arcmin,
+            f"The map, {side:.3g}' across, is smaller than spatial.clean_fwhm_arcmin, so U is nearly flat on it.",
+        ),
+    )
+    return [sentence for failed, sentence in checks if failed and config.method == "paper"]

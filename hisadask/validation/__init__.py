@@ -1,0 +1,1 @@
+"""Model skies, and how well the finders do on them."""

@@ -1,0 +1,1 @@
+"""Training the deep method's networks, and calibrating the ratings."""
