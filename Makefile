@@ -24,13 +24,13 @@ lint: .venv/installed-test
 	$(BIN)/lint-imports
 
 notebooks: .venv/installed-test  ## Execute them all, or those that begin with ONLY; copies go to build/notebooks
-	$(BIN)/python -m workflows.run_notebooks build/notebooks '$(ONLY)'
+	$(BIN)/python -m workflows.docs.run_notebooks build/notebooks '$(ONLY)'
 
 guide: .venv/installed  ## Run the commands of docs/guide.md
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m workflows.run_guide
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m workflows.docs.run_guide
 
 docs: .venv/installed
-	$(BIN)/python -m workflows.parameter_docs
+	$(BIN)/python -m workflows.docs.parameter_docs
 
 slurm:  ## Install and start a Slurm of one node; needs root on Debian
 	bash deploy/one-machine-slurm.sh start $(SLURM)

@@ -5,7 +5,7 @@ import pytest
 
 from hisadask import Config, HisaError, load_config
 from tests.helpers import ROOT
-from workflows.parameter_docs import page
+from workflows.docs.parameter_docs import page
 
 PAPER = {
     "passes": 3,

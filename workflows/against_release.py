@@ -9,7 +9,7 @@ import sys
 import time
 from pathlib import Path
 
-from workflows.timing import MOSAIC, ROOT, checked_out, costs, folder_bytes, model_file, yardstick
+from workflows.speed.timing import MOSAIC, ROOT, checked_out, costs, folder_bytes, model_file, yardstick
 
 RELEASE = "8682725"
 RUNS = {"no ratings": ["--set", "rating.source=none"], "default": [], "deep": ["--method", "deep"]}

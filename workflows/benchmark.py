@@ -14,7 +14,7 @@ import numpy as np
 from astropy.io import fits
 
 import hisadask
-from workflows.timing import MOSAIC, Watched, costs, folder_bytes, hard_sky, model_file, watched, yardstick
+from workflows.speed.timing import MOSAIC, Watched, costs, folder_bytes, hard_sky, model_file, watched, yardstick
 
 PRINTED_RULE = "spectral.noise_rule=paper"
 CATALOGUE_TASKS = ("label_hisa", "measure_angles", "number_features", "measure", "write_catalog")

@@ -16,9 +16,9 @@ from hisadask.finders.search.cube_noise import measure_noise
 from hisadask.outputs.figures.canvas import canvas
 from hisadask.validation.evaluation import realism, truth
 from hisadask.validation.skies.profiles import read_profiles
-from workflows import method_families
-from workflows.known_skies import UNRATED, KnownSky
-from workflows.method_families import METHODS, Counts
+from workflows.checks import method_families
+from workflows.checks.known_skies import UNRATED, KnownSky
+from workflows.checks.method_families import METHODS, Counts
 
 FIRST_SEED, LEAST_IN_TENTH = 50_000, 200
 HEADLINE = ("physical", "fluid", "cloudlets", "slice+null")

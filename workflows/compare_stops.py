@@ -20,9 +20,9 @@ from hisadask.sampling import FWHM_PER_SIGMA
 from hisadask.validation.evaluation import truth
 from hisadask.validation.skies.profiles import read_profiles
 from hisadask.validation.skies.sky import Sky
+from workflows.checks.known_skies import UNRATED, KnownSky
+from workflows.checks.method_families import families
 from workflows.compare_methods import FIRST_SEED, table
-from workflows.known_skies import UNRATED, KnownSky
-from workflows.method_families import families
 
 RULES = {rule: UNRATED.updated({"spectral.noise_rule": rule}) for rule in ("converged", "measured", "paper")}
 RULES["by band"] = UNRATED.updated({"spectral.empty_band_scale": 1.4})

@@ -2,7 +2,7 @@
 
 Those of a fitted line come from its controls (see ``lines``). Each of the others is what the noise would give, times a
 factor for the error of T_U and of the outline, with a floor. Those two were set on model clouds
-(``python -m workflows.check_errors``).
+(``python -m workflows.checks.errors``).
 """
 
 import math

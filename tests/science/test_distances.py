@@ -6,7 +6,7 @@ import hisadask
 from hisadask import HisaError, Rotation, kinematic_distances
 from hisadask.science.distances import distances_of
 from tests.helpers import DATA, needs_real_data, run_here, write_fits
-from workflows import check_distances
+from workflows.checks import distances as check_distances
 
 
 def at(glon, velocity, **options):

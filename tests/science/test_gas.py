@@ -3,7 +3,7 @@ import pytest
 from astropy import units as u
 
 from hisadask import HisaError, gas_properties, solve_gas
-from workflows import check_errors
+from workflows.checks import errors as check_errors
 
 # Table 1, revised columns, p = f_n = 1: inputs, then T_s, tau, N, n.
 TABLE_1 = [

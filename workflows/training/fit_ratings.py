@@ -18,7 +18,7 @@ from scipy.special import expit, logit
 from hisadask import Config, Model, write_model
 from hisadask.finders.deep.ratings import CALIBRATIONS, KNOTS, Calibration, beams_of, calibration, feature_terms
 from hisadask.sampling import Sampling
-from workflows.known_skies import UNRATED, KnownSky
+from workflows.checks.known_skies import UNRATED, KnownSky
 
 FIRST_SEED, SHAPE, METHODS = 20_000, (72, 192, 192), ("paper", "deep")
 KINDS = {"physical": 5, "physical+null": 1, "fluid": 3, "fluid+null": 1, "cgps+turbulent+pucks": 2, "paper": 1}

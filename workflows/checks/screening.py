@@ -1,6 +1,6 @@
 """Measure what the screening removes, what it keeps, and what it costs. It makes the figures of docs/screening.md.
 
-python -m workflows.check_screening SCRATCH [--cases FOLDER] [--seeds N] [--first-seed N] [--time]
+python -m workflows.checks.screening SCRATCH [--cases FOLDER] [--seeds N] [--first-seed N] [--time]
 """
 
 import argparse

@@ -19,7 +19,7 @@ from hisadask.outputs.export.fits_writer import write_image
 from hisadask.pipeline.survey.cgps import MOSAICS
 from hisadask.validation.skies.model_files import model_header
 from hisadask.validation.skies.sky import Sky
-from workflows.timing import MOSAIC, watched
+from workflows.speed.timing import MOSAIC, watched
 
 PERIOD, CO_HZ, CONTINUUM_K = 800, 115.2712018e9, 6.0
 MODEL = hisadask.Model(1, (MOSAIC[0], PERIOD, PERIOD)).of_kind("physical")

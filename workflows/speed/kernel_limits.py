@@ -13,7 +13,7 @@ from hisadask.finders.search import spectral
 from hisadask.finders.search.cube_noise import measure_noise
 from hisadask.finders.search.spatial import MapSearch
 from hisadask.finders.search.spectral_stop import spectral_noise
-from workflows.timing import MOSAIC, model_file
+from workflows.speed.timing import MOSAIC, model_file
 
 if __name__ == "__main__":
     cube = hisadask.open_cube(model_file(Path(sys.argv[1], "mosaic.fits"), MOSAIC)).values

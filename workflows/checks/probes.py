@@ -20,7 +20,7 @@ from hisadask.io.reading.grid import Grid
 from hisadask.validation.evaluation.trials import search_model
 from hisadask.validation.skies.model_files import model_header
 from hisadask.validation.skies.sky import Sky
-from workflows.check_table import families
+from workflows.checks.table import families
 
 SHAPE, CELL, EMPTY_PLACES, INNER = (64, 256, 256), 64, 120, (30.0, 0.0, 50.0)
 

@@ -17,7 +17,7 @@ from hisadask.validation.evaluation import truth
 from hisadask.validation.evaluation.trials import search_model
 from hisadask.validation.skies.model_files import model_header
 from hisadask.validation.skies.sky import Sky
-from workflows.known_skies import KnownSky
+from workflows.checks.known_skies import KnownSky
 
 METHODS = {"paper": Config(), "deep": Config(method="deep")}
 SHAPE, GRID_SHAPE = (96, 256, 256), (56, 256, 256)

@@ -43,4 +43,4 @@ def page() -> str:
 
 
 if __name__ == "__main__":
-    Path(__file__).parents[1].joinpath("docs", "parameters.md").write_text(page())
+    Path(__file__).parents[2].joinpath("docs", "parameters.md").write_text(page())

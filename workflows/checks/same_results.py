@@ -16,7 +16,7 @@ from astropy.io import fits
 
 import hisadask
 from hisadask import Absorber, Model, Sampling
-from workflows.timing import ROOT, checked_out
+from workflows.speed.timing import ROOT, checked_out
 
 RUN = """
 import json, sys, hisadask

@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
+DOCS = Path(__file__).resolve().parents[2] / "docs"
 FIGURES = {"why": "why", "absorption": "absorption", "feature": "feature", "census": "table/sky_census"}
 
 

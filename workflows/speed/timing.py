@@ -15,7 +15,7 @@ from scipy import ndimage
 
 import hisadask
 
-MOSAIC, ROOT = (272, 1024, 1024), Path(__file__).parents[1]
+MOSAIC, ROOT = (272, 1024, 1024), Path(__file__).parents[2]
 
 
 def checked_out(commit: str, folder: Path) -> Path:

@@ -1,0 +1,1 @@
+"""Writing and running what the documentation holds."""
