@@ -14,6 +14,8 @@ from workflows.training.skies import FAMILIES, family_of, training_sky
 
 STEPS_A_SKY, SKIES_IN_USE = 4, 240
 CELL, BOTH_WAYS = 4, 4
+TRUE_K = 1.0
+"""A voxel that is at least this deep counts as absorption."""
 COMPACT_K, COMPACT_PIXELS, COMPACT_SHARE, MOST_FAVOUR = 4.0, 15, 0.6, 6.0
 Crops = tuple[int, tuple[int, int, int]]
 """The number and the shape of a batch's crops."""
@@ -61,7 +63,7 @@ def batch(rng: np.random.Generator, seed: int, step: int, crops: Crops, mix: Map
 
 def favour_of_compact(depth_k: torch.Tensor) -> torch.Tensor:
     """A factor on each voxel's weight. A small cloud on its own has few voxels, and would teach next to nothing."""
-    absorbs = (depth_k.numpy() >= 1).astype(np.float32)
+    absorbs = (depth_k.numpy() >= TRUE_K).astype(np.float32)
     share = ndimage.uniform_filter(absorbs, (1, 1, COMPACT_PIXELS, COMPACT_PIXELS))
     favour = np.clip(COMPACT_SHARE / np.maximum(share, 1e-3), 1, MOST_FAVOUR)
     return torch.from_numpy(np.where(depth_k.numpy() >= COMPACT_K, favour, np.float32(1)))

@@ -1,4 +1,4 @@
-"""Fit hisadask/deep/ratings.json: what the network's log odds mean for each method's voxels and features.
+"""Fit hisadask/finders/deep/ratings.json: what the network's log odds mean for each method's voxels and features.
 
 Run it after the network is retrained, or the paper's method changed. It resumes from FOLDER, so give it a new one
 then. Its seeds are used by no test and no validation, and it sees no real data and no sky of cloudlets.

@@ -1,4 +1,4 @@
-"""The network of hisadask/deep/layers.py in torch, for training."""
+"""The network of hisadask/finders/deep/layers.py in torch, for training."""
 
 import math
 from typing import Any
@@ -16,7 +16,7 @@ Size = tuple[int, int, int]
 
 
 class UNet(nn.Module):
-    """hisadask/deep/layers.py in torch."""
+    """hisadask/finders/deep/layers.py in torch."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -7,9 +7,10 @@ resumes from FOLDER, and writes weights.npz there.
 import argparse
 import multiprocessing
 import shutil
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,8 @@ from torch import nn
 from torch.nn import functional
 
 from hisadask.finders.deep import inputs
-from workflows.training.batches import batch, favour_of_compact
+from workflows.training.batches import TRUE_K, batch, favour_of_compact
+from workflows.training.schedule import GOING_ON, all_steps, schedule
 from workflows.training.torch_network import DEEPER_K, UNet
 
 STEPS = 14_000
@@ -27,23 +29,24 @@ MIXES = (
     {"layered": 0.34, "fluid": 0.38, "profiles": 0.07, "smooth": 0.21},
 )
 """Each family's share, for each network."""
-SMALL, MIDDLE, LARGE, WHOLE = (10, (20, 32, 32)), (4, (24, 48, 48)), (2, (32, 64, 64)), (2, (28, 80, 80))
-CROPS = ((SMALL, SMALL, SMALL, MIDDLE), (SMALL, MIDDLE, MIDDLE, LARGE), (MIDDLE, LARGE, MIDDLE, WHOLE))
-"""The number and the shape of the crops, in turn, for each third of the training. Skies differ so much that many small
-crops teach fastest; large ones then teach the lowest level a world without edges."""
-GOING_ON = 0.85
-"""After the first third, the share of the crops' faces that are not shown as edges of a cube."""
-TRUE_K, DEPTH_WEIGHT = 1.0, 0.25
+DEPTH_WEIGHT = 0.25
 WORTH_AT_0_K, WORTH_A_K, MOST_WORTH = 0.7, 0.125, 2.5
 """How much a missed voxel counts beside a false one. Faint absorption cannot be seen, and would drown the rest."""
 FAIR_AT_K = 8.0
 """That worth raises the odds. They are lowered again at the end, so that those of a voxel this deep are fair."""
-MATRIX_RATE, OTHER_RATE, MOMENTUM, DECAY, WARM_UP = 0.006, 0.003, 0.93, 0.03, 50
-FALLING = 0.75
-"""The share of the steps over which the rate falls."""
-FINISHING, FINISHING_RATE = 0.08, 0.2
-"""Then come this share more, from this share of the rate down to 0 again, in which compact clouds count for more."""
+MATRIX_RATE, OTHER_RATE, MOMENTUM, DECAY = 0.006, 0.003, 0.93, 0.03
 SHIPPED = Path(__file__).parents[2] / "hisadask/finders/deep/weights.npz"
+
+
+@cache
+def has_bfloat16() -> bool:
+    """Whether the processor multiplies 16-bit floats itself. Elsewhere they are slower than 32-bit ones."""
+    return "avx512_bf16" in Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else False
+
+
+def worth_of(depth_k: torch.Tensor) -> torch.Tensor:
+    """That of a true voxel."""
+    return (WORTH_AT_0_K + WORTH_A_K * depth_k).clamp(max=MOST_WORTH)
 
 
 def losses(
@@ -53,10 +56,10 @@ def losses(
 
     The second is least at the mean depth *given* absorption, so doubt about a cloud does not shrink its depth.
     """
-    with torch.autocast("cpu", torch.bfloat16, enabled=torch.cpu.get_capabilities().get("avx512_bf16", False)):
+    with torch.autocast("cpu", torch.bfloat16, enabled=has_bfloat16()):
         log_odds, log_depth, *deeper = network(maps, goes_on).float().unbind(-1)
     true = (depth_k >= TRUE_K).float()
-    worth = 1 + true * ((WORTH_AT_0_K + WORTH_A_K * depth_k).clamp(max=MOST_WORTH) - 1)
+    worth = 1 + true * (worth_of(depth_k) - 1)
     entropy = functional.binary_cross_entropy_with_logits(log_odds, true, weight * worth)
 
     at = torch.nonzero((true * weight).ravel())[:, 0]
@@ -130,17 +133,16 @@ def train(folder: Path, seed: int, steps: int, threads: int, number: int) -> dic
             raise SystemExit("{} was begun with --seed {} --steps {}".format(folder, *begun))
         learner.restore(state)
 
-    last = steps + round(FINISHING * steps)
+    last = all_steps(steps)
     for step in range(first, last):
-        rng, crops = np.random.default_rng((seed, step, number)), CROPS[min(2, 3 * step // steps)][step % 4]
-        cubes = batch(rng, len(MIXES) * seed + number, step, crops, MIXES[number])
-        rate = min(1, (step + 1) / WARM_UP, (steps - step) / (FALLING * steps))
-        if step >= steps:
+        plan = schedule(step, steps)
+        rng = np.random.default_rng((seed, step, number))
+        cubes = batch(rng, len(MIXES) * seed + number, step, plan.crops, MIXES[number])
+        if plan.favours_compact:
             cubes[2] *= favour_of_compact(cubes[1])
-            rate = FINISHING_RATE * min((step + 1 - steps) / WARM_UP, (last - step) / (last - steps))
-        if 3 * step >= steps:
-            cubes.append(torch.from_numpy(rng.uniform(size=(crops[0], 3, 2)) < GOING_ON))
-        recent.append(learner.learn(cubes, rate))
+        if plan.hides_edges:
+            cubes.append(torch.from_numpy(rng.uniform(size=(plan.crops[0], 3, 2)) < GOING_ON))
+        recent.append(learner.learn(cubes, plan.rate))
         if (step + 1) % 200 == 0 or step + 1 in (steps, last):
             torch.save((learner.state(), step + 1, (seed, steps)), unfinished := checkpoint.with_suffix(".partial"))
             unfinished.replace(checkpoint)
@@ -162,7 +164,7 @@ def main() -> None:
     with ProcessPoolExecutor(len(MIXES), multiprocessing.get_context("spawn")) as pool:
         arrays = list(pool.map(partial(train, given.folder, given.seed, given.steps, given.threads), range(len(MIXES))))
     stacked = {name: np.stack([own[name] for own in arrays]) for name in arrays[0]}
-    stacked["head_bias"][:, 0] -= np.log(WORTH_AT_0_K + WORTH_A_K * FAIR_AT_K)
+    stacked["head_bias"][:, 0] -= np.log(worth_of(torch.tensor(FAIR_AT_K, dtype=torch.float64)).item())
     np.savez(given.folder / "weights.npz", allow_pickle=False, **stacked)
     if given.install:
         shutil.copy(given.folder / "weights.npz", SHIPPED)
