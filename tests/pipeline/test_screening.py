@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hisadask
+from hisadask.finders.screening.faults import Fault
 from hisadask.measurement.flags import is_artefact
 from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, flags_in_words
 from hisadask.validation.skies.sky import Sky
@@ -56,11 +57,27 @@ def test_faults_depend_on_neither_the_chunks_nor_the_rater(inputs, screened, tmp
     assert rated.hisa.summary["flags"] == screened.hisa.summary["flags"]
 
 
-@pytest.mark.parametrize("gain", [0.01, 0.7])
-def test_a_bad_channel_gives_nothing_reliable_and_unchecked_continuum_is_said_once(tmp_path, gain):
+def with_a_bad_channel(folder, gain, method):
     cube = Sky(SMALL).cubes().t_obs
     cube[42] *= gain
-    lax = {"method": "deep", "deep.min_chance": 0.02}  # or the networks would pass over the channel themselves
-    result = run_here(write_fits(tmp_path / "cube.fits", cube), tmp_path, lax)
-    assert not (result.f_true[42] > 0.05).any() and (gain < 0.5 or (result.label[42] > 0).any())
+    lax = {"method": method, "deep.min_chance": 0.02}  # or the networks would pass over the channel themselves
+    return run_here(write_fits(folder / "cube.fits", cube), folder, lax)
+
+
+@pytest.mark.parametrize("method", ["paper", "deep"])
+def test_a_dim_channel_is_found_but_is_not_reliable_and_unchecked_continuum_is_said_once(tmp_path, method):
+    result = with_a_bad_channel(tmp_path, 0.7, method)
+    is_found = result.label[42].values > 0
+    assert is_found.mean() > 0.5
+    assert (result.faults[42].values[is_found] & Fault.CHANNEL.value).all()
+    assert result.f_true[42].max() <= 0.05
     assert result.hisa.summary["remarks"].count(UNCHECKED_CONTINUUM) == 1
+
+
+@pytest.mark.parametrize("method", ["paper", "deep"])
+def test_a_dead_channel_gives_no_hisa_and_is_warned_of(tmp_path, method):
+    """It has no dips for the spatial search, and the networks put too little of it back to pass the cut on T_U."""
+    result = with_a_bad_channel(tmp_path, 0.01, method)
+    assert result.label[30, 46, 47] > 0
+    assert not result.label[42].any()
+    assert "--ignore-channels 43 " in " ".join(result.hisa.summary["warnings"])
