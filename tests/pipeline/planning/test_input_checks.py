@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import hisadask
 from hisadask import HisaError
+from hisadask.finders.screening.noisy_parts import NOISY_RATIO
 from tests import clouds
 from tests.clouds import ABSORPTION, CHANNEL, EMISSION, RADIUS, X, false_voxels, search, warnings_of
 from tests.helpers import overlap, write_fits
@@ -78,7 +79,11 @@ def test_a_noisy_rim_is_followed_and_warned_of_until_it_is_masked(control, tmp_p
     rms = write_fits(tmp_path / "noise.fits", gain.astype(np.float32), BUNIT=None)
     masked = search(tmp_path / "b", cube, rms=rms)
     assert np.array_equal(masked.searched, gain**-2 >= 0.382)
-    assert all("(noisy part of the map)" in line for line in masked.hisa.summary["warnings"])  # flecks on what is left
+    (warning,) = masked.hisa.summary["warnings"]  # the usual cut leaves noise of 1.6 times, which the screening doubts
+    assert "(noisy part of the map)" in warning
+    assert not masked.faults.values[:, RADIUS < 35].any()
+    quiet = search(tmp_path / "quiet", cube, rms=rms, config={"extraction.min_weight": NOISY_RATIO**-2})
+    assert not warnings_of(quiet)
     assert "Give it as --rms" in warnings_of(search(tmp_path / "c", cube, weight=rms))
 
 
