@@ -67,7 +67,14 @@ def test_a_receding_cloud_has_the_higher_velocity_and_logarithms_are_undone(tmp_
     np.savez(tmp_path / "box.npz", **gas | {"temperature": np.log10(gas["temperature"]), "temperature_unit": "dex(K)"})
     cube = hisadask.open_cube(write_model(tmp_path / "box.fits", model_of(tmp_path / "box.npz"))).compute()
     emission, dip = cube[:, 2, 2], cube[:, 2, 2] - cube[:, 36, 36]
-    assert float(dip.idxmax() - emission.idxmax()) == pytest.approx(3, abs=0.9) and float(dip.max()) > 30
+    assert float(dip.idxmax() - emission.idxmax()) == pytest.approx(3, abs=0.9)
+
+    # The line is narrower than two channels, so its depth in each depends on where its centre falls.
+    bright = emission[emission > 50]
+    curvature, slope, _ = np.polyfit(bright.velocity, np.log(bright), 2)
+    from_centre_kms = cube.velocity + slope / (2 * curvature) - 3
+    tau = np.exp(-0.5 * from_centre_kms**2 / (0.008254 * 40 + 0.82446**2 / 12))
+    np.testing.assert_allclose(dip, (emission - 40) * (1 - np.exp(-tau)), atol=1.5)
 
 
 def test_hdf5_in_other_units_gives_the_same_sky_and_a_faint_box_is_stacked(tmp_path):
