@@ -131,7 +131,14 @@ def test_masked_co_follows_each_sight_line_and_gives_molecules(tmp_path):
     assert table["h2_column_density"][0] == pytest.approx(1.6e21, rel=0.1)
     assert table["hi_h2_ratio"][0] == pytest.approx(1.823e18 * 40 * 2.66 / 1.6e21, rel=0.3)
     narrow = hisadask.match(result, tmp_path / "co.fits", select={"min_voxels": 500}, window_kms=1, max_offset_kms=0)
-    assert np.nanmax(narrow["integral"]) < 0.5 * table["integral"][0]
+    narrow.sort("integral", reverse=True)
+    row = result.hisa.row(int(narrow["label"][0]))
+    window_kms = velocity[abs(velocity) <= row["delta_v"] + 0.2]  # it is never narrower than the feature's own line
+    co_kms = 4 - (row["velocity"] + 40)
+    in_window = 0.82446 * np.sum(4 * np.exp(-0.5 * ((window_kms - co_kms) / 0.8) ** 2))
+    assert narrow["integral"][0] == pytest.approx(in_window, abs=0.3)
+    assert narrow["integral"][0] < 0.5 * table["integral"][0]
+    assert narrow["integral"][1] == 0
 
 
 def test_swapped_arguments_are_named(result, model_file):
