@@ -16,7 +16,7 @@ from astropy.io import fits
 
 import hisadask
 from hisadask import Absorber, Model, Sampling
-from workflows.speed.timing import ROOT, checked_out
+from workflows.speed.bench import ROOT, checked_out
 
 RUN = """
 import json, sys, hisadask
@@ -68,6 +68,17 @@ def cases(folder: Path) -> Iterator[tuple[Path, dict[str, Any], int]]:
     yield from ((paths[-1], settings, 64) for settings in SETTINGS)
 
 
+def differences(then: Path, now: Path) -> list[str]:
+    """What one store holds that a later one lacks, or has otherwise. The later may add variables and summary keys."""
+    old, new = xr.open_zarr(then).load(), xr.open_zarr(now).load()
+    names = [str(name) for name in old.variables if name not in new.variables or not old[name].equals(new[name])]
+    before, after = hisadask.open_result(then).hisa, hisadask.open_result(now).hisa
+    if before.catalog().as_array().tobytes() != after.catalog().as_array().tobytes():
+        names.append("catalogue")
+    lasting = {key: value for key, value in before.summary.items() if key not in ("timings", "finished")}
+    return names + [key for key, value in lasting.items() if key not in after.summary or after.summary[key] != value]
+
+
 def main(folder: Path, commit: str) -> None:
     """Exits with 1 if any variable of a store, its catalogue or its summary differs."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -78,13 +89,10 @@ def main(folder: Path, commit: str) -> None:
         subprocess.run([sys.executable, "-c", RUN, json.dumps(runs)], env=environment, cwd=folder, check=True)
 
     for number, (path, config, _) in enumerate(listed):
-        then, now = (xr.open_zarr(folder / version / f"{number}.zarr").load() for version in ("then", "now"))
-        names = [str(name) for name in then.variables if not then[name].equals(now[name])]
-        results = [hisadask.open_result(each.encoding["source"]).hisa for each in (then, now)]
-        names += ["catalogue"] * (len({result.catalog().as_array().tobytes() for result in results}) > 1)
-        before, after = (result.summary for result in results)
-        names += [key for key in before if key not in ("timings", "finished") and before[key] != after[key]]
-        print(f"{path.stem} {config}: {int((now.label > 0).sum()):,} voxels; {', '.join(names) or 'identical'}")
+        then, now = (folder / version / f"{number}.zarr" for version in ("then", "now"))
+        names = differences(then, now)
+        voxels = hisadask.open_result(now).hisa.summary["hisa_voxels"]
+        print(f"{path.stem} {config}: {voxels:,} voxels; {', '.join(names) or 'identical'}")
         differs |= bool(names)
     raise SystemExit(int(differs))
 
