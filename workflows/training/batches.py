@@ -9,9 +9,11 @@ import torch
 from scipy import ndimage
 
 from hisadask.finders.deep import inputs
-from workflows.training.emission import SHAPE
-from workflows.training.skies import FAMILIES, family_of, training_sky
+from workflows.training.skies import training_sky
 
+SHAPE, SKIES_A_SEED = (48, 80, 80), 1_000_000
+FAMILIES = ("layered", "fluid", "profiles", "smooth", "layered", "fluid", "smooth", "layered", "fluid", "profiles")
+"""The skies take these in turn."""
 STEPS_A_SKY, SKIES_IN_USE = 4, 240
 CELL, BOTH_WAYS = 4, 4
 TRUE_K = 1.0
@@ -29,13 +31,18 @@ class Lesson(NamedTuple):
     weight: np.ndarray
 
 
+def family_of(number: int) -> str:
+    """The family of one sky."""
+    return FAMILIES[number % len(FAMILIES)]
+
+
 @lru_cache(SKIES_IN_USE + 40)
 def lesson(seed: int, number: int) -> tuple[Lesson, np.ndarray]:
     """One sky, whose voxels count from 40 K and fully from 70 K; and the chance that a crop is cut round each cell.
 
     Crops go to bright places with dips, true or not. The choice sees no truth, so it does not bias the network's odds.
     """
-    sky = training_sky(seed, number)
+    sky = training_sky(family_of(number), SKIES_A_SEED * seed + number, SHAPE, seed)
     maps = np.stack([inputs.input_maps(sky.t_obs, k, sky.channel_kms) for k in range(SHAPE[0])])
     weight = np.clip((sky.t_u - 40) / 30, 0, 1) ** 2 * np.isfinite(sky.t_obs)
 
