@@ -58,6 +58,7 @@ def cloud_families() -> dict[str, Callable[[int], Model]]:
         return lambda seed: replace(model, seed=seed)
 
     octaves = CloudPopulation(size_arcmin=(2.0, 64.0), tau=(0.4, 2.0), spin_k=(20.0, 50.0), p=(0.5, 1.0))
+    lone = CloudPopulation((1.5, 2.5), tau=(0.35, 0.8), spin_k=(20.0, 50.0), bare_share=1.0, filling=0.08)
     return {
         "GRS clouds": wide("thick", replace(LIKE_THE_GRS, bare_share=1.0, filling=0.1), is_quiet=True),
         "GRS clouds behind gas": wide(
@@ -67,9 +68,7 @@ def cloud_families() -> dict[str, Callable[[int], Model]]:
         "octaves, thick": wide("thick", octaves),
         "octaves, physical": wide("physical+null", octaves),
         "octaves, holes": wide("holes", octaves, is_quiet=True),
-        "lone clouds": wide(
-            "synthesis+peak+null", CloudPopulation((1.5, 2.5), tau=(0.7, 2.5), spin_k=(20.0, 50.0), bare_share=1.0)
-        ),
+        "lone clouds": wide("synthesis+peak+null", lone),
         "thick+null": wide("thick+null", is_quiet=True),
         "holes+null": wide("holes+null", is_quiet=True),
     }
