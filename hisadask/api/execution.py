@@ -16,7 +16,7 @@ from hisadask.cluster.fleet import Fleet
 from hisadask.cluster.progress import Display, Relay, dashboard_lines
 from hisadask.cluster.scheduling.batch import while_publishing
 from hisadask.cluster.scheduling.board import Board
-from hisadask.cluster.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained
+from hisadask.cluster.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained, usual_threads
 from hisadask.config import validated
 from hisadask.errors import HisaError
 from hisadask.io.store import files
@@ -32,8 +32,6 @@ from hisadask.pipeline.startup.precompile import Precompiler
 from hisadask.pipeline.startup.processor import lacks_fma, warn_of_slow_network
 from hisadask.pipeline.survey.merging import Survey, merge_survey
 from hisadask.processes import usable_cores
-
-MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -114,7 +112,7 @@ def working(
                 config = batch.plans[0].options.config
                 (compute.early_start.precompiler or stack.enter_context(Precompiler(config))).finish(board)
             if not idle and batch and compute.needs_no_cluster(batch):
-                threads = min(MOST_THREADS, usable_cores())
+                threads = usual_threads()
                 runner = ThreadRunner(stack.enter_context(ThreadPoolExecutor(threads, "task")), threads)
             elif not idle:
                 relay.client = bring_up(compute, board, stack)

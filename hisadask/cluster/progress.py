@@ -23,22 +23,25 @@ COLOURS = {"finished": "green", "failed": "red", "interrupted": "yellow", "runni
 def status_table(snapshot: dict[str, Any], states: tuple[str, ...] = tuple(COLOURS)) -> Group:
     """The mosaics in the given states, and a line on the whole run."""
     table = Table(box=None, pad_edge=False)
-    for heading in ("Mosaic", "State", "Stage", "", "Voxels by pass"):
+    is_search = any(mosaic["voxels"] for mosaic in snapshot["mosaics"])
+    for heading in ("Mosaic", "State", "Stage", "", "Voxels by pass" if is_search else ""):
         table.add_column(heading, overflow="fold")
     for mosaic in (each for each in snapshot["mosaics"] if each["state"] in states):
         bar = ProgressBar(total=1, completed=mosaic["fraction"], width=12)
         state = Text(mosaic["state"], COLOURS[mosaic["state"]])
         table.add_row(Text(mosaic["stem"]), state, stage_of(mosaic), bar, gains(mosaic["found"]))
-    return Group(table, Text(overview(snapshot)))
+    return Group(table, Text(overview(snapshot))) if is_search else Group(table)
 
 
 class Display:
     """Prints the log as it grows. A terminal also gets live bars."""
 
-    def __init__(self, verbose: bool = False) -> None:
+    def __init__(self, verbose: bool = False, stderr: bool = False) -> None:
         self._verbose = verbose
-        self._console = Console(highlight=False, soft_wrap=False, force_jupyter=False)
-        self._live = Live(console=self._console, auto_refresh=False, transient=True) if sys.stdout.isatty() else None
+        self._console = Console(stderr=stderr, highlight=False, soft_wrap=False, force_jupyter=False)
+        self._live = None
+        if (sys.stderr if stderr else sys.stdout).isatty():
+            self._live = Live(console=self._console, auto_refresh=False, transient=True, redirect_stdout=not stderr)
 
     def __enter__(self) -> Self:
         if self._live:

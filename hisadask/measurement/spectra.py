@@ -38,6 +38,13 @@ class Surroundings(NamedTuple):
     """A pixel that is fixed on the sky. The controls take one sight line in each beam, counted from it."""
 
 
+class Samples(NamedTuple):
+    """The step of some mean spectra, and their odd number of samples."""
+
+    step_kms: float
+    length: int = SAMPLES
+
+
 class Spectra(NamedTuple):
     """Weighted sums for each feature, by rising label. The last axis of a spectrum has the ``SAMPLES``."""
 
@@ -61,9 +68,9 @@ def sample_kms(sampling: Sampling) -> float:
     return sampling.channel_kms * max(1, round(sampling.channels(SAMPLE_KMS)))
 
 
-def sample_offsets(sampling: Sampling, step_kms: float) -> np.ndarray:
+def sample_offsets(sampling: Sampling, step_kms: float, count: int = SAMPLES) -> np.ndarray:
     """The channel of each sample from the line's centre. Samples run the CGPS way, from high velocity to low."""
-    offsets = np.rint((np.arange(SAMPLES) - SAMPLES // 2) * sampling.channels(step_kms)).astype(np.int64)
+    offsets = np.rint((np.arange(count) - count // 2) * sampling.channels(step_kms)).astype(np.int64)
     return -offsets if sampling.flipped[0] else offsets
 
 
@@ -74,9 +81,9 @@ def halo(sampling: Sampling) -> tuple[int, int]:
 
 
 def on_and_off(
-    lines: SightLines, weights: np.ndarray, around: Surroundings, sampling: Sampling, step_kms: float
+    lines: SightLines, weights: np.ndarray, around: Surroundings, sampling: Sampling, offsets: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The fields of ``Spectra`` that come from the observed brightness."""
+    """The fields of ``Spectra`` that come from the observed brightness, at some ``sample_offsets``."""
     labels, feature = np.unique(lines.label, return_inverse=True)
     beam = _beam_pixels(sampling)
     turns = 2 * np.pi * np.arange(CONTROLS) / CONTROLS
@@ -91,16 +98,16 @@ def on_and_off(
     is_in_the_way = _widened(around.is_hisa, reach).reshape(len(around.t_obs), ny * nx)
     step_beams = np.hypot(*(DIRECTIONS / beam).T)
 
-    means = np.zeros((3, len(labels), SAMPLES))
-    controls, control_weight = np.zeros((len(labels), CONTROLS, SAMPLES)), np.zeros((len(labels), CONTROLS + 1))
+    means = np.zeros((3, len(labels), len(offsets)))
+    controls, control_weight = np.zeros((len(labels), CONTROLS, len(offsets))), np.zeros((len(labels), CONTROLS + 1))
     _stack(
         around.t_obs.reshape(len(around.t_obs), ny * nx),
         is_in_the_way,
         np.column_stack([feature, pixel, centre, has_controls]),
         weights,
-        (sample_offsets(sampling, step_kms), DIRECTIONS @ [nx, 1], shifts @ [nx, 1]),
+        (offsets, DIRECTIONS @ [nx, 1], shifts @ [nx, 1]),
         step_beams,
-        (np.zeros(2 * len(DIRECTIONS), np.int64), np.zeros(2 * len(DIRECTIONS)), np.zeros(SAMPLES)),
+        (np.zeros(2 * len(DIRECTIONS), np.int64), np.zeros(2 * len(DIRECTIONS)), np.zeros(len(offsets))),
         (means, controls, control_weight),
     )
     on, off, weight = means

@@ -10,7 +10,7 @@ from hisadask.io.store.results import sealed_attributes
 from hisadask.pipeline import storing
 from hisadask.pipeline.planning.plan import Plan
 from hisadask.pipeline.revising import revise
-from hisadask.pipeline.scratch.job import finished_job
+from hisadask.results.patches.sealed import SealedCube
 from hisadask.pipeline.stages import Stages
 from hisadask.pipeline.summary import Findings
 from hisadask.pipeline.tasks.thumbnail import thumbnail
@@ -69,7 +69,7 @@ def run_mosaic(plan: Plan, state: str, runner: Runner, board: Board, priority: i
     files.remove(plan.output.work)
 
     attributes = sealed_attributes(plan.output.store) or {}
-    summary, picture = json.loads(attributes["summary"]), thumbnail(finished_job(plan.output, attributes))
+    summary, picture = json.loads(attributes["summary"]), thumbnail(SealedCube.of(plan.output.store, attributes))
     board.update(
         plan.output.stem, state="finished", stage="", fraction=1.0, found=summary["voxels_by_pass"], picture=picture
     )

@@ -26,13 +26,14 @@ from hisadask.io.store.scaled_integers import Steps
 from hisadask.measurement.flags import with_faults
 from hisadask.measurement.statistics import CUT
 from hisadask.pipeline.planning.input_checks import bad_channels
-from hisadask.pipeline.scratch.job import Job, finished_job
+from hisadask.pipeline.scratch.job import Job
 from hisadask.pipeline.screening import screen_hisa
 from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, rating_notes, screening_notes
 from hisadask.pipeline.tasks import measuring, rating
 from hisadask.pipeline.tasks.measuring import ColumnRows, CutLabels
 from hisadask.results.patches.view import Patch, View
-from hisadask.results.stored import FLAGS_KEY, unpacked_at
+from hisadask.results.ancestry import FLAGS_KEY, stored_flags, unpacked_at
+from hisadask.results.patches.sealed import SealedCube
 from hisadask.version import __version__
 
 SHARES = {"network": 0.65, "bin": 0.02, "backdrop": 0.01, "screen": 0.02, "rate": 0.1, "rows": 0.15, "catalog": 0.05}
@@ -52,15 +53,8 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     revised = {key: value for key, value in config.flat().items() if key.startswith(REVISABLE)}
     config = Config.stored(attributes["config"]).updated(revised)
     stored_t_obs = files.read_json(f"{output.store}/t_obs/zarr.json") or {"attributes": {}}
-    job, summary = (
-        replace(
-            finished_job(output, attributes),
-            config=config,
-            sealed="",
-            steps=Steps.of_attributes(stored_t_obs["attributes"]),
-        ),
-        json.loads(attributes["summary"]),
-    )
+    cube, summary = SealedCube.of(output.store, attributes), json.loads(attributes["summary"])
+    job = Job(output, cube.layout, config, cube.grid, cube.sampling, Steps.of_attributes(stored_t_obs["attributes"]))
     network = network_for(config, table is not None)
     keeps_ratings = False
     if config.method == "deep" and network_of(summary) != network:
@@ -76,7 +70,7 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     record = {"version": __version__, "identity": identity, "revises": attributes, "stages": {}}
     journal = Journal(output.work, output.stem, record, SHARES, runner, board)
 
-    attributes[FLAGS_KEY] = measuring.feature_flags(job, attributes)
+    attributes[FLAGS_KEY] = stored_flags(output.store, attributes)
     if sealed_attributes(output.store):
         if fault := next(faults_of(output.store), ""):  # a new seal would vouch for the damage
             raise Damaged(f"{output.store}: {fault}; run its cube again")

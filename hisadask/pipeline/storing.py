@@ -26,7 +26,7 @@ from hisadask.pipeline.stages import time_shares
 from hisadask.pipeline.summary import Findings, summarise
 from hisadask.pipeline.tasks.ingest import CHECKSUMS
 from hisadask.pipeline.tasks.noise import MAP_NAMES
-from hisadask.results.stored import FLAGS_KEY
+from hisadask.results.ancestry import FLAGS_KEY
 from hisadask.version import __version__
 
 

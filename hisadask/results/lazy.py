@@ -1,20 +1,66 @@
 """A view as the lazy cubes and maps of a Dataset."""
 
 import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
+import dask
 import dask.array
 import numpy as np
 import xarray as xr
-from astropy.table import Table
 
-from hisadask.io.store.checked import mark_intact
-from hisadask.io.store.layout import shape_of
-from hisadask.io.store.variables import HISA_CUBES, LONGITUDE_VELOCITY, MAP, MAPS, VARIABLES
-from hisadask.results import stored
+from hisadask.io.store.layout import Layout, shape_of
+from hisadask.io.store.variables import CUBE, LONGITUDE_VELOCITY, MAPS, SPARSE_CUBES, UNSELECTED, VARIABLES
 from hisadask.results.patches.boxes import LazyVariable
-from hisadask.results.patches.computing import shared, task
+from hisadask.results.patches.computing import on_view
 from hisadask.results.patches.maps import absorption_tile, tiles_of
+from hisadask.results.patches.placement import Region
 from hisadask.results.patches.view import View
+
+ABSORPTION_MAPS = {name: VARIABLES[name] for name in MAPS} | {"longitude_velocity": LONGITUDE_VELOCITY}
+
+
+@dataclass(frozen=True, eq=False)
+class TiledMaps:
+    """The maps that ``on_tile(view, tile)`` gives by name. ``longitude_velocity`` is summed over the rows of tiles."""
+
+    step: str
+    on_tile: Callable[[View, Region], dict[str, np.ndarray]]
+    view: View
+    names: Sequence[str]
+
+    def __call__(self, tile: Region) -> dict[str, np.ndarray]:
+        return self.on_tile(self.view, tile)
+
+    def at_once(self) -> dict[str, np.ndarray]:
+        """Made by the workers, with a report of the progress."""
+        tiles = tiles_of(self.view.grid.sky.shape)
+        made = iter(on_view(self.step, self.on_tile, self.view, [(tile,) for row in tiles for tile in row]))
+        blocks = [[next(made) for _ in row] for row in tiles]
+        return {name: _joined(name, [[block[name] for block in row] for row in blocks]) for name in self.names}
+
+    def lazily(self) -> dict[str, Any]:
+        """As Dask arrays. Computing them together reads each patch once."""
+        token = uuid.uuid4().hex
+        maker = dask.delayed(_Opaque(self), name=f"view-{token}", traverse=False)
+
+        def lazy_tile(tile: Region) -> dict[str, Any]:
+            key = f"{self.step}-{token}", tile[0].start, tile[1].start
+            made = dask.delayed(_Opaque.__call__)(maker, tile, dask_key_name=key)
+            shapes = {"longitude_velocity": (self.view.grid.channels, shape_of(tile)[1])}
+            return {
+                name: dask.array.from_delayed(made[name], shapes.get(name, shape_of(tile)), np.float32)
+                for name in self.names
+            }
+
+        blocks = [[lazy_tile(tile) for tile in row] for row in tiles_of(self.view.grid.sky.shape)]
+        return {name: _joined(name, [[block[name] for block in row] for row in blocks]) for name in self.names}
+
+
+def absorption_maps(view: View) -> TiledMaps:
+    """The four maps and ``longitude_velocity``."""
+    return TiledMaps("absorption_maps", absorption_tile, view, list(ABSORPTION_MAPS))
 
 
 def lazy_variable(view: View, name: str, chunks: tuple) -> xr.Variable:
@@ -25,40 +71,55 @@ def lazy_variable(view: View, name: str, chunks: tuple) -> xr.Variable:
     return xr.Variable(declared.dimensions, values, declared.attributes)
 
 
-def lazy_maps(view: View, chunks: tuple) -> dict[str, xr.Variable]:
-    """The four maps and ``longitude_velocity``. Computing them together reads each patch once."""
-    node, tiles, channels = shared(view), tiles_of(view.grid.sky.shape), view.grid.channels
-    tasks = [[(task("absorption_maps", absorption_tile, node, tile), shape_of(tile)) for tile in row] for row in tiles]
-    maps = {}
-    for name in MAPS:
-        blocks = [[dask.array.from_delayed(made[name], shape, np.float32) for made, shape in row] for row in tasks]
-        maps[name] = xr.Variable(MAP, dask.array.block(blocks).rechunk(chunks[1:]), VARIABLES[name].attributes)
-    strips = [
-        dask.array.block(
-            [
-                dask.array.from_delayed(made["longitude_velocity"], (channels, shape[1]), np.float32)
-                for made, shape in row
-            ]
+def showing(data: xr.Dataset, view: View) -> xr.Dataset:
+    """A Dataset with the HISA of a view on its grid. All that rows are measured from is then lazy, and as declared."""
+    chunks = data.delta_t.chunks if data.delta_t.dims == CUBE else None
+    chunks = chunks or Layout.choose(view.grid.shape).chunks
+    remade = [name for name in VARIABLES if name in data and _needs_remaking(name, data.variables[name])]
+    if "t_obs" in data:
+        remade.append("t_u")
+    if view.chosen is not None or view.clouds is not None or UNSELECTED in data:
+        remade.append(UNSELECTED)
+    shown = {name: lazy_variable(view, name, chunks) for name in dict.fromkeys(remade)}
+    return with_maps_of(data.assign(_on_axes_of(data, shown)), absorption_maps(view).lazily())
+
+
+def with_maps_of(data: xr.Dataset, maps: dict[str, Any]) -> xr.Dataset:
+    """A Dataset with some of the ``ABSORPTION_MAPS``, in the chunks of its cubes."""
+    variables = {}
+    for name, values in maps.items():
+        declared = ABSORPTION_MAPS[name]
+        chunks = tuple(data.delta_t.chunksizes.get(axis, -1) for axis in declared.dimensions)
+        variables[name] = xr.Variable(
+            declared.dimensions, dask.array.asarray(values, name=False).rechunk(chunks), declared.attributes
         )
-        for row in tasks
-    ]
-    summed = dask.array.stack(strips).sum(axis=0).rechunk(chunks[::2])
-    return maps | {
-        "longitude_velocity": xr.Variable(LONGITUDE_VELOCITY.dimensions, summed, LONGITUDE_VELOCITY.attributes)
-    }
+    return data.assign(_on_axes_of(data, variables))
 
 
-def chunks_of(data: xr.Dataset) -> tuple:
-    """Those of a result's cubes; for one in memory, one for each axis."""
-    return data.delta_t.chunks or data.delta_t.shape
+def _needs_remaking(name: str, variable: xr.Variable) -> bool:
+    declared = VARIABLES[name]
+    if name in MAPS or len(declared.dimensions) == 1:
+        return False
+    is_as_declared = variable.dims == declared.dimensions and variable.dtype == declared.dtype
+    return name in SPARSE_CUBES or variable.chunks is None or not is_as_declared
 
 
-def showing(data: xr.Dataset, view: View, catalog: Table) -> xr.Dataset:
-    """The result with the HISA of a view of it, on the same grid, and that view's catalogue."""
-    chunks = chunks_of(data)
-    cubes = (*HISA_CUBES, "t_u", *({"faults"} & data.keys()))
-    shown = data.assign({name: lazy_variable(view, name, chunks) for name in cubes})
-    shown = shown.assign(lazy_maps(view, chunks))
-    shown.encoding = {key: value for key, value in data.encoding.items() if key != stored.UNBOUNDED_KEY}
-    shown.encoding |= {stored.VIEW_KEY: view, stored.CATALOG_KEY: catalog}
-    return mark_intact(shown)
+def _on_axes_of(data: xr.Dataset, variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """Without the axes that indexing has dropped from a Dataset."""
+    dropped = {axis: 0 for axis in CUBE if axis not in data.dims}
+    return {name: variable.isel(dropped, missing_dims="ignore") for name, variable in variables.items()}
+
+
+def _joined(name: str, blocks: list[list[Any]]) -> Any:
+    strips = [np.concatenate(row, axis=1) for row in blocks]
+    return np.stack(strips).sum(axis=0) if name == "longitude_velocity" else np.concatenate(strips)
+
+
+class _Opaque:
+    """Dask would take a dataclass apart, and look for tasks in its fields."""
+
+    def __init__(self, maps: TiledMaps) -> None:
+        self._maps = maps
+
+    def __call__(self, tile: Region) -> dict[str, np.ndarray]:
+        return self._maps(tile)

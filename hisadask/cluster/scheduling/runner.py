@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 import uuid
+import warnings
 from asyncio import CancelledError
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed, wait
@@ -20,18 +21,29 @@ from typing import Any, NamedTuple
 
 from hisadask.errors import HisaError
 from hisadask.io.store import files
+from hisadask.processes import usable_cores
 from hisadask.version import __version__
 
 RESUME = "give the same command again to resume"
 LOST = f"the scheduler was lost; {RESUME}"
-GATHER_SECONDS = 0.25
+GATHER_SECONDS, MOST_THREADS = 0.25, 4
 
 
 class Task(NamedTuple):
-    """A call. The function's name is the task's name in the dashboard."""
+    """A call."""
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
+    name: str = ""
+
+    @property
+    def title(self) -> str:
+        """What the dashboard calls it."""
+        return self.name or self.function.__name__
+
+    def sharing(self, shared: Any) -> "Task":
+        """With one more argument, in front, unless that is None."""
+        return self if shared is None else self._replace(arguments=(shared, *self.arguments))
 
 
 class Outcome(NamedTuple):
@@ -84,6 +96,11 @@ def explained(error: OSError) -> HisaError:
     return HisaError(cause)
 
 
+def usual_threads() -> int:
+    """How many threads of this process work where no cluster is asked for."""
+    return min(MOST_THREADS, usable_cores())
+
+
 class Runner:
     """Runs tasks one after another in this process."""
 
@@ -103,13 +120,13 @@ class Runner:
         return float("inf")
 
     def run(
-        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0
+        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0, shared: Any = None
     ) -> Iterator[tuple[int, Outcome]]:
-        """Each task's position and outcome, as it finishes."""
+        """Each task's position and outcome, as it finishes. A worker is sent what the tasks share only once."""
         for position, task in enumerate(tasks):
             if self.halt.is_set():
                 raise Halted("stopped")
-            yield position, perform(task)
+            yield position, perform(task.sharing(shared))
 
 
 class ThreadRunner(Runner):
@@ -123,9 +140,9 @@ class ThreadRunner(Runner):
         return self._threads
 
     def run(
-        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0
+        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0, shared: Any = None
     ) -> Iterator[tuple[int, Outcome]]:
-        positions = {self._pool.submit(perform, task): position for position, task in enumerate(tasks)}
+        positions = {self._pool.submit(perform, task.sharing(shared)): at for at, task in enumerate(tasks)}
         try:
             for future in as_completed(positions):
                 if self.halt.is_set():
@@ -173,20 +190,22 @@ class DaskRunner(Runner):
         )
 
     def run(
-        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0
+        self, tasks: Sequence[Task], visible: tuple[str, ...] = (), priority: int = 0, shared: Any = None
     ) -> Iterator[tuple[int, Outcome]]:
         from dask.utils import key_split
         from distributed import KilledWorker
 
         finished, waiting = queue.SimpleQueue[Any](), {}
         try:
-            for name, group in groupby(enumerate(tasks), lambda placed: placed[1].function.__name__):
+            options = {} if shared is None else {"shared": self._shared(shared)}
+            for name, group in groupby(enumerate(tasks), lambda placed: placed[1].title):
                 self._check()
                 # Each task goes inside an object, or Dask would search its tuples for other tasks.
                 calls = {position: _Call(task, __version__, visible) for position, task in group}
                 token = uuid.uuid4().hex
                 keys = [(f"{name}-{token}", position) for position in calls]
-                for future in self.client.map(operator.call, list(calls.values()), key=keys, priority=priority):
+                futures = self.client.map(operator.call, list(calls.values()), key=keys, priority=priority, **options)
+                for future in futures:
                     future.add_done_callback(finished.put)
                     waiting[future.key] = future
             while waiting:
@@ -213,6 +232,11 @@ class DaskRunner(Runner):
         finally:
             for future in waiting.values():
                 future.release()
+
+    def _shared(self, value: Any) -> Any:
+        """As a task, which unlike scattered data outlives the worker that holds it."""
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # that the graph is large
+            return self.client.submit(operator.call, _Shared(value), key=f"share-{uuid.uuid4().hex}")
 
     def _ask(self, question: Callable[[], Any]) -> Any:
         self._check()
@@ -248,9 +272,17 @@ def _finished_soon(finished: "queue.SimpleQueue[Any]", most: int) -> list[Any]:
     return futures
 
 
+class _Shared:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __call__(self) -> "_Shared":
+        return self
+
+
 class _Call:
     def __init__(self, task: Task, version: str, visible: tuple[str, ...]) -> None:
-        self._arguments = task, version, visible
+        self._task, self._version, self._visible = task, version, visible
 
-    def __call__(self) -> Outcome:
-        return perform(*self._arguments)
+    def __call__(self, shared: _Shared | None = None) -> Outcome:
+        return perform(self._task.sharing(shared and shared.value), self._version, self._visible)

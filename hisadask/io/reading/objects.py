@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from hisadask.errors import HisaError
+from hisadask.io.reading.coordinates import on_own_grid
 from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.notes import Notes
 from hisadask.io.store.variables import CUBE
@@ -21,6 +23,7 @@ AXIS_NAMES = {
     "FREQ": ("frequency", "freq"),
     "STOKES": ("stokes",),
 }
+OWN_CARDS = ("BMAJ", "BMIN", "BPA", "RESTFRQ", "SPECSYS")
 
 
 @dataclass(frozen=True)
@@ -66,19 +69,23 @@ def adapt(cube: Any, notes: Notes) -> tuple[ArrayImage, fits.Header, np.ndarray]
         raise notes.refuse(f"this is a {cube.ndim}-D array, not a cube with a velocity axis")
     if "wcs_header" in cube.attrs and set(cube.dims) == set(CUBE):
         cube = cube.transpose(*CUBE)
-        header = Grid.of_dataset(cube).header()
+        header = _header_of_ours(cube, notes)
     else:
         header = _header_from_coordinates(cube, notes)
     header["BUNIT"] = str(cube.attrs.get("units", header.get("BUNIT", "")))
-    return ArrayImage(cube.shape, partial(_computed, cube.variable)), header, np.empty((0, 3))
+    return ArrayImage(cube.shape, partial(_values, cube.variable)), header, np.empty((0, 3))
 
 
-def _computed(variable: Any, index: Any) -> np.ndarray:
+def computed_part(variable: Any, index: Any) -> Any:
     """Part of an array. This may itself run in a task, so a cluster is used only for data that lie on it."""
     from distributed import futures_of
 
     part = variable[index]
-    return (part if futures_of(part.data if part.chunks else None) else part.compute(scheduler="synchronous")).values
+    return part.compute() if futures_of(part.data if part.chunks else None) else part.compute(scheduler="synchronous")
+
+
+def _values(variable: Any, index: Any) -> np.ndarray:
+    return computed_part(variable, index).values
 
 
 def open_zarr_cube(path: str, notes: Notes) -> Any:
@@ -96,11 +103,26 @@ def open_zarr_cube(path: str, notes: Notes) -> Any:
         raise notes.refuse(f"xarray cannot open this as a Zarr store ({error})") from None
 
 
+def _header_of_ours(cube: Any, notes: Notes) -> fits.Header:
+    """Of an object that has a ``wcs_header``. Its coordinates, and any cards among its attributes, outrank that."""
+    try:
+        own = on_own_grid(cube)
+    except HisaError as error:
+        raise notes.refuse(str(error)) from None
+    if own.attrs["wcs_header"] != cube.attrs["wcs_header"]:
+        notes.assumptions.append("Its coordinates differ from its wcs_header, and are used in place of that.")
+    header = Grid.of_dataset(own).header()
+    header.update(_cards_among(cube.attrs, *OWN_CARDS))
+    return header
+
+
+def _cards_among(attributes: dict[Any, Any], *cards: str) -> dict[str, Any]:
+    by_card = {str(key).upper(): value for key, value in attributes.items()}
+    return {card: by_card[card] for card in cards if card in by_card}
+
+
 def _header_from_coordinates(cube: Any, notes: Notes) -> fits.Header:
-    header, attributes = fits.Header(), {str(key).upper(): value for key, value in cube.attrs.items()}
-    for card in ("BUNIT", "BMAJ", "BMIN", "BPA", "RESTFRQ", "SPECSYS", "RADESYS", "EQUINOX"):
-        if card in attributes:
-            header[card] = attributes[card]
+    header = fits.Header(_cards_among(cube.attrs, "BUNIT", *OWN_CARDS, "RADESYS", "EQUINOX"))
     for axis, dimension in enumerate(cube.dims[::-1], 1):
         along = {str(name).lower(): each for name, each in cube.coords.items() if each.dims == (dimension,)}
         found = next(

@@ -120,8 +120,12 @@ class SkyGrid:
 
     def sliced(self, rows: slice, columns: slice) -> "SkyGrid":
         """The grid of ``map[rows, columns]``."""
-        cards, kept = (dict(self.cards), [range(n)[each] for n, each in zip(self.shape, (rows, columns), strict=True)])
-        return SkyGrid.of(fits.Header(_resampled(cards, kept[1], kept[0])), (len(kept[0]), len(kept[1])))
+        along_y, along_x = range(self.shape[0])[rows], range(self.shape[1])[columns]
+        return self.resampled(along_y, along_x, (len(along_y), len(along_x)))
+
+    def resampled(self, rows: range | slice, columns: range | slice, shape: tuple[int, int]) -> "SkyGrid":
+        """The grid of pixels at some ``start`` and ``step`` along each axis, which need not be whole numbers."""
+        return SkyGrid.of(fits.Header(_resampled(dict(self.cards), columns, rows)), shape)
 
 
 def unit_vectors(longitude_deg: np.ndarray, latitude_deg: np.ndarray) -> np.ndarray:
@@ -130,7 +134,7 @@ def unit_vectors(longitude_deg: np.ndarray, latitude_deg: np.ndarray) -> np.ndar
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
-def _resampled(cards: dict[str, Any], columns: range, rows: range) -> dict[str, Any]:
+def _resampled(cards: dict[str, Any], columns: range | slice, rows: range | slice) -> dict[str, Any]:
     for axis, kept in ((1, columns), (2, rows)):
         cards[f"CRPIX{axis}"] = (cards[f"CRPIX{axis}"] - 1 - kept.start) / kept.step + 1
         cards[f"CDELT{axis}"] *= kept.step

@@ -15,7 +15,6 @@ from hisadask.io.store.encoding import encodings_of, tell_encodings
 from hisadask.io.store.metadata import is_ours
 from hisadask.io.store.results import (
     FORMAT_KEY,
-    INTACT_KEY,
     Output,
     check_format,
     manifest_of,
@@ -68,20 +67,21 @@ def open_store(path: files.Location, kind: str = "cube") -> xr.Dataset:
     lazy = {name: each for name, each in data.coords.items() if each.ndim == 1 and each.chunks}
     data = data.assign_coords({name: each.variable.compute(scheduler="synchronous") for name, each in lazy.items()})
     data.encoding["source"] = store
-    return mark_intact(tell_encodings(with_unabsorbed(data), encodings))
-
-
-def mark_intact(data: xr.Dataset) -> xr.Dataset:
-    """Note that the arrays are intact as they now are. Dask gives one a new name when anything is done to it."""
-    data.encoding[INTACT_KEY] = {name: getattr(variable.data, "name", "") for name, variable in data.data_vars.items()}
-    return data
+    return tell_encodings(with_unabsorbed(data), encodings)
 
 
 def with_unabsorbed(data: xr.Dataset) -> xr.Dataset:
     """The Dataset with a lazy ``t_u``, if it has the cubes for one."""
     if "t_u" in data or not {"t_obs", "delta_t"} <= set(data):
         return data
-    return data.assign(t_u=(data.t_obs - data.delta_t).drop_attrs(deep=False).assign_attrs(VARIABLES["t_u"].attributes))
+    return data.assign(t_u=unabsorbed(data.t_obs.variable, data.delta_t.variable))
+
+
+def unabsorbed(t_obs: xr.Variable, delta_t: xr.Variable) -> xr.Variable:
+    """The variable ``t_u``."""
+    t_u = t_obs - delta_t
+    t_u.attrs = VARIABLES["t_u"].attributes
+    return t_u
 
 
 def _lazily(store: str, manifest: Manifest | None) -> xr.Dataset | None:

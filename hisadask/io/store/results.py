@@ -20,8 +20,6 @@ from hisadask.version import __version__
 FORMAT_VERSION = 2
 """Format 2 adds the seal with its checksums. Format 1 opens as it is."""
 FORMAT_KEY = "hisadask_format"
-INTACT_KEY = "hisa_intact"
-"""In a Dataset's ``encoding``: the names that Dask gave its arrays when it was opened."""
 SURVEY_STEM = "survey"
 
 

@@ -19,6 +19,7 @@ class Variable(NamedTuple):
         return {"long_name": self.meaning} | ({"units": self.unit} if self.unit else {})
 
 
+UNSELECTED = "unselected_delta_t"
 VARIABLES = {
     "t_obs": Variable(CUBE, "float32", "K", "observed brightness"),
     "t_u": Variable(CUBE, "float32", "K", "unabsorbed brightness"),
@@ -29,6 +30,7 @@ VARIABLES = {
     "delta_theta": Variable(CUBE, "float32", "arcmin", "angular width"),
     "f_true": Variable(CUBE, "float32", "", "reliability"),
     "faults": Variable(CUBE, "uint8", "", "bits of the faults that could explain the voxel"),
+    UNSELECTED: Variable(CUBE, "float32", "K", "absorption of the HISA that a selection left out"),
     "noise": Variable(("velocity",), "float32", "K", "median noise of the channel map"),
     "median_t_obs": Variable(("velocity",), "float32", "K", "median brightness of the channel map"),
     "noise_map": Variable(MAP, "float32", "K", "noise in the quietest third of the band"),
@@ -47,3 +49,5 @@ HISA_CUBES = ("delta_t", "label", "found_in_pass", "delta_v", "delta_theta", "f_
 SPARSE_CUBES = (*HISA_CUBES, "faults")
 """Those that are 0 outside HISA. A store of an earlier release has no ``faults``."""
 MAPS = ("integrated_absorption", "peak_delta_t", "mean_velocity", "line_width")
+DERIVED = ("t_u", *MAPS, "longitude_velocity")
+"""Those that follow from the others."""

@@ -33,15 +33,11 @@ class Job:
     config: Config
     grid: Grid
     sampling: Sampling
-    sealed: str = ""
-    """For a finished store, a digest of what it then held. Its chunks are checked as they are read."""
     steps: Steps | None = None
     """How ``t_obs`` is stored, if as the input's own integers."""
 
     def variable(self, name: str) -> ChunkedArray:
         """A cube or a map of the result. Noise does not compress, so ``t_obs`` is stored as it is."""
-        if self.sealed:
-            return _manifest(self.output.store, self.sealed).array(name)
         axes, steps = -len(VARIABLES[name].dimensions), self.steps if name == "t_obs" else None
         return ChunkedArray(
             f"{self.output.store}/{name}",
@@ -83,21 +79,3 @@ class Job:
     def has(self, name: str) -> bool:
         """Whether the result has this optional map."""
         return files.exists(f"{self.output.store}/{name}/zarr.json")
-
-
-def finished_job(output: Output, attributes: Mapping[str, Any]) -> Job:
-    """The job of a sealed store, from its root attributes, for tasks that read it."""
-    grid = Grid.of_attributes(attributes)
-    layout = Layout(grid.shape, attributes["tile"], attributes["slab"])
-    return Job(output, layout, Config.stored(attributes["config"]), grid, grid.sampling(), _digest(attributes))
-
-
-def _digest(attributes: Mapping[str, Any]) -> str:
-    return hashlib.sha256(attributes["summary"].encode()).hexdigest()[:16]
-
-
-@lru_cache(64)
-def _manifest(store: str, sealed: str) -> Manifest:
-    if (manifest := manifest_of(store)) is None or _digest(manifest.attributes) != sealed:
-        raise HisaError(f"{store}: this result is no longer there, or has been made again; open it again")
-    return manifest

@@ -11,7 +11,7 @@ from hisadask.results.patches.maps import absorption_tile
 from hisadask.results.patches.mosaics import Territory
 from hisadask.results.patches.placement import Region
 from hisadask.results.patches.rows import MEASURED, NEIGHBOURS, row_sums
-from hisadask.results.patches.view import Found, Patch, View
+from hisadask.results.patches.view import HisaVoxels, Patch, View
 
 MAP_CHUNK = 512
 
@@ -41,7 +41,7 @@ def part_of_longitude_velocity(output: Output, tile: Region) -> str:
     return "{}/tile-{}-{}".format(output.work, *corner_of(tile))
 
 
-def _links(patch: Patch, found: Found) -> np.ndarray:
+def _links(patch: Patch, found: HisaVoxels) -> np.ndarray:
     """(link, 2): the patch's labels, and those of other mosaics that own a neighbouring voxel, as key << 32 | label."""
     territory, links = patch.territory_within(1), [np.zeros((0, 2), np.int64)]
     if not territory.is_contested or not len(found.where):
@@ -57,9 +57,9 @@ def _links(patch: Patch, found: Found) -> np.ndarray:
 
     channel, y, x = beside[leaves].T
     line, velocity = y * wanted.shape[2] + x, patch.cube.grid.velocity_and_beyond[channel + region[0].start + 1]
-    owner, label = territory.lines.owners(line, velocity), found.label[leaves // len(NEIGHBOURS)]
-    for other in set(territory.lines.claims) - {patch.key}:
-        theirs, claim = np.flatnonzero(owner == other), territory.lines.claims[other]
+    owner, label = territory.claims.owners(line, velocity), found.label[leaves // len(NEIGHBOURS)]
+    for other in set(territory.claims.by_mosaic) - {patch.key}:
+        theirs, claim = np.flatnonzero(owner == other), territory.claims.by_mosaic[other]
         met = claim.values("label", line[theirs], claim.channels(velocity[theirs]))
         pairs = np.column_stack([np.int64(patch.key) << 32 | label[theirs], np.int64(other) << 32 | met])
         links.append(np.unique(pairs[met > 0], axis=0))

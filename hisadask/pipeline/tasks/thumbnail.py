@@ -8,18 +8,18 @@ import numpy as np
 from PIL import Image
 
 from hisadask.errors import HisaError
-from hisadask.pipeline.scratch.job import Job
+from hisadask.results.patches.sealed import SealedCube
 
 SIDE = 96
 NONE, DEEP = np.array([214, 240, 222]), np.array([8, 29, 88])
 
 
-def thumbnail(job: Job) -> dict[str, Any] | None:
+def thumbnail(cube: SealedCube) -> dict[str, Any] | None:
     """The integrated absorption as the address of a PNG, and the (l, b) of its origin and of the two corners by it."""
-    (ny, nx), sky = job.grid.sky.shape, job.grid.sky
+    (ny, nx), sky = cube.grid.sky.shape, cube.grid.sky
     corners = np.column_stack(sky.galactic(np.array([0, 0, ny]) - 0.5, np.array([0, nx, 0]) - 0.5))
     try:
-        depth = -np.nan_to_num(job.variable("integrated_absorption").read((slice(0, ny), slice(0, nx))))
+        depth = -np.nan_to_num(cube.read("integrated_absorption", (slice(0, ny), slice(0, nx))))
     except HisaError:
         return None
     small = np.asarray(Image.fromarray(depth).resize((min(SIDE, nx), min(SIDE, ny)), Image.Resampling.BOX))

@@ -3,16 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import cast
 
 import numpy as np
 
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store.chunks import ChunkedArray
 from hisadask.io.store.layout import shape_of
-from hisadask.pipeline.scratch.job import Job
-from hisadask.results.patches.arrays import Arrays
-from hisadask.results.patches.ownership import SightLines, band_safety
+from hisadask.results.patches.readers import CubeReader
+from hisadask.results.patches.ownership import UNOBSERVED, Claims, band_safety
 from hisadask.results.patches.placement import Region, is_empty, overlap, placement, resampled
 
 
@@ -20,7 +18,7 @@ from hisadask.results.patches.placement import Region, is_empty, overlap, placem
 class Mosaics:
     """Cubes by their place in the survey, and the grid that covers them all."""
 
-    arrays: Mapping[int, Arrays]
+    cubes: Mapping[int, CubeReader]
     grid: Grid
     labels: Mapping[int, np.ndarray] | None = None
     """For each mosaic of a merged survey, the survey's label for each of its own; 0 for one with no row."""
@@ -29,22 +27,34 @@ class Mosaics:
     ties_by_middle: bool = True
 
     @classmethod
-    def of_one(cls, arrays: Arrays) -> "Mosaics":
+    def of_one(cls, cube: CubeReader) -> "Mosaics":
         """A single cube."""
-        return cls({0: arrays}, arrays.grid)
+        return cls({0: cube}, cube.grid)
 
     @cached_property
     def boxes(self) -> dict[int, Region]:
         """The part of the whole map that each mosaic reaches."""
         return {
             key: placement(cube.grid.sky, self.grid.sky).box(*cube.layout.channels(0)[1:])
-            for key, cube in self.arrays.items()
+            for key, cube in self.cubes.items()
         }
 
     def near(self, grid: Grid, rows: slice, columns: slice) -> list[int]:
         """The mosaics that may reach a box of any grid."""
         box = placement(grid.sky, self.grid.sky).box(rows, columns)
         return [key for key, reached in self.boxes.items() if not is_empty(overlap(box, reached))]
+
+    def owner_at(self, glon: float, glat: float, velocity: float) -> int | None:
+        """The mosaic that owns a voxel; if none has searched it, one that covers it; None if none does."""
+        y, x = np.nan_to_num(np.rint(self.grid.sky.pixel(glon, glat)), nan=-9).astype(int)
+        keys = self.near(self.grid, slice(y, y + 1), slice(x, x + 1))
+        if len(self.cubes) == 1:
+            return next(iter(keys), None)
+        claims = Claims({key: self.cubes[key] for key in keys}, np.array([glon]), np.array([glat]), self.ties_by_middle)
+        (key,) = claims.owners(np.zeros(1, int), np.array([velocity]))
+        if key == UNOBSERVED:  # a continuum source drops its sight lines from the search, but they were observed
+            return next(key for key, claim in claims.by_mosaic.items() if claim.channels(np.array([velocity]))[0] >= 0)
+        return int(key) if key >= 0 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,20 +71,20 @@ class Territory:
     box: Region
 
     @cached_property
-    def jobs(self) -> dict[int, Job]:
+    def cubes(self) -> dict[int, CubeReader]:
         """The mosaics that may reach the box, this one included."""
         keys = {self.key, *self.mosaics.near(self.grid, *self.box)}
-        return {key: cast(Job, self.mosaics.arrays[key]) for key in sorted(keys)}
+        return {key: self.mosaics.cubes[key] for key in sorted(keys)}
 
     @property
     def is_contested(self) -> bool:
         """Whether any other mosaic may."""
-        return len(self.jobs) > 1
+        return len(self.cubes) > 1
 
     @cached_property
-    def lines(self) -> SightLines:
+    def claims(self) -> Claims:
         """The claims on the box's sight lines."""
-        return SightLines(self.jobs, *self.grid.sky.galactic(*np.mgrid[self.box]), self.mosaics.ties_by_middle)
+        return Claims(self.cubes, *self.grid.sky.galactic(*np.mgrid[self.box]), self.mosaics.ties_by_middle)
 
     @cached_property
     def usual_owner(self) -> np.ndarray:
@@ -83,38 +93,38 @@ class Territory:
         stored, whole = self.mosaics.owner_map, self.mosaics.grid
         if stored and placement(self.grid.sky, whole.sky).shift:
             return resampled(stored.read, whole, self.grid, self.box, owner)
-        return np.maximum(self.lines.owners(np.arange(owner.size)), -1).reshape(owner.shape)
+        return np.maximum(self.claims.owners(np.arange(owner.size)), -1).reshape(owner.shape)
 
     def owned(self, channels: slice, wanted: np.ndarray) -> np.ndarray:
         """Those of the ``wanted`` voxels (channel, y, x) that it owns. It must have observed them all."""
         if not self.is_contested or not wanted.any():
             return wanted
         velocity = self.grid.velocity.take(np.r_[channels], mode="clip")
-        safety = {key: band_safety(job, velocity) for key, job in self.jobs.items()}
+        safety = {key: band_safety(cube, velocity) for key, cube in self.cubes.items()}
         is_in_doubt = np.zeros(wanted.shape, bool)
-        for key, job in self.jobs.items():
+        for key, cube in self.cubes.items():
             if key == self.key:
                 continue
             if (differs := safety[key] != safety[self.key]).any():
-                is_in_doubt[differs] |= self._covered_by(job)
+                is_in_doubt[differs] |= self._covered_by(cube)
             if not is_empty(part := _bounds(wanted & (self.usual_owner == key))):
                 region = tuple(
                     slice(whole.start + side.start, whole.start + side.stop)
                     for whole, side in zip((channels, *self.box), part, strict=True)
                 )
                 theirs = np.full(wanted[part].shape, np.nan, np.float32)
-                resampled(partial(job.read, "t_obs"), job.grid, self.grid, region, theirs)
+                resampled(partial(cube.read, "t_obs"), cube.grid, self.grid, region, theirs)
                 is_in_doubt[part] |= np.isnan(theirs) & (self.usual_owner[part[1:]] == key)
 
         owned, is_in_doubt = wanted & (self.usual_owner == self.key), is_in_doubt & wanted
         if is_in_doubt.any():
             channel, line = np.nonzero(is_in_doubt.reshape(len(wanted), -1))
-            owned[is_in_doubt] = self.lines.owners(line, velocity[channel]) == self.key
+            owned[is_in_doubt] = self.claims.owners(line, velocity[channel]) == self.key
         return owned
 
-    def _covered_by(self, job: Job) -> np.ndarray:
+    def _covered_by(self, cube: CubeReader) -> np.ndarray:
         covered = np.zeros(self.usual_owner.shape, bool)
-        return resampled(lambda box: np.ones(shape_of(box), bool), job.grid, self.grid, self.box, covered)
+        return resampled(lambda box: np.ones(shape_of(box), bool), cube.grid, self.grid, self.box, covered)
 
 
 def _bounds(mask: np.ndarray) -> Region:

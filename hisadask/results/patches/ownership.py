@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from hisadask.pipeline.scratch.job import Job
+from hisadask.io.store.variables import VARIABLES
+from hisadask.results.patches.readers import CubeReader
 
 TIES_KEY = "ties_by_middle"
 """In the summary of a survey that was merged by this rule."""
@@ -31,14 +32,14 @@ class Standing(NamedTuple):
 
 
 @lru_cache(12)
-def standing_of(job: Job) -> Standing:
+def standing_of(cube: CubeReader) -> Standing:
     """That of a finished mosaic."""
-    whole = job.layout.channels(0)[1:]
-    weight = job.variable("weight").read(whole) if job.has("weight") else np.ones(job.layout.shape[1:], np.float32)
+    whole = cube.layout.channels(0)[1:]
+    weight = cube.read("weight", whole) if cube.has("weight") else np.ones(cube.layout.shape[1:], np.float32)
     searched = (
-        job.variable("searched").read(whole) if job.has("searched") else weight >= job.config.extraction.min_weight
+        cube.read("searched", whole) if cube.has("searched") else weight >= cube.config.extraction.min_weight
     )
-    sizes = job.sampling.pixel_y_arcmin, job.sampling.pixel_x_arcmin
+    sizes = cube.sampling.pixel_y_arcmin, cube.sampling.pixel_x_arcmin
 
     # A few dropped sight lines are no edge.
     footprint = ndimage.binary_closing(np.pad(searched, 3), iterations=2)
@@ -47,25 +48,25 @@ def standing_of(job: Job) -> Standing:
 
 
 @lru_cache(256)
-def _safety_by_channel(job: Job) -> np.ndarray:
-    channels = np.arange(job.layout.shape[0])
-    noise = job.variable("noise").read((slice(0, len(channels)),))
+def _safety_by_channel(cube: CubeReader) -> np.ndarray:
+    channels = np.arange(cube.layout.shape[0])
+    noise = cube.read("noise", (slice(0, len(channels)),))
     first, last = (channels[np.isfinite(noise)] if np.isfinite(noise).any() else channels)[[0, -1]]
-    edge_kms = np.maximum(0, np.minimum(channels - first, last - channels)) * job.sampling.channel_kms
+    edge_kms = np.maximum(0, np.minimum(channels - first, last - channels)) * cube.sampling.channel_kms
     return np.minimum(edge_kms / SAFE_KMS, 1)
 
 
-def band_safety(job: Job, velocity: np.ndarray) -> np.ndarray:
+def band_safety(cube: CubeReader, velocity: np.ndarray) -> np.ndarray:
     """From 0 at an end of a mosaic's band to 1 well inside it; -1 beyond it."""
-    channel = np.rint(job.grid.channel_of(velocity))
-    is_inside = (channel >= 0) & (channel < job.grid.channels)
-    return np.where(is_inside, _safety_by_channel(job)[np.where(is_inside, channel, 0).astype(int)], -1)
+    channel = np.rint(cube.grid.channel_of(velocity))
+    is_inside = (channel >= 0) & (channel < cube.grid.channels)
+    return np.where(is_inside, _safety_by_channel(cube)[np.where(is_inside, channel, 0).astype(int)], -1)
 
 
 class Claim(NamedTuple):
     """One mosaic's nearest pixel to each of some sight lines, whether it covers them, and its standing there."""
 
-    job: Job
+    cube: CubeReader
     y: np.ndarray
     x: np.ndarray
     covers: np.ndarray
@@ -74,46 +75,46 @@ class Claim(NamedTuple):
 
     def channels(self, velocity: np.ndarray) -> np.ndarray:
         """The nearest channels; -1 beyond the band."""
-        nearest = np.rint(self.job.grid.channel_of(velocity))
-        return np.where((nearest >= 0) & (nearest < self.job.grid.channels), nearest, -1).astype(np.int64)
+        nearest = np.rint(self.cube.grid.channel_of(velocity))
+        return np.where((nearest >= 0) & (nearest < self.cube.grid.channels), nearest, -1).astype(np.int64)
 
     def nearness(self, line: np.ndarray) -> np.ndarray:
         """Falls from 2**20 - 1 with the distance from the mosaic's middle, in steps of a hundredth of an arcmin."""
-        (_, ny, nx), sampling = self.job.grid.shape, self.job.sampling
+        (_, ny, nx), sampling = self.cube.grid.shape, self.cube.sampling
         along_y = (self.y[line] - (ny - 1) / 2) * sampling.pixel_y_arcmin
         along_x = (self.x[line] - (nx - 1) / 2) * sampling.pixel_x_arcmin
         return np.maximum(0, 2**20 - 1 - 100 * np.hypot(along_y, along_x))
 
     def values(self, name: str, line: np.ndarray, channel: np.ndarray | None = None) -> np.ndarray:
         """A map's values on sight lines that the mosaic covers, or a cube's in some of their channels."""
-        array, index = self.job.variable(name), [*([] if channel is None else [channel]), self.y[line], self.x[line]]
+        index = [self.y[line], self.x[line]] if channel is None else [channel, self.y[line], self.x[line]]
         if not line.size:
-            return np.zeros(0, array.dtype)
+            return np.zeros(0, VARIABLES[name].dtype)
         box = tuple(slice(int(along.min()), int(along.max()) + 1) for along in index)
-        return array.read(box)[tuple(along - part.start for along, part in zip(index, box, strict=True))]
+        return self.cube.read(name, box)[tuple(along - part.start for along, part in zip(index, box, strict=True))]
 
 
-class SightLines:
-    """Some sight lines, numbered in raster order, and the claims on them of the mosaics in ``jobs``."""
+class Claims:
+    """Some sight lines, numbered in raster order, and the claims on them of the mosaics in ``cubes``."""
 
-    def __init__(self, jobs: Mapping[int, Job], glon: np.ndarray, glat: np.ndarray, by_middle: bool) -> None:
+    def __init__(self, cubes: Mapping[int, CubeReader], glon: np.ndarray, glat: np.ndarray, by_middle: bool) -> None:
         """A survey that an earlier release merged did not settle ties ``by_middle``."""
         self._by_middle = by_middle
-        self.claims: dict[int, Claim] = {}
-        for key in sorted(jobs):
-            sky = jobs[key].grid.sky
+        self.by_mosaic: dict[int, Claim] = {}
+        for key in sorted(cubes):
+            sky = cubes[key].grid.sky
             y, x = np.rint(sky.pixel(glon.ravel(), glat.ravel()))
             covers = (y >= 0) & (y < sky.shape[0]) & (x >= 0) & (x < sky.shape[1])
             if covers.any():
-                y, x, standing = *np.where(covers, [y, x], 0).astype(np.int64), standing_of(jobs[key])
-                self.claims[key] = Claim(
-                    jobs[key], y, x, covers, standing.weight_step[y, x], standing.edge_arcmin[y, x]
+                y, x, standing = *np.where(covers, [y, x], 0).astype(np.int64), standing_of(cubes[key])
+                self.by_mosaic[key] = Claim(
+                    cubes[key], y, x, covers, standing.weight_step[y, x], standing.edge_arcmin[y, x]
                 )
 
     def owners(self, line: np.ndarray, velocity: np.ndarray | None = None) -> np.ndarray:
         """The key of the owner of each voxel, or without velocities of each sight line as a whole."""
         owner, best = np.full(len(line), BEYOND), np.full(len(line), -1, np.int64)
-        for key, claim in self.claims.items():
+        for key, claim in self.by_mosaic.items():
             channel = None if velocity is None else claim.channels(velocity)
             reaches = claim.covers[line] if channel is None else claim.covers[line] & (channel >= 0)
             owner[reaches & (owner == BEYOND)] = UNOBSERVED
@@ -122,7 +123,7 @@ class SightLines:
             edge_arcmin = claim.edge_arcmin[line[at]].astype(float)
             safety = np.minimum(edge_arcmin / SAFE_ARCMIN, 1)
             if channel is not None:
-                safety = np.minimum(safety, _safety_by_channel(claim.job)[channel[at]])
+                safety = np.minimum(safety, _safety_by_channel(claim.cube)[channel[at]])
             nearness = claim.nearness(line[at]) if self._by_middle else 0
             score = claim.weight_step[line[at]].astype(np.int64)
             for rank, room in ((1000 * safety, 2**10), (100 * edge_arcmin, 2**22), (nearness, 2**20)):

@@ -19,11 +19,12 @@ from hisadask.measurement.catalog import finalise, sound_reliability
 from hisadask.measurement.flags import p_real_with_faults
 from hisadask.measurement.lines import LEAST_BEAMS, measure_lines
 from hisadask.measurement.sight_lines import SightLines, sight_lines_of
-from hisadask.measurement.spectra import Spectra, Surroundings
+from hisadask.measurement.spectra import Samples, Spectra, Surroundings
 from hisadask.measurement.statistics import BLANK, EDGE, MASKED, Partial, Voxels
 from hisadask.results.patches.boxes import read_box
 from hisadask.results.patches.ownership import BEYOND, UNOBSERVED
-from hisadask.results.patches.view import Found, Patch, searched_in
+from hisadask.results.patches.view import HisaVoxels, Patch
+from hisadask.results.patches.readers import searched_in
 from hisadask.sampling import Sampling
 
 SPECTRUM = "spectrum_"
@@ -58,20 +59,33 @@ class RowSums(NamedTuple):
         return RowSums(self.sums | {"label": labels}, self.spectra | {"label": of_spectra})
 
 
-def row_sums(patch: Patch, found: Found | None = None) -> RowSums:
-    """The part of one patch. ``touches`` lacks the cut on T_U, which only a run knows."""
+class _Band(NamedTuple):
+    """Some voxels and their sight lines. ``entry`` is the sight line of each voxel."""
+
+    found: HisaVoxels
+    lines: SightLines
+    entry: np.ndarray
+    area_arcmin2: np.ndarray
+    needs_spectrum: np.ndarray
+
+
+def row_sums(patch: Patch, found: HisaVoxels | None = None, samples: Samples | None = None) -> RowSums:
+    """The part of one patch. ``touches`` lacks the cut on T_U, which only a run knows.
+
+    With ``samples`` every feature gets spectra, and otherwise those that may be large enough for a line.
+    """
     found = patch.catalogued(*MEASURED) if found is None else found
     sampling = patch.cube.sampling
     lines, entry = sight_lines_of(found.label, found.where, found.values["delta_t"], sampling.channel_kms)
     area = patch.cube.grid.sky.pixel_areas(*patch.region[1:])[_pixels(patch, lines)] if len(entry) else np.zeros(0)
-    needs_spectrum = _may_be_large(patch, lines, area)
+    needs_spectrum = np.ones(len(area), bool) if samples else _may_be_large(patch, lines, area)
+    offsets = spectra.sample_offsets(sampling, *samples or Samples(spectra.sample_kms(patch.view.sampling)))
     parts = []
     for chosen in _bands(patch, lines):
         is_chosen = chosen[entry]
         entries = (np.cumsum(chosen) - 1)[entry[is_chosen]]
-        parts.append(
-            _band_sums(patch, found.take(is_chosen), lines.take(chosen), entries, area[chosen], needs_spectrum[chosen])
-        )
+        band = _Band(found.take(is_chosen), lines.take(chosen), entries, area[chosen], needs_spectrum[chosen])
+        parts.append(_band_sums(patch, band, offsets))
     return RowSums.combined(parts)
 
 
@@ -111,12 +125,9 @@ def _bands(patch: Patch, lines: SightLines) -> Iterator[np.ndarray]:
         yield band == number
 
 
-def _band_sums(
-    patch: Patch, found: Found, lines: SightLines, entry: np.ndarray, area: np.ndarray, needs_spectrum: np.ndarray
-) -> RowSums:
+def _band_sums(patch: Patch, band: _Band, offsets: np.ndarray) -> RowSums:
     cube, sampling = patch.cube, patch.cube.sampling
-    step_kms = spectra.sample_kms(patch.view.sampling)
-    offsets = spectra.sample_offsets(sampling, step_kms)
+    found, lines, entry, area, needs_spectrum = band
     around = _surroundings(patch, found, abs(offsets).max() + 1)
     voxels = _voxels(patch, found, around, area[entry])
 
@@ -127,7 +138,7 @@ def _band_sums(
     sums |= statistics.summarise_sight_lines(lines, area, noise_k[pixels], patch.map("continuum")[pixels])
 
     # The depth that each sight line's own feature has in each sample of its spectrum, and that all features have.
-    own = np.zeros((len(lines.label), spectra.SAMPLES), np.float32)
+    own = np.zeros((len(lines.label), len(offsets)), np.float32)
     apart = found.where[:, 0] - np.rint(lines.channel).astype(np.int64)[entry]
     for sample, offset in enumerate(offsets):
         own[entry[apart == offset], sample] = -found.values["delta_t"][apart == offset]
@@ -136,12 +147,12 @@ def _band_sums(
     delta_t = cube.read("delta_t", (channels, *patch.region[1:]))
     every = spectra.along(lines, delta_t, (channels.start, *corner_of(patch.region)[1:]), offsets)
 
-    stacks = spectra.on_and_off(lines, weights, around, sampling, step_kms)
+    stacks = spectra.on_and_off(lines, weights, around, sampling, offsets)
     stacks |= {name: spectra.stacked(lines, weights, depth) for name, depth in (("own", own), ("others", -every - own))}
     return RowSums(sums, stacks)
 
 
-def _surroundings(patch: Patch, found: Found, channels: int) -> Surroundings:
+def _surroundings(patch: Patch, found: HisaVoxels, channels: int) -> Surroundings:
     cube, cards = patch.cube, dict(patch.cube.grid.sky.cards)
     first, last = (found.where[:, 0].min(), found.where[:, 0].max()) if len(found.where) else (channels, -channels - 1)
     box = cube.layout.column(patch.column, spectra.halo(cube.sampling))[1:]
@@ -152,7 +163,7 @@ def _surroundings(patch: Patch, found: Found, channels: int) -> Surroundings:
     return Surroundings(cube.read("t_obs", region), is_hisa, corner_of(region), anchor)
 
 
-def _voxels(patch: Patch, found: Found, around: Surroundings, area: np.ndarray) -> Voxels:
+def _voxels(patch: Patch, found: HisaVoxels, around: Surroundings, area: np.ndarray) -> Voxels:
     grid, (channel, y, x) = patch.cube.grid, found.where.T
     glon, glat = (along[patch.pixels_of(found.where)] for along in grid.sky.galactic(*np.mgrid[patch.region[1:]]))
     t_u = around.t_obs[tuple((found.where - around.corner).T)] - found.values["delta_t"]
@@ -180,7 +191,7 @@ def _faults(patch: Patch, where: np.ndarray) -> np.ndarray:
     return patch.cube.read("faults", region)[tuple((where - corner_of(region)).T)]
 
 
-def _parents(patch: Patch, found: Found) -> np.ndarray:
+def _parents(patch: Patch, found: HisaVoxels) -> np.ndarray:
     origin = patch.view.origin
     if origin is None or patch.view.clouds is not None or not len(found.where):
         return found.feature
@@ -204,7 +215,7 @@ def _touches(patch: Patch, where: np.ndarray, around: Surroundings) -> np.ndarra
         is_blank = ~is_beyond & (np.isnan(around.t_obs[tuple((beside - around.corner).T)]) | ~searched[y, x])
         if territory.is_contested and len(at := np.flatnonzero(is_beyond | is_blank)):
             velocity = cube.grid.velocity[where[at, 0]] + step[0] * cube.grid.spectral.step_kms
-            owner = territory.lines.owners(y[at] * searched.shape[1] + x[at], velocity)
+            owner = territory.claims.owners(y[at] * searched.shape[1] + x[at], velocity)
             is_beyond[at], is_blank[at] = owner == BEYOND, owner == UNOBSERVED
         touches[is_beyond] |= EDGE
         touches[is_blank] |= BLANK

@@ -17,7 +17,7 @@ import numpy as np
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store.layout import corner_of, shape_of
 from hisadask.io.store.variables import VARIABLES
-from hisadask.results.patches.arrays import Arrays
+from hisadask.results.patches.readers import CubeReader
 from hisadask.results.patches.mosaics import Mosaics, Territory
 from hisadask.results.patches.placement import Region, is_empty, nearest_channels, overlap, placement
 from hisadask.sampling import Sampling
@@ -75,18 +75,25 @@ class View:
     """The rising labels that are kept; all, by default."""
     clouds: Mapping[tuple[int, int], PackedLabels] | None = None
     """For each mosaic and column, labels in place of the features' own."""
+    is_edited: bool = False
+    """Whether its cubes are a user's own, and so may hold values outside HISA."""
     origin: View | None = None
-    """For a user's Dataset, the result that it was made from."""
+    """For those, the result that they were made from, if its voxels still lie at the same places."""
 
     @classmethod
-    def of_one(cls, arrays: Arrays, origin: View | None = None) -> View:
+    def of_one(cls, cube: CubeReader) -> View:
         """All of a single cube."""
-        return cls(Source(partial(Mosaics.of_one, arrays)), arrays.grid, arrays.sampling, origin=origin)
+        return cls(Source(partial(Mosaics.of_one, cube)), cube.grid, cube.sampling)
 
     @property
     def mosaics(self) -> Mosaics:
         """Its cubes."""
         return self.source.mosaics
+
+    @property
+    def keeps_all(self) -> bool:
+        """Whether the mosaics' sparse cubes can be shown as they are."""
+        return self.chosen is None and self.clouds is None and not self.is_edited
 
     def only(self, labels: np.ndarray) -> View:
         """With just some of its labels."""
@@ -98,7 +105,7 @@ class View:
         box = box or tuple(slice(0, length) for length in self.grid.sky.shape)
         patches = []
         for key in self.mosaics.near(self.grid, *box):
-            cube = self.mosaics.arrays[key]
+            cube = self.mosaics.cubes[key]
             if not is_empty(reached := placement(self.grid.sky, cube.grid.sky).box(*box)):
                 patches += [Patch(self, key, column) for column in cube.layout.columns_in((slice(0, 0), *reached))]
         return patches
@@ -118,7 +125,7 @@ class View:
         if not len(where) or not self.clouds:
             return label
         box = tuple(slice(int(along.min()), int(along.max()) + 1) for along in where.T)
-        for column in self.mosaics.arrays[key].layout.columns_in(box):
+        for column in self.mosaics.cubes[key].layout.columns_in(box):
             if (key, column) in self.clouds:
                 known, labels = self.clouds[key, column].unpacked()
                 row = np.searchsorted(known, keys).clip(max=len(known) - 1)
@@ -126,7 +133,7 @@ class View:
         return label
 
 
-class Found(NamedTuple):
+class HisaVoxels(NamedTuple):
     """HISA voxels in raster order."""
 
     where: np.ndarray
@@ -136,10 +143,10 @@ class Found(NamedTuple):
     """The label before any split into clouds."""
     values: dict[str, np.ndarray]
 
-    def take(self, chosen: np.ndarray) -> Found:
+    def take(self, chosen: np.ndarray) -> HisaVoxels:
         """Some of the voxels."""
         values = {name: column[chosen] for name, column in self.values.items()}
-        return Found(self.where[chosen], self.label[chosen], self.feature[chosen], values)
+        return HisaVoxels(self.where[chosen], self.label[chosen], self.feature[chosen], values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,9 +158,9 @@ class Patch:
     column: int
 
     @property
-    def cube(self) -> Arrays:
+    def cube(self) -> CubeReader:
         """Its mosaic."""
-        return self.view.mosaics.arrays[self.key]
+        return self.view.mosaics.cubes[self.key]
 
     @property
     def region(self) -> Region:
@@ -186,7 +193,7 @@ class Patch:
         layout = self.cube.layout
         return (overlap(layout.channels(slab), self.region) for slab in layout.slabs)
 
-    def hisa(self, *names: str) -> Found:
+    def hisa(self, *names: str) -> HisaVoxels:
         """The voxels that it owns and the view keeps, with their values in some cubes."""
         columns: dict[str, list[np.ndarray]] = {
             name: [np.zeros(0, VARIABLES[name].dtype)] for name in ("label", *names)
@@ -201,9 +208,9 @@ class Patch:
                 column.append((label if name == "label" else self.cube.read(name, region)).ravel()[index])
         where, values = np.concatenate(places), {name: np.concatenate(column) for name, column in columns.items()}
         is_kept, label, feature = self.view.labelled(self.key, where, values["label"])
-        return Found(where, label, feature, values).take(is_kept)
+        return HisaVoxels(where, label, feature, values).take(is_kept)
 
-    def catalogued(self, *names: str) -> Found:
+    def catalogued(self, *names: str) -> HisaVoxels:
         """The same, of just the voxels that the catalogue counts."""
         found = self.hisa(*names)
         return found.take((found.label > 0) & self.is_catalogued[self.pixels_of(found.where)])
@@ -221,14 +228,3 @@ class Patch:
         own, grid = self.cube.grid, grid or self.view.grid
         y, x = placement(own.sky, grid.sky).pixels(where[:, 1], where[:, 2])
         return np.column_stack([nearest_channels(own, grid, where[:, 0]), y, x])
-
-
-def searched_in(cube: Arrays, box: Region) -> np.ndarray:
-    """Which sight lines of a box could give HISA. A store of format 1 shows that only in its maps."""
-    if cube.has("searched"):
-        return cube.read("searched", box)
-    if cube.has("mosaic"):
-        return cube.read("mosaic", box) >= 0
-    if cube.has("integrated_absorption"):
-        return np.isfinite(cube.read("integrated_absorption", box))
-    return np.ones(shape_of(box), bool)

@@ -1,0 +1,103 @@
+"""A Dataset that nothing vouches for, made into one whose cubes, maps and rows agree, by measuring its own arrays."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from astropy.table import Table
+
+from hisadask.errors import HisaError
+from hisadask.io.reading.coordinates import on_own_grid
+from hisadask.io.reading.grid import Grid
+from hisadask.io.store.catalog import ECSV_MARK
+from hisadask.io.store.variables import CUBE, DERIVED
+from hisadask.measurement.columns import PIXELS
+from hisadask.results import stored
+from hisadask.results.ancestry import Ancestors, as_parts
+from hisadask.results.fingerprint import NEEDED
+from hisadask.results.lazy import showing
+from hisadask.results.patches.computing import on_patches
+from hisadask.results.patches.datasets import DatasetReader
+from hisadask.results.patches.placement import nearest_channels, placement
+from hisadask.results.patches.rows import RowSums, rated_catalog, row_sums
+from hisadask.results.patches.view import Patch, View
+from hisadask.results.provenance import Provenance, Rows
+
+
+def record_of_edited(given: xr.Dataset, origin: Provenance | None) -> Provenance:
+    """For a Dataset that was made from that of ``origin``, or from we know not what. Nothing is measured yet."""
+    data = on_own_grid(given)
+    view = replace(View.of_one(DatasetReader.of(data)), is_edited=True)
+    has_moved = origin is not None and data.attrs["wcs_header"] != origin.data.attrs["wcs_header"]
+    placed = None if has_moved else origin
+    if "delta_t" in data:
+        _check_axes(data)
+        shown = showing(data, view)
+    elif "velocity" in data.coords and not _has_band_of(data, placed):
+        shown = data.drop_vars(DERIVED, errors="ignore")
+    else:
+        shown = data
+    return Provenance(
+        shown,
+        view,
+        Rows(partial(_rows, data, view, placed)),
+        store=origin.store if origin else None,
+        has_ready_maps="delta_t" not in data,
+        is_edited=True,
+        features=placed.features if placed else None,
+        copy_state=origin.copy_state if origin else None,
+    )
+
+
+def table_of(data: xr.Dataset, view: View, rows: RowSums) -> Table:
+    """The rows that the sums of a view of a Dataset give. Pixels are counted as in the whole cube."""
+    whole = Grid.of_attributes(data.attrs)
+    table = rated_catalog(rows, view.sampling, stored.config_of(data).method)
+    table.meta[ECSV_MARK] = data.attrs["hisadask_version"]
+    if data.attrs["kind"] == "survey":
+        table.remove_columns(PIXELS.names)
+        return table
+    table.meta["cube"] = data.attrs["name"]
+    own = view.mosaics.grid
+    channel, y, x = (np.array([table[f"{axis}_min"], table[f"{axis}_max"]]) for axis in ("channel", "y", "x"))
+    placed = nearest_channels(own, whole, channel), *placement(own.sky, whole.sky).pixels(y, x)
+    for axis, ends in zip(("channel", "y", "x"), placed, strict=True):
+        table[f"{axis}_min"][:], table[f"{axis}_max"][:] = np.sort(ends, axis=0)
+    return table
+
+
+def _check_axes(data: xr.Dataset) -> None:
+    for axis in CUBE:
+        if axis not in data.dims and axis not in data.coords:
+            raise HisaError(
+                f"this Dataset has lost its {axis} axis, or calls it otherwise, so its voxels have no place"
+            )
+
+
+def _has_band_of(data: xr.Dataset, origin: Provenance | None) -> bool:
+    """Whether maps that it holds can still be those of its channels."""
+    if origin is None:
+        return data.velocity.size == data.attrs["grid_shape"][0]
+    return np.array_equal(np.sort(data.velocity, axis=None), np.sort(origin.data.velocity, axis=None))
+
+
+def _rows(data: xr.Dataset, view: View, origin: Provenance | None) -> Table:
+    if origin is not None:
+        with suppress(HisaError):  # its store may have gone. A fault of the Dataset's own is met again below.
+            if origin.has_values_of(data):
+                return origin.rows.table
+            known = origin.rows.table
+            table, rows = _measured(data, replace(view, origin=origin.view))
+            return _with_warnings(view, as_parts(table, Ancestors.by_voxel(known, rows.sums), keeps_names=True), known)
+    table, _ = _measured(data, view)
+    ancestors = Ancestors.by_label(table, data.attrs)
+    return _with_warnings(view, as_parts(table, ancestors, keeps_names=False), ancestors.known)
+
+
+def _measured(data: xr.Dataset, view: View) -> tuple[Table, RowSums]:
+    if lacking := [name for name in NEEDED if name not in data]:
+        raise HisaError(f"this Dataset is no longer as it was opened, and lacks {', '.join(lacking)} to measure it by")
+    rows = RowSums.combined(on_patches("measure_rows", row_sums, view.patches()))
+    return table_of(data, view, rows), rows
