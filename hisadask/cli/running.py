@@ -157,7 +157,7 @@ def _print_plan(batch: Any, compute: Any) -> None:
     rows = [["Cube", "Size", "State", "Maps", "Result", "Scratch", "Worker memory"]]
     for plan in batch.plans:
         shape = plan.cube.grid.shape
-        sizes = map(readable_size, (*plan.disk_bytes(), plan.worker_bytes(plan.layout())))
+        sizes = map(readable_size, (*plan.cube.disk_bytes, plan.worker_bytes(plan.layout())))
         rows.append(
             [
                 plan.output.stem,

@@ -7,7 +7,6 @@ import json
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -45,12 +44,8 @@ def beams_of(n_voxels: np.ndarray, sampling: Sampling) -> np.ndarray:
     return n_voxels * (sampling.channel_kms / np.prod(sampling.pixels(sampling.beam_arcmin)))
 
 
+@cache
 def calibration(method: str) -> Calibration:
     """The shipped calibration of ``paper`` or ``deep``."""
-    fitted = _fitted()[method]
+    fitted = json.loads(CALIBRATIONS.read_text())[method]
     return Calibration(tuple(fitted["voxel"]), tuple(fitted["feature"]))
-
-
-@cache
-def _fitted() -> dict[str, Any]:
-    return json.loads(CALIBRATIONS.read_text())

@@ -4,6 +4,7 @@ import os
 import re
 import uuid
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from hisadask.io.reading.selection import leave_out_channels, listed_channels, w
 from hisadask.io.reading.sky_axes import SkyGrid, read_sky_axes
 from hisadask.io.reading.spectral_axis import check_band, read_spectral_axis
 from hisadask.io.store import files
+from hisadask.io.store.layout import disk_bytes
 from hisadask.io.store.scaled_integers import Steps
 from hisadask.io.store.variables import CUBE
 
@@ -146,6 +148,11 @@ class Cube:
     def slab_depth(self) -> int:
         """How many channels are read at once, where no layout says otherwise."""
         return max(1, 2**24 // (self.grid.shape[1] * self.grid.shape[2]))
+
+    @cached_property
+    def disk_bytes(self) -> tuple[int, int]:
+        """Estimates of the size of its result, and of the scratch data at their largest."""
+        return disk_bytes(self.grid.shape, self.planes.steps() is not None)
 
     def to_xarray(self) -> "xr.DataArray":
         """A lazy DataArray."""

@@ -17,7 +17,7 @@ from hisadask.io.reading.hdus import FitsImage
 from hisadask.io.reading.spectral_axis import CONVENTIONS
 from hisadask.io.store import files
 from hisadask.io.store.files import readable_size
-from hisadask.io.store.layout import Layout, disk_bytes
+from hisadask.io.store.layout import Layout
 from hisadask.io.store.results import sealed_attributes, stores_in, unfinished_in
 from hisadask.pipeline.planning.input_checks import doubts_about, impossible_brightness
 from hisadask.pipeline.planning.plan import Options, Request, understand
@@ -86,7 +86,7 @@ def inspect(request: Request, options: Options) -> Inspection:
         outside = beyond_training(Binning(grid.shape, sampling), noise["bright_k"], np.nanmax(whole.level_k), None)
         unrated = unrated or rating.scope_warning(outside, config.method)
     layout = Layout.choose(grid.shape, options.tile, options.slab)
-    result, scratch = disk_bytes(grid.shape, cube.planes.steps() is not None)
+    result, scratch = cube.disk_bytes
     axis, beam, cards = grid.spectral, grid.beam, dict(grid.sky.cards)
     peak = max((each.peak_k for each in facts if each.peak_k is not None), default=None)
 

@@ -23,7 +23,7 @@ from hisadask.io.reading.hdus import FitsImage
 from hisadask.io.store import files
 from hisadask.io.store.catalog import is_our_ecsv
 from hisadask.io.store.checksums import Damaged, Manifest
-from hisadask.io.store.layout import Layout, disk_bytes
+from hisadask.io.store.layout import Layout
 from hisadask.io.store.reliability import ReliabilityTable, read_reliability
 from hisadask.io.store.results import FORMAT_KEY, Output, faults_of, manifest_of, sealed_attributes
 from hisadask.pipeline.planning.scales import scale_warnings
@@ -77,10 +77,6 @@ class Plan:
     def worker_bytes(self, layout: Layout) -> int:
         """The memory that a worker thread needs."""
         return layout.worker_bytes(spectral.halo(self.options.config.spectral, self.cube.grid.sampling()))
-
-    def disk_bytes(self) -> tuple[int, int]:
-        """Estimates of the size of the result, and of the scratch data at their largest."""
-        return disk_bytes(self.cube.grid.shape, self.cube.planes.steps() is not None)
 
     def state(self) -> Literal["new", "resume", "revise", "finished"]:
         """What is left to do. Refuses an output that is not ours, or was made from something else."""
@@ -256,7 +252,7 @@ def disk_needed(plans: Sequence[Plan], states: Sequence[str], in_flight: int = 1
     results, scratch = 0, []
     for plan, state in zip(plans, states, strict=True):
         if state in ("new", "resume"):
-            result, work = plan.disk_bytes()
+            result, work = plan.cube.disk_bytes
             results += max(0, result - _size(plan.output.store))
             scratch.append(max(0, work - _size(plan.output.work)))
     return results + sum(sorted(scratch, reverse=True)[:in_flight])

@@ -98,7 +98,7 @@ def test_what_is_not_ours_is_never_replaced(model_file, tmp_path, name):
 
 def test_a_16_bit_cube_asks_for_no_disk_that_only_floats_would_need(model_file, result, tmp_path):
     requests = Request(model_file), Request(write_fits(tmp_path / "floats.fits", result.t_obs.values))
-    integers, floats = (plan.disk_bytes()[0] for plan in plan_batch(requests, tmp_path, Options()).plans)
+    integers, floats = (plan.cube.disk_bytes[0] for plan in plan_batch(requests, tmp_path, Options()).plans)
     assert floats - integers == 2 * result.t_obs.size
 
 
