@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serial
 from pydantic.fields import FieldInfo
 
 from hisadask.errors import HisaError
+from hisadask.finder import FINDERS, Finder, Method
 
 REVISABLE = ("rating.", "catalog.")
 """A change to these parameters needs no new search."""
@@ -237,7 +238,7 @@ class Config(Section):
     0.1
     """
 
-    method: Literal["paper", "deep"] = _parameter("paper", "The method of Gibson et al. 2005, or the network")
+    method: Method = _parameter("paper", "The method of Gibson et al. 2005, or the network")
     passes: int = _parameter(3, "Number of search passes", "", "2.4.3", ge=1, le=100)
     input: InputConfig = InputConfig()
     spectral: SpectralConfig = SpectralConfig()
@@ -248,9 +249,19 @@ class Config(Section):
     catalog: CatalogConfig = CatalogConfig()
 
     @property
+    def finder(self) -> Finder:
+        """What ``method`` does."""
+        return FINDERS[self.method]
+
+    @property
     def pass_count(self) -> int:
-        """The passes that the method makes. The deep method has one."""
-        return 1 if self.method == "deep" else self.passes
+        """The passes that the finder makes."""
+        return self.passes if self.finder.searches_in_passes else 1
+
+    @property
+    def uses_network(self) -> bool:
+        """Whether the network finds or rates the voxels, unless a reliability table is given."""
+        return self.finder.detects_by_network or self.rating.source == "network"
 
     @classmethod
     def stored(cls, text: str) -> "Config":

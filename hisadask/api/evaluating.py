@@ -11,10 +11,11 @@ from distributed import Client
 
 from hisadask.api.execution import Compute, execute, working
 from hisadask.api.opening import inspect_cube, open_result
-from hisadask.api.options import ConfigLike, CubeLike, Method, as_config
+from hisadask.api.options import ConfigLike, CubeLike, as_config
 from hisadask.cluster.scheduling.batch import while_publishing
 from hisadask.config import Config
 from hisadask.errors import HisaError
+from hisadask.finder import Method
 from hisadask.io.reading.cube import stem_of
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files, tables

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 import xarray as xr
 
 from hisadask.config import Config, load_config
+from hisadask.finder import Method
 from hisadask.io.store.files import Location
 
 
@@ -22,7 +23,6 @@ class SpectralCubeLike(Protocol):
 
 ConfigLike = Config | Mapping[str, Any] | str | PathLike[str] | None
 CubeLike = Location | xr.DataArray | xr.Dataset | SpectralCubeLike
-Method = Literal["paper", "deep"]
 ResultLike = Location | xr.Dataset
 
 

@@ -9,8 +9,9 @@ from distributed import Client
 
 from hisadask.api.execution import Compute, execute, plan_survey
 from hisadask.api.opening import open_result, open_survey
-from hisadask.api.options import ConfigLike, CubeLike, Method, as_config
+from hisadask.api.options import ConfigLike, CubeLike, as_config
 from hisadask.errors import HisaError, HisaWarning
+from hisadask.finder import Method
 from hisadask.io.reading.notes import grouped_warnings
 from hisadask.io.store import files
 from hisadask.io.store.results import Output

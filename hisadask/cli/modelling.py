@@ -11,6 +11,7 @@ from hisadask.cli import options as o
 from hisadask.cli.printing import aligned, say
 from hisadask.cli.running import print_summary
 from hisadask.errors import HisaError
+from hisadask.finder import FINDERS
 
 if TYPE_CHECKING:
     from hisadask.validation.skies.sky import Model
@@ -93,7 +94,8 @@ def demo(output: o.Folder = "hisadask-demo", workers: o.Workers = None, seed: o.
     say(f"Making a model sky in {path}. A first run also compiles the kernels.")
     model_files.write_model(path, recipe, overwrite=model_files.is_model(path))
     results = {}
-    for method, folder in (("paper", output), ("deep", f"{output}/deep")):
+    for method in FINDERS:
+        folder = output if method == Config().method else f"{output}/{method}"
         batch = plan_batch([Request(path)], folder, Options(Config().updated({"method": method}), overwrite=True))
         execute(batch, Compute.of(workers))
         for failure in batch.failures.values():
@@ -104,7 +106,7 @@ def demo(output: o.Folder = "hisadask-demo", workers: o.Workers = None, seed: o.
     scores = [truth.scores(truth.tally(truth.match_model(result, path))) for result in results.values()]
     say("\nRecovered against true, where the background reaches 80 K")
     rows = [[f"  {words}", *(f"{each[key]:.2f}" for each in scores)] for key, words in DEMO_SCORES.items()]
-    say(aligned([["", "paper", "deep"], *rows]))
+    say(aligned([["", *FINDERS], *rows]))
     true_delta_t = Sky(recipe).cubes().delta_t
     k = int(true_delta_t.sum(axis=(1, 2)).argmin())
     against_truth(results, k, true_delta_t[k]).savefig(path.with_suffix(".png"))

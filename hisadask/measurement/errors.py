@@ -9,23 +9,24 @@ import math
 
 import numpy as np
 
+from hisadask.finder import FINDERS
 from hisadask.measurement.lines import AREA_PER_FWHM2, CORRELATED_CHANNELS, Lines
 from hisadask.measurement.statistics import Partial
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 
-INTEGRAL = {"paper": (1.5, 0.12), "deep": (1.0, 0.22)}
-"""The factor on the noise, and the floor as a share, for each method."""
 POSITION, VELOCITY = (0.5, 0.06), (0.8, 0.085)
-"""The same as shares of the rms radius and of the line's dispersion."""
+"""The factor on the noise, and the floor, as shares of the rms radius and of the line's dispersion."""
 FITTED_VELOCITY_FLOOR = 0.04
 
 
 def errors_of(sums: Partial, lines: Lines, sampling: Sampling, method: str) -> dict[str, np.ndarray]:
     """The catalogue's columns of errors."""
     correlated_voxels = AREA_PER_FWHM2 * math.prod(sampling.pixels(sampling.beam_arcmin)) * CORRELATED_CHANNELS
-    noise_k, voxels = sums["weighted_noise"] / sums["integral_2"], sums["n_voxels"]
+    noise_k = sums["weighted_noise"] / sums["integral_2"]
+    voxels = sums["n_voxels"]
     noise_share = noise_k * np.sqrt(voxels * np.minimum(voxels, correlated_voxels)) / sums["depth"]
-    factor, floor = INTEGRAL[method]
+    finder = FINDERS[method]
+    integral_share = np.hypot(finder.integral_noise_factor * noise_share, finder.integral_error_floor)
     radius_arcmin = np.sqrt(sums["area"] / (4 * np.pi))
     dispersion_kms = np.hypot(lines.fwhm / FWHM_PER_SIGMA, sampling.channel_kms / 2)
     velocity_error = np.where(
@@ -34,7 +35,7 @@ def errors_of(sums: Partial, lines: Lines, sampling: Sampling, method: str) -> d
         np.hypot(lines.centre_error, FITTED_VELOCITY_FLOOR * dispersion_kms),
     )
     return {
-        "integrated_absorption_error": sums["depth_area"] * np.hypot(factor * noise_share, floor),
+        "integrated_absorption_error": sums["depth_area"] * integral_share,
         "position_error": np.hypot(POSITION[0] * noise_share, POSITION[1]) * radius_arcmin,
         "velocity_error": velocity_error,
         "line_depth_error": lines.depth_error,

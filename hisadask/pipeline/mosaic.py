@@ -64,7 +64,8 @@ def run_mosaic(plan: Plan, state: str, runner: Runner, board: Board, priority: i
     else:
         job, journal = storing.open_work(plan, state, runner, board, priority)
         stages = Stages(plan, job, journal)
-        found = find_hisa_deeply(stages) if job.config.method == "deep" else find_hisa(stages, job.config.passes)
+        config = job.config
+        found = find_hisa(stages, config.passes) if config.finder.searches_in_passes else find_hisa_deeply(stages)
         storing.seal_result(plan, job, journal, found)
     files.remove(plan.output.work)
 

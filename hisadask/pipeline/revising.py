@@ -63,7 +63,7 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     )
     network = network_for(config, table is not None)
     keeps_ratings = False
-    if config.method == "deep" and network_of(summary) != network:
+    if config.finder.detects_by_network and network_of(summary) != network:
         network, keeps_ratings = network_of(summary), table is None and config.rating.source == "network"
         if keeps_ratings and summary["reliability_table"] != "network":
             raise HisaError(

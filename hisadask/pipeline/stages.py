@@ -55,12 +55,13 @@ RECORDS = (
 
 def time_shares(config: Config) -> dict[str, float]:
     """The rough part of a run's time that one stage of each name takes, for the estimate of what is left."""
-    is_deep = config.method == "deep"
     once = COSTS_ONCE | screening.COSTS
-    once |= {"network": NETWORK_COST * (is_deep or config.rating.source == "network")}
-    once["detect"] = DETECT_COST * is_deep
+    once["network"] = NETWORK_COST if config.uses_network else 0
+    once["detect"] = DETECT_COST if config.finder.detects_by_network else 0
     once |= {"average": 0, "averaged noise": 0, "spread": 0}  # few cubes have these
-    whole = sum(once.values()) + config.passes * sum(COSTS_EACH_PASS.values()) * (not is_deep)
+    whole = sum(once.values())
+    if config.finder.searches_in_passes:
+        whole += config.passes * sum(COSTS_EACH_PASS.values())
     return {name: cost / whole for name, cost in (once | COSTS_EACH_PASS).items()}
 
 
@@ -77,7 +78,7 @@ class Stages:
         image = cube.planes.image
         is_file = isinstance(image, FitsImage)
         groups = [slabs] if isinstance(image, FitsImage) and image.gzipped else [[slab] for slab in slabs]
-        tasks = [Task(fingerprint.file_digest, (cube.path,))] * is_file
+        tasks = [Task(fingerprint.file_digest, (cube.path,))] if is_file else []
         tasks += [Task(ingest, (job, cube.planes, group)) for group in groups]
 
         def prepare() -> None:
@@ -128,7 +129,7 @@ class Stages:
         """Choose what rates the voxels, and run the network if that or the method needs it."""
         levels = found.noise.levels(found.channels)
         found.rater = rating.choose_rater(self._job, self._plan.table, levels)
-        if found.rater.by_network or self._job.config.method == "deep":
+        if found.rater.by_network or self._job.config.finder.detects_by_network:
             is_bright = [channel.bright > 0 for channel in found.channels]
             statistics = is_bright, levels["bright_k"], found.noise.level_k
             found.scope_warning = rating.consult_network(self._job, self._journal, *statistics, rated_pass)

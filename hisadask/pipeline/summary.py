@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hisadask.config import Config
+from hisadask.finder import finder_named
 from hisadask.finders.screening.verdict import untested
 from hisadask.finders.search.channel_bins import ChannelBins
 from hisadask.finders.search.cube_noise import ChannelFacts
@@ -169,7 +170,7 @@ def _why_nothing(found: Findings, config: Config) -> str:
         )
     elif found.too_faint:
         cause = f"{found.too_faint:,} absorbed voxels were found, and all have T_U under extraction.t_crit_k"
-    elif config.method == "deep":
+    elif config.finder.detects_by_network:
         cause = "no voxel of a searched sight line reaches deep.min_chance"
     elif not (flags.spectral and flags.spatial):
         search = "spatial" if flags.spectral else "spectral"
@@ -186,12 +187,14 @@ def _why_nothing(found: Findings, config: Config) -> str:
 
 def headline(summary: dict[str, Any]) -> str:
     """One sentence on what was found, and in which pass."""
-    voxels, by_pass = summary["hisa_voxels"], summary["voxels_by_pass"] * (summary.get("method") != "deep")
+    voxels = summary["hisa_voxels"]
+    by_pass = summary["voxels_by_pass"] if finder_named(summary.get("method")).searches_in_passes else []
     if not voxels:
-        return "no HISA" + f" in {len(by_pass)} pass{'es' * (len(by_pass) > 1)}" * bool(by_pass)
-    shares = ", ".join(f"{count / voxels:.1%} in pass {number}" for number, count in enumerate(by_pass, 1))
-    return (
-        f"{voxels:,} HISA voxels in {summary['features']:,} feature"
-        + "s" * (summary["features"] != 1)
-        + f"; {shares}" * bool(shares)
-    )
+        return f"no HISA in {_counted(len(by_pass), 'pass', 'passes')}" if by_pass else "no HISA"
+    found = f"{voxels:,} HISA voxels in {_counted(summary['features'], 'feature', 'features')}"
+    shares = ", ".join(f"{count / voxels:.1%} in pass {pass_number}" for pass_number, count in enumerate(by_pass, 1))
+    return f"{found}; {shares}" if shares else found
+
+
+def _counted(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"

@@ -10,6 +10,7 @@ import numpy as np
 
 from hisadask.config import Config
 from hisadask.errors import HisaError
+from hisadask.finder import finder_named
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
 UNRECORDED = "9eabfd40a9"
@@ -33,12 +34,13 @@ def shipped_network() -> str:
 def network_for(config: Config, has_table: bool) -> str | None:
     """The network that a new result would come from; None if none would find or rate its voxels."""
     rates = config.rating.source == "network" and not has_table
-    return shipped_network() if config.method == "deep" or rates else None
+    return shipped_network() if config.finder.detects_by_network or rates else None
 
 
 def network_of(summary: Mapping[str, Any]) -> str | None:
     """The network that a finished result came from."""
-    used_one = summary.get("method") == "deep" or summary.get("reliability_table") == "network"
+    finder = finder_named(summary.get("method"))
+    used_one = finder.detects_by_network or summary.get("reliability_table") == "network"
     return summary.get("network", UNRECORDED if used_one else None)
 
 

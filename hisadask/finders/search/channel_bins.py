@@ -28,7 +28,8 @@ class ChannelBins:
         >>> ChannelBins.of(640, Sampling(channel_kms=0.1), Config()).factor
         8
         """
-        factor = round(sampling.channels(config.spectral.search_channel_kms)) if config.method == "paper" else 1
+        wanted_kms = config.spectral.search_channel_kms if config.finder.searches_in_passes else 0.0
+        factor = round(sampling.channels(wanted_kms))
         return cls(channels, max(1, min(factor, channels)), sampling.flipped[0])
 
     @property

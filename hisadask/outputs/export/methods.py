@@ -90,7 +90,7 @@ def _the_data(grid: Grid, summaries: list[dict[str, Any]], table: Table) -> str:
 
 def _the_search(data: xr.Dataset, summaries: list[dict[str, Any]]) -> str:
     config, version = config_of(data), latex_text(str(data.attrs["hisadask_version"]))
-    if config.method == "deep":
+    if config.finder.detects_by_network:
         how = (
             "its neural networks, which were trained on model skies, and kept the voxels whose chance of absorption "
             rf"is at least {config.deep.min_chance:g}. As in \citet{{Gibson2005}}, we required"

@@ -10,6 +10,7 @@ from astropy.table import Table, vstack
 from matplotlib.figure import Figure
 
 from hisadask.config import Config, parameters, unit_and_section
+from hisadask.finder import FINDERS
 from hisadask.io.reading.notes import grouped_warnings
 from hisadask.io.store.results import summary_of
 from hisadask.outputs.figures import cubes, features
@@ -68,7 +69,7 @@ def render_report(mosaics: list[Any], survey: Any = None, unfinished: Sequence[s
         generator=GENERATOR,
         version=__version__,
         title=", ".join(each.attrs["name"] for each in shown),
-        methods=sorted({config_of(each).method for each in shown}),
+        finders=[FINDERS[method] for method in sorted({config_of(each).method for each in shown})],
         selection=selection_in_words(catalog.meta.get("selection", [])),
         belief=belief,
         rows=len(catalog),

@@ -57,7 +57,7 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation | DeepExplanatio
         raise HisaError("an explanation needs the whole result, since the searches see whole spectra and maps")
     config, grid = config_of(result), Grid.of_dataset(result)
     place = "l = {:.3f}, b = {:.3f}, v = {:.2f} km/s".format(*grid.sky.galactic(y, x), grid.velocity[k])
-    if config.method == "deep":
+    if config.finder.detects_by_network:
         return explain_deep(result, config, (k, y, x), place)
     bins, cubes = ChannelBins.of(grid.shape[0], grid.sampling(), config), result[["t_obs", "delta_t", "found_in_pass"]]
     sampling, rules, searched = bins.sampling(grid.sampling()), bins.config(config).spectral, bins.bin_of_channel[k]

@@ -82,9 +82,9 @@ def inspect(request: Request, options: Options) -> Inspection:
     if config.rating.source == "table":
         table, unrated = reliability_choice.choose_table(None, reliability_choice.conditions(config, sampling, noise))
         rated_by = f"the table {table.name}" if table else "nothing: no table suits"
-    if bright and (config.rating.source == "network" or config.method == "deep"):
+    if bright and config.uses_network:
         outside = beyond_training(Binning(grid.shape, sampling), noise["bright_k"], np.nanmax(whole.level_k), None)
-        unrated = unrated or rating.scope_warning(outside, config.method)
+        unrated = unrated or rating.scope_warning(outside, config.finder)
     layout = Layout.choose(grid.shape, options.tile, options.slab)
     result, scratch = cube.disk_bytes
     axis, beam, cards = grid.spectral, grid.beam, dict(grid.sky.cards)

@@ -14,6 +14,7 @@ import numpy as np
 from hisadask.cluster.scheduling.journal import JOURNAL
 from hisadask.config import BY_BAND_KEYS, REVISABLE, UNNAMED_BEFORE, Config
 from hisadask.errors import HisaError
+from hisadask.finder import FINDERS
 from hisadask.finders.deep.provenance import network_for, network_of
 from hisadask.finders.search import spectral
 from hisadask.io.reading import fingerprint
@@ -103,7 +104,7 @@ class Plan:
 
     def network(self, state: str) -> str | None:
         """The network that the result will have come from."""
-        keeps_voxels = state == "finished" or (state == "revise" and self.options.config.method == "deep")
+        keeps_voxels = state == "finished" or (state == "revise" and self.options.config.finder.detects_by_network)
         if keeps_voxels and (sealed := claimed_attributes(self.output.store)):
             return network_of(json.loads(sealed["summary"]))
         return network_for(self.options.config, self.table is not None)
@@ -198,10 +199,13 @@ def understand(request: Request, config: Config) -> tuple[Cube, dict[str, Compan
 
 def _idle_settings(config: Config) -> list[str]:
     """A warning if parameters were changed that only the other method reads."""
-    other, sections = ("paper", ("spectral.", "spatial.")) if config.method == "deep" else ("deep", ("deep.",))
-    idle = [change.partition(" ")[0] for change in config.changes() if change.startswith(sections)]
-    idle = [key for key in idle if not key.startswith(READ_BY_BOTH)]
-    return [f"{', '.join(idle)} has no effect, as it is a parameter of --method {other}."] * bool(idle)
+    changed = [change.partition(" ")[0] for change in config.changes() if not change.startswith(READ_BY_BOTH)]
+    warnings = []
+    for other in FINDERS.values():
+        idle = [key for key in changed if key.startswith(other.sections)]
+        if idle and other != config.finder:
+            warnings.append(f"{', '.join(idle)} has no effect, as it is a parameter of --method {other.name}.")
+    return warnings
 
 
 def make_plan(request: Request, folder: str, options: Options) -> Plan:

@@ -7,13 +7,12 @@ from hisadask.sampling import Sampling
 
 def scales(config: Config, sampling: Sampling) -> dict[str, str]:
     """Each scale as the searches will use it."""
+    if config.finder.detects_by_network:
+        channels, rows, columns = Binning((1, 1, 1), sampling).factors
+        return {"The network's voxel": f"{columns} x {rows} pixels, {channels} channels"}
     described = {}
-    if config.method == "deep":
-        described["The network's voxel"] = "{2} x {1} pixels, {0} channels".format(
-            *Binning((1, 1, 1), sampling).factors
-        )
     for key, value in config.flat().items():
-        if key.startswith("input.") or value is None or config.method == "deep":
+        if key.startswith("input.") or value is None:
             continue
         if key.endswith("box_arcmin"):
             described[key] = "{:g}' = {} x {} pixels".format(value, *sampling.box(value)[::-1])
@@ -30,7 +29,10 @@ def scales(config: Config, sampling: Sampling) -> dict[str, str]:
 
 def scale_warnings(config: Config, sampling: Sampling, shape: tuple[int, int, int]) -> list[str]:
     """One sentence for each scale that the beam, the channels or the cube's size defeats."""
-    spectral, spatial, beam, channel = (config.spectral, config.spatial, sampling.beam_arcmin, sampling.channel_kms)
+    if not config.finder.searches_in_passes:
+        return []
+    spectral, spatial = config.spectral, config.spatial
+    beam, channel = sampling.beam_arcmin, sampling.channel_kms
     side = min(shape[1] * sampling.pixel_y_arcmin, shape[2] * sampling.pixel_x_arcmin)
     checks = (
         (
@@ -62,4 +64,4 @@ def scale_warnings(config: Config, sampling: Sampling, shape: tuple[int, int, in
             f"The map, {side:.3g}' across, is smaller than spatial.clean_fwhm_arcmin, so U is nearly flat on it.",
         ),
     )
-    return [sentence for failed, sentence in checks if failed and config.method == "paper"]
+    return [sentence for failed, sentence in checks if failed]

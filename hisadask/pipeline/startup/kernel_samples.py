@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hisadask.config import Config
+from hisadask.finder import FINDERS, NETWORK_KERNELS
 from hisadask.sampling import Sampling
 
 SHAPE, SAMPLING = (8, 32, 32), Sampling()
@@ -108,12 +109,12 @@ SAMPLE_CALLS: dict[str, Callable[[], None]] = {
 
 def uses_network(config: Config) -> bool:
     """Whether the network finds or rates the voxels."""
-    return config.method == "deep" or config.rating.source == "network"
+    return config.uses_network
 
 
 def needed_by(config: Config) -> list[str]:
     """The families that a run uses."""
-    unused = {"spatial", "spectral", "interpolation", "shells"} if config.method == "deep" else set()
-    if not uses_network(config):
-        unused = {"network", "binning"}
+    unused = {family for finder in FINDERS.values() for family in finder.kernels} - set(config.finder.kernels)
+    if config.uses_network:
+        unused -= set(NETWORK_KERNELS)
     return [name for name in SAMPLE_CALLS if name not in unused]

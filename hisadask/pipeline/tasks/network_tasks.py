@@ -50,7 +50,7 @@ def verdicts(job: Job, name: VerdictName) -> ChunkedArray:
 
 def verdicts_kept(job: Job) -> tuple[VerdictName, ...]:
     """The outputs that a method needs."""
-    return ("log_odds", "depth_k", "t_u_k") if job.config.method == "deep" else ("log_odds",)
+    return ("log_odds", "depth_k", "t_u_k") if job.config.finder.detects_by_network else ("log_odds",)
 
 
 def blocks_of(job: Job) -> list[tuple[slice, slice]]:
@@ -105,7 +105,7 @@ def run_network(job: Job, block: tuple[slice, slice], channels: list[int], rated
         wanted = None if rated_pass is None else _drawn_on(job, rated_pass, whole)
         for channel, verdict in judge(cube, binning.channel_kms, channels, core, wanted=wanted):
             cubes["log_odds"][channel] = verdict.log_odds
-            if job.config.method == "deep":
+            if "depth_k" in cubes:
                 cubes["depth_k"][channel] = verdict.depth_k
                 t_u_k = background.unabsorbed_k(cube[channel][core], verdict.log_odds, verdict.depth_k)
                 cubes["t_u_k"][channel] = np.clip(t_u_k, -1e4, 1e4)

@@ -7,6 +7,7 @@ import numpy as np
 
 from hisadask.cluster.scheduling.journal import Journal, Stage
 from hisadask.cluster.scheduling.runner import Task
+from hisadask.finder import Finder
 from hisadask.finders.deep.ratings import calibration
 from hisadask.finders.deep.training_range import beyond_training
 from hisadask.io.store import files
@@ -76,13 +77,12 @@ def consult_network(
     if not voxels:
         return ""
     return scope_warning(
-        beyond_training(binning, noise_k, np.nanmax(level_k), np.exp(log_sum / voxels)), job.config.method
+        beyond_training(binning, noise_k, np.nanmax(level_k), np.exp(log_sum / voxels)), job.config.finder
     )
 
 
-def scope_warning(phrases: list[str], method: str) -> str:
+def scope_warning(phrases: list[str], finder: Finder) -> str:
     """The sentence on a cube that lies outside the network's training range; empty if it does not."""
-    at_stake = "detections and ratings" if method == "deep" else "ratings (f_true and p_real)"
-    return f"The network was not trained on a cube with {'; '.join(phrases)}. Its {at_stake} may mislead." * bool(
-        phrases
-    )
+    if not phrases:
+        return ""
+    return f"The network was not trained on a cube with {'; '.join(phrases)}. Its {finder.left_to_network} may mislead."

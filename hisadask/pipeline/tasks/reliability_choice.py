@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from hisadask.config import Config
+from hisadask.finder import PAPER
 from hisadask.io.store.reliability import ReliabilityTable, shipped_tables
 from hisadask.sampling import Sampling
 
@@ -33,11 +34,12 @@ def differences(table: ReliabilityTable, cube: dict[str, Any]) -> list[str]:
         ("config", PARAMETER_TOLERANCE),
     ):
         for key, value in cube[part].items():
-            other = table.provenance[part].get(key, "paper" if key == "method" else None)
+            other = table.provenance[part].get(key, PAPER.name if key == "method" else None)
             if isinstance(value, str) and other not in (None, value):
                 found.append(f"{key} is {value}, not {other}")
             elif isinstance(value, int | float) and other is not None and _distance(value, other) > math.log(tolerance):
-                found.append(f"{'noise ' * (part == 'noise')}{key} is {value:.3g}, not {other:.3g}")
+                name = f"noise {key}" if part == "noise" else key
+                found.append(f"{name} is {value:.3g}, not {other:.3g}")
     return found
 
 
