@@ -23,6 +23,14 @@ BY_BAND_KEYS = ("noise_fwhm_channels", "empty_band_scale", "filled_band_scale")
 UNNAMED_BEFORE = {"rating.source": "table", "spectral.noise_rule": "measured", "spectral.search_channel_kms": 0.0}
 
 
+class _Unset(float):
+    """What one of ``BY_BAND_KEYS`` reads as until it is given. Unlike a plain number, it leaves its key unset."""
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
+        return handler(float)
+
+
 def _parameter(default: Any, meaning: str, unit: str = "", section: str = "", **limits: Any) -> Any:
     return Field(default, description=meaning, json_schema_extra={"unit": unit, "section": section}, **limits)
 
@@ -84,7 +92,7 @@ class SpectralConfig(Section):
         "bright channels; or by the paper's rule as printed",
     )
     noise_fwhm_channels: float = _parameter(
-        1.6,
+        _Unset(1.6),
         "If this or a band scale is given, each spectrum's noise is estimated alone; its correlation FWHM (1.6)",
         "channels",
         ge=0,
@@ -93,8 +101,10 @@ class SpectralConfig(Section):
     noise_scale: float = _parameter(
         1.0, "Factor on the level at which the CLEAN stops, or on sigma_pos if it converges", gt=0
     )
-    empty_band_scale: float = _parameter(1.4, "The factor on that noise where a third of the band is empty (1.4)", gt=0)
-    filled_band_scale: float = _parameter(0.85, "The same where emission fills every third (0.85)", gt=0)
+    empty_band_scale: float = _parameter(
+        _Unset(1.4), "The factor on that noise where a third of the band is empty (1.4)", gt=0
+    )
+    filled_band_scale: float = _parameter(_Unset(0.85), "The same where emission fills every third (0.85)", gt=0)
     search_channel_kms: float = _parameter(
         0.82, "Narrower channels are averaged to about this for both searches; 0 keeps them", "km/s", ge=0
     )
@@ -122,12 +132,18 @@ class SpectralConfig(Section):
             raise ValueError("narrow_fwhm_kms must not exceed broad_fwhm_kms")
         return self
 
+    @classmethod
+    def _is_unset(cls, key: str, value: Any) -> bool:
+        is_own_default = isinstance(value, _Unset) and value == cls.model_fields[key].default
+        return value is None or is_own_default
+
     @model_validator(mode="before")
     @classmethod
-    def _none_is_not_given(cls, values: Any) -> Any:
+    def _without_unset(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             return values
-        return {key: value for key, value in values.items() if value is not None or key not in BY_BAND_KEYS}
+        unset = [key for key in BY_BAND_KEYS if cls._is_unset(key, values.get(key))]
+        return {key: value for key, value in values.items() if key not in unset}
 
     @field_serializer(*BY_BAND_KEYS)
     def _none_unless_given(self, value: float, info: Any) -> float | None:
@@ -135,7 +151,8 @@ class SpectralConfig(Section):
 
     def given(self, key: str) -> float | None:
         """The value of one of ``BY_BAND_KEYS`` if it was given, and None if it is only the default."""
-        return getattr(self, key) if key in self.model_fields_set else None
+        value = getattr(self, key)
+        return value if key in self.model_fields_set and not self._is_unset(key, value) else None
 
     def __iter__(self) -> Any:
         """So that a section that is made from another's values has its rule."""
@@ -278,14 +295,16 @@ class Config(Section):
 
     def updated(self, changes: Mapping[str, Any], source: str = "configuration") -> "Config":
         """A copy with ``changes``, given as nested tables or by ``section.key``."""
-        values, nested = self.flat(), dict[str, Any]()
+        values = self.flat()
         for key, value in _flatten(changes).items():
             if key not in values:
                 raise HisaError(f"{source}: unknown parameter {key!r}.{suggest(key, values)}")
             values[key] = value
+        nested: dict[str, Any] = {}
         for key, value in values.items():
             section, _, name = key.rpartition(".")
-            (nested.setdefault(section, {}) if section else nested)[name] = value
+            table = nested.setdefault(section, {}) if section else nested
+            table[name] = value
         return validated(Config, nested, source)
 
     def changes(self) -> list[str]:
@@ -295,13 +314,17 @@ class Config(Section):
 
     def to_toml(self) -> str:
         """The parameters as commented TOML."""
-        lines, values, current = (["# hisadask parameters. Sections are those of Gibson et al. 2005."], self.flat(), "")
+        lines = ["# hisadask parameters. Sections are those of Gibson et al. 2005."]
+        values = self.flat()
+        current = ""
         for key, field in parameters():
             section, _, name = key.rpartition(".")
             if section != current:
-                lines += ["", f"[{(current := section)}]"]
+                lines += ["", f"[{section}]"]
+                current = section
             unit, paper = unit_and_section(field)
-            lines.append(f"# {field.description}{f' [{unit}]' * bool(unit)}{f' (section {paper})' * bool(paper)}")
+            comment = f"# {field.description} [{unit}]" if unit else f"# {field.description}"
+            lines.append(f"{comment} (section {paper})" if paper else comment)
             lines.append(f"# {name} =" if values[key] is None else f"{name} = {json.dumps(values[key])}")
         return "\n".join(lines) + "\n"
 
@@ -403,8 +426,10 @@ def load_config(path: str | PathLike[str] | None = None, settings: Iterable[str]
     >>> load_config(settings=["passes=2"]).passes
     2
     """
-    settings, changes = list(settings), {} if path is None else _flatten(read_toml(path))
-    sources = [str(path)] * (path is not None) + [f"--set {setting}" for setting in settings]
+    settings = list(settings)
+    changes = {} if path is None else _flatten(read_toml(path))
+    sources = [] if path is None else [str(path)]
+    sources += [f"--set {setting}" for setting in settings]
     return Config().updated(changes | parse_settings(settings), ", ".join(sources))
 
 

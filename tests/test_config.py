@@ -1,9 +1,12 @@
+import copy
 import pickle
 import tomllib
+from operator import attrgetter
 
 import pytest
 
 from hisadask import Config, HisaError, load_config
+from hisadask.config import BY_BAND_KEYS, SpectralConfig, parameters
 from tests.helpers import ROOT
 from workflows.parameter_docs import page
 
@@ -59,8 +62,9 @@ def test_the_band_scales_are_numbers_and_choose_their_rule_only_when_given():
     assert usual != given and given.spectral.rule == "by band" != usual.spectral.rule
     for config in (usual, given):
         printed, stored = tomllib.loads(config.to_toml()), config.model_dump_json()
-        for copy in (Config().updated(printed), Config.stored(stored), pickle.loads(pickle.dumps(config))):
-            assert copy == config and copy.spectral.rule == config.spectral.rule
+        for again in (Config().updated(printed), Config.stored(stored), pickle.loads(pickle.dumps(config))):
+            assert again == config
+            assert again.spectral.rule == config.spectral.rule
 
 
 def test_printed_toml_reads_back():
@@ -113,3 +117,44 @@ def test_the_parameter_page_is_current():
 def test_a_section_made_from_anothers_values_keeps_its_rule():
     config = Config()
     assert config.updated({"spectral": dict(config.spectral) | {"gain": 0.2}}).spectral.rule == config.spectral.rule
+
+
+of_each_rule = pytest.mark.parametrize(
+    "config",
+    [
+        Config(),
+        Config().updated({"spectral.noise_rule": "measured"}),
+        Config().updated({"spectral.noise_rule": "paper"}),
+        Config().updated({"spectral.empty_band_scale": 1.4}),
+    ],
+    ids=attrgetter("spectral.rule"),
+)
+
+
+@of_each_rule
+def test_a_parameters_own_value_changes_nothing(config):
+    for source in (config, copy.deepcopy(config), pickle.loads(pickle.dumps(config))):
+        for key, _ in parameters():
+            assert config.updated({key: attrgetter(key)(source)}) == config, key
+
+
+@of_each_rule
+def test_a_section_is_made_again_from_its_attributes(config):
+    values = {key: getattr(config.spectral, key) for key in SpectralConfig.model_fields}
+    assert config.updated({"spectral": values}) == config
+    assert SpectralConfig(**values) == config.spectral
+    assert config.spectral.model_copy(update=values) == config.spectral
+
+
+@pytest.mark.parametrize("key", BY_BAND_KEYS)
+def test_a_number_for_a_band_key_chooses_the_stop_by_band_until_it_is_unset(key):
+    usual = getattr(Config().spectral, key)
+    given = Config().updated({f"spectral.{key}": 1.1 * usual})
+    assert given.spectral.rule == "by band"
+    assert load_config(settings=[f"spectral.{key}={usual}"]).spectral.rule == "by band"
+    assert given.updated({f"spectral.{key}": None}) == Config()
+
+
+def test_one_band_scale_may_be_set_to_the_other():
+    config = Config().updated({"spectral.empty_band_scale": Config().spectral.filled_band_scale})
+    assert config.spectral.given("empty_band_scale") == 0.85
