@@ -1,7 +1,6 @@
 """Running cubes and surveys."""
 
 import os
-import warnings
 from collections.abc import Sequence
 
 import xarray as xr
@@ -10,11 +9,12 @@ from distributed import Client
 from hisadask.api.execution import Compute, execute, plan_survey
 from hisadask.api.opening import open_result, open_survey
 from hisadask.api.options import ConfigLike, CubeLike, as_config
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.finder import Method
-from hisadask.io.reading.notes import grouped_warnings
 from hisadask.io.store import files
 from hisadask.io.store.results import Output
+from hisadask.io.stored_notes import grouped_warnings, notes_in
+from hisadask.note_kinds import Note
 from hisadask.pipeline.batch import Batch, plan_batch
 from hisadask.pipeline.planning.plan import Options, Request
 from hisadask.pipeline.survey.listing import split_finished
@@ -148,13 +148,13 @@ def survey(
     )
     planned = plan_survey(*split_finished(sources, output), output, options, keep=not only_these)
     merged = execute(planned.batch, compute, planned)
-    _report(planned.batch, merged["warnings"] if merged else [])
+    _report(planned.batch, notes_in(merged, "warnings") if merged else [])
     return open_survey(output)
 
 
-def _report(batch: Batch, doubts: Sequence[str]) -> None:
-    for line in doubts:
-        warnings.warn(line, HisaWarning, stacklevel=3)
+def _report(batch: Batch, doubts: Sequence[Note]) -> None:
+    for note in doubts:
+        warn(note.kind, note.sentence)
     failures = list(batch.failures.values())
     if len(failures) == 1:
         raise failures[0]

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Annotated, Any
@@ -11,6 +12,7 @@ import typer
 from hisadask.cli import options as o
 from hisadask.cli.printing import aligned, say
 from hisadask.errors import HisaError
+from hisadask.note_kinds import NoteKind
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Check everything, list the plan, and stop.")]
 
@@ -51,10 +53,8 @@ def _command(is_survey: bool) -> Any:
         verbose: o.Verbose = False,
         dry_run: DryRun = False,
     ) -> None:
-        start, chosen = (
-            time.perf_counter(),
-            o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels, method),
-        )
+        start = time.perf_counter()
+        chosen = o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels, method)
         from hisadask.pipeline.startup.early_start import EarlyStart, early_start
 
         is_here = scheduler is None and cluster is None and not dry_run
@@ -104,39 +104,40 @@ def rate(
     from hisadask.api.execution import Compute
     from hisadask.api.rating import rate_on
     from hisadask.config import parse_settings
-    from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, flags_in_words
+    from hisadask.pipeline.summary import flags_in_words
     from hisadask.science.expected_false import belief_in_words
 
     results = rate_on(Compute.of(workers, scheduler, cluster), store, parse_settings(settings or ()), reliability)
     for result in results:
-        summary, name = result.hisa.summary, f"{result.attrs['name']}: " * (len(results) > 1)
+        summary = result.hisa.summary
+        name = f"{result.attrs['name']}: " if len(results) > 1 else ""
         say(name + (belief_in_words(summary, summary["catalog_rows"]) or "No feature is rated."))
         if flags := flags_in_words(summary):
             say(flags)
-        if UNCHECKED_CONTINUUM in summary.get("remarks", ()):
-            say(UNCHECKED_CONTINUUM)
+        _say_if_continuum_is_unchecked([summary])
         for line in summary["warnings"]:
             say(f"Warning: {line}")
 
 
 def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
     """What was found, what to beware of, and where it lies."""
-    from hisadask.io.reading.notes import grouped_warnings
-    from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, flags_in_words, headline
+    from hisadask.io.stored_notes import grouped_warnings, notes_in
+    from hisadask.pipeline.summary import flags_in_words, headline
     from hisadask.science.expected_false import belief_in_words
 
     say("\nSummary")
     for plan in (each for each in batch.plans if each.output.stem in batch.summaries and merged is None):
         summary = batch.summaries[plan.output.stem]
         say(f"{plan.output.stem}: {headline(summary)}")
-        remarks = [line for line in summary["remarks"] if line != UNCHECKED_CONTINUUM]
+        remarks = [note.sentence for note in notes_in(summary, "remarks") if note.kind != NoteKind.UNCHECKED_CONTINUUM]
         belief = belief_in_words(summary, summary["catalog_rows"])
         for line in filter(None, [belief, flags_in_words(summary), *remarks]):
             say(f"  {line}")
         say(f"  {plan.output.store}\n  {plan.output.catalog} ({summary['catalog_rows']:,} rows)")
-    for line in grouped_warnings(batch.summaries) if merged is None else ():
-        say(f"Warning: {line}")
-    if merged:
+    if merged is None:
+        for note in grouped_warnings(batch.summaries):
+            say(f"Warning: {note}")
+    else:
         say(
             f"Survey of {len(merged['mosaics'])} mosaics: {merged['hisa_voxels']:,} HISA voxels in "
             f"{merged['features']:,} features; "
@@ -147,8 +148,16 @@ def print_summary(batch: Any, merged: dict[str, Any] | None = None) -> None:
         for line in merged["warnings"]:
             say(f"  Warning: {line}")
         say(f"  {batch.folder}/survey_catalog.ecsv ({merged['catalog_rows']:,} rows)")
-    if any(UNCHECKED_CONTINUUM in summary["remarks"] for summary in batch.summaries.values()):
-        say(UNCHECKED_CONTINUUM)
+    _say_if_continuum_is_unchecked(batch.summaries.values())
+
+
+def _say_if_continuum_is_unchecked(summaries: Iterable[dict[str, Any]]) -> None:
+    """Once for all the cubes."""
+    from hisadask.io.stored_notes import notes_in
+
+    remarks = {note.kind: note for summary in summaries for note in notes_in(summary, "remarks")}
+    if unchecked := remarks.get(NoteKind.UNCHECKED_CONTINUUM):
+        say(unchecked.sentence)
 
 
 def _print_plan(batch: Any, compute: Any) -> None:
@@ -169,8 +178,8 @@ def _print_plan(batch: Any, compute: Any) -> None:
         )
     say(aligned(rows))
     for plan in batch.plans:
-        for line in plan.cube.notes.warnings:
-            say(f"{plan.output.stem}: Warning: {line}")
+        for note in plan.cube.notes.warnings:
+            say(f"{plan.output.stem}: Warning: {note}")
     threads = compute.definition.most_threads()
     flying = batch.in_flight(threads, compute.in_flight)
     free = "" if is_url(batch.folder) else f"; {readable_size(free_bytes(batch.folder))} is free"

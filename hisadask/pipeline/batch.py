@@ -19,9 +19,9 @@ from hisadask.errors import HisaError
 from hisadask.finders.deep.provenance import check_one_network
 from hisadask.io.reading.cube import stem_of
 from hisadask.io.reading.hdus import FitsImage
-from hisadask.io.reading.notes import kind_of
 from hisadask.io.store import files
 from hisadask.io.store.results import SURVEY_STEM
+from hisadask.note_kinds import NoteKind
 from hisadask.pipeline.mosaic import run_mosaic
 from hisadask.pipeline.planning.plan import Options, Plan, Request, check_disk, check_stems, disk_needed, make_plan
 from hisadask.pipeline.summary import headline
@@ -92,7 +92,8 @@ def plan_batch(
 
 def announce(batch: Batch, board: Board) -> None:
     """Put every mosaic on the board, with what its header left open. Each kind of thing is said once."""
-    said, many = set[str](), len(batch.plans) > 3
+    said: set[NoteKind] = set()
+    many = len(batch.plans) > 3
     for plan in batch.plans:
         stem, grid = plan.output.stem, plan.cube.grid
         outline = np.column_stack(grid.sky.outline()).round(4)
@@ -105,11 +106,11 @@ def announce(batch: Batch, board: Board) -> None:
         news = {"new": "", "resume": "; resuming", "revise": "; rating it again", "finished": "; already finished"}
         state = f"; making it again, since {plan.damage}" if plan.damage else news[batch.states[stem]]
         board.log(f"{stem}: {' x '.join(map(str, grid.shape[::-1]))} voxels{state}", detail=many and not plan.damage)
-        for line in plan.cube.notes.assumptions:
-            board.log(f"{stem}: {line}", detail=kind_of(line) in said)
-            said.add(kind_of(line))
-        for line in plan.cube.notes.warnings:  # the summary gives them
-            board.log(f"{stem}: Warning: {line}", detail=True)
+        for note in plan.cube.notes.assumptions:
+            board.log(f"{stem}: {note}", detail=note.kind in said)
+            said.add(note.kind)
+        for note in plan.cube.notes.warnings:  # the summary gives them
+            board.log(f"{stem}: Warning: {note}", detail=True)
     if many:
         board.log(
             ", ".join(f"{count} cubes {STATES[state]}" for state, count in Counter(batch.states.values()).items())

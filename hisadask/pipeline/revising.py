@@ -25,10 +25,11 @@ from hisadask.io.store.results import FORMAT_KEY, Output, faults_of, restore_chu
 from hisadask.io.store.scaled_integers import Steps
 from hisadask.measurement.flags import with_faults
 from hisadask.measurement.statistics import CUT
+from hisadask.note_kinds import Note, NoteKind
 from hisadask.pipeline.planning.input_checks import bad_channels
 from hisadask.pipeline.scratch.job import Job, finished_job
 from hisadask.pipeline.screening import screen_hisa
-from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, rating_notes, screening_notes
+from hisadask.pipeline.summary import RunNotes
 from hisadask.pipeline.tasks import measuring, rating
 from hisadask.pipeline.tasks.measuring import ColumnRows, CutLabels
 from hisadask.results.patches.view import Patch, View
@@ -52,19 +53,14 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     revised = {key: value for key, value in config.flat().items() if key.startswith(REVISABLE)}
     config = Config.stored(attributes["config"]).updated(revised)
     stored_t_obs = files.read_json(f"{output.store}/t_obs/zarr.json") or {"attributes": {}}
-    job, summary = (
-        replace(
-            finished_job(output, attributes),
-            config=config,
-            sealed="",
-            steps=Steps.of_attributes(stored_t_obs["attributes"]),
-        ),
-        json.loads(attributes["summary"]),
-    )
+    steps = Steps.of_attributes(stored_t_obs["attributes"])
+    job = replace(finished_job(output, attributes), config=config, sealed="", steps=steps)
+    summary = json.loads(attributes["summary"])
     network = network_for(config, table is not None)
     keeps_ratings = False
     if config.finder.detects_by_network and network_of(summary) != network:
-        network, keeps_ratings = network_of(summary), table is None and config.rating.source == "network"
+        network = network_of(summary)
+        keeps_ratings = table is None and config.rating.source == "network"
         if keeps_ratings and summary["reliability_table"] != "network":
             raise HisaError(
                 f"{output.store}: network {network} found its voxels, so today's cannot rate them; "
@@ -87,9 +83,11 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     files.remove(f"{output.store}/zarr.json")
 
     noise = {key: summary["noise"][key] for key in ("quiet_k", "bright_k")}
-    rater, scope_warning = rating.choose_rater(job, table, noise), ""
+    rater = rating.choose_rater(job, table, noise)
+    scope_warning = None
     if keeps_ratings:
-        scope_warning = f"An earlier network ({network}) found these voxels, so they keep the f_true that it gave them."
+        sentence = f"An earlier network ({network}) found these voxels, so they keep the f_true that it gave them."
+        scope_warning = Note(NoteKind.EARLIER_NETWORK, sentence)
     elif rater.by_network:
         slabs = [Task(survey_channels, (job, slab)) for slab in job.layout.slabs]
         is_bright, level_k = np.concatenate([outcome.value for _, outcome in sorted(runner.run(slabs))], axis=1)
@@ -102,10 +100,10 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     writing = Task(measuring.write_catalog, (job, 0, attributes["fits_header"], network))
     ((counts, _),) = journal.values(Stage("catalog", [writing]), measuring.CatalogOutcome)
 
-    warnings, remarks = rating_notes(rater, scope_warning, summary["hisa_voxels"], unrated)
-    about_faults, about_continuum = screening_notes(counts, job.has("continuum"), summary["hisa_voxels"])
-    for kind, notes in (("warnings", warnings + about_faults), ("remarks", remarks + about_continuum)):
-        summary[kind] = [line for line in summary[kind] if not _is_about_ratings(line)] + notes
+    notes = RunNotes.surviving_revision(summary)
+    notes.add_ratings(rater, scope_warning, summary["hisa_voxels"], unrated)
+    notes.add_screening(counts, job.has("continuum"), summary["hisa_voxels"])
+    summary |= notes.stored()
     summary |= counts | {
         "reliability_table": rater.name,
         "network": network,
@@ -146,8 +144,3 @@ def _stored_bad_channels(job: Job) -> np.ndarray:
     paths = (f"{job.output.store}/{name}" for name in ("median_t_obs", "noise"))
     arrays = (ChunkedArray.of_metadata(path, files.read_json(f"{path}/zarr.json")) for path in paths)
     return bad_channels(*(array.read(job.layout.column(0)[:1]) for array in arrays))
-
-
-def _is_about_ratings(line: str) -> bool:
-    signs = "f_true", "The network was not trained", "The catalogue is empty", "are in no row", UNCHECKED_CONTINUUM
-    return any(words in line for words in signs)

@@ -8,6 +8,7 @@ import numpy as np
 from hisadask.finders.screening import continuum, dimming, fringes, noisy_parts, sidelobes, steps
 from hisadask.finders.screening.cells import Dips, binned
 from hisadask.finders.screening.faults import Fault
+from hisadask.note_kinds import Note, NoteKind
 from hisadask.sampling import Sampling
 
 EXPLAINED_SHARE = 0.45
@@ -35,14 +36,16 @@ def halo(sampling: Sampling) -> int:
     return max(steps.longest_run(sampling.channel_kms) + 2 * steps.MARGIN, 2 * _apart(sampling))
 
 
-def untested(level_k: np.ndarray, channel_kms: float) -> list[str]:
-    """A sentence for each fault that cannot be sought in a cube whose channels have these levels."""
-    lines = []
+def untested(level_k: np.ndarray, channel_kms: float) -> list[Note]:
+    """A remark for each fault that cannot be sought in a cube whose channels have these levels."""
+    remarks = []
     if channel_kms > steps.WIDEST_CHANNEL_KMS:
-        lines.append("The channels are too wide to tell spikes and steps from narrow lines, so those are not flagged.")
+        sentence = "The channels are too wide to tell spikes and steps from narrow lines, so those are not flagged."
+        remarks.append(Note(NoteKind.STEPS_UNTESTED, sentence))
     if dimming.parts_of(level_k, channel_kms).max() < 0:
-        lines.append("The emission spans too few km/s to tell dim sight lines from clouds, so those are not flagged.")
-    return lines
+        sentence = "The emission spans too few km/s to tell dim sight lines from clouds, so those are not flagged."
+        remarks.append(Note(NoteKind.DIMMING_UNTESTED, sentence))
+    return remarks
 
 
 def levels_of(cube: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from astropy.io import fits
 
 from hisadask.io.reading.hdus import number, text
 from hisadask.io.reading.notes import Notes
+from hisadask.note_kinds import NoteKind
 
 KINDS = {
     "longitude": r"(GLON|GALL|GLONG|RA)(-.*)?",
@@ -61,7 +62,10 @@ def step(header: fits.Header, world: int, pixel: int, notes: Notes) -> float:
 def reference(header: fits.Header, card: str, notes: Notes) -> float:
     """A CRPIX or CRVAL card, or with a warning the standard's default."""
     if text(header, card) == "":
-        notes.warnings.append(f"There is no {card}, so it is 0, as the FITS standard says; add the card if it is not.")
+        notes.warn(
+            NoteKind.NO_REFERENCE_CARD,
+            f"There is no {card}, so it is 0, as the FITS standard says; add the card if it is not.",
+        )
     return number(header, card, notes, 0.0)
 
 
@@ -77,11 +81,15 @@ def sky_matrix(header: fits.Header, axes: Axes, notes: Notes) -> np.ndarray:
     rows = {row for name in ("PC", "CD") for row, _ in _matrix_cards(header, name)}
     if rows & set(sky):
         if angle and not (matrix[0, 1] or matrix[1, 0]):
-            notes.warnings.append(f"CROTA{sky[1]} turns the map, but the PC or CD matrix does not; the matrix is used.")
+            notes.warn(
+                NoteKind.ROTATION_OVERRULED,
+                f"CROTA{sky[1]} turns the map, but the PC or CD matrix does not; the matrix is used.",
+            )
     else:
         if not angle and number(header, f"CROTA{axes.longitude}", notes, 0.0):
-            notes.warnings.append(
-                f"CROTA{sky[0]} is ignored, as the standard says; a rotation belongs in CROTA{sky[1]}."
+            notes.warn(
+                NoteKind.ROTATION_MISPLACED,
+                f"CROTA{sky[0]} is ignored, as the standard says; a rotation belongs in CROTA{sky[1]}.",
             )
         matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]).round(15) @ matrix
     if np.linalg.det(matrix) == 0:
@@ -101,9 +109,13 @@ def _stokes_i(header: fits.Header, axis: int, length: int, notes: Notes) -> int:
     codes = np.round(first + (np.arange(length) + 1 - pixel) * change).astype(int).tolist()
     if 1 in codes:
         if length > 1:
-            notes.assumptions.append(f"Stokes I is plane {codes.index(1) + 1} of {length}; the others are left.")
+            notes.assume(
+                NoteKind.STOKES_PLANE, f"Stokes I is plane {codes.index(1) + 1} of {length}; the others are left."
+            )
         return codes.index(1)
     if length > 1 or codes[0] in (2, 3, 4):
         raise notes.refuse(f"the Stokes axis (CRVAL{axis}) holds the codes {codes} and no I (1)")
-    notes.assumptions.append(f"The one Stokes plane has code {codes[0]}, and is taken as total intensity.")
+    notes.assume(
+        NoteKind.STOKES_AS_INTENSITY, f"The one Stokes plane has code {codes[0]}, and is taken as total intensity."
+    )
     return 0

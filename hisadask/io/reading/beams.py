@@ -11,6 +11,7 @@ from astropy.io import fits
 from hisadask.io.reading.hdus import history, number, value_of
 from hisadask.io.reading.notes import Notes
 from hisadask.io.reading.sky_axes import SkyGrid, is_cgps
+from hisadask.note_kinds import NoteKind
 
 CGPS_BEAM_DEG = 58 / 3600
 BEAM_PIXELS = (0.2, 50.0)
@@ -64,7 +65,7 @@ def read_numbered_beams(header: fits.Header, channels: int, notes: Notes) -> np.
             table[int(match[2]) - first, ("BMAJ", "BMIN", "BPA").index(match[1])] = value
     if not any(match[1] == "BMIN" for match in found):
         table[:, 1] = table[:, 0]
-    notes.assumptions.append(f"Each channel's beam is that of its numbered cards, from BMAJ{first}.")
+    notes.assume(NoteKind.BEAMS_FROM_CARDS, f"Each channel's beam is that of its numbered cards, from BMAJ{first}.")
     return table
 
 
@@ -78,13 +79,13 @@ def read_beam(header: fits.Header, sky: SkyGrid, notes: Notes) -> Beam | None:
             return checked(beam, f"{major} and {minor}", sky, notes)
     value = r"\s*([-+]?[\d.]+(?:E[-+]?\d+)?)\s*"
     if found := re.findall(rf"AIPS\s+CLEAN BMAJ={value}BMIN={value}BPA={value}", history(header)):
-        notes.assumptions.append("The beam is that of the last AIPS CLEAN line in HISTORY.")
+        notes.assume(NoteKind.BEAM_FROM_HISTORY, "The beam is that of the last AIPS CLEAN line in HISTORY.")
         return checked(Beam(*map(float, found[-1])), "BMAJ and BMIN in HISTORY", sky, notes)
     if is_cgps(header):
         middle = sky.wcs.pixel_to_world(sky.shape[1] / 2, sky.shape[0] / 2)
         equatorial = middle.icrs
         north = equatorial.directional_offset_by(0 * units.deg, 1 * units.arcmin)
-        notes.assumptions.append('The beam is the CGPS\'s 58" x 58" cosec(dec).')
+        notes.assume(NoteKind.CGPS_BEAM, 'The beam is the CGPS\'s 58" x 58" cosec(dec).')
         major_deg = CGPS_BEAM_DEG / max(0.2, abs(float(np.sin(equatorial.dec))))
         return Beam(major_deg, CGPS_BEAM_DEG, float(middle.position_angle(north).deg))
     return None
@@ -97,7 +98,9 @@ def checked(beam: Beam, source: str, sky: SkyGrid, notes: Notes) -> Beam:
     if not _is_possible(np.array([beam]), sky)[0]:
         raise notes.refuse(f"{described}, which pixels of {max(sky.pixel_arcmin()):.3g}' cannot have", REMEDY)
     if pixels.max() < 0.8:
-        notes.warnings.append(f"{described}, which is under a pixel; if that is wrong, set input.beam_arcmin.")
+        notes.warn(
+            NoteKind.SMALL_BEAM, f"{described}, which is under a pixel; if that is wrong, set input.beam_arcmin."
+        )
     return beam
 
 

@@ -16,6 +16,7 @@ from hisadask.io.reading.hdus import open_image, text, value_of
 from hisadask.io.reading.notes import Notes
 from hisadask.io.reading.sky_axes import SkyGrid, is_cgps, read_sky_axes
 from hisadask.io.reading.weights import as_weight
+from hisadask.note_kinds import NoteKind
 
 CGPS_ENDINGS = {"weight": "HI_line_wght", "continuum": "1420_MHz_I_image", "co": "CO_line_image"}
 SAME_PIXEL, SAMPLED_PLANES = 0.02, 9
@@ -69,11 +70,16 @@ def read_companion(path: str, kind: str, cube: Cube, config: InputConfig) -> tup
         raise notes.refuse(
             f"it covers {covered:.0%} of the cube; give a map of the whole field, or set input.region_deg"
         )
-    if covered < 1:
-        fate = "stay in the catalogue" if kind == "continuum" else "count as weight 0"
-        notes.warnings.append(f"The {kind} map covers {covered:.1%} of the cube; the other sight lines {fate}.")
+    the_rest = f"The {kind} map covers {covered:.1%} of the cube; the other sight lines"
+    if covered < 1 and kind == "continuum":
+        notes.warn(NoteKind.PARTIAL_CONTINUUM_MAP, f"{the_rest} stay in the catalogue.")
+    elif covered < 1:
+        notes.warn(NoteKind.PARTIAL_WEIGHT_MAP, f"{the_rest} count as weight 0.")
     elif kind == "continuum" and (blanks := np.isnan(values).sum()):
-        notes.warnings.append(f"The continuum map has {blanks:,} blank pixels; a source there cannot be flagged by it.")
+        notes.warn(
+            NoteKind.BLANKS_IN_CONTINUUM,
+            f"The continuum map has {blanks:,} blank pixels; a source there cannot be flagged by it.",
+        )
     return values if kind == "continuum" else np.nan_to_num(values), notes
 
 
@@ -86,10 +92,11 @@ def _typical_plane(planes: Planes, depth: int, notes: Notes) -> np.ndarray:
         typical = np.nanmedian(maps, axis=0)
         shapes = [image / np.nanmean(image) - typical / np.nanmean(typical) for image in maps]
         if max(np.nanpercentile(abs(shape), 90) for shape in shapes) > 0.25:
-            notes.warnings.append(
-                "The planes of the weight or rms cube differ by over 25%, but one map serves them all."
+            notes.warn(
+                NoteKind.WEIGHT_PLANES_DIFFER,
+                "The planes of the weight or rms cube differ by over 25%, but one map serves them all.",
             )
-    notes.assumptions.append(f"That file is a cube; the median of {len(maps)} of its planes is used.")
+    notes.assume(NoteKind.MAP_FROM_CUBE, f"That file is a cube; the median of {len(maps)} of its planes is used.")
     return typical
 
 

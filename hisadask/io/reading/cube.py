@@ -34,6 +34,7 @@ from hisadask.io.store import files
 from hisadask.io.store.layout import disk_bytes
 from hisadask.io.store.scaled_integers import Steps
 from hisadask.io.store.variables import CUBE
+from hisadask.note_kinds import NoteKind
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -205,7 +206,10 @@ def read_cube(source: Any, config: InputConfig, is_hi: bool = True) -> Cube:
     unit = config.brightness_unit or text(header, "BUNIT")
     if not (unit or is_hi):
         unit = "K"
-        notes.warnings.append("There is no BUNIT; the peaks and integrals are in the file's own unit, called K.")
+        notes.warn(
+            NoteKind.NO_BRIGHTNESS_UNIT,
+            "There is no BUNIT; the peaks and integrals are in the file's own unit, called K.",
+        )
     if config.beam_arcmin:
         given = Beam(config.beam_arcmin / 60, config.beam_arcmin / 60, 0)
         beams = np.array([checked(given, "input.beam_arcmin would", sky, notes)])
@@ -216,9 +220,10 @@ def read_cube(source: Any, config: InputConfig, is_hi: bool = True) -> Cube:
     beam = Beam(*np.nanmedian(beams, axis=0).tolist()) if len(beams) else None
     kelvin = kelvin_per_unit(unit, beams, spectral.frequencies(nv), notes)
     if beam is None and is_hi:
-        notes.warnings.append(
+        notes.warn(
+            NoteKind.NO_BEAM,
             "There is no BMAJ; "
-            f"noise is taken as correlated over {ASSUMED_BEAM_PIXELS:.1f} pixels (see input.beam_arcmin)."
+            f"noise is taken as correlated over {ASSUMED_BEAM_PIXELS:.1f} pixels (see input.beam_arcmin).",
         )
     wanted = np.ones(nv)
     leave_out_channels(wanted, header, config, notes)
@@ -252,6 +257,7 @@ def _leave_out_bad_beams(kelvin: np.ndarray, beams: np.ndarray, wanted: np.ndarr
     bad = np.isnan(beams[:, 0])
     kelvin[bad] = np.nan
     if len(numbers := np.flatnonzero((bad & np.isfinite(wanted))[band]) + band.start + 1):
-        notes.warnings.append(
-            f"Channels {listed_channels(numbers)} are left out: their beams are missing, placeholders or impossible."
+        notes.warn(
+            NoteKind.UNSOUND_BEAMS,
+            f"Channels {listed_channels(numbers)} are left out: their beams are missing, placeholders or impossible.",
         )

@@ -20,6 +20,7 @@ from hisadask.errors import HisaError
 from hisadask.io.reading.inheritance import inherit
 from hisadask.io.reading.notes import Notes
 from hisadask.io.store.files import is_url
+from hisadask.note_kinds import NoteKind
 
 BLOCK = 2880
 MAX_HEADER_BLOCKS = 10_000
@@ -213,7 +214,7 @@ def _choose(
             with fits.open(path, do_not_scale_image_data=True) as hdus:
                 header = hdus[index].header.copy()
         if index:
-            notes.assumptions.append(f"The data are those of HDU {index} (input.hdu chooses another).")
+            notes.assume(NoteKind.HDU_CHOSEN, f"The data are those of HDU {index} (input.hdu chooses another).")
             inherit(header, primary, notes)
         bitpix = int(number(header, "BITPIX", notes))
         blank = _blank_value(header, bitpix, notes)
@@ -242,9 +243,10 @@ def _blank_value(header: fits.Header, bitpix: int, notes: Notes) -> float | None
         return None
     if blank == 0:  # input.zeros decides which zeros are blanks
         return None
-    notes.warnings.append(
+    notes.warn(
+        NoteKind.BLANK_IN_FLOATS,
         f"BLANK = {blank:.10g} is in the header of floating-point data, against the FITS standard; "
-        "any value that equals it is taken as blank."
+        "any value that equals it is taken as blank.",
     )
     return blank
 

@@ -9,6 +9,7 @@ import re
 from astropy.io import fits
 
 from hisadask.io.reading.notes import Notes
+from hisadask.note_kinds import NoteKind
 
 NEVER = r"SIMPLE|EXTEND|BITPIX|NAXIS\d*|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|DATAM(IN|AX)|INHERIT|COMMENT|"
 AXES = r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|DRVAL|DUNIT|PROJP)\d+|(PC|CD|PV|PS)\d+_?\d+"
@@ -35,10 +36,16 @@ def inherit(header: fits.Header, primary: fits.Header, notes: Notes) -> None:
         needed = "|".join(["BUNIT", AXES, *[BEAM] * in_jansky, *[TELLING] * (not keys(AXES, header))])
         if borrowed := [card for card in offered if re.fullmatch(needed, card.keyword)]:
             header.extend(borrowed)
-            names = ", ".join(card.keyword for card in borrowed[:6]) + ", ..." * (len(borrowed) > 6)
-            notes.warnings.append(
+            names = ", ".join(card.keyword for card in borrowed[:6])
+            if len(borrowed) > 6:
+                names += ", ..."
+            notes.warn(
+                NoteKind.CARDS_INHERITED,
                 f"The extension lacks {names}. The primary header's are used, though it has no INHERIT = T; "
-                "add that card if they are meant for it."
+                "add that card if they are meant for it.",
             )
     if left := [key for key in keys(TELLING, primary) if key not in header]:
-        notes.assumptions.append(f"The primary header's {', '.join(left)} are not used, for want of INHERIT = T.")
+        notes.assume(
+            NoteKind.CARDS_NOT_INHERITED,
+            f"The primary header's {', '.join(left)} are not used, for want of INHERIT = T.",
+        )

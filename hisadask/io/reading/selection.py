@@ -11,6 +11,7 @@ from hisadask.io.reading.blanks import contaminated_channels
 from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.hdus import history
 from hisadask.io.reading.notes import Notes
+from hisadask.note_kinds import NoteKind
 
 EDGE_DEG = 1e-9
 """A pixel on the edge of a region is inside it, however it was rounded."""
@@ -26,12 +27,15 @@ def leave_out_channels(kelvin: np.ndarray, header: fits.Header, config: InputCon
         listed = ", ".join(f"{first}-{last}" if first < last else str(first) for first, last in named)
         if any(last > len(kelvin) for _, last in named):  # a cut-out keeps its mosaic's HISTORY
             named = []
-            notes.warnings.append(
+            notes.warn(
+                NoteKind.FOREIGN_HISTORY,
                 f"HISTORY calls channels {listed} contaminated, but there are only {len(kelvin)}, so its numbers "
-                "are not this file's and none is left out (see input.ignore_channels)."
+                "are not this file's and none is left out (see input.ignore_channels).",
             )
         else:
-            notes.assumptions.append(f"Channels {listed} are left out: HISTORY calls them contaminated.")
+            notes.assume(
+                NoteKind.CONTAMINATED_CHANNELS, f"Channels {listed} are left out: HISTORY calls them contaminated."
+            )
     for first, last in asked + named:
         kelvin[max(0, first - 1) : last] = np.nan
 

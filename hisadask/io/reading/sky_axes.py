@@ -15,6 +15,7 @@ from hisadask.errors import HisaError
 from hisadask.io.reading.axes import Axes, reference, sky_matrix
 from hisadask.io.reading.hdus import number, text
 from hisadask.io.reading.notes import Notes
+from hisadask.note_kinds import NoteKind
 
 DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcminute": 1 / 60, "arcsec": 1 / 3600, "arcsecond": 1 / 3600}
 DEGREES |= {"degree": 1.0, "rad": 180 / np.pi, "radian": 180 / np.pi}
@@ -201,14 +202,16 @@ def _compare_readings(header: fits.Header, axes: Axes, grid: SkyGrid, linear: bo
     pixels = arcmin / min(grid.pixel_arcmin())
     used, unused = ("linear", "standard") if linear else ("standard", "linear")
     apart = f"up to {pixels:.1f} pixels ({arcmin:.3g}')"
-    notes.assumptions.append(
+    notes.assume(
+        NoteKind.CAR_READING,
         f"The -CAR grid is read as {'linear, as in the CGPS archive' if linear else 'the FITS standard says'}; "
-        f"input.car_reading={unused} moves positions by {apart}."
+        f"input.car_reading={unused} moves positions by {apart}.",
     )
     if pixels > 1 and asked == "auto":
-        notes.warnings.append(
+        notes.warn(
+            NoteKind.AMBIGUOUS_CAR,
             f"The two readings of this -CAR grid differ by {apart}. Set input.car_reading={used} to confirm the one "
-            f"in use, or ={unused} for the other."
+            f"in use, or ={unused} for the other.",
         )
 
 
@@ -229,7 +232,7 @@ def _read_grid(header: fits.Header, axes: Axes, shape: tuple[int, int], car_is_l
     if abs(value[1]) > 90 + 1e-6:
         raise notes.refuse(f"CRVAL{sky[1]} gives a latitude of {value[1]:g} degrees, which is not on the sky")
     if not codes[0]:
-        notes.assumptions.append(f"{described} name no projection, and are read as a linear grid.")
+        notes.assume(NoteKind.NO_PROJECTION, f"{described} name no projection, and are read as a linear grid.")
     if linear:  # with its reference on the equator, the standard's CAR is the linear grid
         pixel, value = pixel - np.linalg.solve(matrix, [0, value[1]]), np.array([value[0], 0.0])
     if code == "CAR" and value[1] == 0:  # the standard reaches only 180 degrees from the reference
@@ -276,5 +279,5 @@ def _equatorial_frame(header: fits.Header, notes: Notes) -> dict[str, Any]:
     if not re.fullmatch(r"[BJ]?\d{4}(\.\d*)?|", year) or system.upper() not in ("", "ICRS", "FK5", "FK4", "FK4-NO-E"):
         raise notes.refuse(f"RADESYS = {system!r} with EQUINOX = {year!r} is not a known equatorial frame")
     if not system and not year:
-        notes.assumptions.append("There is no RADESYS or EQUINOX; RA and DEC are taken as ICRS.")
+        notes.assume(NoteKind.NO_EQUINOX, "There is no RADESYS or EQUINOX; RA and DEC are taken as ICRS.")
     return ({"RADESYS": system.upper()} if system else {}) | ({"EQUINOX": float(year.lstrip("BJ"))} if year else {})

@@ -11,6 +11,7 @@ from hisadask.config import InputConfig
 from hisadask.io.reading.axes import reference, step
 from hisadask.io.reading.hdus import number, text
 from hisadask.io.reading.notes import Notes
+from hisadask.note_kinds import NoteKind
 
 C_KMS = 299_792.458
 HI_HZ = 1_420_405_751.77
@@ -79,7 +80,9 @@ def read_spectral_axis(
             kind = name
         else:
             kind = "VOPT" if 0 < velref < 256 else "VRAD"
-            notes.assumptions.append(f"CTYPE{axis} = {ctype!r} is read as {CONVENTIONS[kind]} velocity.")
+            notes.assume(
+                NoteKind.VELOCITY_CONVENTION, f"CTYPE{axis} = {ctype!r} is read as {CONVENTIONS[kind]} velocity."
+            )
     if not config.spectral_unit and not 0.005 <= abs(change) <= WIDEST_CHANNEL_KMS:
         cause = f"CUNIT{axis} = {unit!r} gives channels of {abs(change):.3g} km/s, which cannot be right"
         raise notes.refuse(cause, "spectral_unit=UNIT")
@@ -93,7 +96,7 @@ def read_spectral_axis(
 
     if (frame := spectral.frame) != "LSRK":
         said = f"are in the {frame} frame" if frame else "are in a frame that the header does not name (SPECSYS)"
-        notes.assumptions.append(f"Velocities {said}, and are not converted.")
+        notes.assume(NoteKind.VELOCITIES_NOT_LSR, f"Velocities {said}, and are not converted.")
     return spectral
 
 
@@ -106,11 +109,15 @@ def check_band(axis: SpectralAxis, channels: int, notes: Notes) -> None:
             f"CRVAL and CUNIT of the spectral axis, with the rest frequency, give {band}", "spectral_unit=UNIT"
         )
     if abs(velocity).min() > GALACTIC_KMS:
-        notes.warnings.append(
-            f"The band, {band}, holds no Galactic HI; see input.spectral_unit and input.rest_frequency_mhz."
+        notes.warn(
+            NoteKind.BAND_NOT_GALACTIC,
+            f"The band, {band}, holds no Galactic HI; see input.spectral_unit and input.rest_frequency_mhz.",
         )
     elif abs(axis.step_kms) > WIDEST_CHANNEL_KMS:
-        notes.warnings.append(f"Channels of {abs(axis.step_kms):.3g} km/s cannot be right; see input.spectral_unit.")
+        notes.warn(
+            NoteKind.IMPOSSIBLE_CHANNELS,
+            f"Channels of {abs(axis.step_kms):.3g} km/s cannot be right; see input.spectral_unit.",
+        )
 
 
 class _Anchor(NamedTuple):
@@ -130,9 +137,10 @@ def _anchored(radio: SpectralAxis, anchor: _Anchor, notes: Notes | None = None) 
     step_kms = radio.step_kms * in_frame / observed / (1 if anchor.is_radio else in_frame**2)
     ctype = "VRAD" if anchor.is_radio else "VOPT-F2W"
     if notes:
-        notes.assumptions.append(
+        notes.assume(
+            NoteKind.FREQUENCIES_ANCHORED,
             f"Frequencies are turned into {CONVENTIONS[ctype]} velocities, with {anchor.kms:g} km/s ({anchor.card}) "
-            f"at channel {anchor.pixel:g}."
+            f"at channel {anchor.pixel:g}.",
         )
     return SpectralAxis(ctype, anchor.kms, anchor.pixel, step_kms, anchor.frame, radio.rest_hz)
 
@@ -158,12 +166,13 @@ def _with_altrval(radio: SpectralAxis, header: fits.Header, stated: str, velref:
             if stated in ("", "TOPOCENT") and abs(shift_kms) < GREATEST_FRAME_SHIFT_KMS:
                 return _anchored(radio, anchor, notes)
             if stated in ("", "TOPOCENT", frame):
-                notes.warnings.append(
+                notes.warn(
+                    NoteKind.VELOCITY_CARDS_DISAGREE,
                     f"ALTRVAL and the frequency axis differ by {abs(shift_kms):.1f} km/s, which no change of frame "
-                    "explains. The frequencies are used; correct or remove ALTRVAL and ALTRPIX."
+                    "explains. The frequencies are used; correct or remove ALTRVAL and ALTRPIX.",
                 )
                 radio = replace(radio, frame=stated)
-    notes.assumptions.append("Frequencies are turned into radio velocities.")
+    notes.assume(NoteKind.FREQUENCIES_CONVERTED, "Frequencies are turned into radio velocities.")
     return radio
 
 
@@ -184,7 +193,9 @@ def _velocity_unit(unit: str, change: float, axis: int, notes: Notes) -> float:
             cause = f"there is no CUNIT{axis}, and a step of {abs(change):g} could be m/s or km/s"
             raise notes.refuse(cause, "spectral_unit=m/s (or km/s)")
         unit = "km/s" if abs(change) < AMBIGUOUS_STEPS[0] else "m/s"
-        notes.assumptions.append(f"There is no CUNIT{axis}; a step of {abs(change):g} is taken as {unit}.")
+        notes.assume(
+            NoteKind.NO_SPECTRAL_UNIT, f"There is no CUNIT{axis}; a step of {abs(change):g} is taken as {unit}."
+        )
     if (size := velocity_unit_kms(unit)) is None:
         raise notes.refuse(f"CUNIT{axis} = {unit!r} is not a unit of velocity", "spectral_unit=m/s (or km/s)")
     return size
@@ -193,7 +204,9 @@ def _velocity_unit(unit: str, change: float, axis: int, notes: Notes) -> float:
 def _frequency_unit(unit: str, value: float, axis: int, notes: Notes) -> float:
     if not unit:
         unit = _unit_near_the_line(value) or ""
-        notes.assumptions.append(f"There is no CUNIT{axis}; {value:g} is taken as {unit[:-2].upper()}Hz.")
+        notes.assume(
+            NoteKind.NO_SPECTRAL_UNIT, f"There is no CUNIT{axis}; {value:g} is taken as {unit[:-2].upper()}Hz."
+        )
     if (size := FREQUENCY_UNITS.get(unit.lower().replace("hertz", "hz"))) is None:
         raise notes.refuse(f"CUNIT{axis} = {unit!r} is not a unit of frequency", "spectral_unit=Hz (or MHz)")
     return size
@@ -216,11 +229,12 @@ def _rest_frequency(header: fits.Header, config: InputConfig, notes: Notes) -> f
             if abs(hz - HI_HZ) < 1e3:
                 return hz
             if card != "OBSFREQ":  # which may be the middle of the band
-                notes.warnings.append(
-                    f"{card} gives {hz / 1e6:.6f} MHz, which is not the HI line (see input.rest_frequency_mhz)."
+                notes.warn(
+                    NoteKind.NOT_THE_HI_LINE,
+                    f"{card} gives {hz / 1e6:.6f} MHz, which is not the HI line (see input.rest_frequency_mhz).",
                 )
                 return hz
-    notes.assumptions.append(f"There is no RESTFRQ; the HI line, {HI_HZ / 1e6:.6f} MHz, is assumed.")
+    notes.assume(NoteKind.NO_REST_FREQUENCY, f"There is no RESTFRQ; the HI line, {HI_HZ / 1e6:.6f} MHz, is assumed.")
     return HI_HZ
 
 

@@ -9,6 +9,7 @@ from astropy.io import fits
 from hisadask.io.reading.hdus import text
 from hisadask.io.reading.notes import Notes
 from hisadask.io.reading.sky_axes import is_cgps
+from hisadask.note_kinds import NoteKind
 
 PRIMARY_BEAM = r"(^|[._ -])(pb|pbeam|primary[._ -]?beam|flux)([._ -]|$)"
 BRIGHTNESS_UNIT = r"(m|u|milli|micro)?(k|kelvin|jy|jansky)( ?\(.*\)| ?/ ?(beam|bm)|[ .]beam-1)?"
@@ -25,21 +26,26 @@ def as_weight(values: np.ndarray, is_rms: bool, path: str, header: fits.Header, 
         return np.nan_to_num(values)
     if not is_rms and re.fullmatch(BRIGHTNESS_UNIT, unit.lower()) and not _peaks_at_1(values):
         is_rms = True
-        notes.warnings.append(
+        notes.warn(
+            NoteKind.WEIGHT_TAKEN_AS_RMS,
             f"The weight map has BUNIT = {unit!r}, and a weight has no such unit, so it is taken as an rms map "
-            "(--rms). If it is a weight, remove that card."
+            "(--rms). If it is a weight, remove that card.",
         )
     if is_rms:
         values = np.where(values > 0, values, np.nan).astype(float) ** -2
-        notes.assumptions.append("The weight is (least rms / rms)^2.")
+        notes.assume(NoteKind.WEIGHT_FROM_RMS, "The weight is (least rms / rms)^2.")
     elif any(re.search(PRIMARY_BEAM, each) for each in (name, text(header, "BTYPE").lower())):
         values = values**2
-        notes.assumptions.append("By its name the weight map is a primary beam, so the weight is its square.")
+        notes.assume(
+            NoteKind.WEIGHT_FROM_PRIMARY_BEAM,
+            "By its name the weight map is a primary beam, so the weight is its square.",
+        )
 
     if not _peaks_at_1(values):
         peak = min(np.nanmax(values), 1.5 * np.nanpercentile(values[values > 0], 99))  # a wild pixel sets no scale
         values = np.minimum(values / peak, 1)
-        notes.assumptions += [f"The weights are divided by their peak, {peak:.3g}."] * (not is_rms)
+        if not is_rms:
+            notes.assume(NoteKind.WEIGHTS_SCALED, f"The weights are divided by their peak, {peak:.3g}.")
     return np.nan_to_num(values).astype(np.float32)
 
 

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from hisadask.config import Config, parameters, unit_and_section
 from hisadask.finder import FINDERS
-from hisadask.io.reading.notes import grouped_warnings
 from hisadask.io.store.results import summary_of
+from hisadask.io.stored_notes import grouped_warnings, notes_in
 from hisadask.outputs.figures import cubes, features
 from hisadask.outputs.figures.canvas import canvas, legend_above, typeset
 from hisadask.outputs.figures.pages import TEMPLATES, embedded
@@ -92,9 +92,8 @@ def render_report(mosaics: list[Any], survey: Any = None, unfinished: Sequence[s
 def _warnings(summaries: dict[str, Any], survey: Any) -> list[str]:
     if survey is None and len(summaries) == 1:
         return list(next(iter(summaries.values()))["warnings"])
-    return list(
-        dict.fromkeys(grouped_warnings(summaries) + (summary_of(survey)["warnings"] if survey is not None else []))
-    )
+    of_survey = [] if survey is None else notes_in(summary_of(survey), "warnings")
+    return [note.sentence for note in dict.fromkeys(grouped_warnings(summaries) + of_survey)]
 
 
 def _pictures(data: Any) -> list[tuple[str, str]]:

@@ -7,6 +7,7 @@ import numpy as np
 from hisadask.finders.search.cube_noise import ChannelFacts, channel_excess
 from hisadask.io.reading.cube import Cube
 from hisadask.io.reading.selection import listed_channels
+from hisadask.note_kinds import Note, NoteKind
 from hisadask.pipeline.tasks.noise import NoiseReport
 
 BRIGHTEST_LEVEL_K, BRIGHTEST_PEAK_K = 400.0, 500.0
@@ -25,23 +26,24 @@ def impossible_brightness(facts: Sequence[ChannelFacts]) -> str:
     return f"whole channels lie {level:.3g} K from zero, which HI never does, so the unit or the beam is wrong"
 
 
-def doubts_about(cube: Cube, facts: Sequence[ChannelFacts], noise: NoiseReport, has_weight: bool) -> list[str]:
+def doubts_about(cube: Cube, facts: Sequence[ChannelFacts], noise: NoiseReport, has_weight: bool) -> list[Note]:
     """A warning for each doubt. ``facts`` and ``noise`` have an entry for each channel."""
     peak = max((channel.peak_k for channel in facts if channel.peak_k is not None), default=0.0)
     doubts = [_baseline(facts, noise), _outlying_channels(cube, noise), _uneven_noise(noise, has_weight)]
     if peak > BRIGHTEST_PEAK_K:
-        doubts.append(
+        sentence = (
             f"The cube peaks at {peak:.3g} K, which HI never reaches. If that is continuum or a bad voxel, spectra and "
             "maps that hold it are searched less deeply; if the unit is wrong, set input.brightness_unit."
         )
+        doubts.append(Note(NoteKind.BRIGHT_PEAK, sentence))
     return [doubt for doubt in doubts if doubt]
 
 
-def _baseline(facts: Sequence[ChannelFacts], noise: NoiseReport) -> str:
+def _baseline(facts: Sequence[ChannelFacts], noise: NoiseReport) -> Note | None:
     """An end of the band that is flat, and so free of lines, should lie at zero all over the map."""
     known = [place for place, channel in enumerate(facts) if channel.levels_k]
     if len(known) < 2 * END_CHANNELS:
-        return ""
+        return None
     levels = np.array([facts[place].levels_k for place in known])
     scatter_k = 0.5 * float(np.nan_to_num(np.array(noise.channel_k)[known]).min())
     offsets = []
@@ -52,12 +54,13 @@ def _baseline(facts: Sequence[ChannelFacts], noise: NoiseReport) -> str:
         if abs(furthest) > BASELINE_K[0] + scatter_k and (furthest < 0 or (is_flat and furthest < BASELINE_K[1])):
             offsets.append(furthest if np.ptp(percentiles) > BASELINE_K[0] + 2 * scatter_k else float(percentiles[1]))
     if not offsets:
-        return ""
+        return None
     offset = max(offsets, key=abs)
     side = "above" if offset > 0 else "below"
-    return (
+    return Note(
+        NoteKind.BASELINE,
         f"The baseline is not zero: an end of the band lies up to {abs(offset):.0f} K {side} zero. Unless that is HI, "
-        "T_U is off by as much and the cuts in K shift; subtract the continuum or the baseline."
+        "T_U is off by as much and the cuts in K shift; subtract the continuum or the baseline.",
     )
 
 
@@ -71,27 +74,30 @@ def bad_channels(level_k: np.ndarray, noise_k: np.ndarray) -> np.ndarray:
     return np.flatnonzero((channel_excess(noise_k) > NOISY_CHANNEL) | stands_out)
 
 
-def _outlying_channels(cube: Cube, noise: NoiseReport) -> str:
+def _outlying_channels(cube: Cube, noise: NoiseReport) -> Note | None:
     outlying = bad_channels(np.array(noise.level_k), np.array(noise.channel_k))
     if not len(outlying):
-        return ""
+        return None
     listed = listed_channels(outlying + cube.planes.window[0].start + 1)
-    return (
+    return Note(
+        NoteKind.BAD_CHANNELS,
         f"Channels {listed} of the file are outliers: far noisier than those beside them, or offset from them. "
-        f"--ignore-channels {listed} leaves them out."
+        f"--ignore-channels {listed} leaves them out.",
     )
 
 
-def _uneven_noise(noise: NoiseReport, has_weight: bool) -> str:
+def _uneven_noise(noise: NoiseReport, has_weight: bool) -> Note | None:
     if noise.weight_slope > 0.25:
-        return (
+        return Note(
+            NoteKind.WEIGHT_LIKE_RMS,
             "The noise rises where the weight does, so the weight map looks like an rms map: the quiet parts are "
-            "masked and the noisy ones kept. Give it as --rms."
+            "masked and the noisy ones kept. Give it as --rms.",
         )
     low, high = noise.map_range_k
     if has_weight or not high > UNEVEN_NOISE * low:
-        return ""
-    return (
+        return None
+    return Note(
+        NoteKind.UNEVEN_NOISE,
         f"The noise varies across the map from {low:.3g} to {high:.3g} K, and there are no weights. The search follows "
-        "it, but more of what it finds in noisy parts is false; --weight or --rms masks them."
+        "it, but more of what it finds in noisy parts is false; --weight or --rms masks them.",
     )

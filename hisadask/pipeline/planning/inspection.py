@@ -19,6 +19,7 @@ from hisadask.io.store import files
 from hisadask.io.store.files import readable_size
 from hisadask.io.store.layout import Layout
 from hisadask.io.store.results import sealed_attributes, stores_in, unfinished_in
+from hisadask.note_kinds import Note, NoteKind
 from hisadask.pipeline.planning.input_checks import doubts_about, impossible_brightness
 from hisadask.pipeline.planning.plan import Options, Request, understand
 from hisadask.pipeline.planning.scales import scales
@@ -78,7 +79,8 @@ def inspect(request: Request, options: Options) -> Inspection:
     noise, share = report.levels(facts), bright / max(1, finite)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         thirds = [np.median(third) for third in np.array_split(whole.level_k[np.isfinite(whole.level_k)], 3)]
-    rated_by, unrated = config.rating.source.replace("none", "nothing"), ""
+    rated_by = config.rating.source.replace("none", "nothing")
+    unrated = None
     if config.rating.source == "table":
         table, unrated = reliability_choice.choose_table(None, reliability_choice.conditions(config, sampling, noise))
         rated_by = f"the table {table.name}" if table else "nothing: no table suits"
@@ -125,29 +127,36 @@ def inspect(request: Request, options: Options) -> Inspection:
     }
     sections = {"Understood": understood, f"Measured on {len(picked)} of {nv} channels": measured}
     sections |= {"Scales": scales(config, sampling), "A run needs": needs}
-    doubts = (
-        cube.notes.warnings + doubts_about(cube, facts, report, "weight" in maps) + [unrated] * bool(unrated and bright)
-    )
+    doubts = cube.notes.warnings + doubts_about(cube, facts, report, "weight" in maps)
+    if unrated and bright:
+        doubts.append(unrated)
     if cause := impossible_brightness(facts):
-        doubts.append(f"A run will refuse this cube: {cause} (see input.brightness_unit).")
-    empty = bool(min(thirds) < EMPTY_SHARE * max(thirds))
+        refusal = f"A run will refuse this cube: {cause} (see input.brightness_unit)."
+        doubts.append(Note(NoteKind.IMPOSSIBLE_BRIGHTNESS, refusal))
     return Inspection(
-        cube.notes.name, sampling, noise, share, empty, sections, cube.notes.assumptions, doubts, report.correlation
+        name=cube.notes.name,
+        sampling=sampling,
+        noise=noise,
+        bright_share=share,
+        has_empty_third=bool(min(thirds) < EMPTY_SHARE * max(thirds)),
+        sections=sections,
+        assumptions=[note.sentence for note in cube.notes.assumptions],
+        warnings=[note.sentence for note in doubts],
+        correlation=report.correlation,
     )
 
 
-def _if_a_result(source: object) -> list[str]:
+def _if_a_result(source: object) -> list[Note]:
     """An output folder is refused. A cube's result can be searched again, so it gets a warning."""
     path = files.resolve(source) if isinstance(source, str | os.PathLike) else ""
     if not path or files.is_file(path):
         return []
-    kind, meant = (
-        (sealed_attributes(path) or {}).get("kind"),
-        f"`hisadask report {source} -o report.html` shows what was found",
-    )
+    kind = (sealed_attributes(path) or {}).get("kind")
+    meant = f"`hisadask report {source} -o report.html` shows what was found"
     if kind == "survey" or (not kind and (stores_in(path) or unfinished_in(path))):
         raise HisaError(f"{source} holds results, and inspect takes an input cube; {meant}")
-    return [f"This is a result, and only its observed cube is described here; {meant}."] * bool(kind)
+    sentence = f"This is a result, and only its observed cube is described here; {meant}."
+    return [Note(NoteKind.INPUT_IS_A_RESULT, sentence)] if kind else []
 
 
 def _first(along: Along, count: int) -> str:

@@ -21,13 +21,15 @@ from hisadask.io.reading import fingerprint
 from hisadask.io.reading.companions import Companion, find_companion, read_companion
 from hisadask.io.reading.cube import Cube, read_cube
 from hisadask.io.reading.hdus import FitsImage
+from hisadask.io.reading.notes import Notes
 from hisadask.io.store import files
 from hisadask.io.store.catalog import is_our_ecsv
 from hisadask.io.store.checksums import Damaged, Manifest
 from hisadask.io.store.layout import Layout
 from hisadask.io.store.reliability import ReliabilityTable, read_reliability
 from hisadask.io.store.results import FORMAT_KEY, Output, faults_of, manifest_of, sealed_attributes
-from hisadask.pipeline.planning.scales import scale_warnings
+from hisadask.note_kinds import NoteKind
+from hisadask.pipeline.planning.scales import warn_of_scales
 
 FORMER_DEFAULTS = {f"spectral.{key}": getattr(Config().spectral, key) for key in BY_BAND_KEYS}
 """Those of stores that were written before the noise was measured."""
@@ -179,33 +181,38 @@ def understand(request: Request, config: Config) -> tuple[Cube, dict[str, Compan
     """A cube with all its notes, and the files and the values of its ``weight`` and ``continuum`` maps."""
     if request.weight and request.rms:
         raise HisaError("give a weight map or an rms map, not both")
-    cube, companions, maps = read_cube(request.source, config.input), {}, {}
-    cube.notes.warnings += scale_warnings(config, cube.grid.sampling(), cube.grid.shape) + _idle_settings(config)
+    cube = read_cube(request.source, config.input)
+    warn_of_scales(cube.notes, config, cube.grid.sampling(), cube.grid.shape)
+    _warn_of_idle_parameters(cube.notes, config)
+    companions, maps = {}, {}
     for name, given in (("weight", request.weight or request.rms), ("continuum", request.continuum)):
         found = find_companion(cube, name) if config.input.find_companions and not given else None
         if path := given or found:
             companion = Companion(files.resolve(path), "rms" if name == "weight" and request.rms else name)
             maps[name], notes = read_companion(*companion, cube, config.input)
-            companions[name], where = companion, ", found beside the cube" * bool(found)
-            cube.notes.assumptions.append(f"The {companion.kind} map is {files.name_of(companion.path)}{where}.")
+            companions[name] = companion
+            where = ", found beside the cube" if found else ""
+            kind = NoteKind.WEIGHT_MAP if name == "weight" else NoteKind.CONTINUUM_MAP
+            cube.notes.assume(kind, f"The {companion.kind} map is {files.name_of(companion.path)}{where}.")
             cube.notes.assumptions += notes.assumptions
             cube.notes.warnings += notes.warnings
         elif name == "weight" and cube.stem.lower().endswith("_hi_line_image"):
-            cube.notes.warnings.append(
-                "No weight map is used, so the noisy rim of the mosaic is searched too (see --weight)."
+            cube.notes.warn(
+                NoteKind.NO_WEIGHT_MAP,
+                "No weight map is used, so the noisy rim of the mosaic is searched too (see --weight).",
             )
     return cube, companions, maps
 
 
-def _idle_settings(config: Config) -> list[str]:
-    """A warning if parameters were changed that only the other method reads."""
+def _warn_of_idle_parameters(notes: Notes, config: Config) -> None:
+    """Of those that were changed, but that only another finder reads."""
     changed = [change.partition(" ")[0] for change in config.changes() if not change.startswith(READ_BY_BOTH)]
-    warnings = []
     for other in FINDERS.values():
-        idle = [key for key in changed if key.startswith(other.sections)]
+        idle = ", ".join(key for key in changed if key.startswith(other.sections))
         if idle and other != config.finder:
-            warnings.append(f"{', '.join(idle)} has no effect, as it is a parameter of --method {other.name}.")
-    return warnings
+            notes.warn(
+                NoteKind.IDLE_PARAMETERS, f"{idle} has no effect, as it is a parameter of --method {other.name}."
+            )
 
 
 def make_plan(request: Request, folder: str, options: Options) -> Plan:

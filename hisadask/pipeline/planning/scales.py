@@ -2,6 +2,8 @@
 
 from hisadask.config import Config
 from hisadask.finders.deep.binning import Binning
+from hisadask.io.reading.notes import Notes
+from hisadask.note_kinds import NoteKind
 from hisadask.sampling import Sampling
 
 
@@ -27,41 +29,42 @@ def scales(config: Config, sampling: Sampling) -> dict[str, str]:
     return described
 
 
-def scale_warnings(config: Config, sampling: Sampling, shape: tuple[int, int, int]) -> list[str]:
-    """One sentence for each scale that the beam, the channels or the cube's size defeats."""
+def warn_of_scales(notes: Notes, config: Config, sampling: Sampling, shape: tuple[int, int, int]) -> None:
+    """Note each scale that the beam, the channels or the cube's size defeats."""
     if not config.finder.searches_in_passes:
-        return []
+        return
     spectral, spatial = config.spectral, config.spatial
-    beam, channel = sampling.beam_arcmin, sampling.channel_kms
-    side = min(shape[1] * sampling.pixel_y_arcmin, shape[2] * sampling.pixel_x_arcmin)
-    checks = (
-        (
-            channel > spectral.narrow_fwhm_kms,
-            f"Channels of {channel:.3g} km/s are too wide for the {spectral.narrow_fwhm_kms:g} km/s line fit "
-            "(spectral.narrow_fwhm_kms), so narrow HISA will be missed.",
-        ),
-        (
-            3 * channel > spectral.clean_fwhm_kms,
+    band_kms = shape[0] * sampling.channel_kms
+    side_arcmin = min(shape[1] * sampling.pixel_y_arcmin, shape[2] * sampling.pixel_x_arcmin)
+    if sampling.channel_kms > spectral.narrow_fwhm_kms:
+        notes.warn(
+            NoteKind.CHANNELS_OVER_LINE_FIT,
+            f"Channels of {sampling.channel_kms:.3g} km/s are too wide for the {spectral.narrow_fwhm_kms:g} km/s "
+            "line fit (spectral.narrow_fwhm_kms), so narrow HISA will be missed.",
+        )
+    if 3 * sampling.channel_kms > spectral.clean_fwhm_kms:
+        notes.warn(
+            NoteKind.NARROW_SPECTRAL_KERNEL,
             f"The {spectral.clean_fwhm_kms:g} km/s CLEAN kernel (spectral.clean_fwhm_kms) is under 3 channels wide, "
             "so U follows any dip.",
-        ),
-        (
-            shape[0] * channel < 2 * spectral.clean_fwhm_kms,
-            f"The band, {shape[0] * channel:.3g} km/s, is under twice spectral.clean_fwhm_kms.",
-        ),
-        (
-            beam > spectral.box_arcmin,
-            f"The {beam:.3g}' beam is wider than the {spectral.box_arcmin:g}' box (spectral.box_arcmin), "
-            "which then lowers no noise.",
-        ),
-        (
-            3 * beam > spatial.clean_fwhm_arcmin,
+        )
+    if band_kms < 2 * spectral.clean_fwhm_kms:
+        notes.warn(NoteKind.NARROW_BAND, f"The band, {band_kms:.3g} km/s, is under twice spectral.clean_fwhm_kms.")
+    if sampling.beam_arcmin > spectral.box_arcmin:
+        notes.warn(
+            NoteKind.BEAM_OVER_BOX,
+            f"The {sampling.beam_arcmin:.3g}' beam is wider than the {spectral.box_arcmin:g}' box "
+            "(spectral.box_arcmin), which then lowers no noise.",
+        )
+    if 3 * sampling.beam_arcmin > spatial.clean_fwhm_arcmin:
+        notes.warn(
+            NoteKind.NARROW_SPATIAL_KERNEL,
             f"The {spatial.clean_fwhm_arcmin:g}' CLEAN kernel (spatial.clean_fwhm_arcmin) is under 3 beams wide, "
             "so the spatial search cannot tell HISA from emission.",
-        ),
-        (
-            side < spatial.clean_fwhm_arcmin,
-            f"The map, {side:.3g}' across, is smaller than spatial.clean_fwhm_arcmin, so U is nearly flat on it.",
-        ),
-    )
-    return [sentence for failed, sentence in checks if failed]
+        )
+    if side_arcmin < spatial.clean_fwhm_arcmin:
+        notes.warn(
+            NoteKind.SMALL_MAP,
+            f"The map, {side_arcmin:.3g}' across, is smaller than spatial.clean_fwhm_arcmin, "
+            "so U is nearly flat on it.",
+        )

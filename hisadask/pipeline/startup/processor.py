@@ -1,12 +1,12 @@
 """What the kernels are compiled for, and the warning for a processor on which the network crawls."""
 
-import warnings
 from functools import cache
 
 from llvmlite import binding
 from numba.core.registry import cpu_target
 
-from hisadask.errors import HisaWarning
+from hisadask.errors import warn
+from hisadask.note_kinds import NoteKind
 
 ONE_FMA = """
 declare float @llvm.fma.f32(float, float, float)
@@ -33,9 +33,8 @@ def lacks_fma() -> bool:
 @cache
 def warn_of_slow_network() -> None:
     """Say so, once in a process."""
-    warnings.warn(
+    warn(
+        NoteKind.SLOW_PROCESSOR,
         "A processor of this run has no fused multiply-add (FMA), so the network is over 20 times slower on it. "
         'The results are the same. The paper\'s method with rating.source = "none" does not use the network.',
-        HisaWarning,
-        stacklevel=2,
     )

@@ -10,6 +10,7 @@ from hisadask.errors import HisaError
 from hisadask.finders.deep.provenance import check_one_network, network_of
 from hisadask.io.store import files
 from hisadask.io.store.results import SURVEY_STEM, Output, sealed_attributes
+from hisadask.note_kinds import Note, NoteKind
 from hisadask.pipeline.scratch.job import Job, finished_job
 
 UNLIKE_HARMLESS = ("input.", "catalog.min_voxels")
@@ -66,18 +67,19 @@ def network_in(job: Job) -> str | None:
     return network_of(json.loads((sealed_attributes(job.output.store) or {})["summary"]))
 
 
-def unlike_parameters(jobs: Sequence[Job]) -> list[str]:
+def unlike_parameters(jobs: Sequence[Job]) -> Note | None:
     """A warning if the mosaics were not all searched alike."""
-    first, warnings = jobs[0].config.flat(), list[str]()
+    first = jobs[0].config.flat()
     for job in jobs[1:]:
         keys = [
             key
             for key, value in job.config.flat().items()
             if value != first[key] and not key.startswith(UNLIKE_HARMLESS)
         ]
-        if keys and not warnings:
-            warnings.append(
+        if keys:
+            return Note(
+                NoteKind.UNLIKE_PARAMETERS,
                 f"The mosaics were not searched alike: {job.output.stem} and {jobs[0].output.stem} differ in "
-                f"{', '.join(keys)}. Run them again with --overwrite before comparing parts of the sky."
+                f"{', '.join(keys)}. Run them again with --overwrite before comparing parts of the sky.",
             )
-    return warnings
+    return None

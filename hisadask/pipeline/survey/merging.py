@@ -13,7 +13,6 @@ from hisadask.cluster.scheduling.runner import Runner, Task
 from hisadask.errors import HisaError
 from hisadask.finders.deep.provenance import check_one_network
 from hisadask.io.reading.grid import Grid
-from hisadask.io.reading.notes import grouped_warnings
 from hisadask.io.reading.resolution import survey_resolution_kms
 from hisadask.io.store import files
 from hisadask.io.store.catalog import ECSV_MARK, read_table_group, write_table_group
@@ -22,6 +21,8 @@ from hisadask.io.store.chunks import ChunkedArray
 from hisadask.io.store.layout import Layout
 from hisadask.io.store.results import SURVEY_STEM, Output, faults_of, seal, sealed_attributes, write_array
 from hisadask.io.store.variables import MAP, MAPS, VARIABLES
+from hisadask.io.stored_notes import grouped_warnings, stored_notes
+from hisadask.note_kinds import Note, NoteKind
 from hisadask.pipeline.batch import Batch
 from hisadask.pipeline.planning.plan import check_ours
 from hisadask.pipeline.scratch.job import Job
@@ -130,7 +131,8 @@ def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]
         ((_, outcome),) = runner.run([Task(survey_catalog, (jobs, grid, output, meta))], visible)
 
         counts, flags = outcome.value
-        summary = counts | listed | {"warnings": _warnings(survey, jobs, grid), "task_seconds": busy + outcome.seconds}
+        summary = counts | listed | stored_notes(warnings=_warnings(survey, jobs, grid))
+        summary["task_seconds"] = busy + outcome.seconds
         summary |= {"sampling": asdict(jobs[0].sampling), TIES_KEY: True}
         summary["network"] = network
         attributes = {
@@ -164,16 +166,16 @@ def _begin(output: Output, listed: dict[str, Any]) -> None:
         files.remove(path)
 
 
-def _warnings(survey: Survey, jobs: list[Job], grid: Grid) -> list[str]:
-    warnings = [f"The survey lacks {name}, which failed." for name in survey.missing] + members.unlike_parameters(jobs)
-    if astray := [job.output.stem for job in jobs if not lines_up(job.grid, grid)]:
-        warnings.append(
-            f"The grids of {', '.join(astray)} do not line up with the survey's; seams and maps use the nearest voxel."
-        )
-    if unscreened := [job.output.stem for job in jobs if not job.has("faults")]:
-        warnings.append(
-            f"Not screened for continuum and artefacts: {', '.join(unscreened)}. hisadask rate screens a store."
-        )
+def _warnings(survey: Survey, jobs: list[Job], grid: Grid) -> list[Note]:
+    warnings = [Note(NoteKind.MISSING_MOSAIC, f"The survey lacks {name}, which failed.") for name in survey.missing]
+    if unlike := members.unlike_parameters(jobs):
+        warnings.append(unlike)
+    if astray := ", ".join(job.output.stem for job in jobs if not lines_up(job.grid, grid)):
+        sentence = f"The grids of {astray} do not line up with the survey's; seams and maps use the nearest voxel."
+        warnings.append(Note(NoteKind.MISALIGNED_GRIDS, sentence))
+    if unscreened := ", ".join(job.output.stem for job in jobs if not job.has("faults")):
+        sentence = f"Not screened for continuum and artefacts: {unscreened}. hisadask rate screens a store."
+        warnings.append(Note(NoteKind.UNSCREENED_MOSAICS, sentence))
     sealed = {name: sealed_attributes(store) or {} for name, store in survey.stores.items()}
     return warnings + grouped_warnings({name: json.loads(attributes["summary"]) for name, attributes in sealed.items()})
 

@@ -14,6 +14,7 @@ from hisadask.io.store import files
 from hisadask.io.store.layout import Region
 from hisadask.io.store.reliability import ReliabilityTable, read_reliability, write_reliability
 from hisadask.measurement.reliability import rate
+from hisadask.note_kinds import Note, NoteKind
 from hisadask.pipeline.scratch.job import Job
 from hisadask.pipeline.tasks import network_tasks, reliability_choice
 
@@ -25,7 +26,7 @@ class Rater:
     by_network: bool = False
     table_path: str | None = None
     name: str | None = None
-    warning: str = ""
+    warning: Note | None = None
 
     def f_true(self, job: Job, region: Region, where: np.ndarray, observables: tuple[np.ndarray, ...]) -> np.ndarray:
         """Of voxels (channel, y, x) with (delta_t, T_U, delta_theta, delta_v)."""
@@ -47,7 +48,8 @@ def choose_rater(job: Job, given: ReliabilityTable | None, noise: dict[str, floa
     )
     if table is None:
         return Rater(warning=warning)
-    write_reliability(path := f"{job.output.work}/reliability.npz", table)
+    path = f"{job.output.work}/reliability.npz"
+    write_reliability(path, table)
     return Rater(False, path, table.name, warning)
 
 
@@ -58,7 +60,7 @@ def consult_network(
     noise_k: float | None,
     level_k: Any,
     rated_pass: int | None = None,
-) -> str:
+) -> Note | None:
     """Run the network on the bright channels. Returns a warning if the cube is unlike its training skies.
 
     With a ``rated_pass``, it judges only the HISA of that pass.
@@ -75,14 +77,17 @@ def consult_network(
 
     log_sum, voxels = np.sum(journal.values(Stage("network", tasks, 0, prepare), network_tasks.Roughness), axis=0)
     if not voxels:
-        return ""
+        return None
     return scope_warning(
         beyond_training(binning, noise_k, np.nanmax(level_k), np.exp(log_sum / voxels)), job.config.finder
     )
 
 
-def scope_warning(phrases: list[str], finder: Finder) -> str:
-    """The sentence on a cube that lies outside the network's training range; empty if it does not."""
+def scope_warning(phrases: list[str], finder: Finder) -> Note | None:
+    """The warning on a cube that lies outside the network's training range, if it does."""
     if not phrases:
-        return ""
-    return f"The network was not trained on a cube with {'; '.join(phrases)}. Its {finder.left_to_network} may mislead."
+        return None
+    return Note(
+        NoteKind.BEYOND_TRAINING,
+        f"The network was not trained on a cube with {'; '.join(phrases)}. Its {finder.left_to_network} may mislead.",
+    )

@@ -7,6 +7,7 @@ from typing import Any
 from hisadask.config import Config
 from hisadask.finder import PAPER
 from hisadask.io.store.reliability import ReliabilityTable, shipped_tables
+from hisadask.note_kinds import Note, NoteKind
 from hisadask.sampling import Sampling
 
 SAMPLING_TOLERANCE, NOISE_TOLERANCE, PARAMETER_TOLERANCE = 1.35, 1.3, 1.1
@@ -43,7 +44,7 @@ def differences(table: ReliabilityTable, cube: dict[str, Any]) -> list[str]:
     return found
 
 
-def choose_table(given: ReliabilityTable | None, cube: dict[str, Any]) -> tuple[ReliabilityTable | None, str]:
+def choose_table(given: ReliabilityTable | None, cube: dict[str, Any]) -> tuple[ReliabilityTable | None, Note | None]:
     """The user's table, or the nearest shipped one if it is near enough; and a warning or nothing."""
 
     def remoteness(table: ReliabilityTable) -> tuple[int, float]:
@@ -53,12 +54,14 @@ def choose_table(given: ReliabilityTable | None, cube: dict[str, Any]) -> tuple[
     table = given or min(shipped_tables(), key=remoteness, default=None)
     far = "; ".join(differences(table, cube)) if table else "none is installed"
     if not far:
-        return table, ""
+        return table, None
     if given:
-        return (given, f"The given reliability table was made for other conditions ({far}), so f_true may mislead.")
-    return None, (
+        sentence = f"The given reliability table was made for other conditions ({far}), so f_true may mislead."
+        return given, Note(NoteKind.UNSUITABLE_TABLE, sentence)
+    return None, Note(
+        NoteKind.NO_SUITABLE_TABLE,
         f"f_true is NaN: no shipped reliability table suits this cube ({far}). "
-        "hisadask evaluate --like CUBE makes one for --reliability."
+        "hisadask evaluate --like CUBE makes one for --reliability.",
     )
 
 

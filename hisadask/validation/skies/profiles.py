@@ -1,7 +1,6 @@
 """Model emission built from real line profiles: a table of spectra, or a row of any cube."""
 
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +8,11 @@ from astropy.table import Table
 from scipy import ndimage
 
 from hisadask.config import InputConfig
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.cube import read_cube
 from hisadask.io.reading.table_files import is_table_file, text_table
 from hisadask.io.reading.user_tables import Wanted, body_of, has_columns, number_in, read_columns
+from hisadask.note_kinds import NoteKind
 from hisadask.sampling import Sampling
 from hisadask.validation.skies.fields import Turbulence
 from hisadask.validation.skies.portable import blurred, exp
@@ -123,7 +123,7 @@ def _spectra_by_name(path: str, points: Table) -> tuple[np.ndarray, np.ndarray]:
     if not is_whole.all():
         first = points["place"][~is_whole][0]
         message = f"{path}: {np.sum(~is_whole)} rows, such as {first}, lack a number and are left out."
-        warnings.warn(message, HisaWarning, stacklevel=2)
+        warn(NoteKind.ROWS_LEFT_OUT, message)
     points, pairs = points[is_whole], []
     for name in dict.fromkeys(points["name"].tolist()):
         own = points[points["name"] == name]

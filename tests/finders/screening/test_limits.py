@@ -5,6 +5,7 @@ import numpy as np
 import hisadask
 from hisadask.finders.screening.dimming import PARTS, parts_of
 from hisadask.finders.screening.verdict import untested
+from hisadask.note_kinds import NoteKind
 from tests.helpers import write_fits
 
 
@@ -16,8 +17,8 @@ def test_one_dominant_channel_leaves_no_part_of_the_emission_empty():
 def test_wide_channels_and_narrow_emission_are_named():
     broad, narrow = np.full(40, 90.0), np.r_[np.zeros(15), np.full(8, 90.0), np.zeros(15)]
     assert untested(broad, 0.8) == []
-    assert ["spikes" in line for line in untested(broad, 1.5)] == [True]
-    assert ["dim sight lines" in line for line in untested(narrow, 0.8)] == [True]
+    assert [note.kind for note in untested(broad, 1.5)] == [NoteKind.STEPS_UNTESTED]
+    assert [note.kind for note in untested(narrow, 0.8)] == [NoteKind.DIMMING_UNTESTED]
 
 
 def test_blanks_in_a_continuum_map_get_a_warning(tmp_path):

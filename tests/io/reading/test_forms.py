@@ -301,7 +301,8 @@ def test_the_cgps_grid_is_linear_unless_the_standard_is_asked_for(tmp_path):
         WCS(linear.grid.header()).celestial.pixel_to_world_values(0, 1023), [123.31, 5.555], atol=1e-5
     )
     assert 1 < np.hypot(*np.subtract(standard.grid.sky.pixel(123.31, 5.555), [1023, 0])) < 2.5
-    assert "linear" in " ".join(linear.notes.assumptions) and linear.grid.sampling().box(4.5) == (15, 15)
+    assert "linear" in " ".join(map(str, linear.notes.assumptions))
+    assert linear.grid.sampling().box(4.5) == (15, 15)
     assert linear.grid.beam.major * 3600 == pytest.approx(58 / np.sin(np.radians(65.8)), rel=0.01)
 
 

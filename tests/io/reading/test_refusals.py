@@ -7,6 +7,7 @@ import hisadask
 from hisadask import Config, HisaError
 from hisadask.io.reading.companions import read_companion
 from hisadask.io.reading.cube import read_cube
+from hisadask.note_kinds import NoteKind
 from tests.helpers import DATA, clean_header, needs_real_data, write_fits
 
 CUBE = np.random.default_rng(0).uniform(20, 120, (12, 30, 32)).astype(np.float32)
@@ -79,7 +80,8 @@ def test_things_that_are_no_cube(tmp_path):
 
 def test_history_of_a_longer_cube_is_not_applied(tmp_path):
     cube = read_cube(write_fits(tmp_path / "a.fits", CUBE, HISTORY="Channels 1-3 and 272 are contaminated"), INPUT)
-    assert np.isfinite(cube.planes.kelvin).all() and "none is left out" in cube.notes.warnings[0]
+    assert np.isfinite(cube.planes.kelvin).all()
+    assert cube.notes.warnings[0].kind == NoteKind.FOREIGN_HISTORY
 
 
 def test_maps_on_another_grid_are_reprojected_or_refused(tmp_path):
