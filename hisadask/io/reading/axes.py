@@ -39,7 +39,9 @@ def identify(header: fits.Header, shape: tuple[int, ...], notes: Notes, *, cube:
         elif length == 1:
             planes[axis] = 0
         elif kind is None or kind in found or (kind == "spectral" and not cube):
-            wanted = "GLON and GLAT, or RA and DEC" + ", and a VELO, VRAD, VOPT, FELO or FREQ axis" * cube
+            wanted = "GLON and GLAT, or RA and DEC"
+            if cube:
+                wanted += ", and a VELO, VRAD, VOPT, FELO or FREQ axis"
             raise notes.refuse(f"cannot use axis {axis} of length {length}, CTYPE{axis} = {name!r}; wanted {wanted}")
         else:
             found[kind] = axis

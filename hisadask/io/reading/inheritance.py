@@ -32,9 +32,12 @@ def inherit(header: fits.Header, primary: fits.Header, notes: Notes) -> None:
         return
 
     if "INHERIT" not in header:  # rather than refuse the file, borrow what it cannot be read without, and say so
-        in_jansky = "j" in str(header.get("BUNIT", primary.get("BUNIT"))).lower()
-        needed = "|".join(["BUNIT", AXES, *[BEAM] * in_jansky, *[TELLING] * (not keys(AXES, header))])
-        if borrowed := [card for card in offered if re.fullmatch(needed, card.keyword)]:
+        needed = ["BUNIT", AXES]
+        if "j" in str(header.get("BUNIT", primary.get("BUNIT"))).lower():  # janskys
+            needed.append(BEAM)
+        if not keys(AXES, header):
+            needed.append(TELLING)
+        if borrowed := [card for card in offered if re.fullmatch("|".join(needed), card.keyword)]:
             header.extend(borrowed)
             names = ", ".join(card.keyword for card in borrowed[:6])
             if len(borrowed) > 6:

@@ -97,7 +97,9 @@ def _the_search(data: xr.Dataset, summaries: list[dict[str, Any]]) -> str:
         )
     else:
         passes = len(summaries[0].get("voxels_by_pass", ()))
-        how = r"the spectral and spatial searches of \citet{Gibson2005}" + f", in {passes} passes" * (passes > 1)
+        how = r"the spectral and spatial searches of \citet{Gibson2005}"
+        if passes > 1:
+            how += f", in {passes} passes"
         how += ". We required"
     changes = [change for change in config.changes() if not change.startswith("method")]
     return (

@@ -92,7 +92,8 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation | DeepExplanatio
         verdict = spectral_rule = spatial_rule = "rejected: the voxel is blank"
     elif delta_t < 0:
         verdict = f"HISA, found in pass {number}, with delta_t = {delta_t:.1f} K and T_U = {t_obs - delta_t:.1f} K"
-        verdict += " (the input of that pass is rebuilt approximately)" * (number > 1)
+        if number > 1:
+            verdict += " (the input of that pass is rebuilt approximately)"
     elif not (by_spectrum and by_map):
         failed = (
             "neither search flagged it"
