@@ -57,7 +57,7 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation | DeepExplanatio
         raise HisaError("an explanation needs the whole result, since the searches see whole spectra and maps")
     config, grid = config_of(result), Grid.of_dataset(result)
     place = "l = {:.3f}, b = {:.3f}, v = {:.2f} km/s".format(*grid.sky.galactic(y, x), grid.velocity[k])
-    if config.method == "deep":
+    if config.finder.detects_by_network:
         return explain_deep(result, config, (k, y, x), place)
     bins, cubes = ChannelBins.of(grid.shape[0], grid.sampling(), config), result[["t_obs", "delta_t", "found_in_pass"]]
     sampling, rules, searched = bins.sampling(grid.sampling()), bins.config(config).spectral, bins.bin_of_channel[k]
@@ -92,7 +92,8 @@ def explain(result: Any, k: int, y: int, x: int) -> Explanation | DeepExplanatio
         verdict = spectral_rule = spatial_rule = "rejected: the voxel is blank"
     elif delta_t < 0:
         verdict = f"HISA, found in pass {number}, with delta_t = {delta_t:.1f} K and T_U = {t_obs - delta_t:.1f} K"
-        verdict += " (the input of that pass is rebuilt approximately)" * (number > 1)
+        if number > 1:
+            verdict += " (the input of that pass is rebuilt approximately)"
     elif not (by_spectrum and by_map):
         failed = (
             "neither search flagged it"

@@ -14,19 +14,22 @@ import numpy as np
 from hisadask.cluster.scheduling.journal import JOURNAL
 from hisadask.config import BY_BAND_KEYS, REVISABLE, UNNAMED_BEFORE, Config
 from hisadask.errors import HisaError
+from hisadask.finder import FINDERS
 from hisadask.finders.deep.provenance import network_for, network_of
 from hisadask.finders.search import spectral
 from hisadask.io.reading import fingerprint
 from hisadask.io.reading.companions import Companion, find_companion, read_companion
 from hisadask.io.reading.cube import Cube, read_cube
 from hisadask.io.reading.hdus import FitsImage
+from hisadask.io.reading.notes import Notes
 from hisadask.io.store import files
 from hisadask.io.store.catalog import is_our_ecsv
 from hisadask.io.store.checksums import Damaged, Manifest
-from hisadask.io.store.layout import Layout, disk_bytes
+from hisadask.io.store.layout import Layout
 from hisadask.io.store.reliability import ReliabilityTable, read_reliability
 from hisadask.io.store.results import FORMAT_KEY, Output, faults_of, manifest_of, sealed_attributes
-from hisadask.pipeline.planning.scales import scale_warnings
+from hisadask.note_kinds import NoteKind
+from hisadask.pipeline.planning.scales import warn_of_scales
 
 FORMER_DEFAULTS = {f"spectral.{key}": getattr(Config().spectral, key) for key in BY_BAND_KEYS}
 """Those of stores that were written before the noise was measured."""
@@ -78,10 +81,6 @@ class Plan:
         """The memory that a worker thread needs."""
         return layout.worker_bytes(spectral.halo(self.options.config.spectral, self.cube.grid.sampling()))
 
-    def disk_bytes(self) -> tuple[int, int]:
-        """Estimates of the size of the result, and of the scratch data at their largest."""
-        return disk_bytes(self.cube.grid.shape, self.cube.planes.steps() is not None)
-
     def state(self) -> Literal["new", "resume", "revise", "finished"]:
         """What is left to do. Refuses an output that is not ours, or was made from something else."""
         output, sealed = self.output, claimed_attributes(self.output.store)
@@ -107,7 +106,7 @@ class Plan:
 
     def network(self, state: str) -> str | None:
         """The network that the result will have come from."""
-        keeps_voxels = state == "finished" or (state == "revise" and self.options.config.method == "deep")
+        keeps_voxels = state == "finished" or (state == "revise" and self.options.config.finder.detects_by_network)
         if keeps_voxels and (sealed := claimed_attributes(self.output.store)):
             return network_of(json.loads(sealed["summary"]))
         return network_for(self.options.config, self.table is not None)
@@ -182,30 +181,38 @@ def understand(request: Request, config: Config) -> tuple[Cube, dict[str, Compan
     """A cube with all its notes, and the files and the values of its ``weight`` and ``continuum`` maps."""
     if request.weight and request.rms:
         raise HisaError("give a weight map or an rms map, not both")
-    cube, companions, maps = read_cube(request.source, config.input), {}, {}
-    cube.notes.warnings += scale_warnings(config, cube.grid.sampling(), cube.grid.shape) + _idle_settings(config)
+    cube = read_cube(request.source, config.input)
+    warn_of_scales(cube.notes, config, cube.grid.sampling(), cube.grid.shape)
+    _warn_of_idle_parameters(cube.notes, config)
+    companions, maps = {}, {}
     for name, given in (("weight", request.weight or request.rms), ("continuum", request.continuum)):
         found = find_companion(cube, name) if config.input.find_companions and not given else None
         if path := given or found:
             companion = Companion(files.resolve(path), "rms" if name == "weight" and request.rms else name)
             maps[name], notes = read_companion(*companion, cube, config.input)
-            companions[name], where = companion, ", found beside the cube" * bool(found)
-            cube.notes.assumptions.append(f"The {companion.kind} map is {files.name_of(companion.path)}{where}.")
+            companions[name] = companion
+            where = ", found beside the cube" if found else ""
+            kind = NoteKind.WEIGHT_MAP if name == "weight" else NoteKind.CONTINUUM_MAP
+            cube.notes.assume(kind, f"The {companion.kind} map is {files.name_of(companion.path)}{where}.")
             cube.notes.assumptions += notes.assumptions
             cube.notes.warnings += notes.warnings
         elif name == "weight" and cube.stem.lower().endswith("_hi_line_image"):
-            cube.notes.warnings.append(
-                "No weight map is used, so the noisy rim of the mosaic is searched too (see --weight)."
+            cube.notes.warn(
+                NoteKind.NO_WEIGHT_MAP,
+                "No weight map is used, so the noisy rim of the mosaic is searched too (see --weight).",
             )
     return cube, companions, maps
 
 
-def _idle_settings(config: Config) -> list[str]:
-    """A warning if parameters were changed that only the other method reads."""
-    other, sections = ("paper", ("spectral.", "spatial.")) if config.method == "deep" else ("deep", ("deep.",))
-    idle = [change.partition(" ")[0] for change in config.changes() if change.startswith(sections)]
-    idle = [key for key in idle if not key.startswith(READ_BY_BOTH)]
-    return [f"{', '.join(idle)} has no effect, as it is a parameter of --method {other}."] * bool(idle)
+def _warn_of_idle_parameters(notes: Notes, config: Config) -> None:
+    """Of those that were changed, but that only another finder reads."""
+    changed = [change.partition(" ")[0] for change in config.changes() if not change.startswith(READ_BY_BOTH)]
+    for other in FINDERS.values():
+        idle = ", ".join(key for key in changed if key.startswith(other.sections))
+        if idle and other != config.finder:
+            notes.warn(
+                NoteKind.IDLE_PARAMETERS, f"{idle} has no effect, as it is a parameter of --method {other.name}."
+            )
 
 
 def make_plan(request: Request, folder: str, options: Options) -> Plan:
@@ -256,7 +263,7 @@ def disk_needed(plans: Sequence[Plan], states: Sequence[str], in_flight: int = 1
     results, scratch = 0, []
     for plan, state in zip(plans, states, strict=True):
         if state in ("new", "resume"):
-            result, work = plan.disk_bytes()
+            result, work = plan.cube.disk_bytes
             results += max(0, result - _size(plan.output.store))
             scratch.append(max(0, work - _size(plan.output.work)))
     return results + sum(sorted(scratch, reverse=True)[:in_flight])
