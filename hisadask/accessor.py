@@ -1,7 +1,6 @@
 """``ds.hisa``. Opening a result registers it; so does ``import hisadask.accessor``."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -14,11 +13,14 @@ from astropy.wcs import WCS
 from hisadask.config import Config, suggest
 from hisadask.errors import HisaError
 from hisadask.io.reading.grid import Grid
-from hisadask.io.store.checked import open_store, with_unabsorbed
 from hisadask.io.store.results import FORMAT_KEY, summary_of
-from hisadask.results import parts, selection, stored
-from hisadask.results.catalog import catalog_of
+from hisadask.results import parts, selection, settling, stored
+from hisadask.results.catalog import catalog_of, row_of
+from hisadask.results.maps import maps_of
+from hisadask.results.opening import open_dataset
 from hisadask.results.patches.computing import on_patches
+from hisadask.results.patches.sealed import seal_of
+from hisadask.results.settling import refreshed, settled
 
 if TYPE_CHECKING:
     from hisadask.io.reading.cube import Cube
@@ -35,18 +37,22 @@ Speed: TypeAlias = float | Quantity
 
 @xr.register_dataset_accessor("hisa")
 class Hisa:
-    """Selections, tables and figures of a result or a survey. Selections stay lazy."""
+    """Selections, tables and figures of a result or a survey. Selections stay lazy.
+
+    xarray keeps an accessor across edits in place, so this one remembers nothing.
+    """
 
     def __init__(self, data: xr.Dataset) -> None:
         if FORMAT_KEY not in data.attrs:
             raise HisaError("ds.hisa needs a result from open_result or open_survey, with its attributes")
-        self._data = with_unabsorbed(data)
+        self._data = data
 
     @property
     def wcs(self) -> WCS:
         """The WCS of the Dataset as it is now, slices included; celestial for one channel or a survey."""
-        cube = "velocity" in self._data.dims and not self._is_survey
-        return WCS(Grid.of_dataset(self._data).header(3 if cube else 2), fix=False)
+        data = refreshed(self._data)
+        is_cube = "velocity" in data.dims and not self._is_survey
+        return WCS(Grid.of_dataset(data).header(3 if is_cube else 2), fix=False)
 
     @property
     def config(self) -> Config:
@@ -94,36 +100,39 @@ class Hisa:
 
     def feature(self, key: int | str, *, pixels: int = 0, channels: int = 0) -> xr.Dataset:
         """The box round a feature, by label or name, with margins. ``in_feature`` marks its voxels."""
-        return parts.cut_out(self._data, self.row(key), pixels, channels)
+        return parts.cut_out(refreshed(self._data), self.row(key), pixels, channels)
 
     def row(self, key: int | str) -> Row:
         """A feature's row of the catalogue."""
-        return parts.find_row(self._rows, key)
+        return row_of(self._data, key)
 
     def spectrum(self, glon: Angle | SkyCoord, glat: Angle | None = None) -> xr.Dataset:
         """The sight line nearest to (l, b) in degrees, or to a SkyCoord."""
-        y, x = parts.pixel_at(self._data, glon, glat)
-        return self._data.isel(y=y, x=x)
+        data = refreshed(self._data)
+        y, x = parts.pixel_at(data, glon, glat)
+        return data.isel(y=y, x=x)
 
     def channel(self, velocity: Speed) -> xr.Dataset:
         """The channel nearest to a velocity in km/s."""
-        return self._data.isel(velocity=parts.channel_at(self._data, velocity))
+        data = refreshed(self._data)
+        return data.isel(velocity=parts.channel_at(data, velocity))
 
     def maps(self) -> xr.Dataset:
         """Integrated absorption, peak, mean velocity and line width."""
-        return parts.maps_of(self._data)
+        is_in_memory = "delta_t" in self._data and self._data.delta_t.chunks is None
+        return maps_of(self._data).compute() if is_in_memory else maps_of(self._data)
 
     def gas_maps(self, gas: Table) -> xr.Dataset:
         """Optical depth and column density, from a table that ``gas_properties`` made of the catalogue."""
         from hisadask.science.gas_maps import gas_maps
 
-        return gas_maps(self._data, gas)
+        return gas_maps(settled(self._data), gas)
 
     def census(self) -> Table:
         """The share of bright voxels and sight lines that have HISA, against longitude, latitude and velocity."""
         from hisadask.science.census import census_of
 
-        return census_of(self._data)
+        return census_of(settled(self._data))
 
     def explain(self, glon: Angle, glat: Angle, velocity: Speed) -> "Explanation | DeepExplanation":
         """Why the nearest voxel was flagged or not. ``plot.why`` draws it."""
@@ -133,20 +142,21 @@ class Hisa:
         """``n_out``: the catalogued voxels in the 4-D bins of an evaluation. A survey counts each once."""
         from hisadask.validation.evaluation import histograms
 
-        parts = on_patches("bin_voxels", histograms.patch_counts, stored.view_of(self._data).patches())
+        parts = on_patches("bin_voxels", histograms.patch_counts, settling.view_of(self._data).patches())
         return histograms.merge(parts)
 
     def members(self) -> Table:
         """For a survey, the labels in each mosaic that make up each feature."""
-        return stored.stored_table(self._survey, "members")
+        store = settling.store_of(self._survey)
+        if store is None or not settling.is_from_sealed_store(self._survey):
+            raise HisaError("this Dataset no longer knows its store; take the members from what open_survey returned")
+        return stored.stored_members(store, seal_of(self._survey.attrs))
 
     def mosaic(self, name: str) -> xr.Dataset:
         """For a survey, the result of one mosaic."""
-        from hisadask.pipeline.survey.cube import mosaic_stores
-
-        if name not in (stores := mosaic_stores(self._survey)):
+        if name not in (stores := settling.mosaic_stores(self._survey)):
             raise HisaError(f"the survey has no mosaic {name!r}.{suggest(name, stores)}")
-        return open_store(stores[name])
+        return open_dataset(stores[name])
 
     def explore(self, co: Any = None, vetting: str | PathLike[str] | None = None) -> "Explorer":
         """An interactive explorer for a notebook or ``panel serve``; it needs hisadask[notebooks].
@@ -156,18 +166,15 @@ class Hisa:
         """
         from hisadask.outputs.figures.explorer import Explorer
 
-        return Explorer(self._data, self.catalog(), self._line_cube(co), vetting)
+        data = settling.snapshot(self._data)
+        return Explorer(data, catalog_of(data), self._line_cube(co), vetting)
 
     @property
     def plot(self) -> "Plots":
         """Figures; each method returns a matplotlib Figure."""
         from hisadask.outputs.figures.plots import Plots
 
-        return Plots(self._data, self.row, self._explained, self._line_cube)
-
-    @cached_property
-    def _rows(self) -> Table:
-        return self.catalog(1)
+        return Plots(self._data, self._explained, self._line_cube)
 
     @property
     def _is_survey(self) -> bool:
@@ -176,14 +183,13 @@ class Hisa:
     def _explained(self, glon: Angle, glat: Angle, velocity: Speed) -> tuple[xr.Dataset, Any]:
         """The whole result that holds a voxel, and its explanation."""
         from hisadask.pipeline.explain.paper_method import explain
-        from hisadask.pipeline.survey.cube import owner_at
 
-        result = self._data
+        result, store = refreshed(self._data), settling.store_of(self._data)
         if self._is_survey:
-            place = (Quantity(each, unit).value for each, unit in ((glon, "deg"), (glat, "deg"), (velocity, "km/s")))
-            result = self.mosaic(owner_at(self._data, *place))
-        elif result.attrs.keys() & {"selection", "clouds"} and "source" in result.encoding:
-            result = open_store(result.encoding["source"])
+            place = [Quantity(each, unit).value for each, unit in ((glon, "deg"), (glat, "deg"), (velocity, "km/s"))]
+            result = self.mosaic(settling.owner_at(result, *place))
+        elif result.attrs.keys() & {"selection", "clouds"} and store is not None:
+            result = settling.opened_again(result)
         return result, explain(result, parts.channel_at(result, velocity), *parts.pixel_at(result, glon, glat))
 
     def _line_cube(self, source: Any) -> "Cube | None":

@@ -38,6 +38,7 @@ class NoteKind(StrEnum):
     WEIGHT_FROM_PRIMARY_BEAM = auto()
     WEIGHTS_SCALED = auto()
     MOMENT_MASKED = auto()
+    OWN_COORDINATES = auto()
 
     # A header
     CARDS_INHERITED = auto()

@@ -14,7 +14,7 @@ def usable_cores() -> int:
 
 
 def same_imports() -> dict[str, str]:
-    """Variables that make a new Python import what this one does, and nothing else from the working folder."""
+    """Variables that make a new Python import what this one does, and nothing else from the locked_cluster folder."""
     return {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "PYTHONSAFEPATH": "1"}
 
 

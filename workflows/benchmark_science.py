@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
+from hisadask.pipeline.survey.cgps import MOSAICS
 
 import hisadask
 from hisadask.outputs.export.fits_writer import write_image
-from hisadask.pipeline.survey.cgps import MOSAICS
 from hisadask.validation.skies.model_files import model_header
 from hisadask.validation.skies.sky import Sky
 from workflows.timing import MOSAIC, watched

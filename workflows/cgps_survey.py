@@ -2,7 +2,7 @@
 
 import sys
 
-from hisadask.pipeline.survey.cgps import MOSAICS, main
+from hisadask.cli.cgps import MOSAICS, main
 
 __all__ = ["MOSAICS", "main"]
 

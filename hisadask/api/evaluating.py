@@ -9,7 +9,7 @@ import xarray as xr
 from astropy.table import Table
 from distributed import Client
 
-from hisadask.api.execution import Compute, execute, working
+from hisadask.api.execution import Compute, execute, locked_cluster
 from hisadask.api.opening import inspect_cube, open_result
 from hisadask.api.options import ConfigLike, CubeLike, as_config
 from hisadask.cluster.scheduling.batch import while_publishing
@@ -242,7 +242,7 @@ def plan_study(
 def run_study(plan: Study, compute: Compute, overwrite: bool, command: str) -> list[Evaluation]:
     """Run the models that are missing, and write the products."""
     anew = study.check_folder(plan.folder, plan.identity(), overwrite)
-    with working(plan.folder, [study.STEM], compute, idle=not (anew or plan.pending())) as (runner, board):
+    with locked_cluster(plan.folder, [study.STEM], compute, idle=not (anew or plan.pending())) as (runner, board):
         study.claim_folder(plan.folder, plan.identity(), overwrite)
         while_publishing(lambda: plan.run(runner, board), runner, board)
         evaluations = [_drawn(plan.conclude(name, command)) for name in plan.configs]
@@ -265,7 +265,7 @@ def run_injection(
     identity = {"planted in": plan.output.stem, "weight": plan.identity["weight"], "network": plan.network("new")}
     identity = json.loads(json.dumps(identity | config.flat()))
     study.check_folder(folder, identity, options.overwrite)
-    with working(folder, [study.STEM], replace(compute, progress=False)) as (runner, _):
+    with locked_cluster(folder, [study.STEM], replace(compute, progress=False)) as (runner, _):
         study.claim_folder(folder, identity, options.overwrite or batch.states[plan.output.stem] == "new")
         shared = replace(compute, client=getattr(runner, "client", None), performance_report=None)
         baseline = _finished(batch, shared)

@@ -31,7 +31,6 @@ from hisadask.pipeline.startup.kernel_samples import uses_network
 from hisadask.pipeline.startup.precompile import Precompiler
 from hisadask.pipeline.startup.processor import lacks_fma, warn_of_slow_network
 from hisadask.pipeline.survey.merging import Survey, merge_survey
-from hisadask.processes import usable_cores
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ class Compute:
 
 
 @contextmanager
-def working(
+def locked_cluster(
     folder: str,
     stems: Sequence[str],
     compute: Compute,
@@ -177,7 +176,7 @@ def execute(batch: Batch, compute: Compute, survey: Survey | None = None) -> dic
     """Run a planned batch, and merge it if it is part of a ``survey``. Returns the survey's summary."""
     stems = [SURVEY_STEM] * bool(survey) + list(batch.states)
     idle = set(batch.states.values()) <= {"finished"} and (not survey or survey.is_merged())
-    with working(batch.folder, stems, compute, batch.inputs, batch, idle) as (runner, board):
+    with locked_cluster(batch.folder, stems, compute, batch.inputs, batch, idle) as (runner, board):
         # Another run may have changed the outputs between the plan and the lock.
         batch.states = {plan.output.stem: plan.state() for plan in batch.plans}
         run_batch(batch, runner, board, compute.in_flight)

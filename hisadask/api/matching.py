@@ -1,7 +1,6 @@
 """Setting a result beside something else: a cube of another line, or another result."""
 
 import json
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -13,14 +12,13 @@ from distributed import Client
 
 from hisadask.api.opening import look_swapped, open_one
 from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
-from hisadask.api.workers import CloudsLike, chosen_on, compute_for
+from hisadask.api.preparation import CloudsLike, Preparation, compute_for
 from hisadask.api.writing import write_all, write_table
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files
 from hisadask.io.store.results import sealed_attributes, summary_of
-from hisadask.pipeline.survey.cube import mosaic_stores
-from hisadask.results.stored import view_of
+from hisadask.results.settling import mosaic_stores, settled, view_of
 from hisadask.science import matching
 from hisadask.science.cloud_gas import gas_properties
 from hisadask.science.comparing import compare_results
@@ -90,26 +88,26 @@ def match(
     if look_swapped(result, cube):
         raise HisaError(f"the result comes first, and then the other line's cube: match {cube} {result}")
     opened, criteria = open_one(result), matching.Criteria(significance, window_kms, max_offset_kms)
-    frame, cubes = Grid.of_attributes(opened.attrs).spectral.frame, []
+    frame, cubes = Grid.of_attributes(settled(opened).attrs).spectral.frame, []
     for source in [cube] if cube is not None else _cubes_beside(opened):
         cubes.append(read_line_cube(source, as_config(config).input, frame))
-        for line in cubes[-1].notes.warnings:
-            warnings.warn(f"{cubes[-1].notes.name}: {line}", HisaWarning, stacklevel=2)
+        for note in cubes[-1].notes.warnings:
+            warn(note.kind, f"{cubes[-1].notes.name}: {note}")
     x_factor = x_factor_for(cubes[0].grid.spectral.rest_hz, x_factor)
 
-    with chosen_on(compute_for(client, workers, cluster, progress), [opened], select, clouds) as (data,):
+    with Preparation(compute_for(client, workers, cluster, progress), select, clouds).of(opened) as (data,):
         catalog, view = data.hisa.catalog(), view_of(data)
-        if len(cubes) not in (1, len(view.mosaics.arrays)):
+        if len(cubes) not in (1, len(view.mosaics.cubes)):
             raise HisaError(
                 "a survey that was sliced or masked no longer knows its mosaics; choose with select instead"
             )
-        by_mosaic = {key: cubes[key if len(cubes) > 1 else 0] for key in view.mosaics.arrays}
+        by_mosaic = {key: cubes[key if len(cubes) > 1 else 0] for key in view.mosaics.cubes}
         table = matching.match_features(view, catalog, by_mosaic, criteria)
     table.meta.update(catalog.meta, other_cubes=[other.stem for other in cubes], least_significance=significance)
     table.meta.update(least_window_kms=window_kms, max_offset_kms=max_offset_kms)
     add_molecules(table, gas_properties(catalog, **(gas or {"t_spin": USUAL_SPIN_K})), x_factor)
     table.meta["other_cube_assumptions"] = list(
-        dict.fromkeys(line for other in cubes for line in other.notes.assumptions)
+        dict.fromkeys(note.sentence for other in cubes for note in other.notes.assumptions)
     )
     table.meta.update(matching.shares_of(table))
     if output is not None:
@@ -157,7 +155,7 @@ def compare(
     {'kept'}
     """
     opened = [open_one(before), open_one(after)]
-    with chosen_on(compute_for(client, workers, cluster, progress), opened, select, clouds) as (old, new):
+    with Preparation(compute_for(client, workers, cluster, progress), select, clouds).of(*opened) as (old, new):
         table = compare_results(old, new)
         if output is not None:
             from hisadask.outputs.figures.comparison import render_comparison

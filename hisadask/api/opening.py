@@ -1,22 +1,20 @@
 """Opening inputs and results."""
 
 import os
-import warnings
 from typing import Any
 
 import xarray as xr
 
 import hisadask.accessor  # noqa: F401 (registers ds.hisa)
 from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.cube import read_cube
 from hisadask.io.store import files
-from hisadask.io.store.checked import open_store
-from hisadask.io.store.encoding import encodings_of, tell_encodings
 from hisadask.io.store.results import SURVEY_STEM, Output, sealed_attributes, stores_in, unfinished_in
+from hisadask.note_kinds import NoteKind
 from hisadask.pipeline.planning.inspection import Inspection, inspect
 from hisadask.pipeline.planning.plan import Options, Request
-from hisadask.pipeline.survey.cube import with_cubes
+from hisadask.results.opening import open_dataset
 
 
 def open_cube(path: CubeLike, *, config: ConfigLike = None) -> xr.DataArray:
@@ -39,8 +37,8 @@ def open_cube(path: CubeLike, *, config: ConfigLike = None) -> xr.DataArray:
     (32, 36, 40)
     """
     cube = read_cube(path, as_config(config).input)
-    for line in cube.notes.warnings:
-        warnings.warn(f"{cube.notes.name}: {line}", HisaWarning, stacklevel=2)
+    for note in cube.notes.warnings:
+        warn(note.kind, f"{cube.notes.name}: {note}")
     return cube.to_xarray()
 
 
@@ -92,7 +90,7 @@ def open_result(path: files.Location) -> xr.Dataset:
     >>> hisadask.open_result("result/cube.zarr").delta_t.attrs["units"]
     'K'
     """
-    return open_store(path)
+    return open_dataset(path)
 
 
 def open_survey(folder: files.Location) -> xr.Dataset:
@@ -115,11 +113,7 @@ def open_survey(folder: files.Location) -> xr.Dataset:
     path = files.resolve(folder)
     inside = Output(path, SURVEY_STEM)
     is_folder = files.exists(inside.store) or files.exists(inside.work)
-    return _whole_survey(open_store(inside.store if is_folder else folder, "survey"))
-
-
-def _whole_survey(maps: xr.Dataset) -> xr.Dataset:
-    return tell_encodings(with_cubes(maps), encodings_of(maps))
+    return open_dataset(inside.store if is_folder else folder, "survey")
 
 
 def open_all(source: ResultLike) -> list[xr.Dataset]:
@@ -131,10 +125,9 @@ def open_all(source: ResultLike) -> list[xr.Dataset]:
         return [open_survey(path)]
     if stores := [] if files.is_file(path) else stores_in(path):
         if begun := unfinished_in(path):
-            warnings.warn(f"{source} is unfinished: {', '.join(begun)} is left out.", HisaWarning, stacklevel=3)
+            warn(NoteKind.UNFINISHED_FOLDER, f"{source} is unfinished: {', '.join(begun)} is left out.")
         return [open_result(each) for each in stores]
-    data = open_store(source, kind="")
-    return [_whole_survey(data) if data.attrs["kind"] == "survey" else data]
+    return [open_dataset(source, kind="")]
 
 
 def open_one(source: ResultLike) -> xr.Dataset:

@@ -1,6 +1,5 @@
 """Probing a list of places for self-absorption."""
 
-import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -11,12 +10,13 @@ from distributed import Client
 
 from hisadask.api.opening import look_swapped, open_one
 from hisadask.api.options import ResultLike
-from hisadask.api.workers import compute_for, workers_for
+from hisadask.api.preparation import Preparation, compute_for
 from hisadask.api.writing import write_all, write_table
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.positions import read_positions
 from hisadask.io.store import files
 from hisadask.io.store.catalog import ECSV_MARK
+from hisadask.note_kinds import NoteKind
 from hisadask.science.probing import probe_positions
 from hisadask.science.rotation import Rotation
 from hisadask.version import __version__
@@ -64,15 +64,15 @@ def probe(
     """
     if look_swapped(result, table):
         raise HisaError(f"the result comes first, and then the list: probe {table} {result}")
-    data, positions = open_one(result), read_positions(table)
+    opened, positions = open_one(result), read_positions(table)
     if not len(positions):
         raise HisaError(f"{positions.meta['source']} has no rows")
-    with workers_for(compute_for(client, workers, cluster, progress), [data]):
+    with Preparation(compute_for(client, workers, cluster, progress)).of(opened) as (data,):
         probes, measured = probe_positions(data, positions, rotation or Rotation("reid-2019"))
     probes.meta[ECSV_MARK] = __version__
     if len(outside := probes["name"][~probes["covered"]]):
         message = f"{len(outside)} of {len(probes)} positions, such as {outside[0]}, are not covered by the data."
-        warnings.warn(message, HisaWarning, stacklevel=2)
+        warn(NoteKind.UNCOVERED_POSITIONS, message)
     if output is not None:
         from hisadask.outputs.figures.probes import write_sheets
 

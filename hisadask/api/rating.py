@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 from distributed import Client
 
-from hisadask.api.execution import Compute, execute, plan_survey, working
+from hisadask.api.execution import Compute, execute, locked_cluster, plan_survey
 from hisadask.api.opening import open_result, open_survey
 from hisadask.cluster.scheduling.batch import while_publishing
 from hisadask.cluster.scheduling.journal import JOURNAL
@@ -97,7 +97,7 @@ def _rate_one(
             raise HisaError(f"{key} changes what is found, so it needs a new run; only rating.* and catalog.* do not")
     table = read_reliability(reliability) if reliability else None
 
-    with working(output.folder, [output.stem], compute) as (runner, board):
+    with locked_cluster(output.folder, [output.stem], compute) as (runner, board):
         board.add(output.stem)
         while_publishing(lambda: revise(output, config, table, runner, board), runner, board)
         files.remove(output.work)

@@ -45,9 +45,8 @@ def evaluate(
     settings: o.Settings = None,
     method: o.Method = None,
     passes: o.Passes = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
+    *,
+    workers: o.Workers,
     weight: o.Weight = None,
     reliability: o.Reliability = None,
     overwrite: o.Overwrite = False,
@@ -70,12 +69,11 @@ def evaluate(
         lambda path, more: o.chosen_config(path or config, [*(settings or []), *more], passes, method=method),
     )
     from hisadask.api import evaluating
-    from hisadask.api.execution import Compute
     from hisadask.api.opening import inspect_cube
     from hisadask.pipeline.planning.plan import Options, Request
     from hisadask.validation.evaluation.own_cube import model_like
 
-    compute = Compute.of(workers, scheduler, cluster)
+    compute = workers.compute()
     if inject:
         options = Options(base, overwrite=overwrite, reliability=reliability)
         results = [

@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 from hisadask.cli import evaluating, inspecting, modelling, publishing, running
+from hisadask.cli.option_groups import with_option_groups
 from hisadask.cli.printing import say
 from hisadask.errors import HisaError
 from hisadask.version import __version__
@@ -28,7 +29,7 @@ app = typer.Typer(
 
 def cgps(context: typer.Context) -> None:
     """Run the 36 mosaics of the CGPS, merge them, and write the table, the census and the report."""
-    from hisadask.pipeline.survey.cgps import main as run_recipe
+    from hisadask.cli.cgps import main as run_recipe
 
     raise typer.Exit(run_recipe(context.args))
 
@@ -49,7 +50,8 @@ GROUPS: dict[str, list[Callable[..., None]]] = {
 OWN_PARSER = {"allow_extra_args": True, "ignore_unknown_options": True, "help_option_names": []}
 for _task, _commands in GROUPS.items():
     for _command in _commands:
-        app.command(rich_help_panel=_task, context_settings=OWN_PARSER if _command is cgps else None)(_command)
+        _settings = OWN_PARSER if _command is cgps else None
+        app.command(rich_help_panel=_task, context_settings=_settings)(with_option_groups(_command))
 
 
 def _show_version(asked: bool) -> None:

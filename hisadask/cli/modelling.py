@@ -78,7 +78,7 @@ def model(
     say("\n".join(map(str, model_files.paths_of(path, recipe) + of_co)))
 
 
-def demo(output: o.Folder = "hisadask-demo", workers: o.Workers = None, seed: o.Seed = 0) -> None:
+def demo(output: o.Folder = "hisadask-demo", workers: o.LocalWorkers = None, seed: o.Seed = 0) -> None:
     """Find the HISA in a model sky by both methods, and compare it with the truth."""
     from hisadask.api.execution import Compute, execute
     from hisadask.api.opening import open_result

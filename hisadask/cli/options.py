@@ -1,24 +1,20 @@
 """Options that several commands share."""
 
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 if TYPE_CHECKING:
+    from hisadask.api.execution import Compute
     from hisadask.config import Config
 
 CLUSTER, METHOD = "Cluster", "Parameters"
 
 Folder = Annotated[str, Option("--output", "-o", metavar="DIR", help="Output folder.")]
-Workers = Annotated[
+LocalWorkers = Annotated[
     int | None,
     Option(min=1, metavar="N", help="Start N local workers; by default one a core.", rich_help_panel=CLUSTER),
-]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Join a running Dask scheduler.", rich_help_panel=CLUSTER)
-]
-Cluster = Annotated[
-    str | None, Option(metavar="FILE", help="Use the cluster that a TOML file defines.", rich_help_panel=CLUSTER)
 ]
 Tile = Annotated[int | None, Option(min=1, metavar="PIXELS", help="Side of a spatial tile.", rich_help_panel=CLUSTER)]
 Slab = Annotated[
@@ -74,6 +70,30 @@ Simulation = Annotated[
 Size = Annotated[
     tuple[int, int, int] | None, Option(metavar="NX NY NV", help="Pixels and channels; by default 512 512 128.")
 ]
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Who does the work."""
+
+    workers: LocalWorkers = None
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Join a running Dask scheduler.", rich_help_panel=CLUSTER)
+    ] = None
+    cluster: Annotated[
+        str | None, Option(metavar="FILE", help="Use the cluster that a TOML file defines.", rich_help_panel=CLUSTER)
+    ] = None
+
+    def compute(self, **shown: Any) -> "Compute":
+        """With any other fields of a ``Compute``."""
+        from hisadask.api.execution import Compute
+
+        return Compute.of(self.workers, self.scheduler, self.cluster, **shown)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """As the functions on a result take them."""
+        return {"client": self.compute()}
 
 
 def chosen_config(

@@ -1,13 +1,13 @@
-"""``hisadask export``, ``report``, ``census``, ``match`` and ``compare``."""
+"""``hisadask export``, ``report``, ``census``, ``match``, ``compare`` and ``probe``."""
 
 from collections import Counter
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from hisadask.cli import options as o
-from hisadask.cli import science_options as s
 from hisadask.cli.printing import say
+from hisadask.cli.science_options import Choice, GasOptions, rotation_of
 
 Store = Annotated[str, Argument(metavar="STORE|DIR", help="A result, or a survey's folder.")]
 
@@ -19,49 +19,25 @@ def export(
     feature: Annotated[
         list[str] | None, Option(metavar="LABEL|NAME", help="Write this feature's cut-out and spectra.")
     ] = None,
-    velocity_range: s.VelocityRange = None,
-    region: s.Region = None,
-    min_voxels: s.MinVoxels = None,
-    min_p_real: s.MinPReal = None,
-    label: s.Labels = None,
-    distance: s.Distance = None,
-    distance_pc: s.DistancePc = None,
-    rotation: s.Rotation = None,
-    path_length_pc: s.PathLength = None,
-    p: s.Behind = None,
-    f_n: s.Atomic = None,
-    t_c: s.Continuum = None,
-    pressure: s.Pressure = None,
-    t_spin: s.SpinTemperature = None,
-    resolution_kms: s.Resolution = None,
-    vetting: s.Vetting = None,
-    clouds: s.Clouds = False,
-    splitting: s.Splitting = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
+    *,
+    choice: Choice,
+    gas: GasOptions,
+    workers: o.Workers,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write FITS cubes and maps, catalogues, a LaTeX table and DS9 regions."""
     from hisadask.api import publishing
 
-    common = s.common(clouds, splitting, workers, scheduler, cluster)
-    select = s.selection(velocity_range, region, min_voxels, min_p_real, label, vetting)
-    gas = s.gas(
-        distance,
-        rotation,
-        distance_pc=distance_pc,
-        path_length_pc=path_length_pc,
-        p=p,
-        f_n=f_n,
-        t_c=t_c,
-        pressure=pressure,
-        t_spin=t_spin,
-        resolution_kms=resolution_kms,
-    )
     products = [each.strip() for each in only.split(",")] if only else None
     paths = publishing.export(
-        store, output, products=products, features=feature or (), select=select, gas=gas, overwrite=overwrite, **common
+        store,
+        output,
+        products=products,
+        features=feature or (),
+        gas=gas.arguments,
+        overwrite=overwrite,
+        **workers.arguments,
+        **choice.arguments,
     )
     say("\n".join(map(str, paths)))
 
@@ -69,71 +45,37 @@ def export(
 def report(
     store: Store,
     output: Annotated[str, Option("--output", "-o", metavar="FILE.html", help="The page.")],
-    velocity_range: s.VelocityRange = None,
-    region: s.Region = None,
-    min_voxels: s.MinVoxels = None,
-    min_p_real: s.MinPReal = None,
-    label: s.Labels = None,
-    vetting: s.Vetting = None,
-    clouds: s.Clouds = False,
-    splitting: s.Splitting = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
+    *,
+    choice: Choice,
+    workers: o.Workers,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Write one self-contained HTML page on a result or a survey."""
     from hisadask.api import publishing
 
-    common = s.common(clouds, splitting, workers, scheduler, cluster)
-    select = s.selection(velocity_range, region, min_voxels, min_p_real, label, vetting)
-    say(str(publishing.report(store, output, select=select, overwrite=overwrite, **common)))
+    say(str(publishing.report(store, output, overwrite=overwrite, **workers.arguments, **choice.arguments)))
 
 
 def census(
     store: Store,
     output: o.Folder,
-    velocity_range: s.VelocityRange = None,
-    region: s.Region = None,
-    min_voxels: s.MinVoxels = None,
-    min_p_real: s.MinPReal = None,
-    label: s.Labels = None,
-    distance: s.Distance = None,
-    distance_pc: s.DistancePc = None,
-    rotation: s.Rotation = None,
-    path_length_pc: s.PathLength = None,
-    p: s.Behind = None,
-    f_n: s.Atomic = None,
-    t_c: s.Continuum = None,
-    pressure: s.Pressure = None,
-    t_spin: s.SpinTemperature = None,
-    resolution_kms: s.Resolution = None,
-    vetting: s.Vetting = None,
-    clouds: s.Clouds = False,
-    splitting: s.Splitting = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
+    *,
+    choice: Choice,
+    gas: GasOptions,
+    workers: o.Workers,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Count and plot how common HISA is, and how large, wide and massive its features are."""
     from hisadask.api import publishing
 
-    common = s.common(clouds, splitting, workers, scheduler, cluster)
-    select = s.selection(velocity_range, region, min_voxels, min_p_real, label, vetting)
-    gas = s.gas(
-        distance,
-        rotation,
-        distance_pc=distance_pc,
-        path_length_pc=path_length_pc,
-        p=p,
-        f_n=f_n,
-        t_c=t_c,
-        pressure=pressure,
-        t_spin=t_spin,
-        resolution_kms=resolution_kms,
+    table = publishing.census(
+        store, output, gas=gas.arguments, overwrite=overwrite, **workers.arguments, **choice.arguments
     )
-    table = publishing.census(store, output, select=select, gas=gas, overwrite=overwrite, **common)
+    say_census(table, output)
+
+
+def say_census(table: Any, output: str) -> None:
+    """Its totals, and where it lies."""
     along = table[table["axis"] == "glon"]
     for kind in ("voxels", "sight_lines"):
         found, bright = along[f"hisa_{kind}"].sum(), along[f"bright_{kind}"].sum()
@@ -150,35 +92,22 @@ def match(
     max_offset_kms: Annotated[float, Option(help="How far the line may lie from the feature's velocity.")] = 5.0,
     x_factor: Annotated[float | None, Option(help="N(H2) in cm-2 for each K km/s; 2e20 for 12CO.")] = None,
     t_spin: Annotated[float, Option(metavar="K", help="The spin temperature that N(HI) assumes.")] = 40.0,
-    velocity_range: s.VelocityRange = None,
-    region: s.Region = None,
-    min_voxels: s.MinVoxels = None,
-    min_p_real: s.MinPReal = None,
-    label: s.Labels = None,
+    *,
+    choice: Choice,
     settings: Annotated[
         list[str] | None, Option("--set", metavar="input.KEY=VALUE", help="How to read the cube.")
     ] = None,
-    vetting: s.Vetting = None,
-    clouds: s.Clouds = False,
-    splitting: s.Splitting = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
+    workers: o.Workers,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Find which features have emission in a cube of another line, such as CO."""
     from hisadask.api import matching
 
-    common = s.common(clouds, splitting, workers, scheduler, cluster)
-    select, config = (
-        s.selection(velocity_range, region, min_voxels, min_p_real, label, vetting),
-        o.chosen_config(None, settings),
-    )
+    config = o.chosen_config(None, settings)
     shares = matching.match(
         store,
         cube,
         output,
-        select=select,
         significance=significance,
         window_kms=window_kms,
         max_offset_kms=max_offset_kms,
@@ -186,7 +115,8 @@ def match(
         gas={"t_spin": t_spin},
         config=config,
         overwrite=overwrite,
-        **common,
+        **workers.arguments,
+        **choice.arguments,
     ).meta
     say(f"{shares['covered']:,} of {shares['features']:,} features are covered, and {shares['matched']:,} are matched.")
     if shares["covered"]:
@@ -197,28 +127,13 @@ def match(
 
 
 def compare(
-    before: Store,
-    after: Store,
-    output: o.Folder,
-    velocity_range: s.VelocityRange = None,
-    region: s.Region = None,
-    min_voxels: s.MinVoxels = None,
-    min_p_real: s.MinPReal = None,
-    vetting: s.Vetting = None,
-    clouds: s.Clouds = False,
-    splitting: s.Splitting = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
-    overwrite: o.Overwrite = False,
+    before: Store, after: Store, output: o.Folder, *, choice: Choice, workers: o.Workers, overwrite: o.Overwrite = False
 ) -> None:
     """Pair the features of two results as kept, new, lost, split or merged."""
     from hisadask.api import matching
     from hisadask.science.comparing import agreement_in_words
 
-    common = s.common(clouds, splitting, workers, scheduler, cluster)
-    select = s.selection(velocity_range, region, min_voxels, min_p_real, None, vetting)
-    table = matching.compare(before, after, output, select=select, overwrite=overwrite, **common)
+    table = matching.compare(before, after, output, overwrite=overwrite, **workers.arguments, **choice.arguments)
     say("\n".join([*table.meta["changed_parameters"], *agreement_in_words(table)]) or "The parameters are the same.")
     say(
         ", ".join(f"{count:,} {status}" for status, count in table.meta["rows"].items())
@@ -236,17 +151,15 @@ def probe(
     rotation: Annotated[
         list[str] | None, Option(metavar="KEY=VALUE", help="For the distances, as for export; by default reid-2019.")
     ] = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
+    *,
+    workers: o.Workers,
     overwrite: o.Overwrite = False,
 ) -> None:
     """Measure the absorption at a list of clouds, and say which are near and which far."""
     from hisadask.api import probing
 
-    curve = s.rotation_of(["reid-2019", *(rotation or ())])
-    client = s.common(False, None, workers, scheduler, cluster)["client"]
-    table = probing.probe(store, positions, output, rotation=curve, overwrite=overwrite, client=client)
+    curve = rotation_of(["reid-2019", *(rotation or ())])
+    table = probing.probe(store, positions, output, rotation=curve, overwrite=overwrite, **workers.arguments)
     for (verdict, reason), count in Counter(table.iterrows("verdict", "reason")).most_common():
         say(f"{count:6,} {verdict}: {reason}")
     say(f"The table and the sheets of spectra are in {output}.")

@@ -30,9 +30,7 @@ def _command(is_survey: bool) -> Any:
     def command(
         sources: Annotated[list[str], source],
         output: o.Folder,
-        workers: o.Workers = None,
-        scheduler: o.Scheduler = None,
-        cluster: o.Cluster = None,
+        workers: o.Workers,
         config: o.ConfigFile = None,
         settings: o.Settings = None,
         method: o.Method = None,
@@ -57,19 +55,19 @@ def _command(is_survey: bool) -> Any:
         chosen = o.chosen_config(config, settings, passes, velocity_range, region, ignore_channels, method)
         from hisadask.pipeline.startup.early_start import EarlyStart, early_start
 
-        is_here = scheduler is None and cluster is None and not dry_run
+        is_here = workers.scheduler is None and workers.cluster is None and not dry_run
         with (
-            early_start(chosen, sources, bool(workers or performance_report))
+            early_start(chosen, sources, bool(workers.workers or performance_report))
             if is_here
             else nullcontext(EarlyStart()) as begun
         ):
-            from hisadask.api.execution import Compute, execute, plan_survey
+            from hisadask.api.execution import execute, plan_survey
             from hisadask.pipeline.batch import plan_batch
             from hisadask.pipeline.planning.plan import Options, Request
             from hisadask.pipeline.survey.listing import split_finished
 
             shown = {"in_flight": in_flight, "performance_report": performance_report, "verbose": verbose}
-            compute = Compute.of(workers, scheduler, cluster, early_start=begun, **shown)
+            compute = workers.compute(early_start=begun, **shown)
             listed, stores = split_finished(sources, output) if is_survey else ([Request(name) for name in sources], [])
             requests = [each if each.weight or each.rms else replace(each, weight=weight, rms=rms) for each in listed]
             requests = [replace(each, continuum=each.continuum or continuum) for each in requests]
@@ -96,18 +94,16 @@ def rate(
     store: Annotated[str, typer.Argument(metavar="STORE|DIR", help="A result, a folder of results, or a survey.")],
     settings: o.Settings = None,
     reliability: o.Reliability = None,
-    workers: o.Workers = None,
-    scheduler: o.Scheduler = None,
-    cluster: o.Cluster = None,
+    *,
+    workers: o.Workers,
 ) -> None:
     """Rate a result again, or change its catalog.* parameters, with no new search."""
-    from hisadask.api.execution import Compute
     from hisadask.api.rating import rate_on
     from hisadask.config import parse_settings
     from hisadask.pipeline.summary import flags_in_words
     from hisadask.science.expected_false import belief_in_words
 
-    results = rate_on(Compute.of(workers, scheduler, cluster), store, parse_settings(settings or ()), reliability)
+    results = rate_on(workers.compute(), store, parse_settings(settings or ()), reliability)
     for result in results:
         summary = result.hisa.summary
         name = f"{result.attrs['name']}: " if len(results) > 1 else ""

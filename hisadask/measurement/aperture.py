@@ -29,7 +29,7 @@ class Aperture(NamedTuple):
     offset_kms: float
 
 
-class Absorption(NamedTuple):
+class ApertureLine(NamedTuple):
     """Depths are positive, in K. All are NaN where too little of the circle or its ring was observed."""
 
     depth: float
@@ -79,7 +79,7 @@ class Pattern(NamedTuple):
 
 def measure_aperture(
     spectra: np.ndarray, is_hisa: np.ndarray, pattern: Pattern, aperture: Aperture, step_kms: float
-) -> Absorption:
+) -> ApertureLine:
     """From a box of ``spectra`` (sample, y, x) with the pattern's reach, and the map of found HISA at the line."""
     centres = np.concatenate([np.zeros((1, 2), int), pattern.controls])[:, None]
     circles, rings = pattern.at(centres + pattern.circle), pattern.at(centres + pattern.ring)
@@ -92,7 +92,7 @@ def measure_aperture(
     centres_kms = aperture.offset_kms + np.array(OFFSETS_KMS)
     is_near = abs(sample_velocities(step_kms) - aperture.offset_kms) <= max(aperture.width_kms / 2, step_kms / 2)
     if is_known.sum() < 8 or is_known[is_near].mean() < LEAST_COVER:
-        return Absorption(np.nan, np.nan, np.nan, np.nan, on[0], off[0], np.full(SAMPLES, np.nan))
+        return ApertureLine(np.nan, np.nan, np.nan, np.nan, on[0], off[0], np.full(SAMPLES, np.nan))
     response, lines, to_baseline = fixed_line_response(is_known, centres_kms, aperture.width_kms, step_kms)
     dips = np.where(is_known, off - on, 0)
     depths = np.nan_to_num(dips) @ response.T
@@ -104,7 +104,9 @@ def measure_aperture(
     line = depths[0, 0] * lines[0]
     unabsorbed = off[0] - (dips[0] - line) @ to_baseline
     background = float(np.mean(unabsorbed[is_near & is_known]))
-    return Absorption(float(depths[0, 0]), error, float(depths[0].max()), background, on[0], off[0], unabsorbed - line)
+    return ApertureLine(
+        float(depths[0, 0]), error, float(depths[0].max()), background, on[0], off[0], unabsorbed - line
+    )
 
 
 def _mean(values: np.ndarray, is_used: np.ndarray, least_cover: float) -> np.ndarray:

@@ -14,8 +14,7 @@ TRUNCATIONS = {
     "touches_blank": "cut by a blank",
     "touches_t_crit": "cut by faint emission",
 }
-MASKED_FLAG = "cut by bright continuum"
-
+MASKED_FLAG, DOUBTFUL_FLAG = "cut by bright continuum", "doubtful by eye"
 
 ARTEFACTS = {
     Fault.CONTINUUM: "continuum source",
@@ -81,9 +80,12 @@ def raised_in(column: Any) -> dict[str, np.ndarray]:
     return {words: np.array([words in flags for flags in listed], bool)[text_of] for words in names}
 
 
-def with_truncations(column: Any, columns: Any) -> np.ndarray:
-    """The column with its flags of truncation as the ``touches_`` columns now have them."""
-    return in_words(raised_in(column) | truncations(columns))
+def renewed(table: Any) -> np.ndarray:
+    """A table's column, with the flags that its ``touches_`` columns and any verdicts by eye now give."""
+    raised = raised_in(table["flags"]) | truncations(table)
+    if "vetting" in table.colnames:
+        raised[DOUBTFUL_FLAG] = np.asarray(table["vetting"] == "doubtful")
+    return in_words(raised)
 
 
 def counted(column: Iterable[str]) -> dict[str, int]:

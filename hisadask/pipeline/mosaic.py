@@ -10,10 +10,10 @@ from hisadask.io.store.results import sealed_attributes
 from hisadask.pipeline import storing
 from hisadask.pipeline.planning.plan import Plan
 from hisadask.pipeline.revising import revise
-from hisadask.results.patches.sealed import SealedCube
 from hisadask.pipeline.stages import Stages
 from hisadask.pipeline.summary import Findings
 from hisadask.pipeline.tasks.thumbnail import thumbnail
+from hisadask.results.patches.sealed import SealedCube
 
 
 def find_hisa(stages: Stages, passes: int) -> Findings:

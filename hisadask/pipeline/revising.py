@@ -5,7 +5,6 @@ are written, from what is never written here, so an interrupted revision can alw
 """
 
 import json
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,9 +31,9 @@ from hisadask.pipeline.screening import screen_hisa
 from hisadask.pipeline.summary import RunNotes
 from hisadask.pipeline.tasks import measuring, rating
 from hisadask.pipeline.tasks.measuring import ColumnRows, CutLabels
-from hisadask.results.patches.view import Patch, View
 from hisadask.results.ancestry import FLAGS_KEY, stored_flags, unpacked_at
 from hisadask.results.patches.sealed import SealedCube
+from hisadask.results.patches.view import Patch, View
 from hisadask.version import __version__
 
 SHARES = {"network": 0.65, "bin": 0.02, "backdrop": 0.01, "screen": 0.02, "rate": 0.1, "rows": 0.15, "catalog": 0.05}

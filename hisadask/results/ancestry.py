@@ -14,6 +14,7 @@ import numpy as np
 from astropy.table import Table
 
 from hisadask.io.store.catalog import read_table_group
+from hisadask.io.store.checksums import Manifest
 from hisadask.measurement import flags
 from hisadask.measurement.catalog import names
 from hisadask.measurement.columns import CATALOG, OF_CLOUDS, OF_SURVEYS, OF_VETTING, ROWS, in_order
@@ -88,7 +89,7 @@ def as_parts(table: Table, ancestors: Ancestors, keeps_names: bool) -> Table:
     given[kept == ""] = names(*place, kept=old[kept == ""].tolist(), taken=kept.tolist())
     CATALOG.put(table, name=given)
     if is_part.all():
-        table.meta = {key: value for key, value in ancestors.known.meta.items()} | table.meta
+        table.meta = dict(ancestors.known.meta) | table.meta
         of_survey = (name for name in OF_SURVEYS.names if name in ancestors.known.colnames)
         OF_SURVEYS.put(table, **{name: ancestors.of_first(name) for name in of_survey})
     return in_order(with_marks(table, ancestors))
@@ -104,10 +105,17 @@ def ancestry_attributes(catalog: Table) -> dict[str, str]:
         facts["marks"] = {str(key): mark for key, *mark in marked.iterrows("label", *OF_VETTING.names)}
     large = catalog["label", "name"][catalog["n_voxels"] >= LEAST_NAMED_VOXELS]
     facts["lettered"] = {str(key): name for key, name in large.iterrows() if name[-1].isalpha()}
-    return {FLAGS_KEY: packed_flags(catalog)} | sizes_attribute(catalog, **facts)
+    return {FLAGS_KEY: packed_flags(catalog)} | _sizes_attribute(catalog, **facts)
 
 
-def sizes_attribute(catalog: Table, **facts: Any) -> dict[str, str]:
+def stored_ancestry(manifest: Manifest) -> dict[str, str]:
+    """Those of a sealed store, which holds at most the flags among its attributes."""
+    flag_columns = () if FLAGS_KEY in manifest.attributes else TOUCHES
+    rows = read_table_group(f"{manifest.store}/catalog", ("label", "n_voxels", *flag_columns), manifest)
+    return {FLAGS_KEY: manifest.attributes.get(FLAGS_KEY) or packed_flags(rows)} | _sizes_attribute(rows)
+
+
+def _sizes_attribute(catalog: Table, **facts: Any) -> dict[str, str]:
     """The attribute ``feature_ancestry``, which has at least the number of voxels of each label."""
     sizes = _packed(catalog["label"].data, catalog["n_voxels"].data, "<u4", level=1)
     return {ANCESTRY_KEY: json.dumps({"sizes": sizes, **facts})}

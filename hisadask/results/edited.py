@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 from astropy.table import Table
 
-from hisadask.errors import HisaError
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.coordinates import on_own_grid
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store.catalog import ECSV_MARK
 from hisadask.io.store.variables import CUBE, DERIVED
 from hisadask.measurement.columns import PIXELS
+from hisadask.note_kinds import NoteKind
 from hisadask.results import stored
 from hisadask.results.ancestry import Ancestors, as_parts
 from hisadask.results.fingerprint import NEEDED
@@ -21,7 +22,7 @@ from hisadask.results.lazy import showing
 from hisadask.results.patches.computing import on_patches
 from hisadask.results.patches.datasets import DatasetReader
 from hisadask.results.patches.placement import nearest_channels, placement
-from hisadask.results.patches.rows import RowSums, rated_catalog, row_sums
+from hisadask.results.patches.rows import MEASURED, RowSums, rated_catalog, row_sums
 from hisadask.results.patches.view import Patch, View
 from hisadask.results.provenance import Provenance, Rows
 
@@ -86,18 +87,37 @@ def _has_band_of(data: xr.Dataset, origin: Provenance | None) -> bool:
 def _rows(data: xr.Dataset, view: View, origin: Provenance | None) -> Table:
     if origin is not None:
         with suppress(HisaError):  # its store may have gone. A fault of the Dataset's own is met again below.
-            if origin.has_values_of(data):
-                return origin.rows.table
-            known = origin.rows.table
-            table, rows = _measured(data, replace(view, origin=origin.view))
-            return _with_warnings(view, as_parts(table, Ancestors.by_voxel(known, rows.sums), keeps_names=True), known)
-    table, _ = _measured(data, view)
-    ancestors = Ancestors.by_label(table, data.attrs)
-    return _with_warnings(view, as_parts(table, ancestors, keeps_names=False), ancestors.known)
+            return origin.rows.table if origin.has_values_of(data) else _rows_beside(data, view, origin)
+    _check_cubes(data)
+    table = table_of(data, view, RowSums.combined(on_patches("measure_rows", row_sums, view.patches())))
+    return as_parts(table, Ancestors.by_label(table, data.attrs), keeps_names=False)
 
 
-def _measured(data: xr.Dataset, view: View) -> tuple[Table, RowSums]:
+def _rows_beside(data: xr.Dataset, view: View, origin: Provenance) -> Table:
+    _check_cubes(data)
+    known, patches = origin.rows.table, replace(view, origin=origin.view).patches()
+    sums, given, absorbing = zip(*on_patches("measure_rows", _sums_and_labels, patches), strict=True)
+    rows = RowSums.combined(sums)
+    table = table_of(data, view, rows)
+
+    # The store's own labels on bright continuum never had rows.
+    is_relabelled = (rows.sums["parent_min"] != rows.sums["label"]) | (rows.sums["parent_max"] != rows.sums["label"])
+    accounted = table["label"].data if is_relabelled.any() else np.concatenate(absorbing)
+    if len(empty := np.setdiff1d(np.concatenate(given), np.union1d(accounted, known["label"]))):
+        cause = "none of their voxels has a delta_t below 0 on a sight line without bright continuum"
+        warn(NoteKind.EMPTY_LABELS, f"{len(empty)} labels, such as {empty[0]}, have no row: {cause}.")
+    return as_parts(table, Ancestors.by_voxel(known, rows.sums), keeps_names=True)
+
+
+def _sums_and_labels(patch: Patch) -> tuple[RowSums, np.ndarray, np.ndarray]:
+    """With all the labels that the patch was given, and those that have some absorption."""
+    assert isinstance(patch.cube, DatasetReader)
+    found = patch.hisa(*MEASURED)
+    given = np.concatenate([patch.cube.labels_in(region) for region in patch.slabs()])
+    catalogued = found.take(patch.is_catalogued[patch.pixels_of(found.where)])
+    return row_sums(patch, catalogued), given, np.unique(found.label)
+
+
+def _check_cubes(data: xr.Dataset) -> None:
     if lacking := [name for name in NEEDED if name not in data]:
         raise HisaError(f"this Dataset is no longer as it was opened, and lacks {', '.join(lacking)} to measure it by")
-    rows = RowSums.combined(on_patches("measure_rows", row_sums, view.patches()))
-    return table_of(data, view, rows), rows

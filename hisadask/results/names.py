@@ -10,7 +10,7 @@ from astropy.table import Table
 from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.io.reading.table_files import text_table
-from hisadask.io.reading.user_tables import Wanted, has_columns, read_columns
+from hisadask.io.reading.user_tables import ColumnSpec, has_columns, read_columns
 from hisadask.measurement.catalog import PREFIX
 
 
@@ -72,7 +72,7 @@ def _listed_in(path: str | os.PathLike[str]) -> list[str]:
     """The column of names or of labels; or, in a file with no heading, all that it holds."""
     table = text_table(path)
     for key in ("name", "label"):
-        if has_columns(table, [Wanted(key)]):
-            return [cell for cell in read_columns(table, [Wanted(key)])[key].tolist() if cell]
+        if has_columns(table, [ColumnSpec(key)]):
+            return [cell for cell in read_columns(table, [ColumnSpec(key)])[key].tolist() if cell]
     cells = [cell for row in table.rows if not row.is_comment for cell in row.cells]
     return [cell for cell in cells if plain_name(cell)]

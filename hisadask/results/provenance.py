@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from astropy.table import Table
 
-from hisadask.io.store.files import FolderState
+from hisadask.io.store.folder_state import FolderState
 from hisadask.io.store.results import FORMAT_KEY
 from hisadask.results.fingerprint import WATCHED, Fingerprint
 from hisadask.results.patches.view import View

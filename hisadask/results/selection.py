@@ -1,7 +1,6 @@
 """One selection of whole features, which the catalogue, cubes, maps, figures and exports then all follow."""
 
 import json
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,14 +10,18 @@ import xarray as xr
 from astropy import units
 from astropy.table import Table
 
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.selection import in_region
-from hisadask.results import stored, vetting
+from hisadask.note_kinds import NoteKind
+from hisadask.results import vetting
+from hisadask.results.ancestry import ancestry_attributes
 from hisadask.results.catalog import catalog_of
 from hisadask.results.lazy import showing
 from hisadask.results.names import labels_meant
 from hisadask.results.parts import pixel_box
+from hisadask.results.provenance import Rows
+from hisadask.results.settling import provenance_of, snapshot, unbounded
 
 
 def select(
@@ -31,7 +34,7 @@ def select(
     marks: Any = None,
 ) -> xr.Dataset:
     """The result with only the chosen features, cut down to the limits and to all of those features."""
-    limits = _checked(velocity, region, min_voxels, min_p_real)
+    limits, data = _checked(velocity, region, min_voxels, min_p_real), snapshot(data)
     if not limits and labels is None and marks is None:
         return data
     if lacking := {"velocity", "y", "x"} - set(data.dims):
@@ -50,19 +53,16 @@ def select(
     box = _box(data, chosen, limits)
     if not len(chosen) and (rows_before := len(catalog) or len(catalog_of(data, 1))):
         lost = f"none of the {rows_before:,} {vetting.kind_of(data)}s"
-        warnings.warn(f"The selection keeps {lost}: {selection_in_words([limits])}.", HisaWarning, stacklevel=3)
-    part = _with_only(data, chosen, box).assign_attrs(selection=history)
+        warn(NoteKind.EMPTY_SELECTION, f"The selection keeps {lost}: {selection_in_words([limits])}.")
 
-    whole = stored.unbounded(data)
+    whole, beyond_bounds = unbounded(data), None
     if whole is not data or limits.keys() & {"velocity", "region"}:
         cuts = {key: value for key, value in limits.items() if key not in ("velocity", "region")}
         rows = catalog if whole is data else catalog_of(whole, 1)
         if marks is not None and whole is not data:
             rows = vetting.vetted(whole, rows, marks)
-        part.encoding[stored.UNBOUNDED_KEY] = _with_only(whole, rows[_passes(rows, cuts)], {}).assign_attrs(
-            selection=history
-        )
-    return part
+        beyond_bounds = _with_only(whole, rows[_passes(rows, cuts)], {}, history, None)
+    return _with_only(data, chosen, box, history, beyond_bounds)
 
 
 class Bounds(NamedTuple):
@@ -92,9 +92,14 @@ class Bounds(NamedTuple):
         return inside
 
 
-def _with_only(data: xr.Dataset, rows: Table, box: dict[str, slice]) -> xr.Dataset:
-    part, view = data.isel(box), stored.view_of(data).only(np.asarray(rows["label"]))
-    return showing(part, replace(view, grid=Grid.of_dataset(part)), rows)
+def _with_only(
+    data: xr.Dataset, rows: Table, box: dict[str, slice], history: str, whole: xr.Dataset | None
+) -> xr.Dataset:
+    record = provenance_of(data)
+    part = data.isel(box).assign_attrs(ancestry_attributes(rows), selection=history)
+    view = replace(record.view.only(np.asarray(rows["label"])), grid=Grid.of_dataset(part))
+    shown = showing(part, view)
+    return replace(record, data=shown, view=view, rows=Rows(rows.copy), has_ready_maps=False, unbounded=whole).stamped()
 
 
 def selection_in_words(history: Sequence[dict[str, Any]]) -> str:
@@ -105,9 +110,14 @@ def selection_in_words(history: Sequence[dict[str, Any]]) -> str:
         "min_voxels": "at least {} voxels".format,
         "min_p_real": "p_real of at least {:g}".format,
         "vetting": _vetting_in_words,
-        "labels": lambda labels: f"labels {', '.join(map(str, labels[:20]))}" + ", ..." * (len(labels) > 20),
+        "labels": _labels_in_words,
     }
     return "; ".join(phrases[key](value) for limits in history for key, value in limits.items()) or "all features"  # type: ignore[operator]
+
+
+def _labels_in_words(labels: list[int]) -> str:
+    listed = ", ".join(map(str, labels[:20]))
+    return f"labels {listed}, ..." if len(labels) > 20 else f"labels {listed}"
 
 
 def _vetting_in_words(counts: dict[str, Any]) -> str:
@@ -178,7 +188,7 @@ def _box(data: xr.Dataset, chosen: Table, limits: dict[str, Any]) -> dict[str, s
         inside["y"], inside["x"] = on_map.any(axis=1), on_map.any(axis=0)
         if not on_map.any():
             raise HisaError(f"the region {limits['region']} misses the map")
-    for name, reached in pixel_box(data, chosen).items() if len(chosen) else ():
-        if name in inside:
-            inside[name][reached] = True
+    reached = pixel_box(data, chosen) if len(chosen) else {}
+    for name in reached.keys() & inside.keys():
+        inside[name][reached[name]] = True
     return {name: slice(int(kept.argmax()), len(kept) - int(kept[::-1].argmax())) for name, kept in inside.items()}

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from astropy.table import Table
 
 from hisadask.config import Config
+from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.resolution import survey_resolution_kms
 from hisadask.io.store.catalog import read_table_group
 from hisadask.measurement.columns import MEMBERS, ROWS
@@ -27,6 +28,12 @@ def resolution_kms(data: xr.Dataset) -> float | None:
     """The FWHM of the spectrometer's response, if a parameter or the survey gives it."""
     of_survey = data.attrs.get("resolution_kms") or survey_resolution_kms(data.attrs.get("fits_header", ""))
     return config_of(data).catalog.resolution_kms or of_survey
+
+
+def run_notes(grid: Grid, network: str | None, resolution_kms: float | None) -> dict[str, Any]:
+    """What the ``meta`` of every catalogue says of its cube and its run, as far as that is known."""
+    notes = {"velocity_frame": grid.spectral.frame or "unknown", "network": network, "resolution_kms": resolution_kms}
+    return {key: value for key, value in notes.items() if value}
 
 
 def stored_catalog(store: str, seal: str) -> Table:

@@ -1,78 +1,94 @@
 """A survey as one lazy cube. Each chunk is put together, when it is read, from the nearest voxels of their owners."""
 
+import json
 import os
+from collections.abc import Iterable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from hisadask.errors import HisaError
+from hisadask.finders.deep.provenance import check_one_network, network_of
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files
-from hisadask.io.store.checked import mark_intact
-from hisadask.io.store.results import FORMAT_KEY, manifest_of, summary_of
+from hisadask.io.store.checksums import Manifest
+from hisadask.io.store.results import FORMAT_KEY, sealed_attributes
 from hisadask.io.store.variables import HISA_CUBES, VARIABLES
-from hisadask.pipeline.survey.members import jobs_of, stores_of
-from hisadask.pipeline.survey.tasks import MAP_CHUNK
-from hisadask.results.lazy import lazy_variable
 from hisadask.results.patches.mosaics import Mosaics
-from hisadask.results.patches.ownership import TIES_KEY, UNOBSERVED, SightLines
+from hisadask.results.patches.ownership import TIES_KEY
+from hisadask.results.patches.sealed import SealedCube, checked_manifest, seal_of
 from hisadask.results.patches.view import Source, View
-from hisadask.results.stored import VIEW_KEY, stored_table
+from hisadask.results.stored import stored_members
 from hisadask.sampling import Sampling
 
-CHUNK_CHANNELS = 16
-MOSAIC_MAPS = ("weight", "continuum", "noise_map", "bright_noise_map")
+MAP_CHUNK, CHUNK_CHANNELS = 512, 16
+IF_ANY_MOSAIC_HAS = ("weight", "continuum", "noise_map", "bright_noise_map", "faults")
 
 
-def mosaic_stores(survey: xr.Dataset) -> dict[str, str]:
-    """The store of each mosaic of an opened survey."""
-    if "source" not in survey.encoding:
-        raise HisaError("this Dataset no longer knows its store; take the mosaics from what open_survey returned")
-    return stores_of(os.path.dirname(survey.encoding["source"]), summary_of(survey))
+def stores_of(folder: str, summary: Mapping[str, Any]) -> dict[str, str]:
+    """The store of each mosaic that a survey's summary names. They lie in its folder, unless it says where."""
+    paths = {name: summary.get("stores", {}).get(name, f"{name}.zarr") for name in summary["mosaics"]}
+    if files.is_url(folder):
+        return {name: path if "/" in path else f"{folder}/{path}" for name, path in paths.items()}
+    return {
+        name: path if files.is_url(path) else os.path.normpath(os.path.join(folder, path))
+        for name, path in paths.items()
+    }
 
 
-def owner_at(survey: xr.Dataset, glon: float, glat: float, velocity: float) -> str:
-    """The name of the mosaic that owns a voxel; if none has searched it, of one that covers it."""
-    stores = mosaic_stores(survey)
-    jobs = dict(enumerate(jobs_of(stores.values())))
-    lines = SightLines(jobs, np.array([glon]), np.array([glat]), TIES_KEY in summary_of(survey))
-    (key,) = lines.owners(np.zeros(1, int), np.array([velocity]))
-    if key == UNOBSERVED:
-        key = next(key for key, claim in lines.claims.items() if claim.channels(np.array([velocity]))[0] >= 0)
-    if key < 0:
-        raise HisaError(f"no mosaic covers l = {glon:g}, b = {glat:g} at {velocity:g} km/s")
-    return list(stores)[key]
+def sealed_cubes(stores: Iterable[str]) -> list[SealedCube]:
+    """Some finished mosaics, which must all come from one network."""
+    cubes, networks = [], {}
+    for store in stores:
+        if (attributes := sealed_attributes(store)) is None:
+            raise HisaError(
+                f"{store} is part of the survey, but is missing or unfinished. Run its cube again, or give "
+                "--only-these to make the survey from just the mosaics that you name"
+            )
+        cubes.append(SealedCube.of(store, attributes))
+        networks[cubes[-1].name] = network_of(json.loads(attributes["summary"]))
+    check_one_network(networks)
+    return cubes
 
 
-def with_cubes(survey: xr.Dataset) -> xr.Dataset:
-    """The Dataset of a survey's maps with all the cubes and maps of a result. A copy has them already."""
-    if "t_obs" in survey:
-        return survey
-    grid, stores = Grid.of_dataset(survey), mosaic_stores(survey)
-    sampling = summary_of(survey).get("sampling")
-    sampling = Sampling(**sampling | {"flipped": tuple(sampling["flipped"])}) if sampling else grid.sampling()
-    view = View(Source(partial(_open_mosaics, survey[[]], stores)), grid, sampling)
-    optional = (*MOSAIC_MAPS, "faults")
-    held = [name for name in optional if any(files.exists(f"{store}/{name}/zarr.json") for store in stores.values())]
+def view_of_survey(manifest: Manifest) -> View:
+    """All of a merged survey."""
+    grid = Grid.of_attributes(manifest.attributes)
+    stated = json.loads(manifest.attributes["summary"]).get("sampling")
+    sampling = Sampling(**stated | {"flipped": tuple(stated["flipped"])}) if stated else grid.sampling()
+    return View(Source(partial(_open_mosaics, manifest.store, seal_of(manifest.attributes))), grid, sampling)
+
+
+def with_cubes(maps: Any, view: View, manifest: Manifest) -> Any:
+    """The Dataset of a survey's maps, with all the cubes and maps of a result."""
+    from hisadask.results.lazy import lazy_variable  # a run from the command line starts sooner without xarray
+
+    stores = _mosaic_stores(manifest).values()
+    held = [name for name in IF_ANY_MOSAIC_HAS if any(files.exists(f"{store}/{name}/zarr.json") for store in stores)]
     chunks = CHUNK_CHANNELS, MAP_CHUNK, MAP_CHUNK
-    whole = survey.assign({name: lazy_variable(view, name, chunks) for name in ("t_obs", *HISA_CUBES, "t_u", *held)})
-    whole["searched"] = (survey.mosaic >= 0).drop_attrs(deep=False).assign_attrs(VARIABLES["searched"].attributes)
-    whole.encoding = survey.encoding | {VIEW_KEY: view}
-    return mark_intact(whole)
+    whole = maps.assign({name: lazy_variable(view, name, chunks) for name in ("t_obs", *HISA_CUBES, "t_u", *held)})
+    whole["searched"] = (maps.mosaic >= 0).drop_attrs(deep=False).assign_attrs(VARIABLES["searched"].attributes)
+    return whole
 
 
-def _open_mosaics(survey: xr.Dataset, stores: dict[str, str]) -> Mosaics:
-    jobs = jobs_of(stores.values())
-    if summary_of(survey).get("sealed", [job.sealed for job in jobs]) != [job.sealed for job in jobs]:
+def _mosaic_stores(manifest: Manifest) -> dict[str, str]:
+    return stores_of(files.split(manifest.store)[0], json.loads(manifest.attributes["summary"]))
+
+
+def _open_mosaics(store: str, seal: str) -> Mosaics:
+    manifest = checked_manifest(store, seal)
+    summary, stores = json.loads(manifest.attributes["summary"]), _mosaic_stores(manifest)
+    cubes = sealed_cubes(stores.values())
+    seals = [cube.seal for cube in cubes]
+    if summary.get("sealed", seals) != seals:
         raise HisaError("a mosaic has changed since the survey was merged; give hisadask survey again")
-    members, labels = stored_table(survey, "members"), {}
+
+    members, labels = stored_members(store, seal), {}
     for key, name in enumerate(stores):
         rows = members[members["mosaic"] == name]
         labels[key] = np.zeros(np.max(rows["mosaic_label"], initial=0) + 2, np.int32)
         labels[key][rows["mosaic_label"]] = rows["label"]
-    manifest = manifest_of(survey.encoding["source"])
-    owner_map = manifest.array("mosaic") if manifest and manifest.attributes[FORMAT_KEY] > 1 else None
-    return Mosaics(
-        dict(enumerate(jobs)), Grid.of_attributes(survey.attrs), labels, owner_map, TIES_KEY in summary_of(survey)
-    )
+    owner_map = manifest.array("mosaic") if manifest.attributes[FORMAT_KEY] > 1 else None
+    grid = Grid.of_attributes(manifest.attributes)
+    return Mosaics(dict(enumerate(cubes)), grid, labels, owner_map, TIES_KEY in summary)

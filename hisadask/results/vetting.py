@@ -6,36 +6,36 @@ then goes to the row of about the same size that holds that voxel.
 
 import csv
 import io
-import warnings
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from astropy.table import Column, Table
+from astropy.table import Table
 
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.positions import NAME
-from hisadask.io.reading.user_tables import Wanted, read_columns
+from hisadask.io.reading.user_tables import ColumnSpec, read_columns
 from hisadask.io.store import files
 from hisadask.io.store.results import Output
 from hisadask.measurement import flags
-from hisadask.results import stored
+from hisadask.measurement.columns import CATALOG, OF_VETTING
+from hisadask.note_kinds import NoteKind
 from hisadask.results.catalog import catalog_of
 from hisadask.results.names import plain_name, rows_named
 from hisadask.results.patches.boxes import read_box
+from hisadask.results.settling import provenance_of, store_of, view_of
 
 GOOD, DOUBTFUL, ARTEFACT = VERDICTS = "good", "doubtful", "artefact"
-DOUBTFUL_FLAG = "doubtful by eye"
 SIZE_FACTOR = 3.0
 WANTED = (
     NAME,
-    Wanted("verdict", ("mark", "vetting")),
-    Wanted("note", ("notes", "comment", "comments", "remark"), is_required=False),
-    Wanted("kind", is_required=False),
-    *(Wanted(key, (), unit, False, unit) for key, unit in (("glon", "deg"), ("glat", "deg"), ("velocity", "km/s"))),
-    Wanted("n_voxels", (), "", False, "1"),
+    ColumnSpec("verdict", ("mark", "vetting")),
+    ColumnSpec("note", ("notes", "comment", "comments", "remark"), is_required=False),
+    ColumnSpec("kind", is_required=False),
+    *(ColumnSpec(key, (), unit, False, unit) for key, unit in (("glon", "deg"), ("glat", "deg"), ("velocity", "km/s"))),
+    ColumnSpec("n_voxels", (), "", False, "1"),
 )
 
 
@@ -54,9 +54,9 @@ class Mark(NamedTuple):
 
 def usual_file(data: xr.Dataset) -> str | None:
     """``<stem>_vetting.csv``, beside the store; None if the Dataset knows none."""
-    if "source" not in data.encoding or files.is_url(data.encoding["source"]):
+    if (store := store_of(data)) is None or files.is_url(store):
         return None
-    output = Output.of_store(files.resolve(data.encoding["source"]))
+    output = Output.of_store(files.resolve(store))
     return f"{output.folder}/{output.stem}_vetting.csv"
 
 
@@ -100,7 +100,7 @@ def marks_by_label(data: xr.Dataset, catalog: Table, marks: list[Mark]) -> tuple
     """
     found, lost = _on_rows(data, catalog, [mark for mark in marks if mark.kind in ("", kind_of(data))])
     others = [mark for mark in marks if mark.kind not in ("", kind_of(data))]
-    if (features := data.encoding.get(stored.FEATURES_KEY)) is None:
+    if (features := provenance_of(data).features) is None or "parent" not in catalog.colnames:
         whole, unused = _on_rows(data, catalog, [mark._replace(glon=np.nan) for mark in others])
         return whole | found, lost + unused
     of_parents, lost = _on_rows(features, catalog_of(features, 1), others + lost)
@@ -113,18 +113,13 @@ def vetted(data: xr.Dataset, catalog: Table, source: Any) -> Table:
     marks = [mark for mark in read_marks(source) if mark.verdict]
     found, lost = marks_by_label(data, catalog, marks)
     if lost:
-        row = kind_of(data) + " of the earlier selection" * ("selection" in data.attrs)
-        message = f"{len(lost)} of {len(marks)} marks, such as that of {lost[0].name}, belong to no {row}."
-        warnings.warn(message, HisaWarning, stacklevel=4)
+        row = f"{kind_of(data)} of the earlier selection" if "selection" in data.attrs else kind_of(data)
+        sentence = f"{len(lost)} of {len(marks)} marks, such as that of {lost[0].name}, belong to no {row}."
+        warn(NoteKind.UNMATCHED_MARKS, sentence)
     table, rows = catalog.copy(), [found.get(label, Mark("", "")) for label in catalog["label"].tolist()]
-    table["vetting"] = Column(
-        [mark.verdict for mark in rows], dtype=str, description="The verdict by eye; empty if none"
-    )
-    table["vetting_note"] = Column(
-        [" ".join(mark.note.split()) for mark in rows], dtype=str, description="The note on it"
-    )
-    raised = flags.raised_in(table["flags"]) | {DOUBTFUL_FLAG: table["vetting"].data == DOUBTFUL}
-    table["flags"] = Column(flags.in_words(raised), description=table["flags"].description)
+    notes = [" ".join(mark.note.split()) for mark in rows]
+    OF_VETTING.put(table, vetting=[mark.verdict for mark in rows], vetting_note=notes)
+    CATALOG.put(table, flags=flags.renewed(table))
     return table
 
 
@@ -163,7 +158,7 @@ def _holder(data: xr.Dataset, catalog: Table, mark: Mark) -> Any:
     """The row that holds a mark's voxel; None if none does."""
     if np.isnan(mark.glon + mark.glat + mark.velocity):
         return None
-    view = stored.view_of(data)
+    view = view_of(data)
     place = np.rint([view.grid.channel_of(np.array(mark.velocity)), *view.grid.sky.pixel(mark.glon, mark.glat)])
     if not ((place >= 0) & (place < view.grid.shape)).all():
         return None

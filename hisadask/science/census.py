@@ -1,6 +1,5 @@
 """How common HISA is, against longitude, latitude and velocity."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,24 +8,32 @@ import numpy as np
 import xarray as xr
 from astropy.table import Table, vstack
 
-from hisadask.errors import HisaWarning
+from hisadask.errors import warn
 from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.sky_axes import SkyGrid
-from hisadask.results import stored
+from hisadask.measurement.schema import Field, Schema
+from hisadask.note_kinds import NoteKind
 from hisadask.results.patches.computing import on_patches
 from hisadask.results.patches.maps import on_tile
 from hisadask.results.patches.placement import Region, nearest_channels
-from hisadask.results.patches.view import Patch, searched_in
+from hisadask.results.patches.readers import searched_in
+from hisadask.results.patches.view import Patch
 from hisadask.results.selection import Bounds
+from hisadask.results.settling import unbounded, view_of
 
 BINS = 40
-MEANINGS = {
-    "axis": "glon or glat in deg, or velocity in km/s",
-    "bright_voxels": "Searched voxels with T_U above catalog.bright_t_u_k",
-    "hisa_voxels": "Those of them that are HISA",
-    "bright_sight_lines": "Sight lines that have such a bright voxel in the bin",
-    "hisa_sight_lines": "Those of them that have such a HISA voxel",
-}
+CENSUS = Schema(
+    Field("axis", "str", "", "meta.code.class", "glon or glat in deg, or velocity in km/s"),
+    Field("low", "float64", "", "stat.value;stat.min", "The bin's lower edge"),
+    Field("high", "float64", "", "stat.value;stat.max", "Its upper edge"),
+    Field("bright_voxels", "int64", "", "meta.number", "Searched voxels with T_U above catalog.bright_t_u_k"),
+    Field("hisa_voxels", "int64", "", "meta.number", "Those of them that are HISA"),
+    Field("bright_sight_lines", "int64", "", "meta.number", "Sight lines that have such a bright voxel in the bin"),
+    Field("hisa_sight_lines", "int64", "", "meta.number", "Those of them that have such a HISA voxel"),
+    Field("voxel_share", "float64", "", "arith.ratio", "hisa_voxels over bright_voxels"),
+    Field("sight_line_share", "float64", "", "arith.ratio", "hisa_sight_lines over bright_sight_lines"),
+)
+COUNTS = "bright_voxels", "hisa_voxels", "bright_sight_lines", "hisa_sight_lines"
 
 
 class Counts(NamedTuple):
@@ -51,13 +58,13 @@ def census_of(data: xr.Dataset) -> Table:
     The region and the velocities of a selection act on voxels here, so a feature counts as far as it lies inside.
     """
     grid, bounds = Grid.of_dataset(data), Bounds.of(data)
-    if any(bounds) and stored.unbounded(data) is data:
+    if any(bounds) and unbounded(data) is data:
         message = (
             "This Dataset was changed after its region or velocities were selected, so the census lacks the features "
             "that are centred outside them, and is too low. Select by those last."
         )
-        warnings.warn(message, HisaWarning, stacklevel=3)
-    view = replace(stored.view_of(stored.unbounded(data)), grid=grid)
+        warn(NoteKind.EDITED_DATASET, message)
+    view = replace(view_of(unbounded(data)), grid=grid)
     is_counted = np.zeros(grid.sky.shape, bool)
     by_sight_line = Counts(*np.zeros((2, *grid.sky.shape), np.uint16))
     by_channel = Counts(*np.zeros((2, grid.channels), np.int64))
@@ -72,11 +79,7 @@ def census_of(data: xr.Dataset) -> Table:
     order, half_kms = order[bounds.holds_velocity(grid.velocity[order])], grid.sampling().channel_kms / 2
     along_velocity = [counts[order] for counts in (*by_channel, *by_channel)]
     velocity_rows = _rows("velocity", grid.velocity[order] - half_kms, grid.velocity[order] + half_kms, along_velocity)
-    table = vstack([*_sky_rows(grid.sky, is_counted, by_sight_line), velocity_rows])
-    for unit in ("voxel", "sight_line"):
-        bright = table[f"bright_{unit}s"]
-        table[f"{unit}_share"] = table[f"hisa_{unit}s"] / np.where(bright > 0, bright, np.nan)
-    return table
+    return vstack([*_sky_rows(grid.sky, is_counted, by_sight_line), velocity_rows])
 
 
 def count_voxels(patch: Patch, bounds: Bounds) -> PatchCounts:
@@ -134,5 +137,9 @@ def _sky_rows(sky: SkyGrid, is_counted: np.ndarray, counts: Counts) -> list[Tabl
 
 
 def _rows(axis: str, low: np.ndarray, high: np.ndarray, sums: list[np.ndarray]) -> Table:
-    counts = {name: column.astype(np.int64) for name, column in zip(list(MEANINGS)[1:], sums, strict=True)}
-    return Table({"axis": np.full(len(low), axis), "low": low, "high": high, **counts}, descriptions=MEANINGS)
+    """``sums`` are the ``COUNTS``."""
+    columns = dict(zip(COUNTS, sums, strict=True)) | {"axis": np.full(len(low), axis), "low": low, "high": high}
+    for unit in ("voxel", "sight_line"):
+        bright = columns[f"bright_{unit}s"]
+        columns[f"{unit}_share"] = columns[f"hisa_{unit}s"] / np.where(bright > 0, bright, np.nan)
+    return CENSUS.table(columns)

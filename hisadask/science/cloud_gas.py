@@ -1,6 +1,5 @@
 """The gas of each row of a catalogue: values, errors, and the range that the assumptions allow."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
@@ -8,35 +7,22 @@ from typing import Any
 
 import numpy as np
 from astropy import units
-from astropy.table import Column, Table
+from astropy.table import Table
 from numpy.typing import ArrayLike
 
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.measurement import flags
-from hisadask.measurement.catalog import added_columns_last
-from hisadask.measurement.lines import FAULTS, GAUSSIAN_AREA
+from hisadask.measurement.columns import in_order
+from hisadask.measurement.lines import FAULTS
+from hisadask.measurement.upgrading import has_early_line, has_mean_line, is_fitted, numbers, upgraded
+from hisadask.note_kinds import NoteKind
 from hisadask.sampling import FWHM_PER_SIGMA
+from hisadask.science.assumptions import AS_WIDE, ATOMIC_SHARES, COLDEST_K, FROM_THE_MAP, GasAssumptions
 from hisadask.science.distances import ASYMMETRIC, distances_of
-from hisadask.science.gas import CMB_K, COLUMNS, check_assumptions
-from hisadask.science.line_gas import Gas, Problem, solve, two_sight_lines, warmest
+from hisadask.science.gas import CMB_K, check_assumptions
+from hisadask.science.gas_columns import DISTANCES, GAS, WITH_ERRORS, WITH_RANGES
+from hisadask.science.line_gas import Gas, GasInputs, solve, two_sight_lines, warmest
 from hisadask.science.rotation import Rotation
-from hisadask.science.saturation import GREATEST_TAU
-
-ATOMIC_SHARES = (0.01, 0.03, 0.1, 0.3, 1.0)
-"""The f_n that the range covers; the lowest is that of the paper's Table 1."""
-COLDEST_K = 10.0
-"""The least spin temperature that the range covers, when one is assumed."""
-WITH_ERRORS = ("t_spin", "tau", "column_density", "density", "mass")
-WITH_RANGES = ("t_spin", "tau", "column_density", "mass")
-FROM_THE_MAP = "from the continuum map"
-CAVEAT = (
-    "Values hold only under these assumptions, and errors are of the measurement alone. Ranges are for {}. "
-    "Gas that does not absorb is not counted."
-)
-RANGES = {
-    "pressure": f"any p, and f_n from {ATOMIC_SHARES[0]:g} to 1",
-    "t_spin": f"any p, and any T_s from {COLDEST_K:g} K that needs a tau under {GREATEST_TAU:g}",
-}
 
 
 def gas_properties(
@@ -98,36 +84,34 @@ def gas_properties(
         distances = distances_of(catalog, given, rotation)
         table.update(distances)
         table.meta.update(distances.meta)
-    resolution_kms = resolution_of(catalog) if resolution_kms is None else resolution_kms
-    if resolution_kms is None:
-        message = (
-            "This table does not state its spectral response, so tau is too low for narrow lines; give resolution_kms."
-        )
-        warnings.warn(message, HisaWarning, stacklevel=2)
-        resolution_kms = 0.0
-    resolution_kms = float(units.Quantity(resolution_kms, "km/s").value)
-    has_map = t_c is None and np.isfinite(_column(table, "t_continuum")).any()
-    assumed = {"p": p, "f_n": f_n, "t_c": CMB_K if t_c is None else t_c, "pressure": pressure}
-    assumed |= {"path_length": path_length_pc, "t_spin": t_spin}  # type: ignore[dict-item]
-    problem = _problem(table, assumed, resolution_kms)
+    resolution_kms = _response_kms(catalog, resolution_kms)
+    rows = _with_every_input(table)
+    has_map = t_c is None and np.isfinite(numbers(rows, "t_continuum")).any()
+    t_c = CMB_K if t_c is None else t_c
+    assumed = {"p": p, "f_n": f_n, "t_c": t_c, "pressure": pressure, "t_spin": t_spin}
+    inputs = _inputs(rows, assumed | {"path_length": path_length_pc}, resolution_kms)
     if has_map:
-        problem = replace(problem, t_c=np.fmax(_column(table, "t_continuum"), CMB_K))
+        inputs = replace(inputs, t_c=np.fmax(numbers(rows, "t_continuum"), CMB_K))
 
-    gas = solve(problem)
-    _add_values(table, gas)
-    _add_errors(table, problem)
-    _add_totals(table, problem.f_n)
-    _add_ranges(table, problem)
-    meaning = f"The warmest that the gas can be, for this p: the line then needs a tau of {GREATEST_TAU:g}"
-    table["t_spin_limit"] = Column(warmest(problem), unit="K", description=meaning)
+    gas, faults = solve(inputs), _line_faults(rows)
+    GAS.put(table, **gas._replace(gas_status=np.where(faults != "", "no gas: " + faults, gas.gas_status))._asdict())
+    GAS.put(table, **_errors(rows, inputs, gas))
+    GAS.put(table, **_totals(gas, inputs.f_n))
+    GAS.put(table, **_ranges(inputs, gas), t_spin_limit=warmest(inputs))
 
-    recorded: dict[str, Any] = {key: assumed[key] for key in ("p", "f_n", "t_c", "pressure", "t_spin")}
-    recorded |= {"distance_pc": distance_pc, "resolution_kms": round(resolution_kms, 3)}
-    recorded["path_length_pc"] = "the width on the sky" if path_length_pc is None else path_length_pc
-    recorded["t_c"] = FROM_THE_MAP if has_map else recorded["t_c"]
-    table.meta |= {f"gas_{key}": str(value) if np.ndim(value) == 0 else "by row" for key, value in recorded.items()}
-    table.meta["gas_note"] = CAVEAT.format(RANGES["pressure" if t_spin is None else "t_spin"])
-    return added_columns_last(table, ["vetting", "vetting_note", "t_spin_limit", *ASYMMETRIC])
+    if has_mean_line(rows).any():
+        table.meta["gas_line"] = "the mean line, which the rim dilutes; hisadask rate fits the line instead"
+    elif (has_early_line(rows) & is_fitted(rows)).any():
+        table.meta["gas_line"] = (
+            "the lines are an earlier release's, and often far off; hisadask rate measures them again"
+        )
+    table.meta |= GasAssumptions.given(
+        **assumed | {"t_c": FROM_THE_MAP if has_map else t_c},
+        distance_pc=distance_pc,
+        resolution_kms=round(resolution_kms, 3),
+        path_length_pc=AS_WIDE if path_length_pc is None else path_length_pc,
+    ).meta
+    return in_order(table, ["t_spin_limit", *ASYMMETRIC])
 
 
 def resolution_of(table: Table) -> float | None:
@@ -139,115 +123,94 @@ def resolution_of(table: Table) -> float | None:
     return table.meta["channel_kms"] * FWHM_PER_SIGMA / np.sqrt(12) if "channel_kms" in table.meta else None
 
 
-def assumptions_of(meta: Mapping[str, Any]) -> str:
-    """What ``gas_properties`` assumed for a table, as sentences."""
-    shown = {"p": "p", "f_n": "f_n", "t_c": "T_C (K)", "pressure": "P/k (K cm-3)", "path_length_pc": "path length (pc)"}
-    if meta.get("gas_t_spin", "None") != "None":
-        shown = {"t_spin": "T_s (K)"} | {key: name for key, name in shown.items() if key != "pressure"}
-    shown["resolution_kms"] = "spectral response (km/s)"
-    values = "; ".join(f"{name} = {meta[f'gas_{key}']}" for key, name in shown.items())
-    distances = f"Distances: {meta['distances']}. " if "distances" in meta else ""
-    return f"{distances}Gas: {values}. {meta['gas_note']}"
-
-
 def beam_dilution(table: Table) -> np.ndarray:
     """The share of the beam that each row's gas covers. An earlier release's lines were corrected already."""
-    return np.nan_to_num(_column(table, "line_dilution"), nan=1)
+    return np.nan_to_num(numbers(upgraded(table), "line_dilution"), nan=1)
 
 
-def _column(table: Table, name: str) -> np.ndarray:
-    if name not in table.colnames:
-        return np.full(len(table), np.nan)
-    return np.asarray(np.ma.filled(table[name].astype(float), np.nan))
+def _response_kms(catalog: Table, given: float | None) -> float:
+    stated = resolution_of(catalog) if given is None else given
+    if stated is None:
+        sentence = "This table does not state its spectral response, so tau is too low for narrow lines"
+        warn(NoteKind.NO_SPECTRAL_RESPONSE, f"{sentence}; give resolution_kms.")
+    return 0.0 if stated is None else float(units.Quantity(stated, "km/s").value)
 
 
-def _problem(table: Table, assumed: dict[str, Any], resolution_kms: float) -> Problem:
-    """The catalogue's lines. One that is not sound has a depth of NaN."""
-    depth, fwhm, t_u, area = (_column(table, f"line_{name}") for name in ("depth", "fwhm", "t_u", "area"))
-    integral = _column(table, "integrated_absorption")
-    if "line_depth" not in table.colnames:  # a catalogue of format 1 has only the mean line
-        t_u, area, fwhm = _column(table, "mean_t_u"), _column(table, "area"), _column(table, "delta_v")
-        depth = integral / (area * fwhm * GAUSSIAN_AREA)
-        table.meta["gas_line"] = "the mean line, which the rim dilutes; hisadask rate fits the line instead"
-    elif "sight_line_spread" not in table.colnames:
-        table.meta["gas_line"] = (
-            "the lines are an earlier release's, and often far off; hisadask rate measures them again"
-        )
-    depth[_line_faults(table) != ""] = np.nan
-
-    mean = np.nan_to_num(_column(table, "sight_line_absorption") * area / integral, nan=1)
-    spread = np.nan_to_num(_column(table, "sight_line_spread") * area / -integral)
-    shares = two_sight_lines(mean, spread, np.nan_to_num(_column(table, "sight_line_skew")))
-    values = check_assumptions(assumed | {"resolution_kms": resolution_kms}, len(table))
-    del values["resolution_kms"]
-    kept = beam_dilution(table)
-    measured = depth / kept, fwhm, _column(table, "distance"), t_u, area * kept, _column(table, "delta_theta")
-    return Problem(*measured, *shares, resolution_kms, **values)
+def _with_every_input(table: Table) -> Table:
+    rows = upgraded(table)
+    for field in DISTANCES.only("distance", "distance_error"):
+        if field.name not in rows.colnames:
+            rows[field.name] = field.column(np.full(len(rows), np.nan))
+    return rows
 
 
-def _line_faults(table: Table) -> np.ndarray:
-    faults = np.full(len(table), "", object)
-    if "line_fitted" in table.colnames:
-        faults[~np.isin(np.asarray(table["line_fitted"], str), ["True", "true", "1"])] = "the line was not fitted"
-    raised = flags.raised_in(table["flags"]) if "flags" in table.colnames else {}
+def _inputs(rows: Table, assumed: dict[str, Any], resolution_kms: float) -> GasInputs:
+    """The catalogue's lines, without the beam's dilution. One that is not sound has a depth of NaN."""
+    depth, area, integral = (numbers(rows, name) for name in ("line_depth", "line_area", "integrated_absorption"))
+    depth[_line_faults(rows) != ""] = np.nan
+    mean = np.nan_to_num(numbers(rows, "sight_line_absorption") * area / integral, nan=1)
+    spread = np.nan_to_num(numbers(rows, "sight_line_spread") * area / -integral)
+    shares, share_weights = two_sight_lines(mean, spread, np.nan_to_num(numbers(rows, "sight_line_skew")))
+    check_assumptions({"resolution_kms": resolution_kms}, len(rows))
+    dilution = beam_dilution(rows)
+    return GasInputs(
+        depth=depth / dilution,
+        fwhm=numbers(rows, "line_fwhm"),
+        distance=numbers(rows, "distance"),
+        t_u=numbers(rows, "line_t_u"),
+        area_arcmin2=area * dilution,
+        width_arcmin=numbers(rows, "delta_theta"),
+        shares=shares,
+        share_weights=share_weights,
+        resolution_kms=resolution_kms,
+        **check_assumptions(assumed, len(rows)),
+    )
+
+
+def _line_faults(rows: Table) -> np.ndarray:
+    faults = np.full(len(rows), "", object)
+    faults[~is_fitted(rows) & ~has_mean_line(rows)] = "the line was not fitted"
+    raised = flags.raised_in(rows["flags"])
     for fault in raised.keys() & set(FAULTS):
         faults[raised[fault]] = fault
     return faults
 
 
-def _add_values(table: Table, gas: Gas) -> None:
-    faults = _line_faults(table)
-    status = np.where(faults != "", "no gas: " + faults, gas.gas_status).astype(str)
-    table["line_delta_t"] = Column(gas.line_delta_t, unit="K", description="Depth at the centre of the true line")
-    for name, (unit, meaning) in COLUMNS.items():
-        table[name] = Column(
-            status if name == "gas_status" else getattr(gas, name), unit=unit or None, description=meaning
-        )
-
-
-def _add_errors(table: Table, problem: Problem) -> None:
+def _errors(rows: Table, inputs: GasInputs, gas: Gas) -> dict[str, np.ndarray]:
     """Each input is moved by its error, to both sides. The mean shift of each result adds in quadrature."""
-    squares = np.full((len(WITH_ERRORS), len(table)), 0.0 if "line_depth" in table.colnames else np.nan)
+    squares = np.tile(np.where(has_mean_line(rows), np.nan, 0), (len(WITH_ERRORS), 1))
     for name, column in (("distance", "distance_error"), ("depth", "line_depth_error"), ("fwhm", "line_fwhm_error")):
-        value, error = getattr(problem, name), np.nan_to_num(_column(table, column))
+        value, error = getattr(inputs, name), np.nan_to_num(numbers(rows, column))
         moved = (np.sign(value) * np.maximum(abs(value) + side * error, 0.2 * abs(value)) for side in (-1, 1))
-        solved = [solve(replace(problem, **{name: values})) for values in moved]
-        shifts = np.array(
-            [[abs(getattr(gas, result) - table[result].data) for result in WITH_ERRORS] for gas in solved]
-        )
+        solved = [solve(replace(inputs, **{name: values})) for values in moved]
+        shifts = np.array([[abs(getattr(other, key) - getattr(gas, key)) for key in WITH_ERRORS] for other in solved])
         squares += np.where(np.isnan(shifts).any(axis=0), np.fmax(*shifts), shifts.mean(axis=0)) ** 2
-    for name, square in zip(WITH_ERRORS, squares, strict=True):
-        meaning = "Its error, from the line and the distance alone"
-        table[f"{name}_error"] = Column(np.sqrt(square), unit=table[name].unit, description=meaning)
+    return {f"{name}_error": np.sqrt(square) for name, square in zip(WITH_ERRORS, squares, strict=True)}
 
 
-def _add_totals(table: Table, f_n: np.ndarray) -> None:
+def _totals(gas: Gas, f_n: np.ndarray) -> dict[str, np.ndarray]:
     """As in the paper's Table 1, the particles that are not atoms are molecules of twice the mass."""
-    for name, factor in (("column_density", 1 / f_n), ("density", 1 / f_n), ("mass", 2 / f_n - 1)):
-        meaning = f"The {name.replace('_', ' ')} of atoms and molecules together"
-        table[f"total_{name}"] = Column(table[name].data * factor, unit=table[name].unit, description=meaning)
+    return {
+        "total_column_density": gas.column_density / f_n,
+        "total_density": gas.density / f_n,
+        "total_mass": gas.mass * (2 / f_n - 1),
+    }
 
 
-def _add_ranges(table: Table, problem: Problem) -> None:
-    extremes = _at_any_pressure_share(problem) if problem.t_spin is None else _at_any_spin_temperature(problem)
-    allowed = RANGES["pressure" if problem.t_spin is None else "t_spin"]
-
-    def add(name: str, values: np.ndarray, word: str) -> None:
-        unit = table[name.rpartition("_")[0]].unit
-        table[name] = Column(values, unit=unit, description=f"The {word} for {allowed}")
-
+def _ranges(inputs: GasInputs, gas: Gas) -> dict[str, np.ndarray]:
+    extremes = _at_any_pressure_share(inputs) if inputs.t_spin is None else _at_any_spin_temperature(inputs)
+    ranges: dict[str, np.ndarray] = {}
     for name in WITH_RANGES:
-        values = [table[name].data, *(getattr(gas, name) for gas, _ in extremes)]
-        add(f"{name}_min", np.fmin.reduce(values), "least")
-        add(f"{name}_max", np.fmax.reduce(values), "greatest")
-    add("total_mass_max", np.fmax.reduce([gas.mass * (2 / f_n - 1) for gas, f_n in extremes]), "greatest")
+        values = [getattr(gas, name), *(getattr(extreme, name) for extreme, _ in extremes)]
+        ranges |= {f"{name}_min": np.fmin.reduce(values), f"{name}_max": np.fmax.reduce(values)}
+    return ranges | {"total_mass_max": np.fmax.reduce([_totals(*extreme)["total_mass"] for extreme in extremes])}
 
 
-def _at_any_pressure_share(problem: Problem) -> list[tuple[Gas, Any]]:
+def _at_any_pressure_share(inputs: GasInputs) -> list[tuple[Gas, Any]]:
     """For each f_n the extremes are at p = 1, and at the lowest p, which leaves the gas at 2.7 K."""
-    extremes, ones = [], np.ones(len(problem.depth))
+    extremes, ones = [], np.ones(len(inputs.depth))
     for f_n in ATOMIC_SHARES:
-        gas = solve(replace(problem, p=ones, f_n=f_n * ones))
+        gas = solve(replace(inputs, p=ones, f_n=f_n * ones))
         colder = gas.t_spin / CMB_K
         coldest = {"t_spin": gas.t_spin / colder, "tau": gas.tau * colder**2}
         coldest |= {"column_density": gas.column_density * colder, "mass": gas.mass * colder}
@@ -255,8 +218,8 @@ def _at_any_pressure_share(problem: Problem) -> list[tuple[Gas, Any]]:
     return extremes
 
 
-def _at_any_spin_temperature(problem: Problem) -> list[tuple[Gas, Any]]:
+def _at_any_spin_temperature(inputs: GasInputs) -> list[tuple[Gas, Any]]:
     """A lower p acts as a warmer gas does, so both extremes are at p = 1."""
-    problem = replace(problem, p=np.ones(len(problem.depth)))
-    limit = warmest(problem)
-    return [(solve(replace(problem, t_spin=t_spin)), problem.f_n) for t_spin in (np.minimum(COLDEST_K, limit), limit)]
+    inputs = replace(inputs, p=np.ones(len(inputs.depth)))
+    limit = warmest(inputs)
+    return [(solve(replace(inputs, t_spin=t_spin)), inputs.f_n) for t_spin in (np.minimum(COLDEST_K, limit), limit)]

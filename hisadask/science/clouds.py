@@ -6,23 +6,25 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from astropy import units
-from astropy.table import Column, Table
+from astropy.table import Table
 
 from hisadask.errors import HisaError
 from hisadask.io.store.layout import corner_of, shape_of
 from hisadask.io.store.results import summary_of
 from hisadask.measurement import basins
 from hisadask.measurement.basins import Basins, Block, Splitting
-from hisadask.measurement.catalog import added_columns_last
-from hisadask.measurement.statistics import CUT
-from hisadask.results import stored
-from hisadask.results.catalog import catalog_of, table_of
+from hisadask.measurement.columns import OF_CLOUDS, OF_SURVEYS, in_order
+from hisadask.results.ancestry import Ancestors, ancestry_attributes, with_marks
+from hisadask.results.catalog import catalog_of
+from hisadask.results.edited import table_of
 from hisadask.results.lazy import showing
-from hisadask.results.patches.arrays import DatasetArrays
 from hisadask.results.patches.computing import on_patches
+from hisadask.results.patches.datasets import DatasetReader
 from hisadask.results.patches.placement import within
 from hisadask.results.patches.rows import RowSums, row_sums
 from hisadask.results.patches.view import PackedLabels, Patch, View, voxel_keys
+from hisadask.results.provenance import Rows
+from hisadask.results.settling import provenance_of, snapshot
 
 
 class PatchBasins(NamedTuple):
@@ -34,11 +36,13 @@ class PatchBasins(NamedTuple):
 
 def clouds_of(data: xr.Dataset, min_delta: float | units.Quantity, min_npix: int | None, contrast: float) -> xr.Dataset:
     """The result with clouds in place of features."""
-    if "velocity" not in data.dims or not {"y", "x"} <= set(data.dims):
+    data = snapshot(data)
+    if not {"velocity", "y", "x"} <= set(data.dims):
         raise HisaError("clouds are found in a cube; this Dataset has lost one of its three dimensions")
-    features, view = catalog_of(data, 1), stored.view_of(data)
+    features, record = catalog_of(data, 1), provenance_of(data)
+    view = record.view
     if view.clouds is not None:  # these clouds are the parents of the new ones
-        view = View.of_one(DatasetArrays.of(data))
+        view = replace(View.of_one(DatasetReader.of(data)), is_edited=True)
     least_voxels = basins.default_min_npix(view.sampling) if min_npix is None else min_npix
     splitting = Splitting(float(units.Quantity(min_delta, "K").value), least_voxels, contrast)
 
@@ -54,11 +58,10 @@ def clouds_of(data: xr.Dataset, min_delta: float | units.Quantity, min_npix: int
     view = replace(view, chosen=None, clouds=labels)
     patches = [Patch(view, patch.key, patch.column) for patch in [patch for patch, _ in held] or patches[:1]]
     table = _cloud_catalog(data, features, patches)
-    table.meta["clouds"] = f"min_delta = {splitting.min_delta:g} K, contrast = {contrast:g}, min_npix = {least_voxels}"
-    attributes = {"clouds": table.meta["clouds"], stored.FLAGS_KEY: stored.packed_flags(table)}
-    clouds = showing(data, view, table).assign_attrs(attributes)
-    clouds.encoding[stored.FEATURES_KEY] = data
-    return clouds
+    stated = f"min_delta = {splitting.min_delta:g} K, contrast = {contrast:g}, min_npix = {least_voxels}"
+    shown = showing(data.assign_attrs(ancestry_attributes(table), clouds=stated), view)
+    clouds = replace(record, data=shown, view=view, rows=Rows(table.copy), features=data)
+    return replace(clouds, has_ready_maps=False, unbounded=None).stamped()
 
 
 def patch_basins(patch: Patch) -> PatchBasins | None:
@@ -88,16 +91,15 @@ def patch_basins(patch: Patch) -> PatchBasins | None:
 def _cloud_catalog(data: xr.Dataset, features: Table, patches: list[Patch]) -> Table:
     parts = on_patches("measure_clouds", row_sums, patches)
     rows = RowSums.combined(parts)
-    parent = features[np.searchsorted(features["label"], rows.sums["parent_max"])]
-    rows.sums["touches"][parent["touches_t_crit"].data] |= CUT
-    table = table_of(data, patches[0].view, rows)
+    table, parents = table_of(data, patches[0].view, rows), Ancestors.by_voxel(features, rows.sums)
     table.meta = features.meta | table.meta
     if "mosaic" in features.colnames:
         is_merged = patches[0].view.mosaics.labels is not None
-        holders = _largest_holders(data, patches, parts) if is_merged else parent["mosaic"].data
-        table["mosaic"] = Column(holders, description=features["mosaic"].description)
-    table["parent"] = Column(parent["label"].data, description="The label of the feature that it came from")
-    return added_columns_last(table)
+        holders = _largest_holders(data, patches, parts) if is_merged else parents.of_first("mosaic")
+        OF_SURVEYS.put(table, mosaic=holders)
+    table = with_marks(table, parents)
+    OF_CLOUDS.put(table, parent=parents.of_first("label"))
+    return in_order(table)
 
 
 def _largest_holders(data: xr.Dataset, patches: list[Patch], parts: list[RowSums]) -> np.ndarray:

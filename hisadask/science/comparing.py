@@ -2,26 +2,36 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from astropy.table import Column, Table
+from astropy.table import Table
 
 from hisadask.errors import HisaError
+from hisadask.finder import FINDERS
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store.layout import corner_of
+from hisadask.measurement.columns import CATALOG
+from hisadask.measurement.schema import Field, Schema
 from hisadask.results.catalog import catalog_of
 from hisadask.results.patches.boxes import read_box
-from hisadask.results.patches.computing import computed, shared, task
+from hisadask.results.patches.computing import on_view
 from hisadask.results.patches.view import Patch, View
-from hisadask.results.stored import config_of, unbounded, view_of
+from hisadask.results.settling import settled, unbounded, view_of
+from hisadask.results.stored import config_of
 
 STATUSES = ("kept", "new", "lost", "split", "merged")
 LEAST_OVERLAP, LEAST_PART = 0.25, 0.1
 """Two features pair if they share this much of the smaller. A smaller part of what one shares does not split it."""
-METHOD_NAMES = {"paper": "the paper's method", "deep": "the deep method"}
-SHOWN = ("label", "name", "n_voxels", "integrated_absorption", "p_real")
+SHOWN = CATALOG.only("label", "name", "n_voxels", "integrated_absorption", "p_real")
+COMPARISON = Schema(
+    Field("status", "str", "", "meta.code.status", "kept, new, lost, split or merged"),
+    *(field._replace(name=f"{field.name}_{when}") for when in ("before", "after") for field in SHOWN),
+    Field("shared_voxels", "int64", "", "meta.number", "The voxels that both features hold"),
+    Field("found_by_both", "bool", "", "meta.code", "It has a partner"),
+    Field("confirmed_before", "float64", "", "arith.ratio", "The share of its voxels before that are HISA after too"),
+    Field("confirmed_after", "float64", "", "arith.ratio", "The share of its voxels after that were HISA before too"),
+)
 
 
 def compare_results(before: xr.Dataset, after: xr.Dataset) -> Table:
@@ -52,18 +62,14 @@ def compare_results(before: xr.Dataset, after: xr.Dataset) -> Table:
     lost, new = (
         np.setdiff1d(np.arange(len(catalog)), side) for catalog, side in zip(catalogs, (first, second), strict=True)
     )
-    table = Table({"status": np.concatenate([status, np.full(len(lost), "lost"), np.full(len(new), "new")])})
+    status = np.concatenate([status, np.full(len(lost), "lost"), np.full(len(new), "new")])
+    columns = {"status": status, "found_by_both": ~np.isin(status, ("lost", "new"))}
+    columns["shared_voxels"] = np.pad(shared, (0, len(lost) + len(new)))
     rows = np.concatenate([first, lost, np.full(len(new), -1)]), np.concatenate([second, np.full(len(lost), -1), new])
-    for catalog, row, when in zip(catalogs, rows, ("before", "after"), strict=True):
-        for name in SHOWN:
-            absent: Any = {"f": np.nan, "U": ""}.get(catalog[name].dtype.kind, 0)
-            table[f"{name}_{when}"] = np.append(catalog[name].data, absent)[row]
-            table[f"{name}_{when}"].unit = catalog[name].unit
-    table["shared_voxels"] = np.pad(shared, (0, len(lost) + len(new)))
-    table["found_by_both"] = Column(~np.isin(table["status"], ("lost", "new")), description="It has a partner")
-    for share, row, when, other in zip(confirmed, rows, ("before", "after"), ("after", "before"), strict=True):
-        meaning = f"The share of the voxels of the feature {when} that are HISA {other} too"
-        table[f"confirmed_{when}"] = Column(np.append(share, np.nan)[row], description=meaning)
+    for catalog, share, row, when in zip(catalogs, confirmed, rows, ("before", "after"), strict=True):
+        columns |= {f"{field.name}_{when}": np.append(catalog[field.name].data, field.blank)[row] for field in SHOWN}
+        columns[f"confirmed_{when}"] = np.append(share, np.nan)[row]
+    table = COMPARISON.table(columns)
     table = table[np.argsort(-np.maximum(table["n_voxels_before"], table["n_voxels_after"]), kind="stable")]
     if unbounded(before) is not before or unbounded(after) is not after:
         was_chosen = np.isin(table["label_before"], catalog_of(before)["label"])
@@ -83,7 +89,7 @@ def compare_results(before: xr.Dataset, after: xr.Dataset) -> Table:
 
 def agreement_in_words(table: Table) -> list[str]:
     """For results of the two methods, how many of each one's features the other finds too; else nothing."""
-    names = [METHOD_NAMES[method] for method in table.meta["methods"]]
+    names = [FINDERS[method].in_comparisons for method in table.meta["methods"]]
     if names[0] == names[1]:
         return []
     return [
@@ -120,15 +126,14 @@ def on_one_grid(before: xr.Dataset, after: xr.Dataset) -> tuple[xr.Dataset, xr.D
         boxes[0][name], boxes[1][name] = slice(start, stop), slice(start + shift, stop + shift)
     if grids[0].shape == grids[1].shape and not shifts.round().any():
         return before, after
-    return before.isel(boxes[0]), after.isel(boxes[1])
+    return settled(before.isel(boxes[0])), settled(after.isel(boxes[1]))
 
 
 def _overlaps(before: xr.Dataset, after: xr.Dataset, catalogs: tuple[Table, Table]) -> tuple[np.ndarray, ...]:
     """The rows in both catalogues of the features that share voxels, and how many."""
     views = view_of(before), view_of(after)
-    node = shared(views)
-    tasks = [task("pair_features", _pairs, node, patch.key, patch.column) for patch in views[0].patches()]
-    pairs, counts = map(np.concatenate, zip(*computed("pair_features", *tasks), strict=True))
+    parts = on_view("pair_features", _pairs, views, [(patch.key, patch.column) for patch in views[0].patches()])
+    pairs, counts = map(np.concatenate, zip(*parts, strict=True))
     keys, pair = np.unique(pairs, return_inverse=True)
     voxels = np.bincount(pair, counts).astype(np.int64)
     labels = keys >> 32, keys & 0xFFFFFFFF

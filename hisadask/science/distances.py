@@ -1,22 +1,23 @@
 """Distances: one for all, kinematic, from a table by name, or on the side that a table of probes chose."""
 
-import warnings
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units
-from astropy.table import Column, Table
+from astropy.table import Table
 from scipy.spatial import KDTree
 
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.frames import frame_of, to_lsr_kms
 from hisadask.io.reading.positions import NAME, POSITION, read_positions
 from hisadask.io.reading.sky_axes import unit_vectors
 from hisadask.io.reading.table_files import text_table
-from hisadask.io.reading.user_tables import Wanted, has_columns, read_columns
+from hisadask.io.reading.user_tables import ColumnSpec, has_columns, read_columns
+from hisadask.note_kinds import NoteKind
 from hisadask.results.names import rows_named
+from hisadask.science.gas_columns import DISTANCES
 from hisadask.science.rotation import Rotation
 
 BLIND_DEG = 15.0
@@ -28,11 +29,11 @@ OUTLYING_SIGMAS, MOST_ERROR_SHARE = 2.0, 0.5
 LEAST_BARE_PC, LIKELY_PC = 30.0, (1.0, 100e3)
 SIDES, UNDECIDED = ("near", "far"), "undecided"
 ASYMMETRIC = ("distance_error_minus", "distance_error_plus")
-VERDICT = Wanted("verdict", ("side", "kda"))
+VERDICT = ColumnSpec("verdict", ("side", "kda"))
 BY_NAME = (
     NAME,
-    Wanted("distance", ("dist", "dis", "d"), "pc"),
-    Wanted(
+    ColumnSpec("distance", ("dist", "dis", "d"), "pc"),
+    ColumnSpec(
         "distance_error",
         ("distance_err", "e_distance", "dist_err", "e_dist", "e_dis", "e_d", "error"),
         "pc",
@@ -105,7 +106,7 @@ def distances_of(catalog: Table, given: Any, rotation: Rotation | None = None) -
         given = {"name": list(given), "distance_pc": [_pc(distance) for distance in given.values()]}
     if isinstance(given, str | PathLike | Mapping | Table):
         listed = text_table(given)
-        has_own_distances = has_columns(listed, BY_NAME) and not has_columns(listed, (Wanted("distance_flag"),))
+        has_own_distances = has_columns(listed, BY_NAME) and not has_columns(listed, (ColumnSpec("distance_flag"),))
         if has_columns(listed, (*POSITION, VERDICT)) and not has_own_distances:
             return _by_verdicts(catalog, listed, rotation)
         return _by_name(catalog, read_columns(listed, BY_NAME))
@@ -116,7 +117,7 @@ def distances_of(catalog: Table, given: Any, rotation: Rotation | None = None) -
         raise HisaError("gas properties: give the distance as a length, one for all or one a row") from None
     if not isinstance(given, units.Quantity) and 0 < np.nanmax(_pc(given), initial=0) < LEAST_BARE_PC:
         message = f"A distance of {np.nanmax(_pc(given)):g} is taken as parsecs; if kpc is meant, give the unit."
-        warnings.warn(message, HisaWarning, stacklevel=3)
+        warn(NoteKind.DISTANCE_WITHOUT_UNIT, message)
     return _given(distance, error, f"{_pc(given):g} pc for all" if np.ndim(given) == 0 else "by row")
 
 
@@ -185,7 +186,7 @@ def _by_name(catalog: Table, listed: Table) -> Table:
         error[row[row >= 0]] = listed["distance_error"][row >= 0]
     if (error < 0).any():
         message = f"{listed.meta['source']}: an error below 0, such as {np.nanmin(error):g} pc, is taken as unknown."
-        warnings.warn(message, HisaWarning, stacklevel=4)
+        warn(NoteKind.NEGATIVE_DISTANCE_ERROR, message)
         error[error < 0] = np.nan
     if len(catalog) and np.isnan(distance).all():
         raise HisaError(f"none of the {len(listed)} names with a distance is in the catalogue")
@@ -195,16 +196,17 @@ def _by_name(catalog: Table, listed: Table) -> Table:
 
 def _by_verdicts(catalog: Table, listed: Any, rotation: Rotation | None) -> Table:
     """A row takes the verdict of the probe that has its name, or else of the nearest that lies on it."""
-    probes = read_positions(listed, VERDICT, Wanted("rotation", is_required=False))
+    probes = read_positions(listed, VERDICT, ColumnSpec("rotation", is_required=False))
     said = np.char.lower(probes["verdict"].data)
     if len(odd := np.flatnonzero(~np.isin(said, (*SIDES, UNDECIDED, "")))):
         cause = f"{probes['place'][odd[0]]}: the verdict {str(said[odd[0]])!r} is not near, far or undecided"
         raise HisaError(f"{probes.meta['source']}: {cause}")
-    overlapping, named = _overlapping_probes(catalog, probes), rows_named(catalog, probes, must_differ=False)
-    overlapping[named[named >= 0]] = np.flatnonzero(named >= 0)[:, None]
-    probe, verdicts = overlapping[np.arange(len(catalog)), (overlapping >= 0).argmax(axis=1)], np.append(said, "")
-    is_contested = np.all([(verdicts[overlapping] == side).any(axis=1) for side in SIDES], axis=0)
-    is_contested |= np.all([np.isin(np.arange(len(catalog)), named[said == side]) for side in SIDES], axis=0)
+    row, probe_on_it = _probes_on_rows(catalog, probes)
+    probe, verdicts = np.full(len(catalog), -1), np.append(said, "")
+    probed_rows, nearest = np.unique(row, return_index=True)
+    probe[probed_rows] = probe_on_it[nearest]
+    is_near, is_far = (np.isin(np.arange(len(catalog)), row[said[probe_on_it] == side]) for side in SIDES)
+    is_contested = is_near & is_far
     _warn_of_lacking(catalog, is_contested, "have both a near and a far probe")
     if len(catalog) and (probe < 0).all():
         raise HisaError(f"none of the {len(probes)} probes has the name or the place of a row of the catalogue")
@@ -216,9 +218,17 @@ def _by_verdicts(catalog: Table, listed: Any, rotation: Rotation | None) -> Tabl
     table = distances_on_sides(catalog, np.where(is_contested, UNDECIDED, verdicts[probe]), rotation)
     for name in (name for name in table.colnames if name != "distance_flag"):
         table[name][probe < 0] = np.nan
-    flag = np.where(probe < 0, "not probed", table["distance_flag"].data)
-    table["distance_flag"] = Column(flag, description=table["distance_flag"].description)
+    DISTANCES.put(table, distance_flag=np.where(probe < 0, "not probed", table["distance_flag"].data))
     return table
+
+
+def _probes_on_rows(catalog: Table, probes: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a row and a probe: those with its name, last listed first; or else those on it, nearest first."""
+    named, overlapping = rows_named(catalog, probes, must_differ=False), _overlapping_probes(catalog, probes)
+    by_name = np.flatnonzero(named >= 0)[::-1]
+    overlapping[named[by_name]] = -1
+    row, rank = np.nonzero(overlapping >= 0)
+    return np.concatenate([named[by_name], row]), np.concatenate([by_name, overlapping[row, rank]])
 
 
 def _overlapping_probes(catalog: Table, probes: Table) -> np.ndarray:
@@ -240,7 +250,7 @@ def _overlapping_probes(catalog: Table, probes: Table) -> np.ndarray:
 def _warn_of_lacking(catalog: Table, is_lacking: np.ndarray, why: str) -> None:
     if is_lacking.any():
         message = f"{is_lacking.sum()} features, such as {catalog['name'][is_lacking][0]}, {why}, and so have no gas."
-        warnings.warn(message, HisaWarning, stacklevel=5)
+        warn(NoteKind.NO_DISTANCE, message)
 
 
 def _pc(given: Any) -> Any:
@@ -251,19 +261,14 @@ def _given(distance: np.ndarray, error: np.ndarray, how: str) -> Table:
     if (distance <= 0).any() or np.isinf(distance).any():
         raise HisaError("gas properties: the distance must be above 0")
     if len(odd := distance[(distance < LIKELY_PC[0]) | (distance > LIKELY_PC[1])]):
-        warnings.warn(f"A distance of {odd[0]:g} pc is not Galactic; is its unit right?", HisaWarning, stacklevel=4)
+        warn(NoteKind.UNLIKELY_DISTANCE, f"A distance of {odd[0]:g} pc is not Galactic; is its unit right?")
     return _table(_Distances(distance, error, error, np.where(np.isnan(distance), "not given", "ok")), how)
 
 
 def _table(found: _Distances, how: str) -> Table:
     table = Table(meta={"distances": how})
-    table["distance"] = Column(found.distance, unit="pc", description="Distance")
-    meaning = "Its error, the mean of both sides; NaN if none was given"
-    table["distance_error"] = Column((found.below + found.above) / 2, unit="pc", description=meaning)
+    DISTANCES.put(table, distance=found.distance.copy(), distance_error=(found.below + found.above) / 2)
     if found.far is not None:
-        meaning = "The far kinematic distance; the same outside the solar circle"
-        table["distance_far"] = Column(found.far, unit="pc", description=meaning)
-    table["distance_flag"] = Column(found.flag, description="ok, or why the distance is in doubt")
-    for name, error, way in zip(ASYMMETRIC, (found.below, found.above), ("nearer", "further"), strict=True):
-        table[name] = Column(error, unit="pc", description=f"How much {way} it may be, at 1 sigma")
+        DISTANCES.put(table, distance_far=found.far)
+    DISTANCES.put(table, distance_flag=found.flag, distance_error_minus=found.below, distance_error_plus=found.above)
     return table

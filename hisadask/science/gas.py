@@ -11,24 +11,16 @@ from typing import Any
 
 import numpy as np
 from astropy import constants, units
-from astropy.table import Column, Table
+from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from hisadask.errors import HisaError
+from hisadask.science.gas_columns import SOLUTION
 
 COLUMN_PER_K_KMS = 1.823e18
 CMB_K = 2.725
 PC_CM = constants.pc.to_value("cm")
 HYDROGEN_MSUN = ((constants.m_p + constants.m_e) / constants.M_sun).to_value("")
-COLUMNS = {
-    "t_spin": ("K", "Spin temperature"),
-    "tau": ("", "Optical depth at the line's centre"),
-    "column_density": ("cm-2", "HI column density"),
-    "density": ("cm-3", "HI density"),
-    "path_length": ("pc", "Length of the sight line through the gas"),
-    "mass": ("solMass", "HI mass; NaN without a distance"),
-    "gas_status": ("", "ok, or why there is no solution"),
-}
 RULES: dict[str, tuple[str, str, Callable[[np.ndarray], np.ndarray]]] = {
     "p": ("", "above 0 and at most 1", lambda p: (p > 0) & (p <= 1)),
     "f_n": ("", "above 0 and at most 1", lambda f_n: (f_n > 0) & (f_n <= 1)),
@@ -104,21 +96,9 @@ def solve_gas(
     t_spin = np.where(status == "ok", low, np.nan)
     density = f_n * pressure / t_spin
     column = density * length * PC_CM
-    values = (
-        t_spin,
-        depth_scale / t_spin**2,
-        column,
-        density,
-        length,
-        column * area * PC_CM**2 * HYDROGEN_MSUN,
-        status,
-    )
-    return Table(
-        [
-            Column(each, name, unit=unit or None, description=meaning)
-            for each, (name, (unit, meaning)) in zip(values, COLUMNS.items(), strict=True)
-        ]
-    )
+    mass = column * area * PC_CM**2 * HYDROGEN_MSUN
+    solved = {"t_spin": t_spin, "tau": depth_scale / t_spin**2, "column_density": column, "density": density}
+    return SOLUTION.table(solved | {"path_length": length.copy(), "mass": mass, "gas_status": status})
 
 
 def check_assumptions(assumed: dict[str, Any], rows: int) -> dict[str, Any]:

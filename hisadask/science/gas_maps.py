@@ -7,25 +7,33 @@ it, then give its optical depth by the curve of growth. A row's mass is the sum 
 from functools import partial
 from typing import NamedTuple
 
-import dask.array
 import numpy as np
 import xarray as xr
-from astropy.table import Table
+from astropy.table import Table, vstack
 
 from hisadask.errors import HisaError
 from hisadask.io.store.layout import shape_of
 from hisadask.io.store.variables import MAP
+from hisadask.measurement.schema import Field, Schema
 from hisadask.measurement.sight_lines import sight_lines_of
-from hisadask.results import stored
+from hisadask.measurement.upgrading import numbers, upgraded
 from hisadask.results.catalog import catalog_of
-from hisadask.results.patches.computing import shared, task
-from hisadask.results.patches.maps import gathered, tiles_of
+from hisadask.results.lazy import TiledMaps
+from hisadask.results.patches.maps import gathered
 from hisadask.results.patches.placement import Region
 from hisadask.results.patches.view import Patch, View
-from hisadask.science.cloud_gas import FROM_THE_MAP, assumptions_of, beam_dilution
+from hisadask.results.settling import provenance_of
+from hisadask.science.assumptions import GasAssumptions
+from hisadask.science.cloud_gas import beam_dilution
 from hisadask.science.gas import CMB_K
 from hisadask.science.saturation import tau_at
 
+DISTRIBUTION = Schema(
+    Field("quantity", "str", "", "meta.code.class", "The map: optical_depth, or column_density in cm-2"),
+    Field("low", "float64", "", "stat.value;stat.min", "The bin's lower edge"),
+    Field("high", "float64", "", "stat.value;stat.max", "Its upper edge"),
+    Field("sight_lines", "int64", "", "meta.number", "The sight lines in it"),
+)
 GAS_MAPS = {
     "optical_depth": {"long_name": "peak optical depth"},
     "column_density": {"long_name": "HI column density", "units": "cm-2"},
@@ -47,34 +55,29 @@ class Solved(NamedTuple):
     """The T_C in that, if it came from the run's map; else NaN."""
 
 
-def gas_maps(data: xr.Dataset, gas: Table) -> xr.Dataset:
+def gas_maps(data: xr.Dataset, gas: Table, is_lazy: bool = True) -> xr.Dataset:
     """``optical_depth``, the greatest along each sight line, and ``column_density``. A row without gas adds 0."""
-    solved = _solved(gas)
+    assumptions = GasAssumptions.of(gas.meta)
+    if assumptions is None or not {"label", "tau", "line_delta_t", "column_density"} <= set(gas.colnames):
+        raise HisaError("gas maps need a table from gas_properties, with its columns and its meta")
+    solved = _solved(upgraded(gas), assumptions)
     _check_labels(data, gas)
-    view = stored.view_of(data).only(solved.label)
-    node, maps = shared(view), data[[]]
-    tasks = [
-        [(task("gas_maps", _gas_tile, node, tile, solved), tile) for tile in row]
-        for row in tiles_of(view.grid.sky.shape)
-    ]
-    for name, attributes in GAS_MAPS.items():
-        blocks = [
-            [dask.array.from_delayed(made[name], shape_of(tile), np.float32) for made, tile in row] for row in tasks
-        ]
-        maps[name] = xr.Variable(MAP, dask.array.block(blocks), attributes | {"note": assumptions_of(gas.meta)})
+    view = provenance_of(data).view.only(solved.label)
+    tiled, maps = TiledMaps("gas_maps", partial(_gas_tile, solved=solved), view, list(GAS_MAPS)), data[[]]
+    for name, image in (tiled.lazily() if is_lazy else tiled.at_once()).items():
+        maps[name] = xr.Variable(MAP, image, GAS_MAPS[name] | {"note": str(assumptions)})
     return maps.assign_coords({name: place for name, place in data.coords.items() if "velocity" not in place.dims})
 
 
 def distribution(maps: xr.Dataset) -> Table:
     """The number of sight lines in bins of 0.1 dex of both maps."""
-    rows = []
+    tables = []
     for name in GAS_MAPS:
         values = maps[name].values
         steps, counts = np.unique(np.floor(10 * np.log10(values[values > 0].astype(float))), return_counts=True)
-        rows += [
-            (name, 10 ** (step / 10), 10 ** ((step + 1) / 10), count) for step, count in zip(steps, counts, strict=True)
-        ]
-    return Table(rows=rows or None, names=("quantity", "low", "high", "sight_lines"), dtype=(str, float, float, int))
+        edges = {"low": 10 ** (steps / 10), "high": 10 ** ((steps + 1) / 10)}
+        tables.append(DISTRIBUTION.table(edges | {"quantity": np.full(len(steps), name), "sight_lines": counts}))
+    return vstack(tables)
 
 
 def _check_labels(data: xr.Dataset, gas: Table) -> None:
@@ -83,22 +86,20 @@ def _check_labels(data: xr.Dataset, gas: Table) -> None:
         raise HisaError("gas maps: the table and the Dataset are not split into the same clouds")
     own = catalog_of(data, 1)
     _, ours, theirs = np.intersect1d(own["label"], gas["label"], return_indices=True)
-    for name in {"name", "n_voxels" if stored.is_intact(data) else "name"} & set(gas.colnames):
+    compared = {"name"} if provenance_of(data).is_edited else {"name", "n_voxels"}
+    for name in compared & set(gas.colnames):
         if (own[name].data[ours] != gas[name].data[theirs]).any():
             raise HisaError("gas maps: the table's labels are those of another result, or of another labelling")
 
 
-def _solved(gas: Table) -> Solved:
-    if "gas_p" not in gas.meta or not {"label", "tau", "line_delta_t", "column_density"} <= set(gas.colnames):
-        raise HisaError("gas maps need a table from gas_properties, with its columns and its meta")
-    gas = gas[np.isfinite(np.ma.filled(gas["tau"], np.nan))]
+def _solved(gas: Table, assumptions: GasAssumptions) -> Solved:
+    gas = gas[np.isfinite(numbers(gas, "tau"))]
     gas = gas[np.argsort(gas["label"])]
-    area = gas["line_area" if "line_area" in gas.colnames else "area"].data
     t_c = np.full(len(gas), np.nan)
-    if gas.meta["gas_t_c"] == FROM_THE_MAP:
+    if assumptions.takes_continuum_from_map:
         t_c = np.maximum(gas["t_continuum"].data, CMB_K)
     contrast_k = gas["line_delta_t"].data / np.expm1(-gas["tau"].data)
-    integral = -gas["integrated_absorption"].data / area
+    integral = -gas["integrated_absorption"].data / gas["line_area"].data
     return Solved(
         gas["label"].data, gas["tau"].data, gas["column_density"].data * beam_dilution(gas), integral, contrast_k, t_c
     )

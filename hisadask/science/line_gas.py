@@ -15,7 +15,7 @@ TOO_WARM = "no solution: gas at this t_spin cannot absorb so much"
 
 
 @dataclass(frozen=True)
-class Problem:
+class GasInputs:
     """For each row, what was measured and what is assumed. Depths are negative, and lengths are in pc."""
 
     depth: np.ndarray
@@ -61,53 +61,53 @@ def two_sight_lines(mean: np.ndarray, spread: np.ndarray, skew: np.ndarray) -> t
     return np.maximum(values, 1e-3), np.column_stack([above, -below]) / (2 * root[:, None])
 
 
-def solve(problem: Problem) -> Gas:
+def solve(inputs: GasInputs) -> Gas:
     """The line's shape depends on tau, so the two are found in turn. The mass is a sum over the sight lines."""
-    pc_per_arcmin = problem.distance * np.radians(1 / 60)
-    length = problem.width_arcmin * pc_per_arcmin if problem.path_length is None else problem.path_length
+    pc_per_arcmin = inputs.distance * np.radians(1 / 60)
+    length = inputs.width_arcmin * pc_per_arcmin if inputs.path_length is None else inputs.path_length
     tau = np.ones(len(length))
     for _ in range(ROUNDS):
-        centre_k, width_kms = true_line(problem, tau)
-        if problem.t_spin is None:
-            t_spin, solved, status = _at_pressure(problem, centre_k, width_kms, length)
+        centre_k, width_kms = true_line(inputs, tau)
+        if inputs.t_spin is None:
+            t_spin, solved, status = _at_pressure(inputs, centre_k, width_kms, length)
         else:
-            t_spin, solved, status = _at_spin_temperature(problem, problem.t_spin, centre_k)
+            t_spin, solved, status = _at_spin_temperature(inputs, inputs.t_spin, centre_k)
         tau = np.nan_to_num(solved, nan=GREATEST_TAU)
 
     column = COLUMN_PER_K_KMS * solved * t_spin * width_kms
-    by_sight_line = saturation.tau_at(solved[:, None], problem.shares) / (solved[:, None] * problem.shares)
-    area_cm2 = problem.area_arcmin2 * (pc_per_arcmin * PC_CM) ** 2
-    mass = HYDROGEN_MSUN * column * area_cm2 * np.sum(problem.share_weights * by_sight_line, axis=1)
+    by_sight_line = saturation.tau_at(solved[:, None], inputs.shares) / (solved[:, None] * inputs.shares)
+    area_cm2 = inputs.area_arcmin2 * (pc_per_arcmin * PC_CM) ** 2
+    mass = HYDROGEN_MSUN * column * area_cm2 * np.sum(inputs.share_weights * by_sight_line, axis=1)
     return Gas(centre_k, t_spin, solved, column, column / (length * PC_CM), length, mass, status)
 
 
-def true_line(problem: Problem, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def true_line(inputs: GasInputs, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Without the spectrometer's response: the depth at the centre, and the integral of tau(v) over its peak."""
-    intrinsic = np.sqrt(np.maximum(problem.fwhm**2 - problem.resolution_kms**2, problem.fwhm**2 / 4))
-    centre_k = problem.depth * problem.fwhm / intrinsic / saturation.deepening(tau)
+    intrinsic = np.sqrt(np.maximum(inputs.fwhm**2 - inputs.resolution_kms**2, inputs.fwhm**2 / 4))
+    centre_k = inputs.depth * inputs.fwhm / intrinsic / saturation.deepening(tau)
     return centre_k, GAUSSIAN_AREA * intrinsic / saturation.widening(tau)
 
 
-def warmest(problem: Problem) -> np.ndarray:
+def warmest(inputs: GasInputs) -> np.ndarray:
     """The spin temperature at which the line would need a tau of ``GREATEST_TAU``; NaN if no gas could make it."""
-    centre_k, _ = true_line(problem, np.full(len(problem.depth), GREATEST_TAU))
-    limit = problem.t_c + problem.p * problem.t_u - centre_k / np.expm1(-GREATEST_TAU)
+    centre_k, _ = true_line(inputs, np.full(len(inputs.depth), GREATEST_TAU))
+    limit = inputs.t_c + inputs.p * inputs.t_u - centre_k / np.expm1(-GREATEST_TAU)
     return np.where(limit > 0, limit, np.nan)
 
 
 def _at_pressure(
-    problem: Problem, centre_k: np.ndarray, width_kms: np.ndarray, length: np.ndarray
+    inputs: GasInputs, centre_k: np.ndarray, width_kms: np.ndarray, length: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     known = np.isfinite(length + width_kms)
-    assumed = {"p": problem.p, "f_n": problem.f_n, "t_c": problem.t_c, "pressure": problem.pressure}
-    gas = solve_gas(centre_k, problem.t_u, np.where(known, width_kms, 1), np.where(known, length, 1), **assumed)
+    assumed = {"p": inputs.p, "f_n": inputs.f_n, "t_c": inputs.t_c, "pressure": inputs.pressure}
+    gas = solve_gas(centre_k, inputs.t_u, np.where(known, width_kms, 1), np.where(known, length, 1), **assumed)
     t_spin, tau = (np.where(known, gas[name].data, np.nan) for name in ("t_spin", "tau"))
     return t_spin, tau, np.where(known, gas["gas_status"].data, "no distance")
 
 
-def _at_spin_temperature(problem: Problem, t_spin: np.ndarray, centre_k: np.ndarray) -> tuple[np.ndarray, ...]:
+def _at_spin_temperature(inputs: GasInputs, t_spin: np.ndarray, centre_k: np.ndarray) -> tuple[np.ndarray, ...]:
     """delta_t = (T_s - T_C - p T_U) (1 - exp(-tau))."""
-    is_possible = t_spin <= warmest(problem) + 1e-9
-    contrast_k = np.where(is_possible, t_spin - problem.t_c - problem.p * problem.t_u, np.nan)
+    is_possible = t_spin <= warmest(inputs) + 1e-9
+    contrast_k = np.where(is_possible, t_spin - inputs.t_c - inputs.p * inputs.t_u, np.nan)
     tau = -np.log1p(-np.minimum(centre_k / contrast_k, -np.expm1(-GREATEST_TAU)))
     return np.where(is_possible, t_spin, np.nan), tau, np.where(is_possible, "ok", TOO_WARM)

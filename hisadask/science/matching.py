@@ -12,14 +12,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from astropy.table import Column, Table
+from astropy.table import Table
 
 from hisadask.errors import HisaError
 from hisadask.finders.search.cube_noise import CubeNoise, MapMeter, combine_noise
 from hisadask.io.reading.cube import Cube, Planes
 from hisadask.kernels.jit import kernel
+from hisadask.measurement.columns import CATALOG
+from hisadask.measurement.schema import Field, Schema
 from hisadask.measurement.statistics import Partial, combine
-from hisadask.results.patches.computing import computed, shared, task
+from hisadask.results.patches.computing import on_view
 from hisadask.results.patches.view import Patch, View
 from hisadask.sampling import Sampling
 from hisadask.science.other_line import LEAST_COVER, Footprints, footprints
@@ -29,15 +31,40 @@ WIDEST_KMS, LEAST_BOX_PIXELS, NOISE_LAGS = 10.0, 64, 6
 """The most that a feature's line widens its window; and what the noise is measured on."""
 WING_SIGMAS, WING_SHARE = 2.0, 0.03
 """A line goes on beyond the window while it is above the noise by so much, and above this share of its peak."""
-COLUMNS = {
-    "covered": ("", "The other cube has data on half of the feature's absorption or more, at its velocity"),
-    "matched": ("", "It is covered, and the integral is significant"),
-    "peak": ("K", "Peak of the mean spectrum within the window"),
-    "integral": ("K km/s", "Its integral over the window, and over the wings of a line that is broader"),
-    "velocity_offset": ("km/s", "The mean velocity of that emission less the feature's; NaN unless matched"),
-    "significance": ("", "The integral over the window, over its noise"),
-    "chance": ("", "Share of the shifted positions that are matched; NaN if none is covered"),
-}
+MATCHES = Schema(
+    *CATALOG.only("label", "name"),
+    Field(
+        "covered",
+        "bool",
+        "",
+        "meta.code",
+        "The other cube has data on half of the feature's absorption or more, at its velocity",
+    ),
+    Field("matched", "bool", "", "meta.code", "It is covered, and the integral is significant"),
+    Field("peak", "float64", "K", "phot.antennaTemp;stat.max", "Peak of the mean spectrum within the window"),
+    Field(
+        "integral",
+        "float64",
+        "K km/s",
+        "spect.line.intensity",
+        "Its integral over the window, and over the wings of a line that is broader",
+    ),
+    Field(
+        "velocity_offset",
+        "float64",
+        "km/s",
+        "spect.dopplerVeloc;arith.diff",
+        "The mean velocity of that emission less the feature's; NaN unless matched",
+    ),
+    Field("significance", "float64", "", "stat.snr", "The integral over the window, over its noise"),
+    Field(
+        "chance",
+        "float64",
+        "",
+        "stat.probability",
+        "Share of the shifted positions that are matched; NaN if none is covered",
+    ),
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +90,7 @@ class Stacking(NamedTuple):
 
 
 def match_features(view: View, catalog: Table, cubes: Mapping[int, Cube], criteria: Criteria) -> Table:
-    """The ``COLUMNS`` for each row of a catalogue. ``cubes`` has the other line's for each mosaic of the view."""
+    """The ``MATCHES`` for each row of a catalogue. ``cubes`` has the other line's for each mosaic of the view."""
     first, label = next(iter(cubes.values())), np.asarray(catalog["label"])
     step_kms = max(cube.grid.sampling().channel_kms for cube in cubes.values())
     half_kms = np.maximum(max(criteria.window_kms, step_kms / 2), np.minimum(catalog["delta_v"].data, WIDEST_KMS))
@@ -72,19 +99,15 @@ def match_features(view: View, catalog: Table, cubes: Mapping[int, Cube], criter
     shift_deg = np.maximum(min(SHIFT_ARCMIN, field_arcmin / 3), 1.5 * np.sqrt(catalog["area"].data)) / 60
     stacking = Stacking(label, shift_deg, step_kms * np.arange(-max(1, reach), max(1, reach) + 1))
 
-    node = shared(view.only(label))
     keys = sorted({patch.key for patch in view.patches()})
-    tasks = [task("stack_other_line", stack_mosaic, node, key, cubes[key], stacking) for key in keys]
-    sums = combine([_no_sums(label, stacking), *computed("stack_other_line", *tasks)])
+    parts = on_view("stack_other_line", stack_mosaic, view.only(label), [(key, cubes[key], stacking) for key in keys])
+    sums = combine([_no_sums(label, stacking), *parts])
     values = _measure(sums, stacking.offset_kms, half_kms, criteria)
 
     covered, matched = (values[name][:, 1:].sum(axis=1) for name in ("covered", "matched"))
     values = {name: column[:, 0] for name, column in values.items()}
     values["chance"] = matched / np.where(covered, covered, np.nan)
-    columns = [
-        Column(values[name], name, unit=unit or None, description=meaning) for name, (unit, meaning) in COLUMNS.items()
-    ]
-    return Table([catalog["label"], catalog["name"], *columns])
+    return MATCHES.table(values | {"label": label.copy(), "name": catalog["name"].copy()})
 
 
 def shares_of(matches: Table) -> dict[str, float]:
@@ -188,7 +211,7 @@ def _along_velocity(noise: CubeNoise, sampling: Sampling, offset_kms: np.ndarray
 
 
 def _measure(sums: Partial, offset_kms: np.ndarray, half_kms: np.ndarray, criteria: Criteria) -> dict[str, np.ndarray]:
-    """Each of the ``COLUMNS`` but ``chance``, as (feature, position)."""
+    """Each measured column but ``chance``, as (feature, position)."""
     step_kms, middle = offset_kms[1] - offset_kms[0], len(offset_kms) // 2
     weight = np.where(sums["weight"] > 0, sums["weight"], np.nan)
     is_known = sums["cover"] >= LEAST_COVER * weight[:, None, None]
@@ -210,8 +233,9 @@ def _measure(sums: Partial, offset_kms: np.ndarray, half_kms: np.ndarray, criter
     peak, total = np.where(window, spectra, -np.inf).max(axis=2), inside.sum(axis=2)
     bright = np.where(inside >= peak[..., None] / 2, inside, 0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        noise = _noise_of_means(sums, spectra)
-        least = np.maximum(WING_SIGMAS * _own_noise(spectra), WING_SHARE * peak)  # the cube's depends on the mosaics
+        own_noise = _own_noise(spectra)
+        noise = np.maximum(_noise_by_the_cube(sums), own_noise)
+        least = np.maximum(WING_SIGMAS * own_noise, WING_SHARE * peak)  # the cube's depends on the mosaics
         is_wing = (spectra > least[..., None]) & (spectra < peak[..., None])  # what is brighter is another line
         whole = _with_wings(window, is_wing)
         values = {"peak": peak, "integral": np.sum(spectra * whole, axis=2) * step_kms}
@@ -231,13 +255,14 @@ def _with_wings(window: np.ndarray, is_bright: np.ndarray) -> np.ndarray:
     return window | (is_line & (run == first))
 
 
-def _noise_of_means(sums: Partial, spectra: np.ndarray) -> np.ndarray:
-    """The rms of each mean spectrum: by the cube's noise, or by its own values below zero if those say more."""
+def _noise_by_the_cube(sums: Partial) -> np.ndarray:
+    """The rms of each mean spectrum."""
     independent = np.maximum(1, sums["on_map"] ** 2 / sums["squares"])
-    return np.maximum(sums["noise"] / sums["on_map"] / np.sqrt(independent), _own_noise(spectra))
+    return sums["noise"] / sums["on_map"] / np.sqrt(independent)
 
 
 def _own_noise(spectra: np.ndarray) -> np.ndarray:
+    """The same, by its own values below zero."""
     below = np.minimum(spectra, 0)
     return np.sqrt(np.sum(below**2, axis=2) / np.maximum((below < 0).sum(axis=2), 1))
 

@@ -11,6 +11,7 @@ from hisadask.io.reading.companions import reproject
 from hisadask.io.reading.cube import Cube, read_cube
 from hisadask.io.reading.grid import Grid
 from hisadask.measurement.sight_lines import sight_lines_of
+from hisadask.note_kinds import NoteKind
 from hisadask.results.patches.view import Patch
 
 LEAST_COVER = 0.5
@@ -39,10 +40,11 @@ def read_line_cube(source: Any, config: InputConfig, frame: str) -> Cube:
     if frame and theirs and frame != theirs:
         raise cube.notes.refuse(f"its velocities are in the {theirs} frame, and the HI's in the {frame}; convert one")
     if not (frame and theirs):
-        cube.notes.warnings.append("One of the cubes names no velocity frame (SPECSYS); they are taken to be the same.")
+        sentence = "One of the cubes names no velocity frame (SPECSYS); they are taken to be the same."
+        cube.notes.warn(NoteKind.NO_VELOCITY_FRAME, sentence)
     if config.zeros == "blank" and _is_moment_masked(cube):
         cube = replace(cube, planes=replace(cube.planes, zeros_are_blank=False))
-        cube.notes.assumptions.append("The cube is moment-masked, so a zero is taken as no emission.")
+        cube.notes.assume(NoteKind.MOMENT_MASKED, "The cube is moment-masked, so a zero is taken as no emission.")
     return cube
 
 

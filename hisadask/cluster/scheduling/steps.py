@@ -15,7 +15,7 @@ QUIET_SECONDS, LINES_A_STEP = 2.0, 4
 
 
 @dataclass(frozen=True)
-class Steps:
+class StepRunner:
     """A runner, and perhaps a board whose entry ``name`` shows how far each step is."""
 
     runner: Runner

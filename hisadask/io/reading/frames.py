@@ -1,13 +1,13 @@
 """Velocities in the local standard of rest, from whatever frame a table is in."""
 
 import re
-import warnings
 
 import numpy as np
 from astropy.table import Table
 
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.sky_axes import unit_vectors
+from hisadask.note_kinds import NoteKind
 
 SUN_IN_LSRK = (10.27, 15.32, 7.74)
 """The Sun's motion in km/s towards l = 0, l = 90 and the north pole: the standard 20 km/s towards the apex."""
@@ -36,7 +36,7 @@ def to_lsr_kms(frame: str, glon: np.ndarray, glat: np.ndarray) -> np.ndarray:
     [15.32]
     """
     if frame in ("", "unknown"):
-        warnings.warn("The velocities name no frame; they are taken to be in the LSR.", HisaWarning, stacklevel=3)
+        warn(NoteKind.NO_VELOCITY_FRAME, "The velocities name no frame; they are taken to be in the LSR.")
         frame = "LSRK"
     frame = "LSRK" if frame.upper() == "LSR" else frame.upper()
     if frame not in SUN_IN:

@@ -13,6 +13,7 @@ from hisadask.io.reading.coordinates import on_own_grid
 from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.notes import Notes
 from hisadask.io.store.variables import CUBE
+from hisadask.note_kinds import NoteKind
 
 AXIS_NAMES = {
     "GLON": ("glon", "l", "longitude", "lon"),
@@ -110,7 +111,7 @@ def _header_of_ours(cube: Any, notes: Notes) -> fits.Header:
     except HisaError as error:
         raise notes.refuse(str(error)) from None
     if own.attrs["wcs_header"] != cube.attrs["wcs_header"]:
-        notes.assumptions.append("Its coordinates differ from its wcs_header, and are used in place of that.")
+        notes.assume(NoteKind.OWN_COORDINATES, "Its coordinates differ from its wcs_header, and are used instead.")
     header = Grid.of_dataset(own).header()
     header.update(_cards_among(cube.attrs, *OWN_CARDS))
     return header

@@ -7,27 +7,29 @@ from astropy.table import Table
 
 from hisadask.errors import HisaError
 from hisadask.io.reading.frames import FRAME_KEY, frame_of, to_lsr_kms
-from hisadask.io.reading.user_tables import Wanted, read_columns
+from hisadask.io.reading.user_tables import ColumnSpec, read_columns
 
 NAME_ALIASES = ("id", "source", "cloud", "feature", "object", "designation")
-NAME = Wanted("name", NAME_ALIASES)
+NAME = ColumnSpec("name", NAME_ALIASES)
 POSITION = (
-    Wanted("glon", ("l", "lon", "gal_lon", "longitude", "galactic_longitude", "glong"), "deg", True, "deg"),
-    Wanted("glat", ("b", "lat", "gal_lat", "latitude", "galactic_latitude"), "deg", True, "deg"),
-    Wanted("velocity", ("vlsr", "v_lsr", "velocity_lsr", "vel", "v"), "km/s", True, "km/s"),
+    ColumnSpec("glon", ("l", "lon", "gal_lon", "longitude", "galactic_longitude", "glong"), "deg", True, "deg"),
+    ColumnSpec("glat", ("b", "lat", "gal_lat", "latitude", "galactic_latitude"), "deg", True, "deg"),
+    ColumnSpec("velocity", ("vlsr", "v_lsr", "velocity_lsr", "vel", "v"), "km/s", True, "km/s"),
 )
 OPTIONAL = (
-    Wanted("name", NAME_ALIASES, is_required=False),
-    Wanted("radius", ("r", "rad"), "arcmin", False, akin=("size", "diam")),
-    Wanted("width", ("fwhm", "line_fwhm", "linewidth", "line_width", "dv", "delv", "delta_v"), "km/s", False, "km/s"),
-    Wanted(FRAME_KEY, is_required=False),
+    ColumnSpec("name", NAME_ALIASES, is_required=False),
+    ColumnSpec("radius", ("r", "rad"), "arcmin", False, akin=("size", "diam")),
+    ColumnSpec(
+        "width", ("fwhm", "line_fwhm", "linewidth", "line_width", "dv", "delv", "delta_v"), "km/s", False, "km/s"
+    ),
+    ColumnSpec(FRAME_KEY, is_required=False),
 )
 DEFAULTS = {"radius": 3.0, "width": 2.5}
 LIMITS = {"glon": (-360, 720), "glat": (-90, 90), "velocity": (-1000, 1000), "radius": (1e-3, 120), "width": (0.01, 30)}
 """In degrees, km/s and arcmin. A value beyond them is surely in another unit."""
 
 
-def read_positions(source: Any, *more: Wanted) -> Table:
+def read_positions(source: Any, *more: ColumnSpec) -> Table:
     """``name``, ``glon``, ``glat``, an LSR ``velocity``, ``radius`` in arcmin, ``width`` in km/s, and ``place``."""
     table = read_columns(source, (*POSITION, *OPTIONAL, *more))
     for key, usual in DEFAULTS.items():

@@ -1,7 +1,6 @@
 """The one reader of users' tables. It finds columns by name and unit, and names whatever it cannot use."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,8 +9,9 @@ import numpy as np
 from astropy import units
 from astropy.table import Table
 
-from hisadask.errors import HisaError, HisaWarning
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.table_files import TextRow, TextTable, text_table
+from hisadask.note_kinds import NoteKind
 
 NO_VALUE = {"", "-", "--", "---", "...", "nan", "na", "n/a", "#n/a", "null", "none", "\N{EN DASH}", "\N{EM DASH}"}
 SUMMARY_ROW = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|median)\s*:?", re.IGNORECASE)
@@ -32,7 +32,7 @@ UNITS = {spelling: unit for unit, spellings in SPELLINGS.items() for spelling in
 
 
 @dataclass(frozen=True)
-class Wanted:
+class ColumnSpec:
     """A column: its key, the other names that it may have, and for numbers the unit that they are returned in."""
 
     key: str
@@ -56,12 +56,12 @@ class _Found(NamedTuple):
     unit: str
 
 
-def read_columns(source: Any, wanted: Sequence[Wanted]) -> Table:
+def read_columns(source: Any, wanted: Sequence[ColumnSpec]) -> Table:
     """The wanted columns that a table has, as text or as numbers in their units, with NaN for an empty cell.
 
     The column ``place`` says where each row stood, and ``meta`` is the file's own with its ``source``.
 
-    >>> wanted = Wanted("name"), Wanted("distance", ("d",), "pc")
+    >>> wanted = ColumnSpec("name"), ColumnSpec("distance", ("d",), "pc")
     >>> read_columns({"Name": ["a"], "D (kpc)": [2.5]}, wanted)["distance"].tolist()
     [2500.0]
     """
@@ -85,7 +85,7 @@ def read_columns(source: Any, wanted: Sequence[Wanted]) -> Table:
     return Table(columns, meta=table.meta | {"source": table.name})
 
 
-def has_columns(table: TextTable, wanted: Sequence[Wanted]) -> bool:
+def has_columns(table: TextTable, wanted: Sequence[ColumnSpec]) -> bool:
     """Whether some row heads all the required columns."""
     return any(_is_complete(_matches(row.cells, wanted), wanted) for row in table.rows[:200])
 
@@ -97,7 +97,7 @@ def body_of(table: TextTable, heading: int, width: int) -> list[TextRow]:
         if row.is_comment or all(re.fullmatch(r"[-=_+: ]*", cell) for cell in row.cells):
             continue
         if SUMMARY_ROW.fullmatch(next(cell for cell in row.cells if cell)):
-            warnings.warn(f"{table.name}: {row.place} sums up the others, and is left out.", HisaWarning, stacklevel=3)
+            warn(NoteKind.ROWS_LEFT_OUT, f"{table.name}: {row.place} sums up the others, and is left out.")
         elif len(row.cells) > width:
             raise HisaError(
                 f"{table.name}: {row.place} has more cells than the heading; put quotes round one with a comma"
@@ -138,7 +138,7 @@ def _unit_after(heading: str, name: str) -> str | None:
     return UNITS.get(words.removeprefix(f"{name}_").removeprefix("in_")) if words.startswith(f"{name}_") else None
 
 
-def _matches(heading: list[str], wanted: Sequence[Wanted]) -> dict[str, list[_Found]]:
+def _matches(heading: list[str], wanted: Sequence[ColumnSpec]) -> dict[str, list[_Found]]:
     """For each column, the cells that bear the first of its names that any does."""
     matches = {}
     for column in wanted:
@@ -150,11 +150,11 @@ def _matches(heading: list[str], wanted: Sequence[Wanted]) -> dict[str, list[_Fo
     return matches
 
 
-def _is_complete(matches: dict[str, list[_Found]], wanted: Sequence[Wanted]) -> bool:
+def _is_complete(matches: dict[str, list[_Found]], wanted: Sequence[ColumnSpec]) -> bool:
     return bool(matches) and all(column.key in matches for column in wanted if column.is_required)
 
 
-def _heading(table: TextTable, wanted: Sequence[Wanted]) -> tuple[int, list[str], dict[str, _Found]]:
+def _heading(table: TextTable, wanted: Sequence[ColumnSpec]) -> tuple[int, list[str], dict[str, _Found]]:
     """The first row that names all the required columns. Titles and notes may stand above it."""
     tried = [(start, row.cells, _matches(row.cells, wanted)) for start, row in enumerate(table.rows[:200])]
     for start, heading, matches in sorted(tried, key=lambda row: table.rows[row[0]].is_comment):
@@ -170,7 +170,7 @@ def _heading(table: TextTable, wanted: Sequence[Wanted]) -> tuple[int, list[str]
     raise HisaError(f"{table.name}: wanted the columns {needed}; found {', '.join(nearest[:20]) or 'no heading'}")
 
 
-def _without_stray_errors(found: dict[str, _Found], wanted: Sequence[Wanted]) -> dict[str, _Found]:
+def _without_stray_errors(found: dict[str, _Found], wanted: Sequence[ColumnSpec]) -> dict[str, _Found]:
     """A column that is headed just ``error`` is that of the column before it."""
     stray = [
         column.key
@@ -182,7 +182,7 @@ def _without_stray_errors(found: dict[str, _Found], wanted: Sequence[Wanted]) ->
     return {key: column for key, column in found.items() if key not in stray}
 
 
-def _row_of_units(row: TextRow, found: dict[str, _Found], wanted: Sequence[Wanted]) -> dict[str, _Found] | None:
+def _row_of_units(row: TextRow, found: dict[str, _Found], wanted: Sequence[ColumnSpec]) -> dict[str, _Found] | None:
     """The columns with the units that a row under the heading gives, as VizieR writes it; None if it gives none."""
     cells = {
         column.key: _words(row.cells[found[column.key].position])
@@ -194,7 +194,7 @@ def _row_of_units(row: TextRow, found: dict[str, _Found], wanted: Sequence[Wante
     return found | {key: found[key]._replace(unit=UNITS[cell]) for key, cell in cells.items() if cell}
 
 
-def _factor(name: str, column: Wanted, found: dict[str, _Found]) -> float:
+def _factor(name: str, column: ColumnSpec, found: dict[str, _Found]) -> float:
     _, heading, unit = found[column.key]
     unit = unit or (found[column.unstated].unit if column.unstated in found else column.unstated)
     if not unit:
@@ -207,7 +207,7 @@ def _factor(name: str, column: Wanted, found: dict[str, _Found]) -> float:
         ) from None
 
 
-def _warn_of_unread(name: str, heading: list[str], found: dict[str, _Found], wanted: Sequence[Wanted]) -> None:
+def _warn_of_unread(name: str, heading: list[str], found: dict[str, _Found], wanted: Sequence[ColumnSpec]) -> None:
     """Of columns that look like one that is wanted and was not found."""
     used = {column.position for column in found.values()}
     for column in (column for column in wanted if column.key not in found):
@@ -217,4 +217,4 @@ def _warn_of_unread(name: str, heading: list[str], found: dict[str, _Found], wan
                 message = (
                     f"{name}: the column {cell!r} is not read; if it is the {column.key}, head it {column.in_words}."
                 )
-                warnings.warn(message, HisaWarning, stacklevel=3)
+                warn(NoteKind.UNREAD_COLUMN, message)

@@ -13,14 +13,7 @@ from hisadask.io.store import files
 from hisadask.io.store.checksums import REMEDY, Damaged, Manifest
 from hisadask.io.store.encoding import encodings_of, tell_encodings
 from hisadask.io.store.metadata import is_ours
-from hisadask.io.store.results import (
-    FORMAT_KEY,
-    Output,
-    check_format,
-    manifest_of,
-    stores_in,
-    unfinished_in,
-)
+from hisadask.io.store.results import FORMAT_KEY, Output, check_format, manifest_of, stores_in, unfinished_in
 from hisadask.io.store.scaled_integers import Steps
 from hisadask.io.store.variables import VARIABLES
 from hisadask.io.store.zipped import is_sealed_zip, root_in, zipped_faults

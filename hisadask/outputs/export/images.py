@@ -10,7 +10,8 @@ from astropy.io import fits
 from hisadask.finders.deep.provenance import network_of
 from hisadask.io.reading.grid import Grid
 from hisadask.outputs.export.fits_writer import printable, write_image
-from hisadask.results.parts import longitude_velocity_of, slabs_of
+from hisadask.results.maps import longitude_velocity_of
+from hisadask.results.parts import slabs_of
 from hisadask.results.selection import selection_in_words
 from hisadask.results.stored import config_of
 

@@ -14,6 +14,7 @@ from hisadask.io.store import files
 from hisadask.outputs.export.published import latex_text
 from hisadask.results.selection import selection_in_words
 from hisadask.results.stored import config_of
+from hisadask.science.assumptions import GasAssumptions
 
 REFERENCES = {
     "Gibson2005": (
@@ -52,7 +53,8 @@ def write_references(path: Path, text: str) -> None:
         fields = {"author": authors, "title": f"{{{title}}}", "year": key[-4:]}
         fields |= dict(zip(("journal", "volume", "pages"), place.split(), strict=True))
         lines = "".join(f"  {name} = {{{value}}},\n" for name, value in fields.items())
-        entries += [f"@article{{{key},\n{lines}}}\n"] * (f"{{{key}}}" in text)
+        if f"{{{key}}}" in text:
+            entries.append(f"@article{{{key},\n{lines}}}\n")
     files.write(str(path), ["\n".join(entries).encode()])
 
 
@@ -74,7 +76,8 @@ def _the_data(grid: Grid, summaries: list[dict[str, Any]], table: Table) -> str:
         if grid.beam
         else "no stated beam"
     )
-    beam += " in the first" * (len(summaries) > 1)
+    if len(summaries) > 1:
+        beam += " in the first"
     channels = rf"channels of {abs(grid.spectral.step_kms):.3g}\,km\,s$^{{-1}}$"
     if "resolution_kms" in table.meta:
         channels += rf" (resolution {table.meta['resolution_kms']:.3g}\,km\,s$^{{-1}}$)"
@@ -84,7 +87,7 @@ def _the_data(grid: Grid, summaries: list[dict[str, Any]], table: Table) -> str:
         for key, where in levels.items()
         if (values := [each["noise"][key] for each in summaries if each.get("noise", {}).get(key)])
     ]
-    noise = f" The noise is {' and '.join(noises)}." * bool(noises)
+    noise = f" The noise is {' and '.join(noises)}." if noises else ""
     return f"We searched {what} with {beam} and {channels}.{noise}"
 
 
@@ -102,11 +105,10 @@ def _the_search(data: xr.Dataset, summaries: list[dict[str, Any]]) -> str:
             how += f", in {passes} passes"
         how += ". We required"
     changes = [change for change in config.changes() if not change.startswith("method")]
+    changed = f" Parameters that differ from the defaults are {latex_text(', '.join(changes))}." if changes else ""
     return (
         f"We found self-absorption with hisadask {version}, by {how} an unabsorbed brightness of at least "
-        rf"{config.extraction.t_crit_k:g}\,K."
-        + f" Parameters that differ from the defaults are {latex_text(', '.join(changes))}."
-        * bool(changes)
+        rf"{config.extraction.t_crit_k:g}\,K.{changed}"
     )
 
 
@@ -128,24 +130,25 @@ def _the_rows(table: Table) -> str:
 
 
 def _the_gas(table: Table) -> str:
-    if "gas_p" not in table.meta:
+    if (gas := GasAssumptions.of(table.meta)) is None:
         return ""
-    given = {key.removeprefix("gas_"): latex_text(str(value)) for key, value in table.meta.items()}
-    distances = f"Distances are {given['distances']}. " if "distances" in given else ""
+    distances = f"Distances are {latex_text(gas.distances)}. " if gas.distances else ""
     for words, key in NAMED.items():
         distances = distances.replace(words, rf"\citet{{{key}}}")
-
-    def stated(key: str, unit: str = "") -> str:
-        """A number with its unit; or the words that stand for one, such as ``by row``."""
-        return f"of {given[key]}{unit}" if given[key][:1].isdigit() else f"({given[key]})"
-
-    if given.get("t_spin", "None") != "None":
-        closing = f"a spin temperature $T_s$ {stated('t_spin', KELVIN)}"
+    if gas.t_spin is not None:
+        closing = f"a spin temperature $T_s$ {_stated(gas.t_spin, KELVIN)}"
     else:
-        closing = f"a pressure $P/k$ {stated('pressure', PRESSURE)}, a path length {stated('path_length_pc', PC)}"
+        closing = f"a pressure $P/k$ {_stated(gas.pressure, PRESSURE)}, a path length {_stated(gas.path_length_pc, PC)}"
     return (
         rf"{distances}The gas follows from the radiative transfer of \citet{{Gibson2000}}. We assumed {closing}, "
-        f"a share $p$ {stated('p')} of the emission behind the gas, an atomic fraction $f_n$ {stated('f_n')}, "
-        f"a continuum behind it {stated('t_c', KELVIN)}, and a spectral response {stated('resolution_kms', KMS)}. "
-        + given["note"].replace(r"T\_s", "$T_s$").replace(r"f\_n", "$f_n$")
+        f"a share $p$ {_stated(gas.p)} of the emission behind the gas, an atomic fraction $f_n$ {_stated(gas.f_n)}, "
+        f"a continuum behind it {_stated(gas.t_c, KELVIN)}, "
+        f"and a spectral response {_stated(gas.resolution_kms, KMS)}. "
+        + latex_text(gas.caveat).replace(r"T\_s", "$T_s$").replace(r"f\_n", "$f_n$")
     )
+
+
+def _stated(value: str | None, unit: str = "") -> str:
+    """A number with its unit; or the words that stand for one, such as ``by row``."""
+    text = latex_text(str(value))
+    return f"of {text}{unit}" if text[:1].isdigit() else f"({text})"

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 
+from hisadask.finder import finder_named
 from hisadask.io.store import files
 from hisadask.measurement import flags
 from hisadask.measurement.lines import BLENDED, FAILED, IMPOSSIBLE, TOO_SMALL
 from hisadask.outputs.export.fits_writer import printable
 from hisadask.results.selection import selection_in_words
-from hisadask.results.vetting import DOUBTFUL_FLAG
-from hisadask.science.cloud_gas import assumptions_of
+from hisadask.science.assumptions import GasAssumptions
 
 ROWS_A_PAGE = 36
 ESCAPES = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -66,7 +66,14 @@ SHOWN = (
 RANGED = ("t_spin", "tau", "column_density", "mass")
 """The columns whose range is printed beside them."""
 LETTERS = {"cut by the edge": "e", "cut by a blank": "b", "cut by faint emission": "c", "distance in doubt": "d"}
-LETTERS |= {flags.MASKED_FLAG: "k", DOUBTFUL_FLAG: "v", BLENDED: "m", FAILED: "f", IMPOSSIBLE: "i", TOO_SMALL: "s"}
+LETTERS |= {
+    flags.MASKED_FLAG: "k",
+    flags.DOUBTFUL_FLAG: "v",
+    BLENDED: "m",
+    FAILED: "f",
+    IMPOSSIBLE: "i",
+    TOO_SMALL: "s",
+}
 """Any other flag gets a capital letter."""
 
 
@@ -87,7 +94,7 @@ def rounded(value: float, error: float, decimals: int) -> tuple[str, str]:
 def notes_of(table: Table) -> list[str]:
     """Sentences on how a table was made and chosen, and on what it assumes."""
     meta = table.meta
-    method = "its network" if meta.get("method") == "deep" else "the method of Gibson et al. (2005)"
+    method = finder_named(meta.get("method")).in_tables
     notes = [f"Found by hisadask {meta.get('hisadask_version', '')} with {method}."]
     notes += [f"Network: {meta['network']}."] if "network" in meta else []
     notes += [f"Changed parameters: {', '.join(meta['parameters'])}."] if meta.get("parameters") else []
@@ -95,8 +102,8 @@ def notes_of(table: Table) -> list[str]:
         f"Selection: {selection_in_words(meta.get('selection', []))}. Velocity frame: {meta.get('velocity_frame')}."
     )
     notes += [f"Features are split into clouds, with {meta['clouds']}."] if "clouds" in meta else []
-    if "gas_p" in meta:
-        notes.append(assumptions_of(meta))
+    if assumptions := GasAssumptions.of(meta):
+        notes.append(str(assumptions))
     elif "distances" in meta:
         notes.append(f"Distances: {meta['distances']}.")
     return notes + [f"{meta[key]}." for key in ("cut_features", "gas_line") if key in meta]
@@ -137,16 +144,20 @@ def write_latex(path: Path, table: Table) -> None:
         r"\documentclass{article}\usepackage[a4paper,landscape,margin=10mm]{geometry}\pagestyle{empty}\begin{document}\fi"
     ]
     for start in range(0, max(1, len(rows)), ROWS_A_PAGE):
-        lines += [r"\clearpage\addtocounter{table}{-1}"] * bool(start) + [
-            r"\begin{table*}[p]\centering\scriptsize\setlength{\tabcolsep}{2.5pt}"
-        ]
-        lines += [rf"\caption{{H\,{{\sc i}} self-absorption features{' (continued)' * bool(start)}}}\smallskip"]
-        lines += [rf"\begin{{tabular}}{{l{'r' * len(headings)}l}}\hline\hline"]
-        lines += [" & ".join(["Name", *headings, "Flags"]) + r" \\"]
-        lines += [" & ".join(["", *unit_cells, ""]) + r" \\ \hline"]
+        is_first_page = start == 0
+        if not is_first_page:
+            lines.append(r"\clearpage\addtocounter{table}{-1}")
+        lines.append(r"\begin{table*}[p]\centering\scriptsize\setlength{\tabcolsep}{2.5pt}")
+        continued = "" if is_first_page else " (continued)"
+        lines.append(rf"\caption{{H\,{{\sc i}} self-absorption features{continued}}}\smallskip")
+        lines.append(rf"\begin{{tabular}}{{l{'r' * len(headings)}l}}\hline\hline")
+        lines.append(" & ".join(["Name", *headings, "Flags"]) + r" \\")
+        lines.append(" & ".join(["", *unit_cells, ""]) + r" \\ \hline")
         lines += [*rows[start : start + ROWS_A_PAGE], r"\hline\end{tabular}"]
-        notes = latex_text(" ".join([*notes_of(table), remarks]))
-        lines += [rf"\par\smallskip\parbox{{0.9\linewidth}}{{{notes}}}"] * (not start) + [r"\end{table*}"]
+        if is_first_page:
+            notes = latex_text(" ".join([*notes_of(table), remarks]))
+            lines.append(rf"\par\smallskip\parbox{{0.9\linewidth}}{{{notes}}}")
+        lines.append(r"\end{table*}")
     files.write(str(path), ["\n".join([*lines, r"\hisadaskend", ""]).encode()])
 
 
@@ -181,7 +192,8 @@ def write_mrt(path: Path, table: Table) -> None:
     described, padded, start = [], [], 1
     for label, unit, meaning, cells, is_text in columns:
         texts, form = _as_text(cells) if is_text else _as_numbers(cells)
-        width, may_lack = int(form[1:].partition(".")[0]), "? " * (not is_text and not all(cells))
+        width = int(form[1:].partition(".")[0])
+        may_lack = "" if is_text or all(cells) else "? "
         described.append(f"{start:4d}-{start + width - 1:3d} {form:<6} {unit:<14} {label:<7} {may_lack}{meaning}")
         padded.append(texts)
         start += width + 1
@@ -201,7 +213,7 @@ def _present(table: Table) -> list[Shown]:
 
 
 def _texts(table: Table, column: Shown) -> list[tuple[str, str]]:
-    errors = table[column.error].data if column.error in table.colnames else np.full(len(table), np.nan)
+    errors = table[column.error].data if column.error else np.full(len(table), np.nan)
     pairs = zip(
         (table[column.name].data / column.divisor).tolist(),
         (errors * column.error_factor / column.divisor).tolist(),
@@ -212,7 +224,7 @@ def _texts(table: Table, column: Shown) -> list[tuple[str, str]]:
 
 def _flags(table: Table) -> tuple[list[str], dict[str, str]]:
     """Each row's flags as letters, and the meaning of those that are used."""
-    raised = flags.truncations(table) | (flags.raised_in(table["flags"]) if "flags" in table.colnames else {})
+    raised = flags.truncations(table) | flags.raised_in(table["flags"])
     if "distance_flag" in table.colnames:
         raised["distance in doubt"] = np.asarray(table["distance_flag"] != "ok")
     letters = LETTERS | dict(zip(sorted(raised.keys() - LETTERS.keys()), string.ascii_uppercase, strict=False))

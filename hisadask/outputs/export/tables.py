@@ -12,15 +12,35 @@ from astropy.table import Table
 from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.hdus import BLOCK
 from hisadask.io.store import files
-from hisadask.io.store.variables import HISA_CUBES, VARIABLES
+from hisadask.io.store.variables import VARIABLES
+from hisadask.measurement.schema import Field, Schema
 from hisadask.outputs.export.fits_writer import printable
 from hisadask.outputs.export.images import provenance
 from hisadask.outputs.export.published import notes_of
 from hisadask.results.parts import hisa_voxels
 
-VOXEL_COLUMNS = {axis: ("int32", "") for axis in ("x", "y", "channel")}
-VOXEL_COLUMNS |= {"glon": ("float64", "deg"), "glat": ("float64", "deg"), "velocity": ("float32", "km/s")}
-VOXEL_COLUMNS |= {name: (VARIABLES[name].dtype, VARIABLES[name].unit) for name in ("t_obs", "t_u", *HISA_CUBES)}
+CUBE_UCDS = {
+    "t_obs": "phot.antennaTemp",
+    "t_u": "phot.antennaTemp",
+    "delta_t": "phot.antennaTemp;arith.diff",
+    "label": "meta.id",
+    "found_in_pass": "meta.code",
+    "delta_v": "spect.line.width",
+    "delta_theta": "phys.angSize",
+    "f_true": "stat.probability",
+}
+VOXELS = Schema(
+    Field("x", "int32", "", "pos.cartesian.x", "Pixel column, counted from 0"),
+    Field("y", "int32", "", "pos.cartesian.y", "Pixel row"),
+    Field("channel", "int32", "", "em.bin", "Channel"),
+    Field("glon", "float64", "deg", "pos.galactic.lon", "Galactic longitude"),
+    Field("glat", "float64", "deg", "pos.galactic.lat", "Galactic latitude"),
+    Field("velocity", "float32", "km/s", "spect.dopplerVeloc", "Velocity"),
+    *(
+        Field(name, VARIABLES[name].dtype, VARIABLES[name].unit, ucd, VARIABLES[name].meaning)
+        for name, ucd in CUBE_UCDS.items()
+    ),
+)
 
 
 def write_fits_table(path: Path, table: Table, data: xr.Dataset) -> None:
@@ -81,19 +101,16 @@ def write_regions(path: Path, table: Table, data: xr.Dataset) -> None:
 
 def write_voxels(path: Path, data: xr.Dataset) -> None:
     """A FITS table with a row for each HISA voxel, streamed."""
-    empty = Table(
-        {name: np.zeros(0, dtype) for name, (dtype, _) in VOXEL_COLUMNS.items()},
-        units={name: unit for name, (_, unit) in VOXEL_COLUMNS.items()},
-    )
+    empty = VOXELS.table(dict.fromkeys(VOXELS.names, ()))
     header = fits.table_to_hdu(empty).header
     header.extend(provenance(data))
     header["EXTNAME"] = "VOXELS"
-    row = np.dtype([(name, np.dtype(dtype).newbyteorder(">")) for name, (dtype, _) in VOXEL_COLUMNS.items()])
+    row = np.dtype([(field.name, np.dtype(field.dtype).newbyteorder(">")) for field in VOXELS])
     with files.replacing(path) as partial, open(partial, "wb") as file:
         start = file.write(fits.PrimaryHDU().header.tostring().encode())
         file.write(header.tostring().encode())
         for columns in hisa_voxels(data):
-            file.write(np.rec.fromarrays([columns[name] for name in VOXEL_COLUMNS], dtype=row).tobytes())
+            file.write(np.rec.fromarrays([columns[name] for name in VOXELS.names], dtype=row).tobytes())
             header["NAXIS2"] += len(columns["label"])
         file.write(bytes(-file.tell() % BLOCK))
         file.seek(start)

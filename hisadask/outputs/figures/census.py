@@ -9,20 +9,22 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 
 from hisadask.outputs.figures.canvas import VELOCITY, canvas, legend_above, typeset
-from hisadask.results.patches.computing import computed
-from hisadask.science.cloud_gas import assumptions_of
+from hisadask.science.assumptions import GasAssumptions
 from hisadask.science.gas_maps import distribution, gas_maps
 
 AXES = {"glon": "Galactic longitude (deg)", "glat": "Galactic latitude (deg)", "velocity": VELOCITY}
-PROPERTIES = {"area": "area (arcmin2)", "line_fwhm": r"line width $\Delta v$ (km/s)", "mass": r"HI mass ($M_\odot$)"}
+PROPERTIES = {"area": "area (arcmin2)", "line_fwhm": r"line width $\Delta v$ (km/s)"}
+MASS, WIDTH = {"mass": r"HI mass ($M_\odot$)"}, {"delta_theta": r"angular width $\Delta\theta$ (arcmin)"}
 OF_GAS = {"optical_depth": r"peak optical depth $\tau$, at most 5", "column_density": "HI column (cm-2)"}
 
 
 def census(data: xr.Dataset, shares: Table, catalog: Table) -> Figure:
     """The shares with HISA along each axis, and the distributions of the features and of their gas."""
-    of_gas = distribution(*computed("gas_maps", gas_maps(data, catalog))) if "gas_p" in catalog.meta else None
-    figure = canvas(12, 6.6 + 3 * (of_gas is not None), f"A census of {data.attrs['name']}")
-    panels = figure.subplots(2 + (of_gas is not None), 3)
+    assumptions = GasAssumptions.of(catalog.meta)
+    of_gas = distribution(gas_maps(data, catalog, is_lazy=False)) if assumptions else None
+    panel_rows = 3 if assumptions else 2
+    figure = canvas(12, 0.6 + 3 * panel_rows, f"A census of {data.attrs['name']}")
+    panels = figure.subplots(panel_rows, 3)
     for axes, (name, label) in zip(panels[0], AXES.items(), strict=True):
         rows = shares[shares["axis"] == name]
         edges = np.append(rows["low"], rows["high"][-1])
@@ -39,20 +41,10 @@ def census(data: xr.Dataset, shares: Table, catalog: Table) -> Figure:
         legend_above(axes)
     panels[0, 0].xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
 
-    sized = (
-        PROPERTIES
-        if "mass" in catalog.colnames
-        else {
-            "area": PROPERTIES["area"],
-            "line_fwhm": PROPERTIES["line_fwhm"],
-            "delta_theta": r"angular width $\Delta\theta$ (arcmin)",
-        }
-    )
-    for axes, (name, label) in zip(panels[1], sized.items(), strict=True):
-        values = catalog[name if name in catalog.colnames else "delta_v"]  # a store of format 1 has no fitted lines
-        _histogram(axes, np.asarray(values, float), typeset(label), is_wide=name != "line_fwhm")
+    for axes, (name, label) in zip(panels[1], (PROPERTIES | (MASS if assumptions else WIDTH)).items(), strict=True):
+        _histogram(axes, np.asarray(catalog[name], float), typeset(label), is_wide=name != "line_fwhm")
     if of_gas is not None:
-        figure.supxlabel(textwrap.fill(assumptions_of(catalog.meta), 190), fontsize=8, parse_math=False)
+        figure.supxlabel(textwrap.fill(str(assumptions), 190), fontsize=8, parse_math=False)
         for axes, (name, label) in zip(panels[2], OF_GAS.items(), strict=False):
             rows = of_gas[of_gas["quantity"] == name]
             axes.bar(rows["low"], rows["sight_lines"], rows["high"] - rows["low"], align="edge", color="0.55")

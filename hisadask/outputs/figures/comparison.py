@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 
 from hisadask.outputs.figures.canvas import DEPTHS, canvas, cells_of, depth_limits, sky_map, typeset
 from hisadask.outputs.figures.pages import TEMPLATES, embedded
-from hisadask.results.parts import maps_of
-from hisadask.results.patches.computing import computed
+from hisadask.results.maps import maps_of, with_maps
 from hisadask.results.selection import selection_in_words
-from hisadask.results.stored import unbounded
+from hisadask.results.settling import unbounded
 from hisadask.science.comparing import STATUSES, agreement_in_words, on_one_grid
 
 LISTED = 40
@@ -43,9 +42,11 @@ def render_comparison(before: xr.Dataset, after: xr.Dataset, table: Table) -> st
 
 def maps(before: xr.Dataset, after: xr.Dataset) -> Figure:
     """The integrated absorption of both, and the change."""
-    old, new = (maps_of(data).integrated_absorption for data in on_one_grid(unbounded(before), unbounded(after)))
+    old, new = (
+        maps_of(with_maps(data)).integrated_absorption for data in on_one_grid(unbounded(before), unbounded(after))
+    )
     shown = {axis: np.isin(new[axis], after[axis]) for axis in ("y", "x")}
-    old, new = computed("absorption_maps", old.isel(shown), new.isel(shown))
+    old, new = old.isel(shown).compute(), new.isel(shown).compute()
     figure, limits = canvas(13, 5.2), depth_limits(np.array([old, new]))
     change, label = new.copy(data=new.values - old.values), typeset("integrated absorption (K km/s)")
     panels: dict[str, Any] = {

@@ -22,7 +22,7 @@ from hisadask.outputs.figures.canvas import (
     typeset,
 )
 from hisadask.outputs.figures.other_line import draw_other_line, draw_other_spectrum
-from hisadask.results import parts
+from hisadask.results.maps import longitude_velocity_of, maps_of
 
 F_TRUE_LEVELS = {0.683: "#e4572e", 0.954: "#f2b705", 0.997: "#17bebb"}
 """One, two and three sigma, as in the paper's last figure."""
@@ -81,7 +81,7 @@ def spectrum(line: Any, other: Cube | None = None) -> Figure:
 
 def maps(data: xr.Dataset) -> Figure:
     """The four maps of the absorption."""
-    images, figure = parts.maps_of(data).compute(), canvas(11.5, 9, data.attrs["name"])
+    images, figure = maps_of(data).compute(), canvas(11.5, 9, data.attrs["name"])
     for cell, (name, style) in zip(cells_of(figure, 2, 2), MAP_STYLES.items(), strict=True):
         sky_map(figure, cell, images, images[name], *style, bar="right")
     return figure
@@ -90,7 +90,7 @@ def maps(data: xr.Dataset) -> Figure:
 def draw_longitude_velocity(figure: Figure, cell: Any, data: xr.Dataset) -> None:
     """The absorption summed across the map, against longitude and velocity."""
     sky = Grid.of_dataset(data).sky
-    values, axes = parts.longitude_velocity_of(data).values, figure.add_subplot(cell)
+    values, axes = longitude_velocity_of(data).values, figure.add_subplot(cell)
     if sky.is_separable:
         along, name = np.unwrap(data.glon.values, period=360), "Galactic longitude (deg)"
         axes.xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")

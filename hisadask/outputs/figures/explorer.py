@@ -21,6 +21,7 @@ from hisadask.outputs.figures import other_line
 from hisadask.outputs.figures.canvas import DEPTHS, limits_of
 from hisadask.outputs.figures.vetting_panel import VettingPanel
 from hisadask.results import parts
+from hisadask.results.names import rows_meant
 from hisadask.results.vetting import usual_file
 from hisadask.science.other_line import on_grid
 
@@ -91,7 +92,7 @@ class Explorer:
 
     def jump(self, key: int | str, zoom: bool = True) -> None:
         """Go to the deepest voxel of a feature's central channel, by label or name."""
-        row = parts.find_row(self._catalog, key)
+        row = self._catalog[rows_meant(self._catalog, [key])[0]]
         box, (k, y, x) = parts.pixel_box(self._data, Table(row), 20), self._deepest(row)
         if zoom:
             self._view = self._squared(box["y"], box["x"])

@@ -26,8 +26,9 @@ from hisadask.outputs.figures.canvas import (
 from hisadask.outputs.figures.cubes import MAP_STYLES, draw_channel
 from hisadask.outputs.figures.other_line import draw_other_line, draw_other_spectrum
 from hisadask.results import parts
+from hisadask.results.maps import maps_of
 from hisadask.results.patches.computing import on_patches
-from hisadask.science.line_spectra import LineSpectrum, line_spectra, patches_of
+from hisadask.results.spectra import LineSpectrum, line_spectra, patches_of
 from hisadask.science.other_line import Footprints, footprints
 
 NAMED, EMISSION_CHANNELS = 8, 12
@@ -66,16 +67,12 @@ def surroundings(data: xr.Dataset, row: Any) -> Any:
     return parts.cut_out(data, row, max(4, int(6 / sampling.pixel_y_arcmin)), max(3, int(12 / sampling.channel_kms)))
 
 
-def draw_line(axes: Any, spectrum: LineSpectrum | None, part: xr.Dataset) -> None:
-    """A feature's mean spectra and the fit to them. A fleck has just the spectra of its box."""
-    if spectrum is None:
-        plain = parts.on_off_spectra(part)
-        velocity, on, off = (plain[name].data for name in ("velocity", "t_on", "t_off"))
-    else:
-        velocity, on, off = spectrum[:3]
-    axes.plot(velocity, off, "C0:", label="off", drawstyle="steps-mid", linewidth=1.2)
-    axes.plot(velocity, on, "k-", label="on", drawstyle="steps-mid", linewidth=1.2)
-    if spectrum is not None and np.isfinite(spectrum.fitted).any():
+def draw_line(axes: Any, spectrum: LineSpectrum) -> None:
+    """A feature's mean spectra, and the fit to them if it is sound."""
+    velocity = spectrum.velocity
+    axes.plot(velocity, spectrum.off, "C0:", label="off", drawstyle="steps-mid", linewidth=1.2)
+    axes.plot(velocity, spectrum.on, "k-", label="on", drawstyle="steps-mid", linewidth=1.2)
+    if np.isfinite(spectrum.fitted).any():
         axes.plot(velocity, spectrum.unabsorbed, "C3--", label="unabsorbed", linewidth=1)
         axes.plot(velocity, spectrum.fitted, "C3-", label="fit", linewidth=1.2)
     axes.set(xlabel=VELOCITY, ylabel="mean brightness (K)")
@@ -86,10 +83,10 @@ def feature(data: xr.Dataset, row: Any, other: Cube | None = None) -> Figure:
     """A one-page sheet: the feature's central channel, its maps, its spectra and its measurements."""
     part = surroundings(data, row)
     figure = canvas(12.5, 9.5, f"{row['name']} (label {row['label']} of {data.attrs['name']}): {doubts(row)}")
-    cells, images, rows = cells_of(figure, 2, 3), parts.maps_of(part), Table(row)
+    cells, images, rows = cells_of(figure, 2, 3), maps_of(part), Table(row)
     draw_channel(figure, cells[:3], part.isel(velocity=parts.channel_at(part, row["velocity"])))
     on_sky = sky_map(figure, cells[3], images, images.integrated_absorption, *MAP_STYLES["integrated_absorption"])
-    draw_line(spectra := figure.add_subplot(cells[4]), line_spectra(data, rows).get(int(row["label"])), part)
+    draw_line(spectra := figure.add_subplot(cells[4]), line_spectra(data, rows)[int(row["label"])])
     if other is not None:
         draw_other_line(on_sky, other, part, row["velocity"] - row["delta_v"], row["velocity"] + row["delta_v"])
         prints = Footprints.joined(on_patches("footprints", footprints, patches_of(data, rows)))
@@ -97,26 +94,24 @@ def feature(data: xr.Dataset, row: Any, other: Cube | None = None) -> Figure:
 
     text = figure.add_subplot(cells[5])
     text.set_axis_off()
-    for line, name in enumerate(name for name in SHEET if name in row.colnames):
-        symbol, error, decimals = SHEET[name]
-        spread = (
-            f" ± {row[error] / (60 if error == 'position_error' else 1):.{decimals}f}" if error in row.colnames else ""
-        )
-        text.text(0.03, 0.97 - line / len(SHEET), typeset(symbol), fontsize=9)
-        text.text(
-            0.36,
-            0.97 - line / len(SHEET),
-            typeset(
-                f"{row[name]:.{decimals}f}{spread} {row.table[name].unit or ''}".replace("km / s", "km/s").replace(
-                    "km / (arcmin s)", "km/s per arcmin"
-                )
-            ),
-            fontsize=9,
-        )
+    for line, name in enumerate(name for name in SHEET if np.isfinite(row[name])):
+        height = 0.97 - line / len(SHEET)
+        text.text(0.03, height, typeset(SHEET[name][0]), fontsize=9)
+        text.text(0.36, height, typeset(_with_error_and_unit(row, name)), fontsize=9)
     return figure
 
 
-def feature_card(data: xr.Dataset, row: Any, spectrum: LineSpectrum | None) -> Figure:
+def _with_error_and_unit(row: Any, name: str) -> str:
+    _, error_name, decimals = SHEET[name]
+    error = row[error_name] if error_name else np.nan
+    if error_name == "position_error":
+        error /= 60
+    spread = f" ± {error:.{decimals}f}" if np.isfinite(error) else ""
+    unit = str(row.table[name].unit or "").replace("km / s", "km/s").replace("km / (arcmin s)", "km/s per arcmin")
+    return f"{row[name]:.{decimals}f}{spread} {unit}"
+
+
+def feature_card(data: xr.Dataset, row: Any, spectrum: LineSpectrum) -> Figure:
     """A feature's central channel and its line, small."""
     part, figure = surroundings(data, row), canvas(7.6, 3.1)
     plane = part[["t_obs", "label"]].isel(velocity=parts.channel_at(part, row["velocity"]))
@@ -124,7 +119,7 @@ def feature_card(data: xr.Dataset, row: Any, spectrum: LineSpectrum | None) -> F
     axes = sky_map(figure, cells[0], plane, plane.t_obs, "gray", label="observed (K)", bar="right")
     if (is_inside := plane.label.values == row["label"]).any() and min(is_inside.shape) > 1:
         axes.contour(is_inside, [0.5], colors="C1", linewidths=0.8)
-    draw_line(figure.add_subplot(cells[1]), spectrum, part)
+    draw_line(figure.add_subplot(cells[1]), spectrum)
     return figure
 
 
@@ -137,7 +132,7 @@ def draw_over_emission(figure: Figure, cell: Any, data: xr.Dataset, catalog: Tab
     label = typeset(f"emission, {band.velocity.values.min():.0f} to {band.velocity.values.max():.0f} km/s (K)")
     axes = sky_map(figure, cell, data, band.mean("velocity", skipna=False), "gray", label=label)
 
-    absorption, _ = thinned(parts.maps_of(data).integrated_absorption)
+    absorption, _ = thinned(maps_of(data).integrated_absorption)
     scale, image = Normalize(*depth_limits(absorption)), axes.images[0]
     colours = OVER_GREY(scale(absorption))
     colours[..., 3] = np.clip(np.nan_to_num(absorption) / (0.15 * depth_limits(absorption)[0]), 0, 1) * 0.85

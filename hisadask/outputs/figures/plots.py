@@ -11,38 +11,38 @@ from hisadask.errors import HisaError
 from hisadask.io.reading.cube import Cube
 from hisadask.io.store.results import summary_of
 from hisadask.outputs.figures import census, cubes, evaluation, features, network, stages, survey
-from hisadask.results import parts
+from hisadask.results.catalog import catalog_of, row_of
+from hisadask.results.maps import with_maps
+from hisadask.results.settling import settled
 from hisadask.results.stored import config_of
 
 
 class Plots:
     """Figures of a result or a survey. Positions are in degrees and km/s; ``co`` is a cube of any other line."""
 
-    def __init__(
-        self, data: xr.Dataset, row: Callable[..., Any], explain: Callable[..., Any], read: Callable[[Any], Cube | None]
-    ) -> None:
-        self._data, self._row, self._explain, self._read = data, row, explain, read
+    def __init__(self, data: xr.Dataset, explain: Callable[..., Any], read: Callable[[Any], Cube | None]) -> None:
+        self._data, self._explain, self._read = data, explain, read
 
     def channel(self, velocity: Any, co: Any = None) -> Figure:
         """A channel as observed, its delta_t with f_true contours, and T_U."""
-        return cubes.channel(self._data.hisa.channel(velocity), self._read(co))
+        return cubes.channel(settled(self._data).hisa.channel(velocity), self._read(co))
 
     def spectrum(self, glon: Any, glat: Any = None, co: Any = None) -> Figure:
         """The spectrum at a position."""
-        y, x = parts.pixel_at(self._data, glon, glat)
-        return cubes.spectrum(self._data.isel(y=y, x=x), self._read(co))
+        return cubes.spectrum(settled(self._data).hisa.spectrum(glon, glat), self._read(co))
 
     def absorption(self, co: Any = None) -> Figure:
         """The absorption over the emission, with the strongest features named."""
-        return features.over_emission(self._data, self._data.hisa.catalog(), self._read(co))
+        data = settled(self._data)
+        return features.over_emission(data, catalog_of(data), self._read(co))
 
     def maps(self) -> Figure:
         """Integrated absorption, peak, mean velocity and line width."""
-        return cubes.maps(self._data)
+        return cubes.maps(settled(self._data))
 
     def longitude_velocity(self) -> Figure:
         """The absorption summed over latitude."""
-        return cubes.longitude_velocity(self._data)
+        return cubes.longitude_velocity(settled(self._data))
 
     def passes(self) -> Figure:
         """What each pass gained."""
@@ -50,12 +50,13 @@ class Plots:
 
     def feature(self, key: int | str, co: Any = None) -> Figure:
         """A one-page sheet for a feature, by label or name."""
-        return features.feature(self._data, self._row(key), self._read(co))
+        data = settled(self._data)
+        return features.feature(data, row_of(data, key), self._read(co))
 
     def why(self, glon: Any, glat: Any, velocity: Any) -> Figure:
         """The stages of the method at a voxel, and the rule that decided it."""
         result, explanation = self._explain(glon, glat, velocity)
-        return (network.why if config_of(result).method == "deep" else stages.why)(result, explanation)
+        return (network.why if config_of(result).finder.detects_by_network else stages.why)(result, explanation)
 
     def counts(self) -> Figure:
         """The HISA voxels by depth, background and widths, as in the paper's figure 11."""
@@ -63,11 +64,12 @@ class Plots:
 
     def census(self, gas: Table | None = None) -> Figure:
         """How common HISA is, and the features' sizes. With a table from ``gas_properties``, their gas too."""
-        return census.census(self._data, self._data.hisa.census(), self._data.hisa.catalog() if gas is None else gas)
+        data = settled(self._data)
+        return census.census(data, data.hisa.census(), catalog_of(data) if gas is None else gas)
 
     def overview(self) -> Figure:
         """A survey on the sky and in longitude and velocity."""
-        return survey.overview(parts.with_maps(self._of("survey")))
+        return survey.overview(with_maps(self._of("survey")))
 
     def _of(self, kind: str) -> Any:
         if self._data.attrs["kind"] != kind:

@@ -13,7 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from hisadask.io.store import files
-from hisadask.science.probing import Probed
+from hisadask.science.places import OnAndOff
 
 COLUMNS, ROWS, PAGE_INCHES = 4, 6, (8.3, 11.7)
 FRAME = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)])
@@ -23,7 +23,7 @@ VERDICT_COLOURS = {"near": "#1a7f37", "far": "#0550ae", "undecided": "#57606a"}
 STYLES = {"frame": ("0.7", 0.4), "off": ("C0", 0.7), "on": ("k", 0.8), "fit": ("C3", 0.7)}
 
 
-def write_sheets(path: Path, table: Table, probed: Sequence[Probed | None], title: str) -> None:
+def write_sheets(path: Path, table: Table, probed: Sequence[OnAndOff | None], title: str) -> None:
     """A PDF with the spectra of every row that is covered."""
     shown = [(row, place) for row, place in zip(table, probed, strict=True) if row["covered"] and place]
     is_plain = all(name.isascii() for name in [title, *table["name"].tolist()])
@@ -33,7 +33,7 @@ def write_sheets(path: Path, table: Table, probed: Sequence[Probed | None], titl
             pages.savefig(sheet(shown[first : first + COLUMNS * ROWS], title))
 
 
-def sheet(shown: Sequence[tuple[Row, Probed]], title: str) -> Figure:
+def sheet(shown: Sequence[tuple[Row, OnAndOff]], title: str) -> Figure:
     """One page. Brightness is in K, and the grey line marks the given velocity."""
     figure = Figure(PAGE_INCHES)
     axes = figure.add_axes((0.03, 0.02, 0.94, 0.93), xlim=(0, COLUMNS), ylim=(0, ROWS))
@@ -53,7 +53,7 @@ def sheet(shown: Sequence[tuple[Row, Probed]], title: str) -> Figure:
     curves: dict[str, list[np.ndarray]] = {name: [] for name in STYLES}
     for cell, (row, place) in enumerate(shown):
         corner = CORNER + np.array([cell % COLUMNS, ROWS - 1 - cell // COLUMNS])
-        spectra = {"off": place.absorption.off, "on": place.absorption.on, "fit": place.absorption.fitted}
+        spectra = {"off": place.line.off, "on": place.line.on, "fit": place.line.fitted}
         low, high = np.floor(np.nanmin([*spectra.values()]) - 2), np.ceil(np.nanmax([*spectra.values()]) + 2)
         left, right = place.velocity.min(), place.velocity.max()
         for name, spectrum in spectra.items():

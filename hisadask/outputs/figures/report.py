@@ -18,11 +18,11 @@ from hisadask.outputs.figures.canvas import canvas, legend_above, typeset
 from hisadask.outputs.figures.pages import TEMPLATES, embedded
 from hisadask.outputs.figures.survey import overview
 from hisadask.results.catalog import catalog_of
-from hisadask.results.parts import with_maps
+from hisadask.results.maps import with_maps
 from hisadask.results.selection import select, selection_in_words
+from hisadask.results.spectra import line_spectra
 from hisadask.results.stored import config_of
 from hisadask.science.expected_false import RECOMMENDED_P_REAL, what_to_believe
-from hisadask.science.line_spectra import line_spectra
 from hisadask.version import __version__
 
 GENERATOR = "hisadask report"
@@ -150,7 +150,7 @@ def _cards(rows: Table, results: dict[str, Any], survey: Any) -> list[dict[str, 
         {
             "row": dict(row),
             "doubts": features.doubts(row),
-            "picture": embedded(features.feature_card(data, row, spectra[id(data)].get(int(row["label"])))),
+            "picture": embedded(features.feature_card(data, row, spectra[id(data)][int(row["label"])])),
         }
         for row, data in zip(rows, holders, strict=True)
     ]

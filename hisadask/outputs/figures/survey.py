@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from hisadask.outputs.figures.canvas import MOST_PIXELS, canvas, sky_map
 from hisadask.outputs.figures.cubes import MAP_STYLES, draw_longitude_velocity
-from hisadask.results.parts import maps_of
+from hisadask.results.maps import maps_of
 
 
 def overview(survey: Any) -> Figure:

@@ -114,8 +114,7 @@ class VettingPanel:
         ]
         if row is not None:
             lines[:0] = [f"{row['name']}: {mark.verdict or 'not marked'}", f"Flags: {row['flags'] or 'none'}"]
-            if "line_depth" in row.colnames:
-                lines.insert(
-                    1, f"{row['line_depth']:.0f} K, {row['line_fwhm']:.1f} km/s wide, at {row['velocity']:.1f} km/s"
-                )
+            lines.insert(
+                1, f"{row['line_depth']:.0f} K, {row['line_fwhm']:.1f} km/s wide, at {row['velocity']:.1f} km/s"
+            )
         self.about.object = "<br>".join(map(html.escape, lines))

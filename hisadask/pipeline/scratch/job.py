@@ -1,10 +1,7 @@
 """What every task of one cube is told: where things lie, never the things themselves."""
 
-import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -12,10 +9,9 @@ from hisadask.config import Config
 from hisadask.errors import HisaError
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files
-from hisadask.io.store.checksums import Manifest
 from hisadask.io.store.chunks import ChunkedArray
 from hisadask.io.store.layout import Layout
-from hisadask.io.store.results import Output, manifest_of
+from hisadask.io.store.results import Output
 from hisadask.io.store.scaled_integers import Steps
 from hisadask.io.store.tables import Table, write_table
 from hisadask.io.store.variables import VARIABLES

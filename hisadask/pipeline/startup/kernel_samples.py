@@ -81,7 +81,7 @@ def _lines() -> None:
     from hisadask.measurement.spectra import Surroundings, on_and_off
 
     lines, _ = sight_lines_of(np.zeros(0, np.int32), np.zeros((0, 3), np.int64), np.zeros(0), 1.0)
-    on_and_off(lines, np.zeros(0), Surroundings(_cube(), _cube() > 0, (0, 0, 0), (0, 0)), SAMPLING, 1.0)
+    on_and_off(lines, np.zeros(0), Surroundings(_cube(), _cube() > 0, (0, 0, 0), (0, 0)), SAMPLING, np.arange(3))
 
 
 def _steps() -> None:

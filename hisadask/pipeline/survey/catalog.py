@@ -3,40 +3,40 @@
 from typing import Any
 
 import numpy as np
-from astropy.table import Column
 from astropy.table import Table as Catalog
 
 from hisadask.finders.extraction.seams import components
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files
 from hisadask.io.store.catalog import read_table_group, without_flecks, write_ecsv, write_table_group
-from hisadask.io.store.results import Output, sealed_attributes, write_array
+from hisadask.io.store.results import Output, write_array
 from hisadask.io.store.tables import Table
 from hisadask.io.store.variables import LONGITUDE_VELOCITY
-from hisadask.measurement.catalog import PIXEL_COLUMNS, added_columns_last
 from hisadask.measurement.catalog import names as unique_names
+from hisadask.measurement.columns import CATALOG, MEMBERS, OF_SURVEYS, PIXELS, in_order
 from hisadask.measurement.flags import summarised
 from hisadask.measurement.statistics import CUT
-from hisadask.pipeline.scratch.job import Job
-from hisadask.pipeline.survey.tasks import MAP_CHUNK, part_of_longitude_velocity
-from hisadask.pipeline.tasks.measuring import CatalogOutcome, feature_flags
+from hisadask.pipeline.survey.tasks import part_of_longitude_velocity
+from hisadask.pipeline.tasks.measuring import CatalogOutcome
+from hisadask.results.ancestry import packed_flags, stored_flags, unpacked_at
 from hisadask.results.patches.maps import tiles_of
 from hisadask.results.patches.rows import RowSums, rated_catalog
-from hisadask.results.stored import packed_flags, unpacked_at
+from hisadask.results.patches.sealed import SealedCube
+from hisadask.results.surveys import MAP_CHUNK
 from hisadask.science.expected_false import what_to_believe
 
 NAME_KEYS = ("mosaic", "mosaic_label", "n_voxels")
 """A feature that agrees in these with one of the earlier survey, and in its place, is the same and keeps its name."""
 
 
-def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, Any]) -> CatalogOutcome:
+def survey_catalog(cubes: list[SealedCube], grid: Grid, output: Output, meta: dict[str, Any]) -> CatalogOutcome:
     """Join the shares into the catalogue, the table of members and the (l, v) map."""
     parts, keys, links = [], [], []
-    for key, job in enumerate(jobs):
-        shares = [Table(f"{output.work}/{key}-{column}").arrays() for column in job.layout.columns]
+    for key, cube in enumerate(cubes):
+        shares = [Table(f"{output.work}/{key}-{column}").arrays() for column in cube.layout.columns]
         links += [share.pop("links").copy() for share in shares]
         part = RowSums.combined(map(RowSums.of_arrays, shares))
-        flags = feature_flags(job, sealed_attributes(job.output.store) or {})
+        flags = stored_flags(cube.store, cube.manifest.attributes)
         part.sums["touches"] |= unpacked_at(flags, part.sums["label"]) & CUT
         parts.append(part)
         keys.append(np.int64(key) << 32 | part.sums["label"])
@@ -48,38 +48,31 @@ def survey_catalog(jobs: list[Job], grid: Grid, output: Output, meta: dict[str, 
     label = (np.argsort(np.argsort(first)) + 1)[inverse].astype(np.int32)
     labels = np.split(label, np.cumsum([len(of_mosaic) for of_mosaic in keys])[:-1])
     rows = RowSums.combined(part.relabelled(new) for part, new in zip(parts, labels, strict=True))
-    table = rated_catalog(rows, jobs[0].sampling, jobs[0].config.method)
-    table.remove_columns(PIXEL_COLUMNS)
+    table = rated_catalog(rows, cubes[0].sampling, cubes[0].config.method)
+    table.remove_columns(PIXELS.names)
 
-    sizes, names = (
-        np.concatenate([part.sums["n_voxels"] for part in parts]),
-        np.array([job.output.stem for job in jobs]),
-    )
-    members = Catalog(meta=meta)
-    members["label"] = Column(label, description="The feature's number in the survey")
-    members["mosaic"] = Column(names[member >> 32], description="The mosaic that holds this part")
-    members["mosaic_label"] = Column((member & 0xFFFFFFFF).astype(np.int32), description="Its label in that mosaic")
-    members["n_voxels"] = Column(sizes, description="Its voxels on the sky that the mosaic owns")
+    sizes = np.concatenate([part.sums["n_voxels"] for part in parts])
+    mosaic = np.array([cube.name for cube in cubes])[member >> 32]
+    members = MEMBERS.table({"label": label, "mosaic": mosaic, "mosaic_label": member & 0xFFFFFFFF, "n_voxels": sizes})
     members = members[np.lexsort((-sizes, label))]
+    members.meta.update(meta)
     largest = members[np.searchsorted(members["label"], table["label"])]
-    table["n_members"] = Column(
-        np.bincount(label)[1:].astype(np.int32), description="Number of mosaic labels that make it"
+    OF_SURVEYS.put(
+        table, n_members=np.bincount(label)[1:], mosaic=largest["mosaic"], mosaic_label=largest["mosaic_label"]
     )
-    table["mosaic"] = Column(largest["mosaic"], description="The mosaic that holds its largest part")
-    table["mosaic_label"] = Column(largest["mosaic_label"], description="That part's label in the mosaic")
-    table = added_columns_last(table)
+    table = in_order(table)
     table.meta.update(meta)
     _keep_names(table, f"{output.work}/names")
 
     _write_longitude_velocity(grid, output)
     write_table_group(f"{output.store}/catalog", table, output.work)
     write_table_group(f"{output.store}/members", members, output.work)
-    listed = without_flecks(table, jobs[0].config.catalog.min_voxels)
+    listed = without_flecks(table, cubes[0].config.catalog.min_voxels)
     write_ecsv(f"{output.folder}/{output.stem}_members.ecsv", members, output.work)
     write_ecsv(output.catalog, listed, output.work)
     joined = int(np.count_nonzero(table["n_members"] > 1))
     counts = {
-        "sealed": [job.sealed for job in jobs],
+        "sealed": [cube.seal for cube in cubes],
         "hisa_voxels": int(sizes.sum()),
         "features": len(table),
         "catalog_rows": len(listed),
@@ -104,5 +97,4 @@ def _keep_names(table: Catalog, path: str) -> None:
     before = read_table_group(path)
     known = dict(zip(before.iterrows(*NAME_KEYS), before["name"].tolist(), strict=True))
     kept = [known.get(key, "") for key in table.iterrows(*NAME_KEYS)]
-    names = unique_names(table["glon"].data, table["glat"].data, table["velocity"].data, kept)
-    table["name"] = Column(names, description=table["name"].description)
+    CATALOG.put(table, name=unique_names(table["glon"].data, table["glat"].data, table["velocity"].data, kept))

@@ -25,16 +25,18 @@ from hisadask.io.stored_notes import grouped_warnings, stored_notes
 from hisadask.note_kinds import Note, NoteKind
 from hisadask.pipeline.batch import Batch
 from hisadask.pipeline.planning.plan import check_ours
-from hisadask.pipeline.scratch.job import Job
 from hisadask.pipeline.survey import members
 from hisadask.pipeline.survey.catalog import NAME_KEYS, survey_catalog
 from hisadask.pipeline.survey.grid import check_frames, lines_up, survey_grid
-from hisadask.pipeline.survey.tasks import MAP_CHUNK, survey_map, survey_share
+from hisadask.pipeline.survey.tasks import survey_map, survey_share
 from hisadask.results.patches.maps import tiles_of
 from hisadask.results.patches.mosaics import Mosaics
 from hisadask.results.patches.ownership import TIES_KEY
 from hisadask.results.patches.placement import Region
+from hisadask.results.patches.sealed import SealedCube
 from hisadask.results.patches.view import Source, View
+from hisadask.results.stored import run_notes
+from hisadask.results.surveys import MAP_CHUNK, sealed_cubes
 from hisadask.version import __version__
 
 
@@ -57,15 +59,15 @@ class Survey:
         order = list(batch.states) if set(finished) == set(batch.states) else sorted(finished)
         finished = {name: finished[name] for name in order}
 
-        kept = members.jobs_of(store for name, store in finished.items() if name not in batch.states)
-        for job in kept:
-            if fault := next(faults_of(job.output.store), ""):
-                raise Damaged(f"{job.output.store}: {fault}; run its cube again, or leave it out with --only-these")
-        names = [job.output.stem for job in kept] + [plan.cube.notes.name for plan in batch.plans]
-        check_frames(names, [job.grid for job in kept] + [plan.cube.grid for plan in batch.plans])
+        kept = sealed_cubes(store for name, store in finished.items() if name not in batch.states)
+        for cube in kept:
+            if fault := next(faults_of(cube.store), ""):
+                raise Damaged(f"{cube.store}: {fault}; run its cube again, or leave it out with --only-these")
+        names = [cube.name for cube in kept] + [plan.cube.notes.name for plan in batch.plans]
+        check_frames(names, [cube.grid for cube in kept] + [plan.cube.grid for plan in batch.plans])
         networks = {plan.output.stem: plan.network(batch.states[plan.output.stem]) for plan in batch.plans}
-        check_one_network({job.output.stem: members.network_in(job) for job in kept} | networks)
-        methods = {job.config.method for job in kept} | {plan.options.config.method for plan in batch.plans}
+        check_one_network({cube.name: members.network_in(cube) for cube in kept} | networks)
+        methods = {cube.config.method for cube in kept} | {plan.options.config.method for plan in batch.plans}
         if len(methods) > 1:
             raise HisaError(
                 f"{batch.folder}: one survey cannot mix the paper's method and the deep one; choose another folder"
@@ -110,47 +112,44 @@ def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]
     """Write the survey's store and catalogue, unless they are up to date. Returns its summary."""
     output = survey.output
     if not survey.is_merged():
-        jobs = members.jobs_of(survey.stores.values())
-        grid, visible = survey_grid([job.grid for job in jobs]), (f"{output.work}/{JOURNAL}",)
+        cubes = sealed_cubes(survey.stores.values())
+        grid, visible = survey_grid([cube.grid for cube in cubes]), (f"{output.work}/{JOURNAL}",)
         listed = members.described(output.folder, survey.stores)
         _begin(output, listed)
 
-        tasks = _tasks(jobs, grid, output)
-        board.log(f"{SURVEY_STEM}: merging {len(jobs)} mosaics in {len(tasks) + 1} tasks")
+        tasks = _tasks(cubes, grid, output)
+        board.log(f"{SURVEY_STEM}: merging {len(cubes)} mosaics in {len(tasks) + 1} tasks")
         busy = sum(outcome.seconds for _, outcome in runner.run(tasks, visible))
         meta: dict[str, Any] = {
             ECSV_MARK: __version__,
-            "method": jobs[0].config.method,
+            "method": cubes[0].config.method,
             "missing_mosaics": survey.missing,
         }
-        meta["velocity_frame"] = grid.spectral.frame or "unknown"
-        if network := next(filter(None, map(members.network_in, jobs)), None):
-            meta["network"] = network
-        resolution = _resolution(jobs[0])
-        meta |= resolution
-        ((_, outcome),) = runner.run([Task(survey_catalog, (jobs, grid, output, meta))], visible)
+        network, resolution = next(filter(None, map(members.network_in, cubes)), None), _resolution(cubes[0])
+        meta |= run_notes(grid, network, resolution.get("resolution_kms"))
+        ((_, outcome),) = runner.run([Task(survey_catalog, (cubes, grid, output, meta))], visible)
 
         counts, flags = outcome.value
-        summary = counts | listed | stored_notes(warnings=_warnings(survey, jobs, grid))
+        summary = counts | listed | stored_notes(warnings=_warnings(survey, cubes, grid))
         summary["task_seconds"] = busy + outcome.seconds
-        summary |= {"sampling": asdict(jobs[0].sampling), TIES_KEY: True}
+        summary |= {"sampling": asdict(cubes[0].sampling), TIES_KEY: True}
         summary["network"] = network
         attributes = {
             "name": files.name_of(output.folder),
             "identity": survey.identity(),
             "summary": json.dumps(summary),
         }
-        attributes |= {"config": jobs[0].config.model_dump_json(), "feature_flags": flags}
+        attributes |= {"config": cubes[0].config.model_dump_json(), "feature_flags": flags}
         seal(output, "survey", attributes | resolution | grid.attributes())
         board.log(f"{SURVEY_STEM}: finished")
     files.remove(output.work)
     return json.loads((sealed_attributes(output.store) or {})["summary"])
 
 
-def _resolution(job: Job) -> dict[str, float]:
+def _resolution(cube: SealedCube) -> dict[str, float]:
     """The spectral response of a mosaic, as an attribute; none if it is not known."""
-    header_text = (sealed_attributes(job.output.store) or {})["fits_header"]
-    resolution_kms = job.config.catalog.resolution_kms or survey_resolution_kms(header_text)
+    header_text = cube.manifest.attributes["fits_header"]
+    resolution_kms = cube.config.catalog.resolution_kms or survey_resolution_kms(header_text)
     return {"resolution_kms": resolution_kms} if resolution_kms else {}
 
 
@@ -166,21 +165,21 @@ def _begin(output: Output, listed: dict[str, Any]) -> None:
         files.remove(path)
 
 
-def _warnings(survey: Survey, jobs: list[Job], grid: Grid) -> list[Note]:
+def _warnings(survey: Survey, cubes: list[SealedCube], grid: Grid) -> list[Note]:
     warnings = [Note(NoteKind.MISSING_MOSAIC, f"The survey lacks {name}, which failed.") for name in survey.missing]
-    if unlike := members.unlike_parameters(jobs):
+    if unlike := members.unlike_parameters(cubes):
         warnings.append(unlike)
-    if astray := ", ".join(job.output.stem for job in jobs if not lines_up(job.grid, grid)):
+    if astray := ", ".join(cube.name for cube in cubes if not lines_up(cube.grid, grid)):
         sentence = f"The grids of {astray} do not line up with the survey's; seams and maps use the nearest voxel."
         warnings.append(Note(NoteKind.MISALIGNED_GRIDS, sentence))
-    if unscreened := ", ".join(job.output.stem for job in jobs if not job.has("faults")):
+    if unscreened := ", ".join(cube.name for cube in cubes if not cube.has("faults")):
         sentence = f"Not screened for continuum and artefacts: {unscreened}. hisadask rate screens a store."
         warnings.append(Note(NoteKind.UNSCREENED_MOSAICS, sentence))
     sealed = {name: sealed_attributes(store) or {} for name, store in survey.stores.items()}
     return warnings + grouped_warnings({name: json.loads(attributes["summary"]) for name, attributes in sealed.items()})
 
 
-def _tasks(jobs: list[Job], grid: Grid, output: Output) -> list[Task]:
+def _tasks(cubes: list[SealedCube], grid: Grid, output: Output) -> list[Task]:
     layout, arrays = Layout(grid.shape, MAP_CHUNK, 1), {}
     for name in (*MAPS, "mosaic"):
         path, declared = f"{output.store}/{name}", VARIABLES[name]
@@ -191,13 +190,13 @@ def _tasks(jobs: list[Job], grid: Grid, output: Output) -> list[Task]:
 
     def view_of(box: Region, of_grid: Grid) -> View:
         """Of just the mosaics near a box, which is all that its task is sent."""
-        near = {key: jobs[key] for key in whole.near(of_grid, *box)}
-        return View(Source(partial(Mosaics, near, grid)), grid, jobs[0].sampling)
+        near = {key: cubes[key] for key in whole.near(of_grid, *box)}
+        return View(Source(partial(Mosaics, near, grid)), grid, cubes[0].sampling)
 
-    whole, tasks = Mosaics(dict(enumerate(jobs)), grid), []
+    whole, tasks = Mosaics(dict(enumerate(cubes)), grid), []
     for tile in (tile for row in tiles_of(grid.sky.shape) for tile in row):
         tasks.append(Task(survey_map, (view_of(tile, grid), tile, arrays, output)))
-    for key, job in enumerate(jobs):
-        around = view_of(tuple(slice(-1, length + 1) for length in job.grid.sky.shape), job.grid)
-        tasks += [Task(survey_share, (around, key, column, output)) for column in job.layout.columns]
+    for key, cube in enumerate(cubes):
+        around = view_of(tuple(slice(-1, length + 1) for length in cube.grid.sky.shape), cube.grid)
+        tasks += [Task(survey_share, (around, key, column, output)) for column in cube.layout.columns]
     return tasks

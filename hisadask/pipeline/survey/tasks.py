@@ -13,8 +13,6 @@ from hisadask.results.patches.placement import Region
 from hisadask.results.patches.rows import MEASURED, NEIGHBOURS, row_sums
 from hisadask.results.patches.view import HisaVoxels, Patch, View
 
-MAP_CHUNK = 512
-
 
 def survey_share(view: View, key: int, column: int, output: Output) -> None:
     """Sum up the voxels that mosaic ``key`` owns in one column, and list the labels they meet across seams."""

@@ -1,7 +1,6 @@
 """The last stages: widths, reliability, the cubes and maps of the result, and the catalogue."""
 
 import math
-from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from hisadask.finders.extraction.widths import angular_widths_at, line_widths
 from hisadask.io.reading.resolution import survey_resolution_kms
-from hisadask.io.store.catalog import ECSV_MARK, read_table_group, without_flecks, write_ecsv, write_table_group
+from hisadask.io.store.catalog import ECSV_MARK, without_flecks, write_ecsv, write_table_group
 from hisadask.io.store.layout import corner_of, shape_of
 from hisadask.measurement import flags, statistics
 from hisadask.measurement.statistics import CUT
@@ -18,9 +17,10 @@ from hisadask.pipeline.scratch.records import Extracted
 from hisadask.pipeline.scratch.voxel_tables import counted_in, load_voxels, voxels_in
 from hisadask.pipeline.tasks.label_tasks import labels_of
 from hisadask.pipeline.tasks.rating import Rater
+from hisadask.results.ancestry import packed_flags
 from hisadask.results.patches.rows import RowSums, rated_catalog, row_sums
 from hisadask.results.patches.view import Patch, View
-from hisadask.results.stored import FLAGS_KEY, TOUCHES, packed_flags
+from hisadask.results.stored import run_notes
 from hisadask.science.expected_false import what_to_believe
 from hisadask.version import __version__
 
@@ -109,22 +109,13 @@ def measure_rows(job: Job, pass_number: int, column: int) -> None:
     job.save(pass_number, column, ColumnRows(), **rows.arrays())
 
 
-def feature_flags(job: Job, attributes: Mapping[str, Any]) -> str:
-    """The packed flags of a finished store's features. One of format 1 has them only in its catalogue."""
-    if FLAGS_KEY in attributes:
-        return attributes[FLAGS_KEY]
-    return packed_flags(read_table_group(f"{job.output.store}/catalog", ("label", *TOUCHES)))
-
-
 def write_catalog(job: Job, pass_number: int, header_text: str, network: str | None) -> CatalogOutcome:
     """Combine the columns' rows. The store keeps them all."""
     parts = (RowSums.of_arrays(job.table(ColumnRows, pass_number, column).arrays()) for column in job.layout.columns)
     table = rated_catalog(RowSums.combined(parts), job.sampling, job.config.method)
     table.meta[ECSV_MARK] = __version__
     table.meta.update(cube=job.output.stem, parameters=job.config.changes())
-    table.meta.update(velocity_frame=job.grid.spectral.frame or "unknown", **({"network": network} if network else {}))
-    if resolution_kms := job.config.catalog.resolution_kms or survey_resolution_kms(header_text):
-        table.meta["resolution_kms"] = resolution_kms
+    table.meta |= run_notes(job.grid, network, job.config.catalog.resolution_kms or survey_resolution_kms(header_text))
     write_table_group(f"{job.output.store}/catalog", table, job.output.work)
 
     listed = without_flecks(table, job.config.catalog.min_voxels)

@@ -7,16 +7,16 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from hisadask.cluster.scheduling.runner import DaskRunner, Runner, Task, ThreadRunner, usual_threads
-from hisadask.cluster.scheduling.steps import Steps
+from hisadask.cluster.scheduling.steps import StepRunner
 from hisadask.results.patches.view import Patch, View
 
 Value = TypeVar("Value")
 
-_STEPS: ContextVar[Steps | None] = ContextVar("steps", default=None)
+_STEPS: ContextVar[StepRunner | None] = ContextVar("steps", default=None)
 
 
 @contextmanager
-def using(steps: Steps) -> Iterator[None]:
+def using(steps: StepRunner) -> Iterator[None]:
     """Meanwhile, tasks go to these. Otherwise they go to the Dask client that is open, or to threads."""
     token = _STEPS.set(steps)
     try:
@@ -31,7 +31,7 @@ def on_view(step: str, function: Callable[..., Value], view: Any, arguments: Seq
     if steps := _STEPS.get():
         return steps.values(tasks, view)
     with _usual_runner() as runner:
-        return Steps(runner).values(tasks, view)
+        return StepRunner(runner).values(tasks, view)
 
 
 def on_patches(step: str, function: Callable[[Patch], Value], patches: Sequence[Patch]) -> list[Value]:

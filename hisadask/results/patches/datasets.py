@@ -56,6 +56,11 @@ class DatasetReader:
             out[within(part, region)] = self._as_stored(name, part)
         return out
 
+    def labels_in(self, region: Region) -> np.ndarray:
+        """Those of a box, whether or not they lie on absorption."""
+        labels = _checked_labels(self._values("label", region))
+        return np.unique(labels[labels > 0])
+
     def _as_stored(self, name: str, part: Region) -> np.ndarray:
         if name == "label":
             is_absorbed = self._values("delta_t", part) < 0

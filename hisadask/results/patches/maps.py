@@ -9,7 +9,8 @@ from hisadask.io.store.layout import corner_of, shape_of
 from hisadask.io.store.variables import MAPS
 from hisadask.measurement.statistics import absorption_maps, finished_maps
 from hisadask.results.patches.placement import Region, is_empty, resampled, within
-from hisadask.results.patches.view import Found, Patch, View, searched_in
+from hisadask.results.patches.readers import searched_in
+from hisadask.results.patches.view import HisaVoxels, Patch, View
 
 MAP_TILE = 1024
 """A patch that lies across two tiles is read for both, so tiles are large."""
@@ -68,7 +69,7 @@ def _absorption(patch: Patch, tile: Region, by_channel: np.ndarray) -> dict[str,
     return sums | {name: sums[name] * patch.cube.sampling.channel_kms for name in MAPS if name != "peak_delta_t"}
 
 
-def _add_across_the_map(patch: Patch, found: Found, tile: Region, by_channel: np.ndarray) -> None:
+def _add_across_the_map(patch: Patch, found: HisaVoxels, tile: Region, by_channel: np.ndarray) -> None:
     """In K arcmin, such that the integral over x and velocity is the integrated absorption."""
     grid, (channel, y, x) = patch.view.grid, patch.on_result(found.where).T
     y, x = y.clip(0, grid.shape[1] - 1), x.clip(0, grid.shape[2] - 1)

@@ -9,9 +9,9 @@ import numpy as np
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store.chunks import ChunkedArray
 from hisadask.io.store.layout import shape_of
-from hisadask.results.patches.readers import CubeReader
 from hisadask.results.patches.ownership import UNOBSERVED, Claims, band_safety
 from hisadask.results.patches.placement import Region, is_empty, overlap, placement, resampled
+from hisadask.results.patches.readers import CubeReader
 
 
 @dataclass(frozen=True, eq=False)

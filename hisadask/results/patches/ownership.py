@@ -36,9 +36,7 @@ def standing_of(cube: CubeReader) -> Standing:
     """That of a finished mosaic."""
     whole = cube.layout.channels(0)[1:]
     weight = cube.read("weight", whole) if cube.has("weight") else np.ones(cube.layout.shape[1:], np.float32)
-    searched = (
-        cube.read("searched", whole) if cube.has("searched") else weight >= cube.config.extraction.min_weight
-    )
+    searched = cube.read("searched", whole) if cube.has("searched") else weight >= cube.config.extraction.min_weight
     sizes = cube.sampling.pixel_y_arcmin, cube.sampling.pixel_x_arcmin
 
     # A few dropped sight lines are no edge.

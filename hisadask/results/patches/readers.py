@@ -26,6 +26,8 @@ class CubeReader(Protocol):
     @property
     def config(self) -> Config: ...
 
+    def __hash__(self) -> int: ...
+
     def has(self, name: str) -> bool:
         """Whether there is such a variable."""
 

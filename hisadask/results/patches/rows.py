@@ -23,8 +23,8 @@ from hisadask.measurement.spectra import Samples, Spectra, Surroundings
 from hisadask.measurement.statistics import BLANK, EDGE, MASKED, Partial, Voxels
 from hisadask.results.patches.boxes import read_box
 from hisadask.results.patches.ownership import BEYOND, UNOBSERVED
-from hisadask.results.patches.view import HisaVoxels, Patch
 from hisadask.results.patches.readers import searched_in
+from hisadask.results.patches.view import HisaVoxels, Patch
 from hisadask.sampling import Sampling
 
 SPECTRUM = "spectrum_"

@@ -17,9 +17,9 @@ import numpy as np
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store.layout import corner_of, shape_of
 from hisadask.io.store.variables import VARIABLES
-from hisadask.results.patches.readers import CubeReader
 from hisadask.results.patches.mosaics import Mosaics, Territory
 from hisadask.results.patches.placement import Region, is_empty, nearest_channels, overlap, placement
+from hisadask.results.patches.readers import CubeReader
 from hisadask.sampling import Sampling
 
 

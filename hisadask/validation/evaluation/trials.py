@@ -11,11 +11,11 @@ import xarray as xr
 from hisadask.cluster.scheduling.board import Board
 from hisadask.cluster.scheduling.runner import Runner
 from hisadask.config import Config
-from hisadask.io.store.checked import open_store
 from hisadask.io.store.results import summary_of
 from hisadask.io.store.tables import write_table
 from hisadask.pipeline.mosaic import run_mosaic
 from hisadask.pipeline.planning.plan import Options, Request, make_plan
+from hisadask.results.opening import open_dataset
 from hisadask.validation.evaluation import histograms, truth
 from hisadask.validation.skies.model_files import continuum_path, write_model
 from hisadask.validation.skies.sky import Model
@@ -37,7 +37,7 @@ def search_model(path: Path, config: Config, reliability: str | None = None) -> 
     board = Board(plan.output.folder, "model")
     board.add(plan.output.stem)
     run_mosaic(plan, "new", Runner(), board)
-    return open_store(plan.output.store)
+    return open_dataset(plan.output.store)
 
 
 def save_counts(path: str, result: Any, matched: truth.Matched) -> None:

@@ -11,7 +11,7 @@ from hisadask.config import InputConfig
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading.cube import read_cube
 from hisadask.io.reading.table_files import is_table_file, text_table
-from hisadask.io.reading.user_tables import Wanted, body_of, has_columns, number_in, read_columns
+from hisadask.io.reading.user_tables import ColumnSpec, body_of, has_columns, number_in, read_columns
 from hisadask.note_kinds import NoteKind
 from hisadask.sampling import Sampling
 from hisadask.validation.skies.fields import Turbulence
@@ -22,9 +22,9 @@ NEIGHBOURS, WANDER = 20, 50
 DRIFT_KMS, CONTRAST, FINE = 1.0, 0.05, 4
 LEAST_POINTS, WIDEST_CHANNEL_KMS = 8, 20.0
 COLUMNS = (
-    Wanted("name", ("source", "id", "spectrum", "object")),
-    Wanted("velocity", ("vlsr", "v_lsr", "vrad", "vel", "v"), "km/s", True, "km/s"),
-    Wanted("brightness", ("t_b", "tb", "t_mb", "t_a", "temperature", "t"), "K", True, "K"),
+    ColumnSpec("name", ("source", "id", "spectrum", "object")),
+    ColumnSpec("velocity", ("vlsr", "v_lsr", "vrad", "vel", "v"), "km/s", True, "km/s"),
+    ColumnSpec("brightness", ("t_b", "tb", "t_mb", "t_a", "temperature", "t"), "K", True, "K"),
 )
 
 
