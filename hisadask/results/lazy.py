@@ -89,7 +89,7 @@ def with_maps_of(data: xr.Dataset, maps: dict[str, Any]) -> xr.Dataset:
     variables = {}
     for name, values in maps.items():
         declared = ABSORPTION_MAPS[name]
-        chunks = tuple(data.delta_t.chunksizes.get(axis, -1) for axis in declared.dimensions)
+        chunks = tuple(data.delta_t.variable.chunksizes.get(axis, -1) for axis in declared.dimensions)
         variables[name] = xr.Variable(
             declared.dimensions, dask.array.asarray(values, name=False).rechunk(chunks), declared.attributes
         )

@@ -81,7 +81,7 @@ def channel_at(data: xr.Dataset, velocity: Any) -> int:
 
 def slabs_of(data: xr.Dataset) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
     """The variables as NumPy arrays, one chunk of channels at a time, read in this thread."""
-    first = next(iter(data.data_vars.values()))
+    first = next(iter(data.data_vars.values())).variable
     ends = np.cumsum([0, *first.chunksizes.get("velocity", (len(first),))]).tolist()
     most = max(1, SLAB_VOXELS * len(first) // max(1, first.size))
     for channels in (slice(k, min(k + most, stop)) for start, stop in pairwise(ends) for k in range(start, stop, most)):

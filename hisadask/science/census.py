@@ -30,8 +30,8 @@ CENSUS = Schema(
     Field("hisa_voxels", "int64", "", "meta.number", "Those of them that are HISA"),
     Field("bright_sight_lines", "int64", "", "meta.number", "Sight lines that have such a bright voxel in the bin"),
     Field("hisa_sight_lines", "int64", "", "meta.number", "Those of them that have such a HISA voxel"),
-    Field("voxel_share", "float64", "", "arith.ratio", "hisa_voxels over bright_voxels"),
-    Field("sight_line_share", "float64", "", "arith.ratio", "hisa_sight_lines over bright_sight_lines"),
+    Field("voxel_share", "float64", "", "stat.value;arith.ratio", "hisa_voxels over bright_voxels"),
+    Field("sight_line_share", "float64", "", "stat.value;arith.ratio", "hisa_sight_lines over bright_sight_lines"),
 )
 COUNTS = "bright_voxels", "hisa_voxels", "bright_sight_lines", "hisa_sight_lines"
 

@@ -66,7 +66,7 @@ VERDICTS = Schema(
         "found_share",
         "float64",
         "",
-        "arith.ratio",
+        "stat.value;arith.ratio",
         "The share of the circle in which the blind search found HISA at this velocity",
     ),
     Field("covered", "bool", "", "meta.code", "The circle and its surroundings were observed at this velocity"),

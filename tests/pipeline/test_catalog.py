@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import Sampling
-from hisadask.measurement.catalog import COLUMNS
+from hisadask.measurement.columns import CATALOG, ROWS
 from hisadask.validation.skies.sky import Sky
 from tests.helpers import PUCKS, ROOT, SMALL, run_here, write_fits
 from tests.reference import widths
@@ -62,7 +62,7 @@ def test_stored_widths_are_the_literal_ones(result):
 
 def test_the_ecsv_file_is_the_catalogue(result):
     stored, read = result.hisa.catalog(), Table.read(result.encoding["source"].replace(".zarr", "_catalog.ecsv"))
-    assert read.colnames == list(COLUMNS) and read["name"].tolist() == stored["name"].tolist()
+    assert read.colnames == CATALOG.names and read["name"].tolist() == stored["name"].tolist()
     assert read["integrated_absorption"].unit == u.K * u.km / u.s * u.arcmin**2
     for name in read.colnames[2:]:
         assert (
@@ -115,7 +115,7 @@ def test_a_feature_cut_by_t_crit_is_flagged(result, model_file, tmp_path):
 
 def test_no_hisa_gives_an_empty_table_with_all_columns(model_file, tmp_path):
     empty = run_here(model_file, tmp_path, {"extraction.t_crit_k": 900})
-    assert Table.read(tmp_path / "small_catalog.ecsv").colnames == empty.hisa.catalog().colnames == list(COLUMNS)
+    assert Table.read(tmp_path / "small_catalog.ecsv").colnames == empty.hisa.catalog().colnames == CATALOG.names
     assert (
         len(hisadask.export(empty, tmp_path / "x")) > 10
         and "No HISA was found" in hisadask.report(empty, tmp_path / "r.html").read_text()
@@ -124,7 +124,7 @@ def test_no_hisa_gives_an_empty_table_with_all_columns(model_file, tmp_path):
 
 def test_the_manual_defines_every_variable_and_column():
     from hisadask.io.store.variables import VARIABLES
-    from hisadask.science import gas
+    from hisadask.science.gas_columns import SOLUTION
 
     manual = "".join((ROOT / "docs" / name).read_text() for name in ("results.md", "science.md"))
-    assert [name for name in (*VARIABLES, *COLUMNS, *gas.COLUMNS) if f"`{name}`" not in manual] == []
+    assert [name for name in (*VARIABLES, *ROWS.names, *SOLUTION.names) if f"`{name}`" not in manual] == []

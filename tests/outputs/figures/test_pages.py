@@ -67,7 +67,7 @@ def test_100000_features_sort_and_filter_with_one_page_of_rows(result, page, tmp
     many = catalog[np.arange(100_000) % len(catalog)]
     many["n_voxels"] = np.random.default_rng(0).permutation(100_000) + 1
     monkeypatch.setattr(stored, "read_table_group", lambda *_, **__: many.copy())
-    page.goto(hisadask.report(result, tmp_path / "r.html").as_uri())
+    page.goto(hisadask.report(result.encoding["source"], tmp_path / "r.html").as_uri())
     assert page.locator("#catalog tbody tr").count() == 25 and page.inner_text("#count").endswith("of 100000")
     for expected in ("1", "100000"):
         page.click("#catalog th:has-text('Voxels')")
