@@ -1,17 +1,14 @@
-"""From full-size model mosaics to their tables: each command's time beside the deep search's, and its memory.
+"""From full-size model mosaics to their tables.
 
-One physical sky, which repeats after 800 pixels, lies under the headers of all the mosaics, so they overlap as the
-CGPS's do and agree where they do. Run it on an idle machine. Each mosaic needs 1.3 GB of disk, and its CO 0.6 GB.
+One physical sky, which repeats from one mosaic to the next, lies under the headers of them all, so they overlap as the
+CGPS's do and agree where they do. Each mosaic needs 1.3 GB of disk, and its CO 0.6 GB.
 """
 
-import argparse
-import shutil
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 from astropy.table import Table
 
 import hisadask
@@ -19,70 +16,42 @@ from hisadask.outputs.export.fits_writer import write_image
 from hisadask.pipeline.survey.cgps import MOSAICS
 from hisadask.validation.skies.model_files import model_header
 from hisadask.validation.skies.sky import Sky
-from workflows.speed.timing import MOSAIC, watched
+from workflows.speed.bench import MOSAIC, MOSAIC_STEP, Bench, Shape
 
-PERIOD, CO_HZ, CONTINUUM_K = 800, 115.2712018e9, 6.0
-MODEL = hisadask.Model(1, (MOSAIC[0], PERIOD, PERIOD)).of_kind("physical")
-RELIABLE = "--min-p-real", "0.9"
-
-
-def write_mosaics(folder: Path, count: int, with_co: bool) -> None:
-    """The first mosaics of the CGPS, with their weights and continuum, and perhaps CO where the gas absorbs."""
-    folder.mkdir(parents=True, exist_ok=True)
-    first = {line: folder.parent / f"{line}.fits" for line in ("HI", "CO")}
-    if not first["CO"].exists():
-        _write_sky(first)
-    for number, name in enumerate(MOSAICS[:count]):
-        column, row = divmod(number, 2)
-        place = {"CRVAL1": 144.75, "CRPIX1": 513.0 - PERIOD * column, "CRPIX2": 713.0 - PERIOD * row}
-        for line in ("HI", "CO") if with_co else ("HI",):
-            if not (path := folder / f"CGPS_{name}_{line}_line_image.fits").exists():
-                with fits.open(shutil.copy(first[line], path), "update", do_not_scale_image_data=True) as file:
-                    file[0].header.update(place)
-        header = model_header(MODEL)
-        header.update(place)
-        del header["BSCALE"], header["BZERO"], header["BLANK"]
-        for kind, value in (("HI_line_wght", 1.0), ("1420_MHz_I_image", CONTINUUM_K)):
-            if not (path := folder / f"CGPS_{name}_{kind}.fits").exists():
-                write_image(path, header, (1, 1, *MOSAIC[1:]), "float32", [np.full(MOSAIC[1:], value)])
+CO_HZ, CONTINUUM_K = 115.2712018e9, 6.0
+CORNER_DEG = (147.31, -3.56)
+"""The (l, b) of the first mosaic's first pixel."""
+RELIABLE, GAS = ("--min-p-real", "0.9"), ("--distance", "kinematic")
 
 
-def write_positions(path: Path) -> Path:
-    """A thousand places at random on the first six mosaics."""
-    places = np.random.default_rng(0).uniform((134.5, -3.3, -100), (147.0, 5.3, 20), (1000, 3))
-    Table(places, names=("glon", "glat", "velocity")).write(path, overwrite=True)
-    return path
-
-
-def commands(scratch: Path, count: int, workers: int, searches: bool) -> None:
-    """Print a row for each command. With fewer than all mosaics, ``match``, ``compare`` and clouds are timed too."""
-    data, output, is_whole = scratch / f"data-{count}", scratch / f"survey-{count}", count == len(MOSAICS)
-    write_mosaics(data, count, not is_whole)
-    gas, table = ("--distance", "kinematic"), scratch / "table"
-    steps: dict[str, tuple] = {"survey --method deep": ("survey", data, output, "--method", "deep")} if searches else {}
-    steps["export"] = ("export", output, table, *RELIABLE, *gas, "--only", "catalog,maps")
-    steps["census"] = ("census", output, table, *RELIABLE, *gas)
-    steps["report"] = ("report", output, scratch / "report.html", *RELIABLE)
+def science(bench: Bench) -> None:
+    """Each science command's time beside the deep search's, and its memory; on all 36 mosaics, the main three."""
+    data, output = bench.folder / f"data-{bench.mosaics}", bench.folder / f"survey-{bench.mosaics}"
+    is_whole = bench.mosaics == len(MOSAICS)
+    _write_mosaics(bench, data, ("HI",) if is_whole else ("HI", "CO"))
+    steps: dict[str, tuple] = {}
+    if not bench.reuses_survey:
+        steps["survey --method deep"] = ("survey", data, output.name, "--method", "deep")
+    steps["export"] = ("export", output, "table", *RELIABLE, *GAS, "--only", "catalog,maps")
+    steps["census"] = ("census", output, "table", *RELIABLE, *GAS)
+    steps["report"] = ("report", output, "report.html", *RELIABLE)
     if not is_whole:
-        steps["match"] = ("match", output, table, *RELIABLE)
-        steps["compare"] = ("compare", output, table, output, *RELIABLE)
-        steps["export --clouds --only regions"] = ("export", output, table, "--clouds", "--only", "regions")
-        steps["probe"] = ("probe", output, table, write_positions(scratch / "positions.csv"))
+        steps["match"] = ("match", output, "table", *RELIABLE)
+        steps["compare"] = ("compare", output, "table", output, *RELIABLE)
+        steps["export --clouds --only regions"] = ("export", output, "table", "--clouds", "--only", "regions")
+        steps["probe"] = ("probe", output, "table", _write_positions(bench))
 
     print("| Command | Seconds | Core-seconds | Of the first | Client (GB) | Worker (GB) |\n|---|---|---|---|---|---|")
     first_seconds = None
     for name, arguments in steps.items():
-        run = watched(*arguments, "--workers", workers)
+        run = bench.run(*arguments)
         first_seconds = first_seconds or run.seconds
-        memory = f"{run.client_bytes / 1e9:.2f} | {run.worker_bytes / 1e9:.2f}"
-        print(
-            f"| `{name}` | {run.seconds:.0f} | {run.core_seconds:.0f} | {run.seconds / first_seconds:.2f} | {memory} |",
-            flush=True,
-        )
-    in_a_notebook(output)
+        times = f"{run.seconds:.0f} | {run.core_seconds:.0f} | {run.seconds / first_seconds:.2f}"
+        print(f"| `{name}` | {times} | {run.client_bytes / 1e9:.2f} | {run.worker_bytes / 1e9:.2f} |", flush=True)
+    _in_a_notebook(output)
 
 
-def in_a_notebook(output: Path) -> None:
+def _in_a_notebook(output: Path) -> None:
     """Print how long a first look at a channel, a spectrum and a feature takes, once the catalogue is there."""
     survey = hisadask.open_survey(output)
     print({key: survey.hisa.summary[key] for key in ("hisa_voxels", "features", "reliable_features")})
@@ -102,20 +71,38 @@ def in_a_notebook(output: Path) -> None:
         print(f"{name}: {time.perf_counter() - start:.2f} s")
 
 
-def _write_sky(paths: dict[str, Path]) -> None:
-    cubes, header = Sky(MODEL).cubes(), model_header(MODEL)
-    repeated = np.ix_(*[np.arange(MOSAIC[1]) % PERIOD] * 2)
-    write_image(paths["HI"], header, (1, *MOSAIC), "int16", (image[repeated] for image in cubes.t_obs))
-    header["RESTFRQ"], rng = CO_HZ, np.random.default_rng(0)
-    co = (np.maximum(0, -image - 15)[repeated] / 5 + rng.normal(0, 0.2, MOSAIC[1:]) for image in cubes.delta_t)
-    write_image(paths["CO"], header, (1, *MOSAIC), "int16", co)
+def _write_mosaics(bench: Bench, folder: Path, lines: tuple[str, ...]) -> None:
+    """The first mosaics of the CGPS, with their weights and continuum. CO lies where the gas absorbs."""
+    folder.mkdir(exist_ok=True)
+    shape = bench.shrunk(MOSAIC)
+    model = hisadask.Model(1, bench.shrunk((MOSAIC[0], MOSAIC_STEP, MOSAIC_STEP))).of_kind("physical")
+    if not (bench.folder / "CO.fits").exists():
+        _write_sky(bench.folder, model, shape)
+    for number, name in enumerate(MOSAICS[: bench.mosaics]):
+        for line in lines:
+            if not (path := folder / f"CGPS_{name}_{line}_line_image.fits").exists():
+                bench.copy_to_place(bench.folder / f"{line}.fits", path, number)
+        header = model_header(model)
+        header.update(bench.place(number))
+        del header["BSCALE"], header["BZERO"], header["BLANK"]
+        for kind, value in (("HI_line_wght", 1.0), ("1420_MHz_I_image", CONTINUUM_K)):
+            if not (path := folder / f"CGPS_{name}_{kind}.fits").exists():
+                write_image(path, header, (1, 1, *shape[1:]), "float32", [np.full(shape[1:], value)])
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("scratch", type=Path)
-    parser.add_argument("--mosaics", type=int, default=6, help="6 make a survey of 2 x 3, and 36 the CGPS")
-    parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--no-search", action="store_true", help="use the survey that is there")
-    given = parser.parse_args()
-    commands(given.scratch, given.mosaics, given.workers, not given.no_search)
+def _write_sky(folder: Path, model: "hisadask.Model", shape: Shape) -> None:
+    cubes, header = Sky(model).cubes(), model_header(model)
+    repeated = np.ix_(*[np.arange(shape[1]) % model.shape[1]] * 2)
+    write_image(folder / "HI.fits", header, (1, *shape), "int16", (image[repeated] for image in cubes.t_obs))
+    header["RESTFRQ"] = CO_HZ
+    rng = np.random.default_rng(0)
+    co = (np.maximum(0, -image - 15)[repeated] / 5 + rng.normal(0, 0.2, shape[1:]) for image in cubes.delta_t)
+    write_image(folder / "CO.fits", header, (1, *shape), "int16", co)
+
+
+def _write_positions(bench: Bench) -> Path:
+    """A thousand places at random on the first six mosaics."""
+    places = np.random.default_rng(0).uniform((134.5, -3.3, -100), (147.0, 5.3, 20), (1000, 3))
+    places[:, :2] = CORNER_DEG + (places[:, :2] - CORNER_DEG) / bench.shrink
+    Table(places, names=("glon", "glat", "velocity")).write(path := bench.folder / "positions.csv", overwrite=True)
+    return path
