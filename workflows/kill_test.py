@@ -14,7 +14,10 @@ import psutil
 
 import hisadask
 
-VICTIMS = ("worker", "everything", "Ctrl-C")
+VICTIMS = ("worker", "everything", "Ctrl-C", "silent worker")
+"""The last is frozen, so that, like a host that is cut off, it neither answers nor closes its connections."""
+SILENT_SECONDS = 15
+"""After so long, rather than Dask's five minutes, the scheduler gives such a worker up."""
 
 
 def digest(folder: Path) -> dict[str, str]:
@@ -26,22 +29,15 @@ def digest(folder: Path) -> dict[str, str]:
 
 def start(folder: Path, name: str, method: str) -> subprocess.Popen[str]:
     """Start the survey, and return once its workers are up or it has ended."""
-    command = [
-        sys.executable,
-        "-m",
-        "hisadask",
-        "survey",
-        str(folder / "in"),
-        "-o",
-        str(folder / name),
-        "--workers",
-        "2",
-        "--tile",
-        "48",
-        "--method",
-        method,
-    ]
-    run = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True)
+    command = [sys.executable, "-m", "hisadask", "survey", str(folder / "in"), "-o", str(folder / name)]
+    run = subprocess.Popen(
+        [*command, "--workers", "2", "--tile", "48", "--method", method],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | {"DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": f"{SILENT_SECONDS}s"},
+        start_new_session=True,
+    )
     next((line for line in run.stdout or () if line.startswith("HISA page")), None)
     return run
 
@@ -61,16 +57,15 @@ def survive(
     hisadask.write_model_survey(
         folder / "in", hisadask.Model(seed, shape, median_k=95).of_kind("cgps+turbulent"), mosaics, 24
     )
-    run, began = start(folder, "undisturbed", method), time.perf_counter()
+    run = start(folder, "undisturbed", method)
+    began = time.perf_counter()
     finish(run)
-    span, expected, rng, done = (
-        time.perf_counter() - began,
-        digest(folder / "undisturbed"),
-        random.Random(seed),
-        list[str](),
-    )
+    span = time.perf_counter() - began
+    expected = digest(folder / "undisturbed")
+    rng = random.Random(seed)
+    done: list[str] = []
     for attempt in range(4 * kills):
-        name, victim, moment = f"killed-{attempt}", VICTIMS[len(done) % 3], rng.uniform(0, span)
+        name, victim, moment = f"killed-{attempt}", VICTIMS[len(done) % len(VICTIMS)], rng.uniform(0, span)
         run = start(folder, name, method)
         time.sleep(moment)
         workers = [
@@ -85,6 +80,8 @@ def survive(
             continue
         if victim == "worker":
             rng.choice(workers).kill()
+        elif victim == "silent worker":
+            rng.choice(workers).suspend()
         else:
             os.killpg(run.pid, signal.SIGKILL if victim == "everything" else signal.SIGINT)
             finish(run, -signal.SIGKILL if victim == "everything" else 130)
