@@ -8,7 +8,7 @@ import pytest
 from hisadask import Config, HisaError, load_config
 from hisadask.config import BY_BAND_KEYS, SpectralConfig, parameters
 from tests.helpers import ROOT
-from workflows.parameter_docs import page
+from workflows.docs.parameter_docs import page
 
 PAPER = {
     "passes": 3,
