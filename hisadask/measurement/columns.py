@@ -49,7 +49,11 @@ FIRST = Schema(
     ),
     Field("mean_t_u", "float64", "K", "phot.antennaTemp;stat.mean", "Mean unabsorbed brightness of the voxels"),
     Field(
-        "bright_fraction", "float32", "", "stat.value;arith.ratio", "Share of voxels with T_U above catalog.bright_t_u_k (80 K)"
+        "bright_fraction",
+        "float32",
+        "",
+        "stat.value;arith.ratio",
+        "Share of voxels with T_U above catalog.bright_t_u_k (80 K)",
     ),
     Field("delta_v", "float32", "km/s", "spect.line.width", "Line FWHM, weighted by absorption"),
     Field("delta_theta", "float32", "arcmin", "phys.angSize", "Angular width, weighted by absorption"),

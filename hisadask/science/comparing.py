@@ -29,8 +29,20 @@ COMPARISON = Schema(
     *(field._replace(name=f"{field.name}_{when}") for when in ("before", "after") for field in SHOWN),
     Field("shared_voxels", "int64", "", "meta.number", "The voxels that both features hold"),
     Field("found_by_both", "bool", "", "meta.code", "It has a partner"),
-    Field("confirmed_before", "float64", "", "stat.value;arith.ratio", "The share of its voxels before that are HISA after too"),
-    Field("confirmed_after", "float64", "", "stat.value;arith.ratio", "The share of its voxels after that were HISA before too"),
+    Field(
+        "confirmed_before",
+        "float64",
+        "",
+        "stat.value;arith.ratio",
+        "The share of its voxels before that are HISA after too",
+    ),
+    Field(
+        "confirmed_after",
+        "float64",
+        "",
+        "stat.value;arith.ratio",
+        "The share of its voxels after that were HISA before too",
+    ),
 )
 
 

@@ -122,6 +122,12 @@ def test_no_hisa_gives_an_empty_table_with_all_columns(model_file, tmp_path):
     )
 
 
+def test_no_hisa_gives_a_census_of_zeros(model_file, tmp_path):
+    empty = run_here(model_file, tmp_path, {"extraction.t_crit_k": 900})
+    assert not hisadask.census(empty, tmp_path / "census")["hisa_voxels"].any()
+    assert (tmp_path / "census" / "small_counts.png").exists()
+
+
 def test_the_manual_defines_every_variable_and_column():
     from hisadask.io.store.variables import VARIABLES
     from hisadask.science.gas_columns import SOLUTION

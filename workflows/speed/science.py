@@ -12,8 +12,8 @@ import numpy as np
 from astropy.table import Table
 
 import hisadask
-from hisadask.outputs.export.fits_writer import write_image
 from hisadask.cli.cgps import MOSAICS
+from hisadask.outputs.export.fits_writer import write_image
 from hisadask.validation.skies.model_files import model_header
 from hisadask.validation.skies.sky import Sky
 from workflows.speed.bench import MOSAIC, MOSAIC_STEP, Bench, Shape

@@ -118,6 +118,8 @@ def _slices(histograms: Any, title: str, rows: list[Any]) -> Figure:
 
 def _plane(axes: Any, plane: Any, pair: tuple[str, str], colours: str, norm: Normalize, levels: Any, empty: str) -> Any:
     x, y, values = plane[pair[0]].values, plane[pair[1]].values, plane.transpose(*pair[::-1]).values
+    if not values.size:  # no voxel was found
+        x, y, values = np.zeros(1), np.zeros(1), np.full((1, 1), np.nan)
     image = axes.pcolormesh(x, y, values, cmap=colormaps[colours].with_extremes(bad=empty), norm=norm)
     crossed = [level for level in levels if (values < level).any() and (values > level).any()]
     if crossed and min(values.shape) > 1:

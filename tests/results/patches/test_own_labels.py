@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from dask.utils import key_split
 from scipy import ndimage
 
 import hisadask
@@ -49,7 +50,7 @@ def test_the_work_goes_to_the_client_that_is_given(result, client, tmp_path):
 
     with get_task_stream(client) as stream:
         table = hisadask.census(result, clouds=True, select={"min_voxels": 100}, client=client)
-    assert {"find_basins", "count_voxels"} <= {str(task["key"]).partition("-")[0] for task in stream.data}
+    assert {"find_basins", "count_voxels"} <= {key_split(task["key"]) for task in stream.data}
     here = hisadask.census(result, clouds=True, select={"min_voxels": 100})
     assert table["hisa_voxels"].tolist() == here["hisa_voxels"].tolist()
 
