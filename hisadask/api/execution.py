@@ -16,7 +16,7 @@ from hisadask.cluster.fleet import Fleet
 from hisadask.cluster.progress import Display, Relay, dashboard_lines
 from hisadask.cluster.scheduling.batch import while_publishing
 from hisadask.cluster.scheduling.board import Board
-from hisadask.cluster.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained
+from hisadask.cluster.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained, usual_threads
 from hisadask.config import validated
 from hisadask.errors import HisaError
 from hisadask.io.store import files
@@ -31,9 +31,6 @@ from hisadask.pipeline.startup.kernel_samples import uses_network
 from hisadask.pipeline.startup.precompile import Precompiler
 from hisadask.pipeline.startup.processor import lacks_fma, warn_of_slow_network
 from hisadask.pipeline.survey.merging import Survey, merge_survey
-from hisadask.processes import usable_cores
-
-MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -92,7 +89,7 @@ class Compute:
 
 
 @contextmanager
-def working(
+def locked_cluster(
     folder: str,
     stems: Sequence[str],
     compute: Compute,
@@ -114,7 +111,7 @@ def working(
                 config = batch.plans[0].options.config
                 (compute.early_start.precompiler or stack.enter_context(Precompiler(config))).finish(board)
             if not idle and batch and compute.needs_no_cluster(batch):
-                threads = min(MOST_THREADS, usable_cores())
+                threads = usual_threads()
                 runner = ThreadRunner(stack.enter_context(ThreadPoolExecutor(threads, "task")), threads)
             elif not idle:
                 relay.client = bring_up(compute, board, stack)
@@ -179,7 +176,7 @@ def execute(batch: Batch, compute: Compute, survey: Survey | None = None) -> dic
     """Run a planned batch, and merge it if it is part of a ``survey``. Returns the survey's summary."""
     stems = [SURVEY_STEM] * bool(survey) + list(batch.states)
     idle = set(batch.states.values()) <= {"finished"} and (not survey or survey.is_merged())
-    with working(batch.folder, stems, compute, batch.inputs, batch, idle) as (runner, board):
+    with locked_cluster(batch.folder, stems, compute, batch.inputs, batch, idle) as (runner, board):
         # Another run may have changed the outputs between the plan and the lock.
         batch.states = {plan.output.stem: plan.state() for plan in batch.plans}
         run_batch(batch, runner, board, compute.in_flight)

@@ -10,10 +10,10 @@ from hisadask.io.store.results import sealed_attributes
 from hisadask.pipeline import storing
 from hisadask.pipeline.planning.plan import Plan
 from hisadask.pipeline.revising import revise
-from hisadask.pipeline.scratch.job import finished_job
 from hisadask.pipeline.stages import Stages
 from hisadask.pipeline.summary import Findings
 from hisadask.pipeline.tasks.thumbnail import thumbnail
+from hisadask.results.patches.sealed import SealedCube
 
 
 def find_hisa(stages: Stages, passes: int) -> Findings:
@@ -64,12 +64,13 @@ def run_mosaic(plan: Plan, state: str, runner: Runner, board: Board, priority: i
     else:
         job, journal = storing.open_work(plan, state, runner, board, priority)
         stages = Stages(plan, job, journal)
-        found = find_hisa_deeply(stages) if job.config.method == "deep" else find_hisa(stages, job.config.passes)
+        config = job.config
+        found = find_hisa(stages, config.passes) if config.finder.searches_in_passes else find_hisa_deeply(stages)
         storing.seal_result(plan, job, journal, found)
     files.remove(plan.output.work)
 
     attributes = sealed_attributes(plan.output.store) or {}
-    summary, picture = json.loads(attributes["summary"]), thumbnail(finished_job(plan.output, attributes))
+    summary, picture = json.loads(attributes["summary"]), thumbnail(SealedCube.of(plan.output.store, attributes))
     board.update(
         plan.output.stem, state="finished", stage="", fraction=1.0, found=summary["voxels_by_pass"], picture=picture
     )

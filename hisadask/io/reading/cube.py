@@ -4,6 +4,7 @@ import os
 import re
 import uuid
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,8 +31,10 @@ from hisadask.io.reading.selection import leave_out_channels, listed_channels, w
 from hisadask.io.reading.sky_axes import SkyGrid, read_sky_axes
 from hisadask.io.reading.spectral_axis import check_band, read_spectral_axis
 from hisadask.io.store import files
+from hisadask.io.store.layout import disk_bytes
 from hisadask.io.store.scaled_integers import Steps
 from hisadask.io.store.variables import CUBE
+from hisadask.note_kinds import NoteKind
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -147,6 +150,11 @@ class Cube:
         """How many channels are read at once, where no layout says otherwise."""
         return max(1, 2**24 // (self.grid.shape[1] * self.grid.shape[2]))
 
+    @cached_property
+    def disk_bytes(self) -> tuple[int, int]:
+        """Estimates of the size of its result, and of the scratch data at their largest."""
+        return disk_bytes(self.grid.shape, self.planes.steps() is not None)
+
     def to_xarray(self) -> "xr.DataArray":
         """A lazy DataArray."""
         import dask.array
@@ -198,7 +206,10 @@ def read_cube(source: Any, config: InputConfig, is_hi: bool = True) -> Cube:
     unit = config.brightness_unit or text(header, "BUNIT")
     if not (unit or is_hi):
         unit = "K"
-        notes.warnings.append("There is no BUNIT; the peaks and integrals are in the file's own unit, called K.")
+        notes.warn(
+            NoteKind.NO_BRIGHTNESS_UNIT,
+            "There is no BUNIT; the peaks and integrals are in the file's own unit, called K.",
+        )
     if config.beam_arcmin:
         given = Beam(config.beam_arcmin / 60, config.beam_arcmin / 60, 0)
         beams = np.array([checked(given, "input.beam_arcmin would", sky, notes)])
@@ -209,9 +220,10 @@ def read_cube(source: Any, config: InputConfig, is_hi: bool = True) -> Cube:
     beam = Beam(*np.nanmedian(beams, axis=0).tolist()) if len(beams) else None
     kelvin = kelvin_per_unit(unit, beams, spectral.frequencies(nv), notes)
     if beam is None and is_hi:
-        notes.warnings.append(
+        notes.warn(
+            NoteKind.NO_BEAM,
             "There is no BMAJ; "
-            f"noise is taken as correlated over {ASSUMED_BEAM_PIXELS:.1f} pixels (see input.beam_arcmin)."
+            f"noise is taken as correlated over {ASSUMED_BEAM_PIXELS:.1f} pixels (see input.beam_arcmin).",
         )
     wanted = np.ones(nv)
     leave_out_channels(wanted, header, config, notes)
@@ -245,6 +257,7 @@ def _leave_out_bad_beams(kelvin: np.ndarray, beams: np.ndarray, wanted: np.ndarr
     bad = np.isnan(beams[:, 0])
     kelvin[bad] = np.nan
     if len(numbers := np.flatnonzero((bad & np.isfinite(wanted))[band]) + band.start + 1):
-        notes.warnings.append(
-            f"Channels {listed_channels(numbers)} are left out: their beams are missing, placeholders or impossible."
+        notes.warn(
+            NoteKind.UNSOUND_BEAMS,
+            f"Channels {listed_channels(numbers)} are left out: their beams are missing, placeholders or impossible.",
         )

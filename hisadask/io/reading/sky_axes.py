@@ -15,6 +15,7 @@ from hisadask.errors import HisaError
 from hisadask.io.reading.axes import Axes, reference, sky_matrix
 from hisadask.io.reading.hdus import number, text
 from hisadask.io.reading.notes import Notes
+from hisadask.note_kinds import NoteKind
 
 DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcminute": 1 / 60, "arcsec": 1 / 3600, "arcsecond": 1 / 3600}
 DEGREES |= {"degree": 1.0, "rad": 180 / np.pi, "radian": 180 / np.pi}
@@ -120,8 +121,12 @@ class SkyGrid:
 
     def sliced(self, rows: slice, columns: slice) -> "SkyGrid":
         """The grid of ``map[rows, columns]``."""
-        cards, kept = (dict(self.cards), [range(n)[each] for n, each in zip(self.shape, (rows, columns), strict=True)])
-        return SkyGrid.of(fits.Header(_resampled(cards, kept[1], kept[0])), (len(kept[0]), len(kept[1])))
+        along_y, along_x = range(self.shape[0])[rows], range(self.shape[1])[columns]
+        return self.resampled(along_y, along_x, (len(along_y), len(along_x)))
+
+    def resampled(self, rows: range | slice, columns: range | slice, shape: tuple[int, int]) -> "SkyGrid":
+        """The grid of pixels at some ``start`` and ``step`` along each axis, which need not be whole numbers."""
+        return SkyGrid.of(fits.Header(_resampled(dict(self.cards), columns, rows)), shape)
 
 
 def unit_vectors(longitude_deg: np.ndarray, latitude_deg: np.ndarray) -> np.ndarray:
@@ -130,7 +135,7 @@ def unit_vectors(longitude_deg: np.ndarray, latitude_deg: np.ndarray) -> np.ndar
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
-def _resampled(cards: dict[str, Any], columns: range, rows: range) -> dict[str, Any]:
+def _resampled(cards: dict[str, Any], columns: range | slice, rows: range | slice) -> dict[str, Any]:
     for axis, kept in ((1, columns), (2, rows)):
         cards[f"CRPIX{axis}"] = (cards[f"CRPIX{axis}"] - 1 - kept.start) / kept.step + 1
         cards[f"CDELT{axis}"] *= kept.step
@@ -201,14 +206,16 @@ def _compare_readings(header: fits.Header, axes: Axes, grid: SkyGrid, linear: bo
     pixels = arcmin / min(grid.pixel_arcmin())
     used, unused = ("linear", "standard") if linear else ("standard", "linear")
     apart = f"up to {pixels:.1f} pixels ({arcmin:.3g}')"
-    notes.assumptions.append(
+    notes.assume(
+        NoteKind.CAR_READING,
         f"The -CAR grid is read as {'linear, as in the CGPS archive' if linear else 'the FITS standard says'}; "
-        f"input.car_reading={unused} moves positions by {apart}."
+        f"input.car_reading={unused} moves positions by {apart}.",
     )
     if pixels > 1 and asked == "auto":
-        notes.warnings.append(
+        notes.warn(
+            NoteKind.AMBIGUOUS_CAR,
             f"The two readings of this -CAR grid differ by {apart}. Set input.car_reading={used} to confirm the one "
-            f"in use, or ={unused} for the other."
+            f"in use, or ={unused} for the other.",
         )
 
 
@@ -229,7 +236,7 @@ def _read_grid(header: fits.Header, axes: Axes, shape: tuple[int, int], car_is_l
     if abs(value[1]) > 90 + 1e-6:
         raise notes.refuse(f"CRVAL{sky[1]} gives a latitude of {value[1]:g} degrees, which is not on the sky")
     if not codes[0]:
-        notes.assumptions.append(f"{described} name no projection, and are read as a linear grid.")
+        notes.assume(NoteKind.NO_PROJECTION, f"{described} name no projection, and are read as a linear grid.")
     if linear:  # with its reference on the equator, the standard's CAR is the linear grid
         pixel, value = pixel - np.linalg.solve(matrix, [0, value[1]]), np.array([value[0], 0.0])
     if code == "CAR" and value[1] == 0:  # the standard reaches only 180 degrees from the reference
@@ -276,5 +283,5 @@ def _equatorial_frame(header: fits.Header, notes: Notes) -> dict[str, Any]:
     if not re.fullmatch(r"[BJ]?\d{4}(\.\d*)?|", year) or system.upper() not in ("", "ICRS", "FK5", "FK4", "FK4-NO-E"):
         raise notes.refuse(f"RADESYS = {system!r} with EQUINOX = {year!r} is not a known equatorial frame")
     if not system and not year:
-        notes.assumptions.append("There is no RADESYS or EQUINOX; RA and DEC are taken as ICRS.")
+        notes.assume(NoteKind.NO_EQUINOX, "There is no RADESYS or EQUINOX; RA and DEC are taken as ICRS.")
     return ({"RADESYS": system.upper()} if system else {}) | ({"EQUINOX": float(year.lstrip("BJ"))} if year else {})

@@ -10,18 +10,19 @@ from astropy.table import Table, vstack
 from matplotlib.figure import Figure
 
 from hisadask.config import Config, parameters, unit_and_section
-from hisadask.io.reading.notes import grouped_warnings
+from hisadask.finder import FINDERS
 from hisadask.io.store.results import summary_of
+from hisadask.io.stored_notes import grouped_warnings, notes_in
 from hisadask.outputs.figures import cubes, features
 from hisadask.outputs.figures.canvas import canvas, legend_above, typeset
 from hisadask.outputs.figures.pages import TEMPLATES, embedded
 from hisadask.outputs.figures.survey import overview
 from hisadask.results.catalog import catalog_of
-from hisadask.results.parts import with_maps
+from hisadask.results.maps import with_maps
 from hisadask.results.selection import select, selection_in_words
+from hisadask.results.spectra import line_spectra
 from hisadask.results.stored import config_of
 from hisadask.science.expected_false import RECOMMENDED_P_REAL, what_to_believe
-from hisadask.science.line_spectra import line_spectra
 from hisadask.version import __version__
 
 GENERATOR = "hisadask report"
@@ -68,7 +69,7 @@ def render_report(mosaics: list[Any], survey: Any = None, unfinished: Sequence[s
         generator=GENERATOR,
         version=__version__,
         title=", ".join(each.attrs["name"] for each in shown),
-        methods=sorted({config_of(each).method for each in shown}),
+        finders=[FINDERS[method] for method in sorted({config_of(each).method for each in shown})],
         selection=selection_in_words(catalog.meta.get("selection", [])),
         belief=belief,
         rows=len(catalog),
@@ -91,9 +92,8 @@ def render_report(mosaics: list[Any], survey: Any = None, unfinished: Sequence[s
 def _warnings(summaries: dict[str, Any], survey: Any) -> list[str]:
     if survey is None and len(summaries) == 1:
         return list(next(iter(summaries.values()))["warnings"])
-    return list(
-        dict.fromkeys(grouped_warnings(summaries) + (summary_of(survey)["warnings"] if survey is not None else []))
-    )
+    of_survey = [] if survey is None else notes_in(summary_of(survey), "warnings")
+    return [note.sentence for note in dict.fromkeys(grouped_warnings(summaries) + of_survey)]
 
 
 def _pictures(data: Any) -> list[tuple[str, str]]:
@@ -150,7 +150,7 @@ def _cards(rows: Table, results: dict[str, Any], survey: Any) -> list[dict[str, 
         {
             "row": dict(row),
             "doubts": features.doubts(row),
-            "picture": embedded(features.feature_card(data, row, spectra[id(data)].get(int(row["label"])))),
+            "picture": embedded(features.feature_card(data, row, spectra[id(data)][int(row["label"])])),
         }
         for row, data in zip(rows, holders, strict=True)
     ]

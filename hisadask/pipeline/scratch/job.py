@@ -1,10 +1,7 @@
 """What every task of one cube is told: where things lie, never the things themselves."""
 
-import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -12,10 +9,9 @@ from hisadask.config import Config
 from hisadask.errors import HisaError
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files
-from hisadask.io.store.checksums import Manifest
 from hisadask.io.store.chunks import ChunkedArray
 from hisadask.io.store.layout import Layout
-from hisadask.io.store.results import Output, manifest_of
+from hisadask.io.store.results import Output
 from hisadask.io.store.scaled_integers import Steps
 from hisadask.io.store.tables import Table, write_table
 from hisadask.io.store.variables import VARIABLES
@@ -33,15 +29,11 @@ class Job:
     config: Config
     grid: Grid
     sampling: Sampling
-    sealed: str = ""
-    """For a finished store, a digest of what it then held. Its chunks are checked as they are read."""
     steps: Steps | None = None
     """How ``t_obs`` is stored, if as the input's own integers."""
 
     def variable(self, name: str) -> ChunkedArray:
         """A cube or a map of the result. Noise does not compress, so ``t_obs`` is stored as it is."""
-        if self.sealed:
-            return _manifest(self.output.store, self.sealed).array(name)
         axes, steps = -len(VARIABLES[name].dimensions), self.steps if name == "t_obs" else None
         return ChunkedArray(
             f"{self.output.store}/{name}",
@@ -83,21 +75,3 @@ class Job:
     def has(self, name: str) -> bool:
         """Whether the result has this optional map."""
         return files.exists(f"{self.output.store}/{name}/zarr.json")
-
-
-def finished_job(output: Output, attributes: Mapping[str, Any]) -> Job:
-    """The job of a sealed store, from its root attributes, for tasks that read it."""
-    grid = Grid.of_attributes(attributes)
-    layout = Layout(grid.shape, attributes["tile"], attributes["slab"])
-    return Job(output, layout, Config.stored(attributes["config"]), grid, grid.sampling(), _digest(attributes))
-
-
-def _digest(attributes: Mapping[str, Any]) -> str:
-    return hashlib.sha256(attributes["summary"].encode()).hexdigest()[:16]
-
-
-@lru_cache(64)
-def _manifest(store: str, sealed: str) -> Manifest:
-    if (manifest := manifest_of(store)) is None or _digest(manifest.attributes) != sealed:
-        raise HisaError(f"{store}: this result is no longer there, or has been made again; open it again")
-    return manifest
