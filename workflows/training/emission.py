@@ -4,7 +4,7 @@ Every statistic is drawn from a wide range, since a network is sure of whatever 
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
@@ -46,13 +46,13 @@ def fluid_gas(rng: np.random.Generator, shape: Shape, sampling: Sampling, simula
     return cubes_of(stack_arms(rng, views, arms, shape[1:], viewed), shape[0], channel_kms, absorbing)
 
 
-@cache
+@lru_cache(2)
 def _boxes(seed: int) -> list[Box]:
     """Each snapshot of each of the ``RUNS``."""
     return [box for number, run in enumerate(RUNS) for box in simulate(Run((STREAM, seed, number, 1), 64, *run))]
 
 
-@cache
+@lru_cache(16)
 def _views(seed: int, channel_kms: float) -> list[Callable[[], View]]:
     """Views of the ``RUNS`` in turn."""
     views = views_of(_boxes(seed), channel_kms)
