@@ -174,7 +174,7 @@ def bring_up(compute: Compute, board: Board, stack: ExitStack) -> Any:
 
 def execute(batch: Batch, compute: Compute, survey: Survey | None = None) -> dict[str, Any] | None:
     """Run a planned batch, and merge it if it is part of a ``survey``. Returns the survey's summary."""
-    stems = [SURVEY_STEM] * bool(survey) + list(batch.states)
+    stems = [SURVEY_STEM, *batch.states] if survey else list(batch.states)
     idle = set(batch.states.values()) <= {"finished"} and (not survey or survey.is_merged())
     with locked_cluster(batch.folder, stems, compute, batch.inputs, batch, idle) as (runner, board):
         # Another run may have changed the outputs between the plan and the lock.

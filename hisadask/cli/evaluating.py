@@ -90,9 +90,10 @@ def evaluate(
             model = replace(alike.of_kind(kind), profiles=model.profiles)
         count = models or (16 if like else 64)
         command = f"hisadask evaluate --kind {kind} --seed {seed} --models {count}"
-        command += f" --size {' '.join(map(str, size or ()))}" * bool(size) + f" --like {Path(like or '').name}" * bool(
-            like
-        )
+        if size:
+            command += f" --size {' '.join(map(str, size))}"
+        if like:
+            command += f" --like {Path(like).name}"
         results = evaluating.run_study(
             evaluating.plan_study(output, name, model, count, configs, reliability), compute, overwrite, command
         )

@@ -56,8 +56,10 @@ def verify(path: Annotated[str, typer.Argument(metavar="STORE|DIR", help="A stor
     faults = verifying.verify(path)
     for store, found in faults.items():
         is_old = not found and (sealed_attributes(store) or {}).get(FORMAT_KEY) == 1
-        say(f"{store}: {'NOT WHOLE' if found else 'whole'}" + " in form; format 1 has no checksums" * is_old)
-        for fault in found[:MOST_FAULTS] + [f"and {len(found) - MOST_FAULTS} more"] * (len(found) > MOST_FAULTS):
+        whole = "whole in form; format 1 has no checksums" if is_old else "whole"
+        say(f"{store}: {'NOT WHOLE' if found else whole}")
+        unlisted = [f"and {len(found) - MOST_FAULTS} more"] if len(found) > MOST_FAULTS else []
+        for fault in found[:MOST_FAULTS] + unlisted:
             say(f"  {fault}")
     if any(faults.values()):
         raise HisaError("not all is whole; the command that made a store makes it again")

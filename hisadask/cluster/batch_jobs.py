@@ -134,7 +134,8 @@ class BatchSystem:
             ):
                 with contextlib.suppress(OSError):
                     lines = path.read_text(errors="replace").strip().splitlines()[-LOG_LINES:]
-                    parts += [f"{path}:", *(f"  {line}" for line in lines)] * bool(lines)
+                    if lines:
+                        parts += [f"{path}:", *(f"  {line}" for line in lines)]
         return "\n".join(parts) or f"It left no log in {folder}."
 
 

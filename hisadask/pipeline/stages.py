@@ -162,7 +162,7 @@ class Stages:
                 files.make_folder(job.folder(pass_number, name))
             if pass_number == 1:
                 files.remove(job.folder(0, NoiseSums.__name__))
-                for name in ("usable", records.SightLines.__name__):
+                for name in ("usable", records.SightLineNoise.__name__):
                     files.make_folder(job.folder(0, name))
             self._make_folders(pass_number)
 

@@ -21,7 +21,7 @@ from hisadask.science.assumptions import AS_WIDE, ATOMIC_SHARES, COLDEST_K, FROM
 from hisadask.science.distances import ASYMMETRIC, distances_of
 from hisadask.science.gas import CMB_K, check_assumptions
 from hisadask.science.gas_columns import DISTANCES, GAS, WITH_ERRORS, WITH_RANGES
-from hisadask.science.line_gas import Gas, GasInputs, solve, two_sight_lines, warmest
+from hisadask.science.line_gas import GasInputs, SolvedGas, solve, two_sight_lines, warmest
 from hisadask.science.rotation import Rotation
 
 
@@ -176,7 +176,7 @@ def _line_faults(rows: Table) -> np.ndarray:
     return faults
 
 
-def _errors(rows: Table, inputs: GasInputs, gas: Gas) -> dict[str, np.ndarray]:
+def _errors(rows: Table, inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndarray]:
     """Each input is moved by its error, to both sides. The mean shift of each result adds in quadrature."""
     squares = np.tile(np.where(has_mean_line(rows), np.nan, 0), (len(WITH_ERRORS), 1))
     for name, column in (("distance", "distance_error"), ("depth", "line_depth_error"), ("fwhm", "line_fwhm_error")):
@@ -188,7 +188,7 @@ def _errors(rows: Table, inputs: GasInputs, gas: Gas) -> dict[str, np.ndarray]:
     return {f"{name}_error": np.sqrt(square) for name, square in zip(WITH_ERRORS, squares, strict=True)}
 
 
-def _totals(gas: Gas, f_n: np.ndarray) -> dict[str, np.ndarray]:
+def _totals(gas: SolvedGas, f_n: np.ndarray) -> dict[str, np.ndarray]:
     """As in the paper's Table 1, the particles that are not atoms are molecules of twice the mass."""
     return {
         "total_column_density": gas.column_density / f_n,
@@ -197,7 +197,7 @@ def _totals(gas: Gas, f_n: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _ranges(inputs: GasInputs, gas: Gas) -> dict[str, np.ndarray]:
+def _ranges(inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndarray]:
     extremes = _at_any_pressure_share(inputs) if inputs.t_spin is None else _at_any_spin_temperature(inputs)
     ranges: dict[str, np.ndarray] = {}
     for name in WITH_RANGES:
@@ -206,7 +206,7 @@ def _ranges(inputs: GasInputs, gas: Gas) -> dict[str, np.ndarray]:
     return ranges | {"total_mass_max": np.fmax.reduce([_totals(*extreme)["total_mass"] for extreme in extremes])}
 
 
-def _at_any_pressure_share(inputs: GasInputs) -> list[tuple[Gas, Any]]:
+def _at_any_pressure_share(inputs: GasInputs) -> list[tuple[SolvedGas, Any]]:
     """For each f_n the extremes are at p = 1, and at the lowest p, which leaves the gas at 2.7 K."""
     extremes, ones = [], np.ones(len(inputs.depth))
     for f_n in ATOMIC_SHARES:
@@ -218,7 +218,7 @@ def _at_any_pressure_share(inputs: GasInputs) -> list[tuple[Gas, Any]]:
     return extremes
 
 
-def _at_any_spin_temperature(inputs: GasInputs) -> list[tuple[Gas, Any]]:
+def _at_any_spin_temperature(inputs: GasInputs) -> list[tuple[SolvedGas, Any]]:
     """A lower p acts as a warmer gas does, so both extremes are at p = 1."""
     inputs = replace(inputs, p=np.ones(len(inputs.depth)))
     limit = warmest(inputs)

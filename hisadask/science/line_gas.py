@@ -36,7 +36,7 @@ class GasInputs:
     t_spin: np.ndarray | None
 
 
-class Gas(NamedTuple):
+class SolvedGas(NamedTuple):
     """The columns of the same names."""
 
     line_delta_t: np.ndarray
@@ -61,7 +61,7 @@ def two_sight_lines(mean: np.ndarray, spread: np.ndarray, skew: np.ndarray) -> t
     return np.maximum(values, 1e-3), np.column_stack([above, -below]) / (2 * root[:, None])
 
 
-def solve(inputs: GasInputs) -> Gas:
+def solve(inputs: GasInputs) -> SolvedGas:
     """The line's shape depends on tau, so the two are found in turn. The mass is a sum over the sight lines."""
     pc_per_arcmin = inputs.distance * np.radians(1 / 60)
     length = inputs.width_arcmin * pc_per_arcmin if inputs.path_length is None else inputs.path_length
@@ -78,7 +78,7 @@ def solve(inputs: GasInputs) -> Gas:
     by_sight_line = saturation.tau_at(solved[:, None], inputs.shares) / (solved[:, None] * inputs.shares)
     area_cm2 = inputs.area_arcmin2 * (pc_per_arcmin * PC_CM) ** 2
     mass = HYDROGEN_MSUN * column * area_cm2 * np.sum(inputs.share_weights * by_sight_line, axis=1)
-    return Gas(centre_k, t_spin, solved, column, column / (length * PC_CM), length, mass, status)
+    return SolvedGas(centre_k, t_spin, solved, column, column / (length * PC_CM), length, mass, status)
 
 
 def true_line(inputs: GasInputs, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
 from hisadask.validation.skies.fields import Turbulence, log_uniform
-from hisadask.validation.skies.fluid import Arms, View, stack_arms, views_of
+from hisadask.validation.skies.fluid import Arms, BoxView, stack_arms, views_of
 from hisadask.validation.skies.physical import Gas, GasMaps, Layers, Transfer
 from hisadask.validation.skies.simulation import Box, Run, simulate
 
@@ -51,7 +51,7 @@ def _boxes(seed: int) -> list[Box]:
 
 
 @cache
-def _views(seed: int, channel_kms: float) -> list[Callable[[], View]]:
+def _views(seed: int, channel_kms: float) -> list[Callable[[], BoxView]]:
     """Views of the ``RUNS`` in turn."""
     views = views_of(_boxes(seed), channel_kms)
     in_run = len(views) // len(RUNS)

@@ -11,7 +11,7 @@ from scipy import fft, ndimage
 
 from hisadask.finders.deep.training_range import BEAM_ARCMIN, BEAM_PIXELS, CHANNEL_KMS, NOISE_K
 from hisadask.sampling import FWHM_PER_SIGMA, Sampling
-from hisadask.validation.skies.artefacts import FORMS, Canvas, draw_artefacts
+from hisadask.validation.skies.artefacts import FORMS, CleanSky, draw_artefacts
 from hisadask.validation.skies.backgrounds import beam_amplitude, synthesis_amplitude
 from hisadask.validation.skies.continuum import NeutralGas, draw_continuum
 from hisadask.validation.skies.fields import Turbulence, log_uniform, spatial_frequency
@@ -74,7 +74,7 @@ def training_sky(seed: int, number: int) -> Example:
         t_obs -= (sources_k - np.median(sources_k)) * ndimage.gaussian_filter(stopped, sigmas, truncate=3)
     if rng.uniform() < SPOILT_SHARE:
         forms = rng.choice(list(FORMS), rng.integers(1, 4), replace=False)
-        spoil = draw_artefacts(Canvas(rng, SHAPE[1:], sampling, spectrum_k), forms)
+        spoil = draw_artefacts(CleanSky(rng, SHAPE[1:], sampling, spectrum_k), forms)
         t_obs = np.array([spoil(k, t_obs[k], noise[k]) for k in range(SHAPE[0])], np.float32)
     if rng.uniform() < 0.22:
         _blank(rng, sampling, t_obs)

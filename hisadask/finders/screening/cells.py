@@ -12,7 +12,7 @@ BLOCK_CELLS = 3
 """The side of a *block*, for what is far wider than the beam."""
 
 
-class Dips(NamedTuple):
+class AbsorbingCells(NamedTuple):
     """The cells that hold HISA, by rising channel, with the number and the mean depth (above 0) of their voxels."""
 
     channel: np.ndarray
@@ -56,7 +56,7 @@ class Cells:
         _, along_y, along_x = self.sampling.turn
         return binned(maps[..., along_y, along_x], self.side)
 
-    def dips(self, where: np.ndarray, delta_t: np.ndarray) -> tuple[Dips, np.ndarray]:
+    def dips(self, where: np.ndarray, delta_t: np.ndarray) -> tuple[AbsorbingCells, np.ndarray]:
         """The dips that voxels at ``where`` (voxel, 3) make, and the row among them of each voxel."""
         index = where[:, 0].astype(np.int64)
         for axis in range(2):
@@ -66,7 +66,7 @@ class Cells:
         cells, row, voxels = np.unique(index, return_inverse=True, return_counts=True)
         channel, in_map = np.divmod(cells, self.shape[0] * self.shape[1])
         y, x = np.divmod(in_map, self.shape[1])
-        dips = Dips(channel, y, x, voxels, np.bincount(row, -delta_t) / voxels, np.zeros(len(cells), int))
+        dips = AbsorbingCells(channel, y, x, voxels, np.bincount(row, -delta_t) / voxels, np.zeros(len(cells), int))
         count = 0
         for number in np.unique(channel):
             rows, is_dip = dips.in_channels(number, number), np.zeros(self.shape, bool)

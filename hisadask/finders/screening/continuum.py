@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from hisadask.finders.screening.cells import BLOCK_CELLS, Dips, binned, smoothed
+from hisadask.finders.screening.cells import BLOCK_CELLS, AbsorbingCells, binned, smoothed
 
 WIDEST_BLOCKS = 13
 FIT_CELLS, SLOPE_SIGMAS, LEAST_EXCESS_K = 9, 2.0, 2.0
@@ -67,7 +67,7 @@ def shadow_of(core: Core, image: np.ndarray) -> np.ndarray:
     return np.where(is_near, np.nan_to_num(level_k - image[box]), 0).clip(min=0)
 
 
-def continuum_depth(cube: np.ndarray, dips: Dips, excess_k: np.ndarray, noise_k: np.ndarray) -> np.ndarray:
+def continuum_depth(cube: np.ndarray, dips: AbsorbingCells, excess_k: np.ndarray, noise_k: np.ndarray) -> np.ndarray:
     """How deep a dip the sources could make at each of the ``dips`` of a cube of cells."""
     nearby_k = ndimage.maximum_filter(excess_k, 3)[dips.y, dips.x]  # either method blurs a dip by about a beam
     rows = np.flatnonzero(nearby_k > np.maximum(LEAST_EXCESS_K, dips.depth_k / 3))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from hisadask.finders.screening.cells import Dips
+from hisadask.finders.screening.cells import AbsorbingCells
 
 APART_KMS = 3.3
 LEAST_CYCLES, LEAST_CONTRAST, LEAST_AMPLITUDE_K, MOST_WAVES = 1.9, 20.0, 1.5, 3
@@ -50,7 +50,7 @@ class Annuli:
             rows = rows[apart > max(2 / min(self.shape), RING_WIDTH * abs(peak))]
 
 
-def fringe_depth(cube: np.ndarray, dips: Dips, apart: int) -> np.ndarray:
+def fringe_depth(cube: np.ndarray, dips: AbsorbingCells, apart: int) -> np.ndarray:
     """How deep a dip fringes make at each of the ``dips`` of a cube of cells, which has ``apart`` + 1 more channels."""
     annuli, depth_k = Annuli(cube.shape[1:]), np.zeros(len(dips.channel))
     for channel in np.unique(np.unique(dips.channel)[:, None] + [-1, 0, 1]):

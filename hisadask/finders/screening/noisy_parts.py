@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hisadask.finders.screening.cells import Dips
+from hisadask.finders.screening.cells import AbsorbingCells
 
 QUIET_PERCENTILE, LEAST_NOISE_K, NOISY_RATIO = 10, 0.5, 1.35
 SURE_SIGMAS = ((NOISY_RATIO, 2.3), (1.0, 5.5))
@@ -19,7 +19,9 @@ def noise_ratio(noise_k: np.ndarray, has_data: np.ndarray) -> np.ndarray:
     return noise_k / max(quiet_k, LEAST_NOISE_K)
 
 
-def could_be_noise(cube: np.ndarray, dips: Dips, noise_k: np.ndarray, ratio: np.ndarray, apart: int) -> np.ndarray:
+def could_be_noise(
+    cube: np.ndarray, dips: AbsorbingCells, noise_k: np.ndarray, ratio: np.ndarray, apart: int
+) -> np.ndarray:
     """Which dips lie in noisy cells, and do not stand clear of that noise over 3 by 3 cells."""
     rows = np.flatnonzero(ratio[dips.y, dips.x] > NOISY_RATIO)
     step_y, step_x = np.indices((3, 3)).reshape(2, 1, -1) - 1
@@ -32,7 +34,7 @@ def could_be_noise(cube: np.ndarray, dips: Dips, noise_k: np.ndarray, ratio: np.
     return is_doubted
 
 
-def in_faint_patches(contrast: np.ndarray, dips: Dips, noise_k: np.ndarray, apart: int) -> np.ndarray:
+def in_faint_patches(contrast: np.ndarray, dips: AbsorbingCells, noise_k: np.ndarray, apart: int) -> np.ndarray:
     """Which dips belong to a patch that is no deeper than noise can be, whether as a narrow line or as a wide one.
 
     ``contrast`` is the cube less the median of each map.

@@ -7,7 +7,7 @@ sides of its centre, and a cloud is not. So a dip is explained by as much as a t
 import numpy as np
 from scipy import ndimage
 
-from hisadask.finders.screening.cells import Dips
+from hisadask.finders.screening.cells import AbsorbingCells
 
 LEAST_SOURCE_K, MOST_SOURCES = 120.0, 100
 GREATEST_SHARE = 0.1
@@ -27,7 +27,7 @@ def bright_sources(excess_k: np.ndarray) -> np.ndarray:
 
 
 def sidelobe_depth(
-    cube: np.ndarray, dips: Dips, sources: np.ndarray, excess_k: np.ndarray, level_k: np.ndarray
+    cube: np.ndarray, dips: AbsorbingCells, sources: np.ndarray, excess_k: np.ndarray, level_k: np.ndarray
 ) -> np.ndarray:
     """How deep a dip the ``sources``' sidelobes make at each of the ``dips`` of a cube of cells."""
     depth_k, (_, ny, nx) = np.zeros(len(dips.channel)), cube.shape
@@ -49,7 +49,7 @@ def sidelobe_depth(
 
 
 def in_a_halo(
-    cube: np.ndarray, dips: Dips, sources: np.ndarray, excess_k: np.ndarray, level_k: np.ndarray
+    cube: np.ndarray, dips: AbsorbingCells, sources: np.ndarray, excess_k: np.ndarray, level_k: np.ndarray
 ) -> np.ndarray:
     """Which dips lie near a bright source, in or beside the channels where it is absorbed.
 
@@ -62,7 +62,7 @@ def in_a_halo(
     return is_near
 
 
-def _near(dips: Dips, centre: np.ndarray, is_wanted: np.ndarray, reach_cells: float) -> np.ndarray:
+def _near(dips: AbsorbingCells, centre: np.ndarray, is_wanted: np.ndarray, reach_cells: float) -> np.ndarray:
     """The rows of the dips near a centre, in the wanted channels."""
     rows = np.flatnonzero(is_wanted[dips.channel])
     return rows[np.square(dips.y[rows] - centre[0]) + np.square(dips.x[rows] - centre[1]) < reach_cells**2]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from hisadask.finders.screening.cells import BLOCK_CELLS, Dips
+from hisadask.finders.screening.cells import BLOCK_CELLS, AbsorbingCells
 
 MARGIN = 3
 """The channels on either side of a run: a wing, and two for the baseline."""
@@ -45,7 +45,7 @@ def longest_run(channel_kms: float) -> int:
     return int(np.clip(math.ceil(FIELD_KMS / channel_kms), *FIELD_CHANNELS))
 
 
-def field_depth(blocks: np.ndarray, dips: Dips, channel_kms: float) -> np.ndarray:
+def field_depth(blocks: np.ndarray, dips: AbsorbingCells, channel_kms: float) -> np.ndarray:
     """How deep a dip a field that is low or high in some channels makes at each of the ``dips``.
 
     ``blocks`` is the cube in blocks. It reaches ``longest_run`` + 2 ``MARGIN`` channels beyond the dips.
@@ -92,7 +92,7 @@ def _wingless_fields(left: np.ndarray, edges_k: np.ndarray, least_k: float) -> n
     return field_k
 
 
-def spike_depth(cube: np.ndarray, blocks: np.ndarray, dips: Dips, noise_k: np.ndarray) -> np.ndarray:
+def spike_depth(cube: np.ndarray, blocks: np.ndarray, dips: AbsorbingCells, noise_k: np.ndarray) -> np.ndarray:
     """How deep a spike is at each of the ``dips``. The dips that touch in one map are judged by their mean spectrum."""
     patch, weight = dips.patch, dips.weights()
     reach = SPIKE_CHANNELS + MARGIN

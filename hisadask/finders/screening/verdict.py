@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hisadask.finders.screening import continuum, dimming, fringes, noisy_parts, sidelobes, steps
-from hisadask.finders.screening.cells import Dips, binned
+from hisadask.finders.screening.cells import AbsorbingCells, binned
 from hisadask.finders.screening.faults import Fault
 from hisadask.note_kinds import Note, NoteKind
 from hisadask.sampling import Sampling
@@ -85,7 +85,7 @@ def backdrop_of(
     return Backdrop(level_k, noise_k, ratio, lost_share, excess_k, sidelobes.bright_sources(excess_k))
 
 
-def faults_of(cube: np.ndarray, first: int, dips: Dips, backdrop: Backdrop, sampling: Sampling) -> np.ndarray:
+def faults_of(cube: np.ndarray, first: int, dips: AbsorbingCells, backdrop: Backdrop, sampling: Sampling) -> np.ndarray:
     """The bits of each dip's ``Fault``s.
 
     ``cube`` holds the cells from channel ``first`` on, to a ``halo`` beyond the dips; it is NaN beyond the band.

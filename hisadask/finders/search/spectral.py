@@ -12,12 +12,12 @@ from hisadask.finders.search.filters import MapFilter, box_means, gaussian_taps,
 from hisadask.finders.search.spectral_clean import (
     PATCH,
     Cleaned,
+    CleanedSpectra,
     CleanRules,
-    Spectra,
     clean_patches,
     observed_sigma_pos,
 )
-from hisadask.finders.search.spectral_fit import VERDICTS, FitRules, Lines, detect_lines
+from hisadask.finders.search.spectral_fit import VERDICTS, DetectedLines, FitRules, detect_lines
 from hisadask.finders.search.spectral_stop import SpectralNoise
 from hisadask.kernels.lanes import ROWS, aligned
 from hisadask.sampling import Sampling
@@ -179,11 +179,11 @@ class _PatchSearch:
         nv, _, width = self._observed.shape
         self._smoothed, self._box = aligned((nv, BAND, width)), MapFilter.box(*sampling.box(config.box_arcmin), width)
         self._clean, self._fits = CleanRules.of(config, sampling), FitRules.of(config, sampling)
-        self._spectra = Spectra.empty(nv, self._clean)
+        self._spectra = CleanedSpectra.empty(nv, self._clean)
         self.cleaned = Cleaned.empty(math.ceil(BATCH_VOXELS / (nv * PATCH**2)), nv)
-        self._lines = Lines.empty(self.cleaned)
+        self._lines = DetectedLines.empty(self.cleaned)
 
-    def batches(self, stop: np.ndarray, corners: np.ndarray) -> Iterator[tuple[int, Lines]]:
+    def batches(self, stop: np.ndarray, corners: np.ndarray) -> Iterator[tuple[int, DetectedLines]]:
         """Each batch's first patch and its lines. The next overwrites them, and ``cleaned``."""
         first, stop = 0, np.pad(stop, ((0, BAND), (0, 0)), constant_values=np.nan)
         while first < len(corners):
@@ -197,7 +197,7 @@ class _PatchSearch:
                     observed_sigma_pos(self._observed, stop, batch, self._clean, self.cleaned)
                 voxels, segments = detect_lines(self._observed, batch, self.cleaned, self._fits, self._lines)
                 places, amplitudes, rows, spectrum = self._lines
-                yield start, Lines(places[:voxels], amplitudes[:voxels], rows[:segments], spectrum)
+                yield start, DetectedLines(places[:voxels], amplitudes[:voxels], rows[:segments], spectrum)
             first = end
 
 

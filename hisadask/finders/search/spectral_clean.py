@@ -85,7 +85,7 @@ class Cleaned(NamedTuple):
         return cls._make([*aligned((2, patches, channels, LANES)), *aligned((2, patches, LANES))])
 
 
-class Spectra(NamedTuple):
+class CleanedSpectra(NamedTuple):
     """The spectra in hand, as (channel, lane), and room to work. They end in blanks, where R is 0."""
 
     smoothed: np.ndarray
@@ -104,7 +104,7 @@ class Spectra(NamedTuple):
     """How many of those lie before each channel. It reaches half a kernel beyond both ends."""
 
     @classmethod
-    def empty(cls, channels: int, rules: CleanRules) -> "Spectra":
+    def empty(cls, channels: int, rules: CleanRules) -> "CleanedSpectra":
         blocks = math.ceil(channels / BLOCK)
         rows = blocks * BLOCK + ROWS
         lists = np.zeros(rows, np.int64), np.zeros(rows + len(rules.taps), np.int32)
@@ -114,7 +114,12 @@ class Spectra(NamedTuple):
 
 @kernel
 def clean_patches(
-    smoothed: np.ndarray, stop: np.ndarray, corners: np.ndarray, rules: CleanRules, spectra: Spectra, out: Cleaned
+    smoothed: np.ndarray,
+    stop: np.ndarray,
+    corners: np.ndarray,
+    rules: CleanRules,
+    spectra: CleanedSpectra,
+    out: Cleaned,
 ) -> None:
     """CLEAN the patches of S (velocity, y, x) whose ``corners`` are (patch, 2). See ``SpectralNoise.stop``."""
     nv, ny, nx = smoothed.shape
@@ -184,7 +189,7 @@ def observed_sigma_pos(
 
 
 @inlined
-def _renormalise(spectra: Spectra, rules: CleanRules) -> None:
+def _renormalise(spectra: CleanedSpectra, rules: CleanRules) -> None:
     """Make ``scale`` for the ends of the band and the blanks, unless the last spectra had the same."""
     smoothed, scale, is_stale = spectra.smoothed, spectra.scale, False
     for at in range(0, smoothed.size, LANES):
@@ -201,7 +206,7 @@ def _renormalise(spectra: Spectra, rules: CleanRules) -> None:
 
 
 @inlined
-def _clip(spectra: Spectra, taps: np.ndarray, level: Any) -> None:
+def _clip(spectra: CleanedSpectra, taps: np.ndarray, level: Any) -> None:
     """List the channels where any lane's R is above its ``level``, and keep those R as the correction."""
     count, before, reach = 0, spectra.clipped_before, len(taps) // 2 - ROWS
     for block in range(len(spectra.blocks)):
@@ -221,7 +226,7 @@ def _clip(spectra: Spectra, taps: np.ndarray, level: Any) -> None:
 
 
 @inlined
-def _subtract(spectra: Spectra, taps: np.ndarray) -> None:
+def _subtract(spectra: CleanedSpectra, taps: np.ndarray) -> None:
     """R += scale (kernel * correction)."""
     residual, before, centre = spectra.residual, spectra.clipped_before, len(taps) // 2
     for k in range(0, len(spectra.smoothed), ROWS):
@@ -239,7 +244,7 @@ def _subtract(spectra: Spectra, taps: np.ndarray) -> None:
 
 
 @inlined
-def _statistics(spectra: Spectra, taps: np.ndarray, too_few: np.int32) -> tuple[Any, Any]:
+def _statistics(spectra: CleanedSpectra, taps: np.ndarray, too_few: np.int32) -> tuple[Any, Any]:
     """R_max and sigma_pos. A block with ``too_few`` clipped channels in reach keeps its part of them."""
     blocks, before, span = spectra.blocks, spectra.clipped_before, 2 * (len(taps) // 2 - ROWS) + BLOCK
     rows = len(spectra.smoothed) // len(blocks)  # BLOCK, which LLVM would unroll if it knew

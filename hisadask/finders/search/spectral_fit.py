@@ -45,7 +45,7 @@ class FitRules(NamedTuple):
         return cls(profiles, windows, *cuts)
 
 
-class Lines(NamedTuple):
+class DetectedLines(NamedTuple):
     """What was detected in some patches: flat indices in (patch, channel, lane), and the amplitudes there."""
 
     places: np.ndarray
@@ -56,7 +56,7 @@ class Lines(NamedTuple):
     """Room for the accepted fits of one spectrum, and 0 between spectra."""
 
     @classmethod
-    def empty(cls, cleaned: Cleaned) -> "Lines":
+    def empty(cls, cleaned: Cleaned) -> "DetectedLines":
         size, channels = cleaned.residual.size + 1, cleaned.residual.shape[1]
         segments = np.empty((channels, len(SEGMENT_COLUMNS)))
         return cls(np.empty(size, np.int64), np.empty(size, np.float32), segments, np.zeros(channels, np.float32))
@@ -64,7 +64,7 @@ class Lines(NamedTuple):
 
 @kernel
 def detect_lines(
-    cube: np.ndarray, corners: np.ndarray, cleaned: Cleaned, rules: FitRules, out: Lines
+    cube: np.ndarray, corners: np.ndarray, cleaned: Cleaned, rules: FitRules, out: DetectedLines
 ) -> tuple[int, int]:
     """Judge each segment of the patches with these ``corners`` in a cube of O, and list the highest accepted fits.
 

@@ -97,7 +97,7 @@ class Locks:
         holder = _holder_in(before)
         if contested or (holder and is_alive(holder)):
             who = f" (process {holder['pid']} on {holder['host']})" if holder else ""
-            wait = f"; if it has died, its lock lapses within {VOID_SECONDS} s" * (not contested)
+            wait = "" if contested else f"; if it has died, its lock lapses within {VOID_SECONDS} s"
             raise HisaError(f"{self._folder}: another run{who} is working on {stem}{wait}")
         if not self._write(stem, before):
             raise HisaError(f"{self._folder}: another run has just started on {stem}")

@@ -44,7 +44,8 @@ class DeepExplanation:
     def __str__(self) -> str:
         depth_k = self.spectrum.depth_k[self.index[0]]
         network = f"Network: a chance of {self.chance:.3f}, and a depth of {depth_k:.1f} K if it is absorption"
-        return f"{self.place}: {self.verdict}" + f"\n{network}" * bool(np.isfinite(self.chance))
+        verdict = f"{self.place}: {self.verdict}"
+        return f"{verdict}\n{network}" if np.isfinite(self.chance) else verdict
 
 
 def explain_deep(result: xr.Dataset, config: Config, index: tuple[int, int, int], place: str) -> DeepExplanation:

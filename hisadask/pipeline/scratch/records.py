@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class SightLines(NamedTuple):
+class SightLineNoise(NamedTuple):
     """Maps of one column that every pass of the spectral search uses; see ``SpectralNoise``."""
 
     stop: np.ndarray

@@ -43,7 +43,7 @@ def list_mosaics(source: files.Location) -> list[Request]:
         ]
         cubes = [name for name in names if not _is_a_map(os.path.join(path, name))]
         if not cubes:
-            only_maps = f", only {len(names)} maps. {STACKING}" * bool(names)
+            only_maps = f", only {len(names)} maps. {STACKING}" if names else ""
             raise HisaError(f"{source}: {foreign_image(path) or 'this folder holds no FITS cubes' + only_maps}")
         return [Request(os.path.join(source, name)) for name in cubes]
     if FITS_NAME.fullmatch(files.name_of(path)):

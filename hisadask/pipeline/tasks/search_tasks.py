@@ -14,7 +14,7 @@ from hisadask.io.store.layout import Region, corner_of, shape_of
 from hisadask.kernels.lanes import aligned
 from hisadask.pipeline.scratch.flag_cubes import Flags, flags_before
 from hisadask.pipeline.scratch.job import Job
-from hisadask.pipeline.scratch.records import Extracted, SightLines
+from hisadask.pipeline.scratch.records import Extracted, SightLineNoise
 from hisadask.pipeline.scratch.voxel_tables import gathered_in, load_voxels, moved, save_voxels, taken, voxels_in
 from hisadask.pipeline.tasks.noise import NoiseReport, noise_in
 
@@ -28,7 +28,7 @@ def spectral_search(job: Job, pass_number: int, column: int, report: NoiseReport
     noise = spectral_noise(
         cube[:, *core], noise_in(job, report, job.layout.column(column)), job.config.spectral, job.sampling
     )
-    sight_lines, is_kept = SightLines(noise.stop, noise.cull_scale), np.isfinite(noise.stop)
+    sight_lines, is_kept = SightLineNoise(noise.stop, noise.cull_scale), np.isfinite(noise.stop)
     job.save(0, column, sight_lines)
     write_searched(job, column, is_kept)
 
@@ -54,9 +54,9 @@ def _search_changed_spectra(job: Job, pass_number: int, column: int) -> None:
     if has_changed.any():
         cube, core = _read_with_box(job, column)
         cube[k, y, x] -= last.delta_t
-        known = job.load(SightLines, 0, column)
+        known = job.load(SightLineNoise, 0, column)
         stop = np.where(has_changed, known.stop, np.float32("nan"))
-        anew = _detections(job, column, cube, core, SightLines(stop, known.cull_scale))
+        anew = _detections(job, column, cube, core, SightLineNoise(stop, known.cull_scale))
         kept = taken(found, ~has_changed[found.where[:, 1] - rows.start, found.where[:, 2] - columns.start])
         found = spectral.by_channel(*map(np.concatenate, zip(kept, anew, strict=True)))
     save_voxels(job, pass_number, column, found)
@@ -77,7 +77,7 @@ def _read_with_box(job: Job, column: int) -> tuple[np.ndarray, tuple[slice, ...]
 
 
 def _detections(
-    job: Job, column: int, cube: np.ndarray, core: tuple[slice, ...], sight_lines: SightLines
+    job: Job, column: int, cube: np.ndarray, core: tuple[slice, ...], sight_lines: SightLineNoise
 ) -> Detections:
     """Those in the ``core`` of a cube, with their places in the whole cube."""
     stop, cull_scale = np.full((2, *cube.shape[1:]), np.nan, np.float32)

@@ -17,7 +17,7 @@ Spoil = Callable[[int, np.ndarray, np.ndarray], np.ndarray]
 """From a channel's number, its map and the noise in that map, to the map as it is spoiled."""
 
 
-class Canvas(NamedTuple):
+class CleanSky(NamedTuple):
     """What an artefact is drawn on. ``spectrum_k`` is the sky's mean spectrum."""
 
     rng: np.random.Generator
@@ -45,7 +45,7 @@ class Canvas(NamedTuple):
         return float(min(np.divide(self.shape, self.sampling.pixels(self.sampling.beam_arcmin))))
 
 
-def _fringes(canvas: Canvas) -> Spoil:
+def _fringes(canvas: CleanSky) -> Spoil:
     """Interference: a wave across the whole map, or across one field."""
     rng, strengths, (along, across) = canvas.rng, canvas.bright_channels(3.0), canvas.offsets()
     sines = np.array([math.sin(2 * math.pi * step / 256) for step in range(256)], np.float32)
@@ -55,7 +55,7 @@ def _fringes(canvas: Canvas) -> Spoil:
     return lambda k, image, noise: image + strengths[k] * wave_k if k in strengths else image
 
 
-def _spikes(canvas: Canvas) -> Spoil:
+def _spikes(canvas: CleanSky) -> Spoil:
     """Single pixels, spots of a beam or short streaks, of either sign."""
     rng, strengths, spikes_k = canvas.rng, canvas.bright_channels(2.0), np.zeros(canvas.shape, np.float32)
     for _ in range(rng.integers(3, 13)):
@@ -67,7 +67,7 @@ def _spikes(canvas: Canvas) -> Spoil:
     return lambda k, image, noise: image + strengths[k] * spikes_k if k in strengths else image
 
 
-def _low_field(canvas: Canvas) -> Spoil:
+def _low_field(canvas: CleanSky) -> Spoil:
     """One field of a mosaic has too little gain in a few channels. Its edge is soft or sharp."""
     rng, strengths, radius = canvas.rng, canvas.bright_channels(3.0), np.hypot(*canvas.offsets())
     width = rng.uniform(0.3, 0.7) * min(canvas.side_beams, 120)
@@ -76,32 +76,32 @@ def _low_field(canvas: Canvas) -> Spoil:
     return lambda k, image, noise: image * (1 - strengths[k] * loss) if k in strengths else image
 
 
-def _faint_channel(canvas: Canvas) -> Spoil:
+def _faint_channel(canvas: CleanSky) -> Spoil:
     """A bright channel is nearly blank."""
     channels, gain = canvas.bright_channels(1.3), log_uniform(canvas.rng, 1e-3, 0.4)
     return lambda k, image, noise: gain * image if k in channels else image
 
 
-def _smoothed_zeros(canvas: Canvas, is_zero: np.ndarray, beyond: str = "nearest") -> Spoil:
+def _smoothed_zeros(canvas: CleanSky, is_zero: np.ndarray, beyond: str = "nearest") -> Spoil:
     fwhm = canvas.sampling.pixels(canvas.rng.uniform(0.8, 2.5) * canvas.sampling.beam_arcmin)
     kept = blurred(np.where(is_zero, np.float32(0), np.float32(1)), fwhm, beyond)
     return lambda k, image, noise: image * kept
 
 
-def _zero_holes(canvas: Canvas) -> Spoil:
+def _zero_holes(canvas: CleanSky) -> Spoil:
     """Masked sources were zeros when the cube was smoothed."""
     holes = [np.hypot(*canvas.offsets()) < log_uniform(canvas.rng, 0.5, 2.5) for _ in range(canvas.rng.integers(2, 9))]
     return _smoothed_zeros(canvas, np.logical_or.reduce(holes))
 
 
-def _zero_field(canvas: Canvas) -> Spoil:
+def _zero_field(canvas: CleanSky) -> Spoil:
     """So was a missing field, round or square."""
     along, across = abs(canvas.offsets())
     distance = np.hypot(along, across) if canvas.rng.uniform() < 0.5 else np.maximum(along, across)
     return _smoothed_zeros(canvas, distance < canvas.rng.uniform(0.07, 0.16) * min(canvas.side_beams, 150))
 
 
-def _zero_border(canvas: Canvas) -> Spoil:
+def _zero_border(canvas: CleanSky) -> Spoil:
     """So was all beyond the map, and perhaps a margin within it."""
     is_zero = np.ones(canvas.shape, bool)
     top, bottom, left, right = canvas.rng.integers(0, 1 + min(canvas.shape) // 30, 4)
@@ -109,7 +109,7 @@ def _zero_border(canvas: Canvas) -> Spoil:
     return _smoothed_zeros(canvas, is_zero, "constant")
 
 
-def _noisy_rim(canvas: Canvas) -> Spoil:
+def _noisy_rim(canvas: CleanSky) -> Spoil:
     """The map is corrected for the primary beam and blanked beyond some gain, and no weight map tells of it."""
     rng, least_gain = canvas.rng, canvas.rng.uniform(0.08, 0.3)
     beams = np.divide(canvas.shape, canvas.sampling.pixels(canvas.sampling.beam_arcmin))
@@ -125,7 +125,7 @@ def _bell(offset: np.ndarray, fwhm: float) -> np.ndarray:
     return exp(np.square(offset) * np.float32(-4 * math.log(2) / fwhm**2))
 
 
-FORMS: dict[str, Callable[[Canvas], Spoil]] = {
+FORMS: dict[str, Callable[[CleanSky], Spoil]] = {
     "noisy rim": _noisy_rim,
     "fringes": _fringes,
     "spikes": _spikes,
@@ -138,7 +138,7 @@ FORMS: dict[str, Callable[[Canvas], Spoil]] = {
 """In the order in which they are applied."""
 
 
-def draw_artefacts(canvas: Canvas, forms: Iterable[str]) -> Spoil:
+def draw_artefacts(canvas: CleanSky, forms: Iterable[str]) -> Spoil:
     """One artefact of each of the named ``FORMS``. Each is the same whichever others are asked for."""
     streams, wanted = dict(zip(FORMS, canvas.rng.spawn(len(FORMS)), strict=True)), set(forms)
     spoils = [draw(canvas._replace(rng=streams[name])) for name, draw in FORMS.items() if name in wanted]

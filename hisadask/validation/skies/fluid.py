@@ -31,14 +31,14 @@ class Slab(NamedTuple):
     spin_k: np.ndarray
 
 
-class View(NamedTuple):
+class BoxView(NamedTuple):
     """A box seen along one axis: its slabs from far to near, and its cells across the sky."""
 
     slabs: list[Slab]
     shape: tuple[int, int]
 
 
-def view_of(box: Box, axis: int, channel_kms: float, parts: int = 1) -> View:
+def view_of(box: Box, axis: int, channel_kms: float, parts: int = 1) -> BoxView:
     """Look along an ``axis`` from its low end, through ``parts`` stretches that each give a warm and a cold slab."""
     density, velocity, kelvin = (
         np.moveaxis(cube, axis, 0) for cube in (box.density_cm3, box.velocity_kms[axis], box.temperature_k)
@@ -56,7 +56,7 @@ def view_of(box: Box, axis: int, channel_kms: float, parts: int = 1) -> View:
         _add_lines(stretch, channel_kms, tau, thin_k)
         spin_k = thin_k / np.maximum(tau, np.float32(1e-20))
         slabs += [Slab(tau[phase].T.copy(), spin_k[phase].T.copy()) for phase in range(2) if tau[phase].any()]
-    return View(slabs, shape)
+    return BoxView(slabs, shape)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Arms:
 class Placed(NamedTuple):
     """A view on the sky: the channel in which it is at rest, and the cell that each pixel sees."""
 
-    view: View
+    view: BoxView
     channel: int
     cell_of_pixel: np.ndarray
 
@@ -105,7 +105,7 @@ class Stack:
 
 def stack_arms(
     rng: np.random.Generator,
-    views: Sequence[Callable[[], View]],
+    views: Sequence[Callable[[], BoxView]],
     arms: Arms,
     shape: tuple[int, ...],
     sampling: Sampling,
@@ -129,17 +129,17 @@ def stack_arms(
     return Stack(placed, shape, channel_kms, arms.thinning)
 
 
-def views_of(boxes: Sequence[Box], channel_kms: float, parts: int = 1) -> list[Callable[[], View]]:
+def views_of(boxes: Sequence[Box], channel_kms: float, parts: int = 1) -> list[Callable[[], BoxView]]:
     """Each box along each axis that it has a velocity for. A view is made when it is first asked for."""
 
-    def lazily(box: Box, axis: int) -> Callable[[], View]:
+    def lazily(box: Box, axis: int) -> Callable[[], BoxView]:
         return lru_cache(1)(lambda: view_of(box, axis, channel_kms, parts))
 
     return [lazily(box, axis) for box in boxes for axis in range(len(box.velocity_kms))]
 
 
 def cells_seen(
-    view: View,
+    view: BoxView,
     shape: tuple[int, ...],
     sampling: Sampling,
     cell_arcmin: float,
@@ -155,14 +155,14 @@ def cells_seen(
     return (row * view.shape[1] + column).ravel()
 
 
-def mean_peak_k(view: View) -> float:
+def mean_peak_k(view: BoxView) -> float:
     """The peak of the mean spectrum of one view alone."""
     mean_k = np.zeros(len(view.slabs[0].tau))
     _add_to_mean(mean_k, len(mean_k) // 2, view, 1.0)
     return float(mean_k.max())
 
 
-def _add_to_mean(mean_k: np.ndarray, at_rest: int, view: View, thinning: float) -> None:
+def _add_to_mean(mean_k: np.ndarray, at_rest: int, view: BoxView, thinning: float) -> None:
     """Pass a mean spectrum through a view, of whose sight lines a few hundred serve."""
     for tau, spin_k in view.slabs:
         some = np.s_[:, :: max(1, tau.shape[1] // 300) | 1]

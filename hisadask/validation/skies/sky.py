@@ -11,7 +11,7 @@ from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.sampling import Sampling
 from hisadask.validation.skies.absorbers import Absorber, Absorption, Sizes, draw_absorbers
-from hisadask.validation.skies.artefacts import FORMS, Canvas, draw_artefacts
+from hisadask.validation.skies.artefacts import FORMS, CleanSky, draw_artefacts
 from hisadask.validation.skies.backgrounds import (
     Emission,
     RandomField,
@@ -194,7 +194,7 @@ class Sky:
         amplitude = (synthesis_amplitude if model.synthesis_noise else beam_amplitude)(sampling.beam_arcmin)
         noise = RandomField((model.seed, 2), shape, amplitude, model.noise_fwhm_channels, sampling)
         sigma = np.float32(model.noise_k) / np.sqrt(np.float32(1) if self.weight is None else self.weight)
-        canvas = Canvas(self._stream(8), shape, sampling, self._spectrum_k) if model.artefacts else None
+        canvas = CleanSky(self._stream(8), shape, sampling, self._spectrum_k) if model.artefacts else None
         spoil = draw_artefacts(canvas, model.artefacts) if canvas else None
         for k in range(model.shape[0]):
             t_u, by_gas = self.background(k), self.gas_delta_t(k)
