@@ -12,7 +12,7 @@ import numpy as np
 
 from hisadask.finders.deep.training_range import NOISE_K
 from hisadask.sampling import Sampling
-from hisadask.validation.skies.artefacts import FORMS, Canvas, draw_artefacts
+from hisadask.validation.skies.artefacts import FORMS, CleanSky, draw_artefacts
 from hisadask.validation.skies.cloud_shapes import ColdCloud
 from hisadask.validation.skies.continuum import NeutralGas, draw_continuum
 from hisadask.validation.skies.fields import log_uniform
@@ -106,7 +106,7 @@ def training_sky(family: str, seed: int, shape: Shape = WIDE_SHAPE, simulations:
         t_obs -= (sources_k - np.median(sources_k)) * telescope.through_beam(stopped, sampling, response)
     if rng.uniform() < SPOILT_SHARE:
         forms = rng.choice(list(FORMS), rng.integers(1, 4), replace=False)
-        spoil = draw_artefacts(Canvas(rng, shape[1:], sampling, spectrum_k), forms)
+        spoil = draw_artefacts(CleanSky(rng, shape[1:], sampling, spectrum_k), forms)
         t_obs = np.array([spoil(k, t_obs[k], noise[k]) for k in range(shape[0])], np.float32)
     if rng.uniform() < 0.22:
         telescope.blank(rng, sampling, t_obs)
