@@ -52,13 +52,8 @@ def _boxes(seed: int) -> list[Box]:
     return [box for number, run in enumerate(RUNS) for box in simulate(Run((STREAM, seed, number, 1), 64, *run))]
 
 
-<<<<<<< HEAD
 @lru_cache(16)
-def _views(seed: int, channel_kms: float) -> list[Callable[[], View]]:
-=======
-@cache
 def _views(seed: int, channel_kms: float) -> list[Callable[[], BoxView]]:
->>>>>>> main
     """Views of the ``RUNS`` in turn."""
     views = views_of(_boxes(seed), channel_kms)
     in_run = len(views) // len(RUNS)

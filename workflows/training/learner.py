@@ -118,5 +118,3 @@ class Learner:
         self.averaged.load_state_dict(state[1])
         self._adam.load_state_dict(state[2])
         self._momenta = state[3]
-
-
