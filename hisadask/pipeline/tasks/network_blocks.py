@@ -15,7 +15,7 @@ from hisadask.io.store.layout import Region, shape_of
 CHUNK_CHANNELS, BLOCK_PIXELS, STRIP_ROWS = 16, (64, 256), 32
 BRIGHT_REACH_KMS = 4.0
 """Channels further than this from any voxel that reaches the cut on T_U are not judged."""
-Reader = Callable[[Region], np.ndarray]
+Reader = Callable[..., np.ndarray]
 """Gives a region of a cube, with NaN where that reaches beyond it."""
 
 
