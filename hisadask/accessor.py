@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 import xarray as xr
 from astropy.coordinates import SkyCoord
 from astropy.table import Row, Table
@@ -12,6 +13,7 @@ from astropy.wcs import WCS
 
 from hisadask.config import Config, suggest
 from hisadask.errors import HisaError
+from hisadask.io.reading.coordinates import on_own_grid
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store.results import FORMAT_KEY, summary_of
 from hisadask.results import parts, selection, settling, stored
@@ -20,7 +22,7 @@ from hisadask.results.maps import maps_of
 from hisadask.results.opening import open_dataset
 from hisadask.results.patches.computing import on_patches
 from hisadask.results.patches.sealed import seal_of
-from hisadask.results.settling import refreshed, settled
+from hisadask.results.settling import settled
 
 if TYPE_CHECKING:
     from hisadask.io.reading.cube import Cube
@@ -50,7 +52,7 @@ class Hisa:
     @property
     def wcs(self) -> WCS:
         """The WCS of the Dataset as it is now, slices included; celestial for one channel or a survey."""
-        data = refreshed(self._data)
+        data = on_own_grid(settling.with_our_axes(self._data))
         is_cube = "velocity" in data.dims and not self._is_survey
         return WCS(Grid.of_dataset(data).header(3 if is_cube else 2), fix=False)
 
@@ -100,7 +102,8 @@ class Hisa:
 
     def feature(self, key: int | str, *, pixels: int = 0, channels: int = 0) -> xr.Dataset:
         """The box round a feature, by label or name, with margins. ``in_feature`` marks its voxels."""
-        return parts.cut_out(refreshed(self._data), self.row(key), pixels, channels)
+        data = settled(self._data)
+        return parts.feature_box(data, self._data, row_of(data, key), pixels, channels)
 
     def row(self, key: int | str) -> Row:
         """A feature's row of the catalogue."""
@@ -108,14 +111,14 @@ class Hisa:
 
     def spectrum(self, glon: Angle | SkyCoord, glat: Angle | None = None) -> xr.Dataset:
         """The sight line nearest to (l, b) in degrees, or to a SkyCoord."""
-        data = refreshed(self._data)
+        data = settled(self._data)
         y, x = parts.pixel_at(data, glon, glat)
-        return data.isel(y=y, x=x)
+        return parts.like_given(data.isel(y=y, x=x), self._data)
 
     def channel(self, velocity: Speed) -> xr.Dataset:
         """The channel nearest to a velocity in km/s."""
-        data = refreshed(self._data)
-        return data.isel(velocity=parts.channel_at(data, velocity))
+        data = settled(self._data)
+        return parts.like_given(data.isel(velocity=parts.channel_at(data, velocity)), self._data)
 
     def maps(self) -> xr.Dataset:
         """Integrated absorption, peak, mean velocity and line width."""
@@ -135,7 +138,7 @@ class Hisa:
         return census_of(settled(self._data))
 
     def explain(self, glon: Angle, glat: Angle, velocity: Speed) -> "Explanation | DeepExplanation":
-        """Why the nearest voxel was flagged or not. ``plot.why`` draws it."""
+        """Why the run flagged the nearest voxel or not, whatever was edited since. ``plot.why`` draws it."""
         return self._explained(glon, glat, velocity)[1]
 
     def histogram(self) -> xr.Dataset:
@@ -146,11 +149,14 @@ class Hisa:
         return histograms.merge(parts)
 
     def members(self) -> Table:
-        """For a survey, the labels in each mosaic that make up each feature."""
+        """For a survey, the labels in each mosaic that make up each of its features, or each parent of its clouds."""
         store = settling.store_of(self._survey)
         if store is None or not settling.is_from_sealed_store(self._survey):
             raise HisaError("this Dataset no longer knows its store; take the members from what open_survey returned")
-        return stored.stored_members(store, seal_of(self._survey.attrs))
+        rows, members = self.catalog(1), stored.stored_members(store, seal_of(self._survey.attrs))
+        if "mosaic" not in rows.colnames:
+            raise HisaError("this Dataset's labels are no longer the survey's; take the members from open_survey")
+        return members[np.isin(members["label"], rows["parent" if "clouds" in self._data.attrs else "label"])]
 
     def mosaic(self, name: str) -> xr.Dataset:
         """For a survey, the result of one mosaic."""
@@ -166,7 +172,7 @@ class Hisa:
         """
         from hisadask.outputs.figures.explorer import Explorer
 
-        data = settling.snapshot(self._data)
+        data = settled(self._data, is_lasting=True)
         return Explorer(data, catalog_of(data), self._line_cube(co), vetting)
 
     @property
@@ -184,11 +190,12 @@ class Hisa:
         """The whole result that holds a voxel, and its explanation."""
         from hisadask.pipeline.explain.paper_method import explain
 
-        result, store = refreshed(self._data), settling.store_of(self._data)
+        result = settled(self._data)
+        is_as_run = not (result.attrs.keys() & {"selection", "clouds"} or settling.provenance_of(result).is_edited)
         if self._is_survey:
             place = [Quantity(each, unit).value for each, unit in ((glon, "deg"), (glat, "deg"), (velocity, "km/s"))]
             result = self.mosaic(settling.owner_at(result, *place))
-        elif result.attrs.keys() & {"selection", "clouds"} and store is not None:
+        elif not is_as_run and settling.is_from_sealed_store(result):
             result = settling.opened_again(result)
         return result, explain(result, parts.channel_at(result, velocity), *parts.pixel_at(result, glon, glat))
 

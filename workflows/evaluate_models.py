@@ -50,7 +50,7 @@ def main() -> None:
     if given.install:
         for kind in TABLES:
             shutil.copy(
-                given.folder / kind / "reliability.npz", ROOT / "hisadask/store/reliability_tables" / f"{kind}.npz"
+                given.folder / kind / "reliability.npz", ROOT / "hisadask/io/store/reliability_tables" / f"{kind}.npz"
             )
         for name in ("counts", "fractions", "drifts"):
             shutil.copy(given.folder / "paper" / f"{name}.png", ROOT / "docs/figures")

@@ -42,9 +42,9 @@ class Ancestors(NamedTuple):
     def by_label(cls, table: Table, attributes: Mapping[str, Any]) -> "Ancestors":
         """From attributes. If any row has grown, labels were changed, and only rows of their old size are known."""
         known = _unpacked(attributes, table)
-        has_grown = table["n_voxels"].data > known["n_voxels"].data
-        is_known = (table["n_voxels"].data == known["n_voxels"].data) | ~has_grown.any()
-        row = np.where(is_known, np.arange(len(table)), -1)
+        row = np.arange(len(table))
+        if (table["n_voxels"].data > known["n_voxels"].data).any():
+            row[table["n_voxels"].data != known["n_voxels"].data] = -1
         return cls(known, row, row)
 
     def of_first(self, name: str) -> np.ndarray:
@@ -67,13 +67,20 @@ def with_marks(table: Table, ancestors: Ancestors) -> Table:
 
 
 def as_parts(table: Table, ancestors: Ancestors, keeps_names: bool) -> Table:
-    """The same. Besides, a row that has its ancestor's label is what is left of that, and may be cut by the edge.
-
-    It keeps its name if it ``keeps_names``, or if the name still fits its place.
-    """
+    """Some new rows with all that they inherit. One that has its ancestor's label is a *part*: what is left of that."""
     is_child = (ancestors.first == ancestors.last) & (ancestors.first >= 0)
     is_part = is_child & (ancestors.of_first("label") == table["label"].data)
-    # Voxels that went to another label are still there, so a feature that was only split is not cut.
+    _flag_cut_parts(table, ancestors, is_child, is_part)
+    _name(table, np.where(is_part, ancestors.of_first("name"), ""), keeps_names)
+    if is_part.all():
+        table.meta = dict(ancestors.known.meta) | table.meta
+        of_survey = (name for name in OF_SURVEYS.names if name in ancestors.known.colnames)
+        OF_SURVEYS.put(table, **{name: ancestors.of_first(name) for name in of_survey})
+    return in_order(with_marks(table, ancestors))
+
+
+def _flag_cut_parts(table: Table, ancestors: Ancestors, is_child: np.ndarray, is_part: np.ndarray) -> None:
+    """Voxels that went to another label are still there, so a feature that was only split is not cut."""
     left = np.bincount(ancestors.first[is_child], table["n_voxels"].data[is_child], len(ancestors.known) + 1)
     is_cut = is_part & (left[ancestors.first] < ancestors.of_first("n_voxels"))
     table["touches_edge"] |= is_cut
@@ -81,18 +88,14 @@ def as_parts(table: Table, ancestors: Ancestors, keeps_names: bool) -> Table:
     if is_cut.any():
         table.meta["cut_features"] = f"{is_cut.sum()} features are measured on just the part that a slice or mask left"
 
-    old = np.where(is_part, ancestors.of_first("name"), "")
+
+def _name(table: Table, old: np.ndarray, keeps_names: bool) -> None:
+    """A row keeps its ``old`` name if it ``keeps_names``, or else if the name still fits its place."""
     kept = old if keeps_names else np.full(len(table), "")
-    renamed = table[kept == ""]
+    renamed, given = table[kept == ""], kept.astype(object)
     place = renamed["glon"].data, renamed["glat"].data, renamed["velocity"].data
-    given = kept.astype(object)
     given[kept == ""] = names(*place, kept=old[kept == ""].tolist(), taken=kept.tolist())
     CATALOG.put(table, name=given)
-    if is_part.all():
-        table.meta = dict(ancestors.known.meta) | table.meta
-        of_survey = (name for name in OF_SURVEYS.names if name in ancestors.known.colnames)
-        OF_SURVEYS.put(table, **{name: ancestors.of_first(name) for name in of_survey})
-    return in_order(with_marks(table, ancestors))
 
 
 def ancestry_attributes(catalog: Table) -> dict[str, str]:

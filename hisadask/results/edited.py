@@ -1,5 +1,6 @@
 """A Dataset that nothing vouches for, made into one whose cubes, maps and rows agree, by measuring its own arrays."""
 
+import json
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -26,6 +27,8 @@ from hisadask.results.patches.rows import MEASURED, RowSums, rated_catalog, row_
 from hisadask.results.patches.view import Patch, View
 from hisadask.results.provenance import Provenance, Rows
 
+EDITED = "Rows were measured again, from a Dataset that was sliced, edited or copied after its search"
+
 
 def record_of_edited(given: xr.Dataset, origin: Provenance | None) -> Provenance:
     """For a Dataset that was made from that of ``origin``, or from we know not what. Nothing is measured yet."""
@@ -33,6 +36,8 @@ def record_of_edited(given: xr.Dataset, origin: Provenance | None) -> Provenance
     view = replace(View.of_one(DatasetReader.of(data)), is_edited=True)
     has_moved = origin is not None and data.attrs["wcs_header"] != origin.data.attrs["wcs_header"]
     placed = None if has_moved else origin
+    has_bounds = any(limits.keys() & {"velocity", "region"} for limits in json.loads(data.attrs.get("selection", "[]")))
+    was_moved = data.attrs["wcs_header"] != given.attrs["wcs_header"] or (origin and origin.since_bounds == "moved")
     if "delta_t" in data:
         _check_axes(data)
         shown = showing(data, view)
@@ -47,6 +52,7 @@ def record_of_edited(given: xr.Dataset, origin: Provenance | None) -> Provenance
         store=origin.store if origin else None,
         has_ready_maps="delta_t" not in data,
         is_edited=True,
+        since_bounds="" if not has_bounds else "moved" if was_moved else "edited",
         features=placed.features if placed else None,
         copy_state=origin.copy_state if origin else None,
     )
@@ -90,7 +96,14 @@ def _rows(data: xr.Dataset, view: View, origin: Provenance | None) -> Table:
             return origin.rows.table if origin.has_values_of(data) else _rows_beside(data, view, origin)
     _check_cubes(data)
     table = table_of(data, view, RowSums.combined(on_patches("measure_rows", row_sums, view.patches())))
-    return as_parts(table, Ancestors.by_label(table, data.attrs), keeps_names=False)
+    table.meta["edited"] = EDITED
+    ancestors = Ancestors.by_label(table, data.attrs)
+    if (ancestors.first < 0).any() and {"parent", "vetting"} & set(ancestors.known.colnames):
+        warn(
+            NoteKind.EDITED_DATASET,
+            "The labels of this copy were changed, so some rows have lost their marks or parents.",
+        )
+    return as_parts(table, ancestors, keeps_names=False)
 
 
 def _rows_beside(data: xr.Dataset, view: View, origin: Provenance) -> Table:
@@ -99,6 +112,7 @@ def _rows_beside(data: xr.Dataset, view: View, origin: Provenance) -> Table:
     sums, given, absorbing = zip(*on_patches("measure_rows", _sums_and_labels, patches), strict=True)
     rows = RowSums.combined(sums)
     table = table_of(data, view, rows)
+    table.meta["edited"] = EDITED
 
     # The store's own labels on bright continuum never had rows.
     is_relabelled = (rows.sums["parent_min"] != rows.sums["label"]) | (rows.sums["parent_max"] != rows.sums["label"])

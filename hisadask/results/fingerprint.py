@@ -21,16 +21,21 @@ ATTRIBUTES = ("kind", "config", "wcs_header", "grid_shape", "selection", "clouds
 
 
 class Fingerprint(NamedTuple):
-    """The text of a Dataset's ``ATTRIBUTES``, and a token for each ``WATCHED`` array; None if it can have none."""
+    """The text of a Dataset's ``ATTRIBUTES``, and for each ``WATCHED`` array its description and a token."""
 
     attributes: list[str]
+    descriptions: dict[str, tuple[Any, ...]]
+    """The dimensions, the shape, the unit and the frame."""
     tokens: dict[str, Any]
+    """What stands for the values; None if nothing can."""
 
     @classmethod
     def of(cls, data: xr.Dataset) -> "Fingerprint":
         """As it is now."""
-        tokens = {name: _token(name, data.variables[name]) for name in WATCHED if name in data.variables}
-        return cls([str(data.attrs.get(key)) for key in ATTRIBUTES], tokens)
+        watched = {name: data.variables[name] for name in WATCHED if name in data.variables}
+        descriptions = {name: _description(variable) for name, variable in watched.items()}
+        tokens = {name: _token(name, variable) for name, variable in watched.items()}
+        return cls([str(data.attrs.get(key)) for key in ATTRIBUTES], descriptions, tokens)
 
     @property
     def sources(self) -> list[str]:
@@ -39,24 +44,29 @@ class Fingerprint(NamedTuple):
 
     def changed_since(self, before: "Fingerprint") -> list[str]:
         """The arrays that are not known to be the same."""
-        return [name for name, token in self.tokens.items() if token is None or token != before.tokens.get(name)]
+        same = {name for name, token in self.tokens.items() if token is not None and token == before.tokens.get(name)}
+        return [
+            name for name in self.tokens if name not in same or self.descriptions[name] != before.descriptions[name]
+        ]
 
     def answers_as(self, before: "Fingerprint") -> bool:
-        """Whether all that was true of the earlier Dataset is true of this one.
-
-        It may have lost variables, unless it can still be measured, and would then give other numbers.
-        """
+        """Whether all that was true of the earlier Dataset is true of this one. It may have lost variables."""
         if self.attributes != before.attributes or set(self.changed_since(before)) & set(self.sources):
             return False
-        if self.tokens.keys() >= set(NEEDED):
-            return not (before.tokens.keys() - self.tokens.keys()) & set(OPTIONAL)
-        return self.tokens.keys() >= {"y", "x"} or bool(self.tokens.keys() - set(COORDINATES))
+        if self.tokens.keys() >= set(NEEDED):  # it can be measured, and without a map would give other numbers
+            lost = before.tokens.keys() - self.tokens.keys()
+            return lost.isdisjoint(OPTIONAL)
+        has_pixels, has_arrays = self.tokens.keys() >= {"y", "x"}, not self.tokens.keys() <= set(COORDINATES)
+        return has_pixels or has_arrays  # or nothing would have shown a slice
+
+
+def _description(variable: xr.Variable) -> tuple[Any, ...]:
+    return variable.dims, variable.shape, *(str(variable.attrs.get(key)) for key in ("units", "frame", "convention"))
 
 
 def _token(name: str, variable: xr.Variable) -> Any:
-    described = [str(variable.attrs.get(key)) for key in ("units", "frame", "convention")]
     if variable.chunks is not None:
-        return variable.dims, variable.data.name, described
+        return variable.data.name
     if name in COORDINATES and variable.dtype.kind in "iuf":
-        return variable.dims, variable.shape, zlib.crc32(np.ascontiguousarray(variable.values).data), described
+        return zlib.crc32(np.ascontiguousarray(variable.values).data)
     return None

@@ -10,6 +10,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from hisadask.io.reading.objects import lies_on_a_cluster
 from hisadask.io.store.layout import Layout, shape_of
 from hisadask.io.store.variables import CUBE, LONGITUDE_VELOCITY, MAPS, SPARSE_CUBES, UNSELECTED, VARIABLES
 from hisadask.results.patches.boxes import LazyVariable
@@ -101,7 +102,8 @@ def _needs_remaking(name: str, variable: xr.Variable) -> bool:
     if name in MAPS or len(declared.dimensions) == 1:
         return False
     is_as_declared = variable.dims == declared.dimensions and variable.dtype == declared.dtype
-    return name in SPARSE_CUBES or variable.chunks is None or not is_as_declared
+    is_read_anywhere = variable.chunks is not None and not lies_on_a_cluster(variable)
+    return name in SPARSE_CUBES or not is_read_anywhere or not is_as_declared
 
 
 def _on_axes_of(data: xr.Dataset, variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:

@@ -1,20 +1,26 @@
 """Parts of a result Dataset: a feature's box, a pixel, a channel, and its voxels a few at a time."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from astropy import units
-from astropy.table import Table
+from astropy.table import Table, vstack
 
 from hisadask.errors import HisaError
 from hisadask.io.reading.grid import Grid
-from hisadask.io.store.variables import HISA_CUBES, MAPS
+from hisadask.io.store.results import FORMAT_KEY
+from hisadask.io.store.variables import CUBE, HISA_CUBES, UNSELECTED, VARIABLES
+from hisadask.results.lazy import ABSORPTION_MAPS
 from hisadask.results.patches.computing import on_patches
 from hisadask.results.patches.view import Patch
-from hisadask.results.settling import view_of
+from hisadask.results.provenance import Provenance, Rows, record_on
+from hisadask.results.settling import provenance_of, view_of
+from hisadask.results.stamp import Stamp
 
 SLAB_VOXELS = 2**26
 """The most that ``slabs_of`` holds of one variable, unless a map is larger."""
@@ -52,9 +58,41 @@ def cut_out(data: xr.Dataset, row: Any, pixels: int = 0, channels: int = 0) -> A
     box = pixel_box(data, Table(row), pixels, channels)
     if any(each.stop == 0 for each in box.values()):
         raise HisaError(f"feature {row['label']} lies outside this part of the cube")
-    part = data.drop_vars([*MAPS, "longitude_velocity"], errors="ignore").isel(box)
-    part["in_feature"] = ((part.label == row["label"]) & (part.delta_t < 0)).drop_attrs(deep=False)
+    part = data.drop_vars(ABSORPTION_MAPS, errors="ignore").isel(box)
+    part["in_feature"] = (part.label == row["label"]).drop_attrs(deep=False)
     return part.assign_attrs(feature_label=int(row["label"]), feature_name=str(row["name"]))
+
+
+def feature_box(data: xr.Dataset, given: xr.Dataset, row: Any, pixels: int, channels: int) -> xr.Dataset:
+    """The same, ``like_given``. It holds all of the feature, which keeps its row although its surroundings are cut."""
+    part = like_given(cut_out(data, row, pixels, channels), given)
+    maker = partial(_record_of_box, part.copy(deep=True), Table(row))
+    part.attrs[FORMAT_KEY] = Stamp.of(part.attrs[FORMAT_KEY], maker, is_light=False)
+    return part
+
+
+def like_given(part: xr.Dataset, given: xr.Dataset) -> xr.Dataset:
+    """A part of a settled Dataset, without the cubes that a user had dropped, and in memory if theirs were."""
+    cubes = [name for name, declared in VARIABLES.items() if declared.dimensions == CUBE and name in part]
+    if not (held := [name for name in cubes if name in given]):
+        return part
+    part = part.drop_vars(set(cubes) - {*held, "t_u", UNSELECTED})
+    if all(given[name].chunks is None for name in held):
+        loaded = part[[name for name in part.data_vars if name not in ABSORPTION_MAPS]].compute(scheduler="synchronous")
+        return part.assign(loaded.data_vars.variables)
+    return part
+
+
+def _record_of_box(part: xr.Dataset, row: Table) -> Provenance:
+    record = provenance_of(part)
+    kept = replace(record, rows=Rows(partial(_with_row, record.rows, row)))
+    return record_on(kept.stamped(part)) or kept
+
+
+def _with_row(rows: Rows, row: Table) -> Table:
+    others = rows.table[rows.table["label"] != row["label"][0]]
+    table = vstack([others, row[others.colnames]], metadata_conflicts="silent")
+    return table[np.argsort(table["label"])]
 
 
 def pixel_at(data: xr.Dataset, glon: Any, glat: Any = None) -> tuple[int, int]:

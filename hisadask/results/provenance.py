@@ -1,25 +1,25 @@
-"""The one record of where a Dataset came from, and of what is known of it for as long as nobody changes it.
-
-xarray drops a Dataset's ``encoding`` in ``where`` and in arithmetic, and hands on its attributes. So the record rides
-on the attribute ``hisadask_format``, a number that is written to files as any other.
-"""
+"""The one record of where a Dataset came from, and of what is known of it for as long as nobody changes it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from astropy.table import Table
 
+from hisadask.io.reading.objects import computed_part
 from hisadask.io.store.folder_state import FolderState
 from hisadask.io.store.results import FORMAT_KEY
-from hisadask.results.fingerprint import WATCHED, Fingerprint
+from hisadask.results.fingerprint import Fingerprint
 from hisadask.results.patches.view import View
+from hisadask.results.stamp import Stamp
 
 COMPARED_VOXELS = 2**24
 """So many are read at once to be compared."""
+MOST_COMPARED_VOXELS = 2**29
+"""A larger cube that is still lazy is measured on the workers, rather than compared here."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,9 @@ class Rows:
     def table(self) -> Table:
         """Every row, with columns that are read-only."""
         return self._made.copy(copy_data=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"maker": self.maker}
 
     @cached_property
     def _made(self) -> Table:
@@ -56,6 +59,8 @@ class Provenance:
     """Whether a user changed it at some step since it was opened."""
     unbounded: xr.Dataset | None = None
     """For a selection by region or velocity: the whole result, with just the other cuts."""
+    since_bounds: Literal["", "edited", "moved"] = ""
+    """What a user did after such a selection. Then what was centred beyond its bounds is no longer known."""
     features: xr.Dataset | None = None
     """For clouds: the result that was split."""
     copy_state: FolderState | None = None
@@ -75,51 +80,54 @@ class Provenance:
         return any(now.answers_as(before) for before in self.fingerprints)
 
     def has_values_of(self, data: xr.Dataset) -> bool:
-        """Whether a Dataset is the one of this record, but for having been loaded. That takes reading it again."""
+        """Whether a Dataset is the one of this record, but for being loaded or chunked. That takes reading both."""
+        now, before = Fingerprint.of(data), self.fingerprints[0]
         ours, theirs = self.data.variables, data.variables
-        shared = (name for name in WATCHED if name in ours and name in theirs)
-        loaded = [name for name in shared if theirs[name].chunks is None and ours[name].chunks is not None]
-        if any((theirs[name].dims, theirs[name].shape) != (ours[name].dims, ours[name].shape) for name in loaded):
+        doubted = [name for name in now.changed_since(before) if before.tokens.get(name) is not None]
+        for name in doubted:
+            is_too_large = theirs[name].chunks is not None and theirs[name].size > MOST_COMPARED_VOXELS
+            if is_too_large or now.descriptions[name] != before.descriptions[name]:
+                return False
+        if not now._replace(tokens=now.tokens | {name: before.tokens[name] for name in doubted}).answers_as(before):
             return False
-        now = Fingerprint.of(data)
-        unloaded = now._replace(tokens=now.tokens | {name: self.fingerprints[0].tokens[name] for name in loaded})
-        if not unloaded.answers_as(self.fingerprints[0]):
-            return False
-        compared = sorted(set(loaded) & set(now.sources), key=lambda name: name not in ("label", "delta_t"))
+        compared = sorted(set(doubted) & set(now.sources), key=lambda name: name not in ("label", "delta_t"))
         return all(have_same_values(ours[name], theirs[name]) for name in compared)
 
 
-class _Stamp(int):
-    provenance: Provenance
-
-    def __deepcopy__(self, _: Any) -> "_Stamp":
-        return self
-
-
-def with_record(data: xr.Dataset, provenance: Provenance) -> xr.Dataset:
+def with_record(data: xr.Dataset, record: Provenance) -> xr.Dataset:
     """The Dataset with a record on it, which need not describe it."""
-    stamp = _Stamp(data.attrs[FORMAT_KEY])
-    stamp.provenance = provenance
     carrier = data.copy()
-    carrier.attrs[FORMAT_KEY] = stamp
-    if provenance.store:
-        carrier.encoding = carrier.encoding | {"source": provenance.store}
+    carrier.attrs[FORMAT_KEY] = stamp_of(record)
+    if record.store:
+        carrier.encoding = carrier.encoding | {"source": record.store}
     return carrier
+
+
+def stamp_of(record: Provenance) -> Stamp:
+    """The attribute that carries it."""
+    return Stamp.of(record.data.attrs[FORMAT_KEY], partial(_itself, record), is_light=not record.is_edited)
 
 
 def record_on(data: xr.Dataset) -> Provenance | None:
     """That of the Dataset, or of the one that a user made it from; None if there is none that still holds."""
-    known = getattr(data.attrs.get(FORMAT_KEY), "provenance", None)
-    return known if known and (known.copy_state is None or known.copy_state.still_holds()) else None
+    if not isinstance(stamp := data.attrs.get(FORMAT_KEY), Stamp):
+        return None
+    return stamp.record if stamp.record.copy_state is None or stamp.record.copy_state.still_holds() else None
 
 
-def have_same_values(lazy: xr.Variable, loaded: xr.Variable) -> bool:
-    """Whether an array in memory has just the values of a lazy one."""
-    if (lazy.dims, lazy.shape) != (loaded.dims, loaded.shape):
+def have_same_values(known: xr.Variable, other: xr.Variable) -> bool:
+    """Whether any array has just the values of one of a record."""
+    if (known.dims, known.shape) != (other.dims, other.shape):
         return False
-    step = max(lazy.data.chunksize[0], COMPARED_VOXELS * len(lazy) // max(1, lazy.size))
-    parts = (slice(start, start + step) for start in range(0, len(lazy), step))
-    return all(np.array_equal(lazy[part].compute(scheduler="threads"), loaded[part], equal_nan=True) for part in parts)
+    if known.chunks is None or not known.ndim:
+        return np.array_equal(computed_part(known, ()), computed_part(other, ()), equal_nan=True)
+    step = max(known.data.chunksize[0], COMPARED_VOXELS * len(known) // max(1, known.size))
+    parts = (slice(start, start + step) for start in range(0, len(known), step))
+    return all(np.array_equal(computed_part(known, part), computed_part(other, part), equal_nan=True) for part in parts)
+
+
+def _itself(record: Provenance) -> Provenance:
+    return record
 
 
 def _unstamped(data: xr.Dataset) -> xr.Dataset:

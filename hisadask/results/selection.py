@@ -21,7 +21,7 @@ from hisadask.results.lazy import showing
 from hisadask.results.names import labels_meant
 from hisadask.results.parts import pixel_box
 from hisadask.results.provenance import Rows
-from hisadask.results.settling import provenance_of, snapshot, unbounded
+from hisadask.results.settling import provenance_of, settled, unbounded
 
 
 def select(
@@ -34,7 +34,7 @@ def select(
     marks: Any = None,
 ) -> xr.Dataset:
     """The result with only the chosen features, cut down to the limits and to all of those features."""
-    limits, data = _checked(velocity, region, min_voxels, min_p_real), snapshot(data)
+    limits, data = _checked(velocity, region, min_voxels, min_p_real), settled(data, is_lasting=True)
     if not limits and labels is None and marks is None:
         return data
     if lacking := {"velocity", "y", "x"} - set(data.dims):

@@ -10,9 +10,8 @@ from typing import Any
 import xarray as xr
 
 from hisadask.errors import HisaError, warn
-from hisadask.io.reading.coordinates import on_own_grid
+from hisadask.io.reading.objects import lies_on_a_cluster
 from hisadask.io.store import files
-from hisadask.io.store.checked import unabsorbed
 from hisadask.io.store.results import FORMAT_KEY, sealed_attributes, summary_of
 from hisadask.io.store.variables import CUBE, DERIVED
 from hisadask.note_kinds import NoteKind
@@ -20,47 +19,35 @@ from hisadask.results.edited import record_of_edited
 from hisadask.results.fingerprint import WATCHED, Fingerprint
 from hisadask.results.opening import open_dataset
 from hisadask.results.patches.view import View
-from hisadask.results.provenance import Provenance, have_same_values, record_on
+from hisadask.results.provenance import Provenance, have_same_values, record_on, stamp_of
 from hisadask.results.surveys import stores_of
 
 
 def provenance_of(data: xr.Dataset) -> Provenance:
     """A record that describes the Dataset as it is now. No voxel is read."""
     origin = _origin_of(data)
-    data = _with_our_axes(data, origin)
+    data = with_our_axes(data, origin)
     if origin is None or not origin.describes(data):
         return record_of_edited(data, origin)
     _warn_of_ignored_edits(data, origin)
     return origin
 
 
-def settled(data: xr.Dataset) -> xr.Dataset:
-    """The Dataset with cubes, maps and rows that agree, and that are not measured twice. Other variables are kept."""
+def settled(data: xr.Dataset, is_lasting: bool = False) -> xr.Dataset:
+    """The Dataset with cubes, maps and rows that agree, and that are not measured twice. Other variables are kept.
+
+    It reads the arrays that it was given. One that ``is_lasting`` has copies of any that could be changed in place.
+    """
+    if is_lasting and any(data[name].chunks is None for name in WATCHED if name in data.data_vars):
+        data = data.copy(deep=True)
     record = provenance_of(data)
-    if record is record_on(data) and Fingerprint.of(data) == record.fingerprints[0]:
+    is_its_own = record is record_on(data) and Fingerprint.of(data) == record.fingerprints[0]
+    if is_its_own and not any(map(lies_on_a_cluster, data.data_vars.variables.values())):
         return data
-    own = _with_our_axes(data, record)
+    own = with_our_axes(data, record)
     others = {name: variable for name, variable in own.data_vars.variables.items() if name not in WATCHED}
     whole = record.data.assign(others).assign_attrs(own.attrs | _placing_attributes(record.data))
     return replace(record, data=whole).stamped()
-
-
-def snapshot(data: xr.Dataset) -> xr.Dataset:
-    """The same, on copies of any arrays in memory. What is made from it stays whole if those are changed later."""
-    is_lazy = all(data[name].chunks is not None for name in WATCHED if name in data.data_vars)
-    return settled(data if is_lazy else data.copy(deep=True))
-
-
-def refreshed(data: xr.Dataset) -> xr.Dataset:
-    """The Dataset with its own cubes, but with a ``t_u``, maps and a header that follow from them."""
-    record = provenance_of(data)
-    data = _with_our_axes(data, record)
-    if record.is_edited:
-        data = on_own_grid(data)
-    derived = {name: record.data.variables[name] for name in DERIVED if name in data and name in record.data}
-    if {"t_obs", "delta_t"} <= set(data) and (record.is_edited or "t_u" not in data):
-        derived["t_u"] = unabsorbed(data.t_obs.variable, data.delta_t.variable.fillna(0))
-    return data.assign(derived)
 
 
 def view_of(data: xr.Dataset) -> View:
@@ -111,23 +98,28 @@ def owner_at(survey: xr.Dataset, glon: float, glat: float, velocity: float) -> s
 
 
 def _origin_of(data: xr.Dataset) -> Provenance | None:
-    """The record that it carries; or, if xarray opened it from a sealed store, that of the store."""
+    """The record that it carries. One that xarray opened from a sealed store is given that of the store."""
     if (record := record_on(data)) or not isinstance(source := data.encoding.get("source"), str):
         return record
     store = files.resolve(source)
-    if (sealed_attributes(store) or {}).get("summary") != data.attrs.get("summary"):
+    is_whole = not data.attrs.keys() & {"selection", "clouds"}
+    if not is_whole or (sealed_attributes(store) or {}).get("summary") != data.attrs.get("summary"):
         return None
     record = record_on(open_dataset(store, kind=""))
     assert record is not None
-    plain = Fingerprint.of(data).tokens
-    stored = record.fingerprints[0]
-    tokens = {name: plain[name] for name in plain if _is_read_from(data.variables[name], f"{store}/{name}")}
-    as_opened = stored._replace(tokens=stored.tokens | tokens)
-    return replace(record, fingerprints=(stored, as_opened))
+    plain, stored = Fingerprint.of(data), record.fingerprints[0]
+    names = [name for name in plain.tokens if _is_read_from(data.variables[name], f"{store}/{name}")]
+    as_opened = stored._replace(tokens=stored.tokens | {name: plain.tokens[name] for name in names})
+    record = replace(record, fingerprints=(stored, as_opened))
+    data.attrs[FORMAT_KEY] = stamp_of(record)  # the same number, so that the store is opened only once
+    return record
 
 
 def _is_read_from(variable: xr.Variable, path: str) -> bool:
-    """Whether a variable is a whole array of a store, just as ``xr.open_zarr`` gave it. In doubt, it is not."""
+    """Whether a variable is a whole array of a store, just as ``xr.open_zarr`` gave it.
+
+    This looks into the graphs of xarray and Dask. Should those change, it says no, and the values are compared instead.
+    """
     with suppress(AttributeError, KeyError):
         source: Any = variable.data.dask[f"original-{variable.data.name}"] if variable.chunks else None
         while not hasattr(source, "get_array"):
@@ -137,7 +129,7 @@ def _is_read_from(variable: xr.Variable, path: str) -> bool:
     return False
 
 
-def _with_our_axes(data: xr.Dataset, origin: Provenance | None) -> xr.Dataset:
+def with_our_axes(data: xr.Dataset, origin: Provenance | None = None) -> xr.Dataset:
     """Undoes ``swap_dims``, and a ``rename`` of the axes of a cube that is otherwise that of the record."""
     along = {axis: data[axis].dims[0] for axis in CUBE if axis in data.coords and data[axis].ndim == 1}
     if swapped := {name: axis for axis, name in along.items() if name not in CUBE}:

@@ -7,10 +7,12 @@ import numpy as np
 import xarray as xr
 from astropy.table import Row, Table
 
+from hisadask.errors import warn
 from hisadask.io.reading.grid import Grid
 from hisadask.measurement.lines import Dips, fit_gaussians, sample_velocities
 from hisadask.measurement.schema import Field, Schema
 from hisadask.measurement.spectra import Samples, Spectra, sample_kms
+from hisadask.note_kinds import NoteKind
 from hisadask.results.parts import pixel_box
 from hisadask.results.patches.computing import on_patches
 from hisadask.results.patches.rows import RowSums, row_sums
@@ -84,6 +86,11 @@ def _stacked(data: xr.Dataset, rows: Table, samples: Samples) -> tuple[Spectra, 
     """With the sum of the weights of each row's sight lines."""
     parts = on_patches("mean_spectra", partial(row_sums, samples=samples), patches_of(data, rows))
     sums, stacks = RowSums.combined(parts)
+    if len(lacking := stacks["label"][~stacks["weight"].any(axis=1)]):
+        warn(
+            NoteKind.EDITED_DATASET,
+            f"Feature {lacking[0]} has no mean spectra, since all the sky round it is blank or HISA.",
+        )
     return Spectra(**stacks), sums["integral_2"]
 
 

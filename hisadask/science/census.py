@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from astropy.table import Table, vstack
 
-from hisadask.errors import warn
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.sky_axes import SkyGrid
 from hisadask.measurement.schema import Field, Schema
@@ -19,7 +19,7 @@ from hisadask.results.patches.placement import Region, nearest_channels
 from hisadask.results.patches.readers import searched_in
 from hisadask.results.patches.view import Patch
 from hisadask.results.selection import Bounds
-from hisadask.results.settling import unbounded, view_of
+from hisadask.results.settling import provenance_of, unbounded, view_of
 
 BINS = 40
 CENSUS = Schema(
@@ -58,10 +58,14 @@ def census_of(data: xr.Dataset) -> Table:
     The region and the velocities of a selection act on voxels here, so a feature counts as far as it lies inside.
     """
     grid, bounds = Grid.of_dataset(data), Bounds.of(data)
-    if any(bounds) and unbounded(data) is data:
+    if (since_bounds := provenance_of(data).since_bounds) == "moved":
+        raise HisaError(
+            "the census cannot follow a region or velocities that were selected before the coordinates moved"
+        )
+    if since_bounds:
         message = (
-            "This Dataset was changed after its region or velocities were selected, so the census lacks the features "
-            "that are centred outside them, and is too low. Select by those last."
+            "This Dataset was changed after a region or velocities were selected, so the census lacks the features "
+            "that are centred outside them, and is too low. Select by those only after the change."
         )
         warn(NoteKind.EDITED_DATASET, message)
     view = replace(view_of(unbounded(data)), grid=grid)

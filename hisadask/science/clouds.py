@@ -1,4 +1,4 @@
-"""A result whose labels number clouds: its features, split at their saddles (see ``features.basins``)."""
+"""A result whose labels number clouds: its features, split at their saddles (see ``measurement.basins``)."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from hisadask.results.patches.placement import within
 from hisadask.results.patches.rows import RowSums, row_sums
 from hisadask.results.patches.view import PackedLabels, Patch, View, voxel_keys
 from hisadask.results.provenance import Rows
-from hisadask.results.settling import provenance_of, snapshot
+from hisadask.results.settling import provenance_of, settled
 
 
 class PatchBasins(NamedTuple):
@@ -36,7 +36,7 @@ class PatchBasins(NamedTuple):
 
 def clouds_of(data: xr.Dataset, min_delta: float | units.Quantity, min_npix: int | None, contrast: float) -> xr.Dataset:
     """The result with clouds in place of features."""
-    data = snapshot(data)
+    data = settled(data, is_lasting=True)
     if not {"velocity", "y", "x"} <= set(data.dims):
         raise HisaError("clouds are found in a cube; this Dataset has lost one of its three dimensions")
     features, record = catalog_of(data, 1), provenance_of(data)
@@ -60,8 +60,9 @@ def clouds_of(data: xr.Dataset, min_delta: float | units.Quantity, min_npix: int
     table = _cloud_catalog(data, features, patches)
     stated = f"min_delta = {splitting.min_delta:g} K, contrast = {contrast:g}, min_npix = {least_voxels}"
     shown = showing(data.assign_attrs(ancestry_attributes(table), clouds=stated), view)
+    since_bounds = record.since_bounds or ("" if record.unbounded is None else "edited")
     clouds = replace(record, data=shown, view=view, rows=Rows(table.copy), features=data)
-    return replace(clouds, has_ready_maps=False, unbounded=None).stamped()
+    return replace(clouds, has_ready_maps=False, unbounded=None, since_bounds=since_bounds).stamped()
 
 
 def patch_basins(patch: Patch) -> PatchBasins | None:

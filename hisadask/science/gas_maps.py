@@ -86,10 +86,14 @@ def _check_labels(data: xr.Dataset, gas: Table) -> None:
         raise HisaError("gas maps: the table and the Dataset are not split into the same clouds")
     own = catalog_of(data, 1)
     _, ours, theirs = np.intersect1d(own["label"], gas["label"], return_indices=True)
-    compared = {"name"} if provenance_of(data).is_edited else {"name", "n_voxels"}
-    for name in compared & set(gas.colnames):
-        if (own[name].data[ours] != gas[name].data[theirs]).any():
-            raise HisaError("gas maps: the table's labels are those of another result, or of another labelling")
+    own, listed = own[ours], upgraded(gas)[theirs]
+    is_whole = own["n_voxels"].data == listed["n_voxels"].data
+    is_renamed = "name" in gas.colnames and (own["name"].data != listed["name"].data).any()
+    if is_renamed or ("n_voxels" in gas.colnames and not provenance_of(data).is_edited and not is_whole.all()):
+        raise HisaError("gas maps: the table's labels are those of another result, or of another labelling")
+    for name in ("integrated_absorption", "mean_t_u"):
+        if (abs(numbers(listed, name) / numbers(own, name) - 1)[is_whole] > 1e-3).any():
+            raise HisaError(f"gas maps: the table's {name} is not this Dataset's; make the table again after an edit")
 
 
 def _solved(gas: Table, assumptions: GasAssumptions) -> Solved:

@@ -1,8 +1,12 @@
 """A table is that of the Dataset in hand, after each of a notebook's habits; and an untouched one reads no voxel."""
 
+import pickle
+
+import dask
 import numpy as np
 import pytest
 import xarray as xr
+import yaml
 from astropy.io import fits
 from astropy.table import Table
 
@@ -147,3 +151,58 @@ def test_the_coordinates_of_an_input_outrank_its_header(model_file, step, tmp_pa
     found = run_here(moved, tmp_path, {"passes": 1, "rating.source": "none"})
     np.testing.assert_allclose(found.velocity, moved.velocity, atol=1e-6)
     np.testing.assert_allclose(found.glon, moved.glon, atol=1e-6)
+
+
+def test_a_box_keeps_the_row_of_its_feature(result, largest):
+    box = result.hisa.feature(largest["label"])
+    for data in (box, box.compute(), result.compute().hisa.feature(largest["label"])):
+        assert repr(list(data.hisa.row(largest["label"]))) == repr(list(largest))
+    assert box.isel(x=slice(9)).hisa.row(largest["label"])["n_voxels"] < largest["n_voxels"]
+
+
+def test_new_chunks_change_no_row_of_a_selection(result, largest):
+    chosen = result.hisa.select(velocity=(largest["velocity"] - 1, largest["velocity"] + 1))
+    assert chosen.chunk(x=50).hisa.catalog().as_array().tobytes() == chosen.hisa.catalog().as_array().tobytes()
+
+
+def test_a_spectrum_shows_only_what_has_a_label(result, largest):
+    without = result.assign(label=result.label.where(result.label != largest["label"], 0))
+    for data in (without, without.compute()):
+        line = data.hisa.spectrum(largest["glon"], largest["glat"])
+        assert not line.delta_t.any()
+        np.testing.assert_array_equal(line.t_u, line.t_obs)
+
+
+def test_gas_maps_refuse_the_table_from_before_an_edit(result):
+    gas = hisadask.gas_properties(result.hisa.catalog(), t_spin=40)
+    for data in (result.assign(delta_t=result.delta_t / 2), result.assign(t_obs=result.t_obs + 40)):
+        with pytest.raises(HisaError, match="make the table again"):
+            data.hisa.gas_maps(gas)
+
+
+def test_a_census_knows_what_was_done_after_its_bounds_were_selected(result):
+    chosen = result.hisa.select(velocity=(-45, -38))
+    with pytest.raises(HisaError, match="before the coordinates moved"):
+        chosen.assign_coords(velocity=chosen.velocity + 30).hisa.select(velocity=(-15, -8)).hisa.census()
+    with pytest.warns(HisaWarning, match="too low"):
+        chosen.where(chosen.glat > -1).hisa.select(velocity=(-45, -38)).hisa.census()
+
+
+def test_a_result_that_is_persisted_on_a_cluster_is_selected_and_exported(result, client, tmp_path):
+    with client.as_current(), dask.config.set(scheduler=client):
+        persisted = result.persist()
+        assert len(persisted.hisa.select(min_voxels=20).compute().hisa.catalog()) == len(result.hisa.catalog(20))
+        hisadask.export(persisted, tmp_path, products=["cubes"], progress=False)
+    np.testing.assert_allclose(fits.getdata(tmp_path / "small_t_u.fits"), result.t_u)
+
+
+def test_the_record_stays_out_of_yaml_and_keeps_no_cube_in_a_pickle(result):
+    assert yaml.safe_load(yaml.safe_dump(result.attrs))["hisadask_format"] == 2
+    line = result.compute().hisa.select().isel(x=5, y=5).compute()
+    assert len(pickle.dumps(line)) < result.t_obs.nbytes / 10
+
+
+def test_a_table_that_was_measured_again_says_so(result, tmp_path):
+    hisadask.export(result.isel(x=slice(60)), tmp_path, products=["catalog"])
+    for name in ("small_catalog_notes.txt", "small_methods.tex"):
+        assert "measured again" in " ".join((tmp_path / name).read_text().split())

@@ -79,10 +79,18 @@ def adapt(cube: Any, notes: Notes) -> tuple[ArrayImage, fits.Header, np.ndarray]
 
 def computed_part(variable: Any, index: Any) -> Any:
     """Part of an array. This may itself run in a task, so a cluster is used only for data that lie on it."""
+    part = variable[index]
+    return part.compute() if lies_on_a_cluster(part) else part.compute(scheduler="synchronous")
+
+
+def lies_on_a_cluster(variable: Any) -> bool:
+    """Whether an array was made from one that workers hold, as after ``persist``."""
+    if variable.chunks is None:
+        return False
     from distributed import futures_of
 
-    part = variable[index]
-    return part.compute() if futures_of(part.data if part.chunks else None) else part.compute(scheduler="synchronous")
+    listed = (layer for layer in variable.data.dask.layers.values() if layer.is_materialized() and len(layer))
+    return bool(futures_of([next(iter(layer.values())) for layer in listed]))
 
 
 def _values(variable: Any, index: Any) -> np.ndarray:

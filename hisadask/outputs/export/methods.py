@@ -117,6 +117,8 @@ def _the_rows(table: Table) -> str:
     text = "Connected voxels form features"
     text += f", which we split into clouds at their saddles ({table.meta['clouds']})." if kind == "clouds" else "."
     text += f" Our selection ({selection_in_words(table.meta.get('selection', []))}) has {len(table):,} {kind}."
+    if "edited" in table.meta:
+        text += f" {table.meta['edited']}."
     if len(table) and np.isfinite(p_real).all():
         false = f"about {np.sum(1 - p_real):,.1f}" if np.sum(1 - p_real) >= 0.1 else "fewer than 0.1"
         rater = "the ratings of neural networks, which" if "network" in table.meta else "ratings that"

@@ -106,7 +106,7 @@ def notes_of(table: Table) -> list[str]:
         notes.append(str(assumptions))
     elif "distances" in meta:
         notes.append(f"Distances: {meta['distances']}.")
-    return notes + [f"{meta[key]}." for key in ("cut_features", "gas_line") if key in meta]
+    return notes + [f"{meta[key]}." for key in ("edited", "cut_features", "gas_line") if key in meta]
 
 
 def write_latex(path: Path, table: Table) -> None:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from hisadask.errors import HisaError
 from hisadask.io.reading.cube import Cube
 from hisadask.io.store.results import summary_of
+from hisadask.io.store.variables import CUBE
 from hisadask.outputs.figures import census, cubes, evaluation, features, network, stages, survey
 from hisadask.results.catalog import catalog_of, row_of
 from hisadask.results.maps import with_maps
@@ -33,7 +34,7 @@ class Plots:
 
     def absorption(self, co: Any = None) -> Figure:
         """The absorption over the emission, with the strongest features named."""
-        data = settled(self._data)
+        data = self._cube()
         return features.over_emission(data, catalog_of(data), self._read(co))
 
     def maps(self) -> Figure:
@@ -42,7 +43,7 @@ class Plots:
 
     def longitude_velocity(self) -> Figure:
         """The absorption summed over latitude."""
-        return cubes.longitude_velocity(settled(self._data))
+        return cubes.longitude_velocity(self._cube())
 
     def passes(self) -> Figure:
         """What each pass gained."""
@@ -50,7 +51,7 @@ class Plots:
 
     def feature(self, key: int | str, co: Any = None) -> Figure:
         """A one-page sheet for a feature, by label or name."""
-        data = settled(self._data)
+        data = self._cube()
         return features.feature(data, row_of(data, key), self._read(co))
 
     def why(self, glon: Any, glat: Any, velocity: Any) -> Figure:
@@ -70,6 +71,12 @@ class Plots:
     def overview(self) -> Figure:
         """A survey on the sky and in longitude and velocity."""
         return survey.overview(with_maps(self._of("survey")))
+
+    def _cube(self) -> xr.Dataset:
+        data = settled(self._data)
+        if lacking := [axis for axis in CUBE if axis not in data.dims]:
+            raise HisaError(f"this figure is of a cube, and the Dataset has lost its {lacking[0]} axis")
+        return data
 
     def _of(self, kind: str) -> Any:
         if self._data.attrs["kind"] != kind:

@@ -71,6 +71,7 @@ def render_report(mosaics: list[Any], survey: Any = None, unfinished: Sequence[s
         title=", ".join(each.attrs["name"] for each in shown),
         finders=[FINDERS[method] for method in sorted({config_of(each).method for each in shown})],
         selection=selection_in_words(catalog.meta.get("selection", [])),
+        edited=catalog.meta.get("edited"),
         belief=belief,
         rows=len(catalog),
         summaries=summaries,

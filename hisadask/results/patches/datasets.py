@@ -64,7 +64,9 @@ class DatasetReader:
     def _as_stored(self, name: str, part: Region) -> np.ndarray:
         if name == "label":
             is_absorbed = self._values("delta_t", part) < 0
-            return _checked_labels(self._values(name, part)) * is_absorbed if self.has(name) else is_absorbed
+            return (
+                np.where(is_absorbed, _checked_labels(self._values(name, part)), 0) if self.has(name) else is_absorbed
+            )
         values = self._values(name, part)
         keeps_blanks = name == "f_true" or (name not in HISA_CUBES and VARIABLES[name].dtype.startswith("float"))
         if not keeps_blanks and values.dtype.kind == "f":

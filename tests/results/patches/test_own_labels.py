@@ -67,5 +67,5 @@ def test_a_feature_that_is_split_by_hand_is_not_cut_and_its_gas_suits_no_other_l
 
 def test_a_census_warns_if_its_region_was_not_selected_last(result):
     chosen = result.hisa.select(region=(120.7, 120.9, -0.1, 0.1))
-    with pytest.warns(hisadask.HisaWarning, match="Select by those last"):
+    with pytest.warns(hisadask.HisaWarning, match="Select by those only after"):
         chosen.compute().hisa.census()
