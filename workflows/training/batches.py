@@ -13,7 +13,7 @@ from hisadask.finders.deep.network import Weights
 from workflows.training.courses import Course, Crops
 from workflows.training.skies import training_sky
 
-CHANNELS, SKIES_A_STREAM, SKIES_A_SIMULATION = 48, 1_000_000, 1000
+CHANNELS, SKIES_A_STREAM, STEPS_A_SIMULATION = 48, 1_000_000, 4000
 CELL, BOTH_WAYS = 4, 4
 TRUE_K = 1.0
 """A voxel that is at least this deep counts as absorption."""
@@ -34,11 +34,12 @@ class Library:
     def __init__(self, course: Course, seed: int, context_weights: Weights | None, is_held_out: bool = False) -> None:
         self.course, self._context_weights = course, context_weights
         self._stream = 4 * seed + 2 * course.stream + int(is_held_out)
+        self._thinned_from = np.inf if is_held_out else course.thinned_from
         self._in_use: dict[int, tuple[Lesson, np.ndarray]] = {}
 
     def batch(self, step: int) -> Lesson:
         """Mirrored crops of skies from a window that slides along them. A larger sky gives more."""
-        rng, first = np.random.default_rng((self._stream, step)), step // self.course.steps_a_sky
+        rng, first = np.random.default_rng((self._stream, step)), int(step / self.course.steps_a_sky)
         window = range(first, first + self.course.skies_in_use)
         self._in_use = {number: lesson for number, lesson in self._in_use.items() if number in window}
         sides = np.array([self._family_and_side(number)[1] for number in window])
@@ -77,9 +78,12 @@ class Library:
         Crops go to bright places with dips, true or not. The choice sees no truth, so it does not bias the odds.
         """
         (family, side), seed = self._family_and_side(number), SKIES_A_STREAM * self._stream + number
-        sky = training_sky(family, seed, (CHANNELS, side, side), seed // SKIES_A_SIMULATION)
+        simulations = SKIES_A_STREAM * self._stream + int(number * self.course.steps_a_sky / STEPS_A_SIMULATION)
+        thinning = 2 if side >= self._thinned_from else 1
+        sky = training_sky(family, seed, (CHANNELS, side // thinning, side // thinning), simulations, thinning)
         if self._context_weights is None:
-            t_obs, t_u, delta_t, context = coarse(sky.t_obs), coarse(sky.t_u), coarse(sky.delta_t), None
+            t_obs, t_u, delta_t = (coarse(cube, inputs.CONTEXT_PIXELS // thinning) for cube in sky[:3])
+            context = None
         else:
             t_obs, t_u, delta_t = sky.t_obs, sky.t_u, sky.delta_t
             context = context_of(coarse(t_obs), sky.channel_kms, range(CHANNELS), self._context_weights)
@@ -102,7 +106,7 @@ def favour_of_compact(depth_k: torch.Tensor, most: float) -> torch.Tensor:
     return torch.from_numpy(np.where(depth_k.numpy() >= COMPACT_K, favour, np.float32(1)))
 
 
-@lru_cache(4096)
+@lru_cache(8192)
 def _drawn(mix: tuple[tuple[str, float], ...], sides: tuple[int, ...], stream: int, number: int) -> tuple[str, int]:
     rng, (families, shares) = np.random.default_rng((stream, number, 2)), zip(*mix, strict=True)
     return str(rng.choice(families, p=shares)), int(rng.choice(sides))

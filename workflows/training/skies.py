@@ -69,13 +69,14 @@ class Example(NamedTuple):
         return self.sampling.channel_kms
 
 
-def training_sky(family: str, seed: int, shape: Shape = WIDE_SHAPE, simulations: int = 0) -> Example:
+def training_sky(family: str, seed: int, shape: Shape = WIDE_SHAPE, simulations: int = 0, thinning: int = 1) -> Example:
     """One sky of one of the ``FAMILIES``.
 
-    Fluid skies with the same number for ``simulations`` share four of those, which each process runs once.
+    Fluid skies with the same number for ``simulations`` share four of those, which each process runs once. Pixels
+    are ``thinning`` times as wide as the network's.
     """
     rng, shares = np.random.default_rng((STREAM, seed, list(FAMILIES).index(family), 2)), FAMILIES[family]
-    sampling = telescope.draw_sampling(rng)
+    sampling = telescope.draw_sampling(rng, thinning)
     is_quiet = rng.uniform() < shares.quiet
     gas, warm_spin_k = _gas(rng, family, shape, sampling, simulations)
     _roughen(rng, shares, gas, sampling)

@@ -9,11 +9,11 @@ from hisadask.validation.skies.backgrounds import beam_amplitude, synthesis_ampl
 from hisadask.validation.skies.fields import Turbulence, log_uniform, spatial_frequency
 
 
-def draw_sampling(rng: np.random.Generator) -> Sampling:
-    """A beam, and the pixels and channels of the network's own grid."""
+def draw_sampling(rng: np.random.Generator, thinning: int) -> Sampling:
+    """A beam, and the pixels and channels of the network's own grid, or pixels so many times as wide."""
     beam_arcmin = 1.0 if rng.uniform() < 0.4 else log_uniform(rng, *BEAM_ARCMIN)
     beam_pixels = rng.uniform(1.55, 1.9) if rng.uniform() < 0.4 else log_uniform(rng, *BEAM_PIXELS)
-    pixel_y, pixel_x = beam_arcmin / beam_pixels * rng.uniform(0.92, 1.08, 2)
+    pixel_y, pixel_x = thinning * beam_arcmin / beam_pixels * rng.uniform(0.92, 1.08, 2)
     channel_kms = 0.82 if rng.uniform() < 0.4 else log_uniform(rng, *CHANNEL_KMS)
     return Sampling(float(pixel_y), float(pixel_x), channel_kms, beam_arcmin)
 

@@ -42,7 +42,8 @@ class Training:
                 raise SystemExit(f"{folder} was begun with --seed {begun}")
             self._learner.restore(state)
             self._curve = [Check(*check) for check in curve]
-        self._held_out = validation.held_out(Library(course, seed, context_weights, is_held_out=True))
+        unseen = Library(course, seed, context_weights, is_held_out=True)
+        self._held_out = validation.held_out(unseen, folder / f"{course.name}-validation.pt")
 
     def finish(self) -> None:
         """Take the steps that are left, and write the weights."""

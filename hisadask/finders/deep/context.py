@@ -21,11 +21,10 @@ def coarse_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
     return shape[0], rows, columns
 
 
-def coarse(cube: np.ndarray) -> np.ndarray:
-    """A cube of the network's grid on the coarse one."""
-    means, out = block_means(cube, (1, CONTEXT_PIXELS, CONTEXT_PIXELS)), np.full(coarse_shape(cube.shape), np.nan, "f4")
-    out[:, : means.shape[1], : means.shape[2]] = means
-    return out
+def coarse(cube: np.ndarray, pixels: int = CONTEXT_PIXELS) -> np.ndarray:
+    """A cube of the network's grid on the coarse one, whose pixels hold so many of its own along each side."""
+    means = block_means(cube, (1, pixels, pixels))
+    return np.pad(means, [(0, 0), *((0, -side % SKY_STEP) for side in means.shape[1:])], constant_values=np.nan)
 
 
 def context_of(
