@@ -5,7 +5,7 @@ from astropy.table import Table
 
 import hisadask
 from hisadask import HisaError, HisaWarning
-from hisadask.results.vetting import Mark, save_mark
+from hisadask.results.marks import Mark, read_marks, save_mark
 from tests.helpers import invoke, run_here
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -27,7 +27,7 @@ def marked(result, tmp_path):
 
 def test_marks_are_saved_at_once_survive_a_restart_and_reach_the_table(marked, tmp_path):
     (result, rows), path = marked, tmp_path / "small_vetting.csv"
-    assert Table.read(path)["verdict"].tolist() == ["artefact", "doubtful", "good"]
+    assert Table.read(path)["verdict"].filled("").tolist() == ["", "artefact", "doubtful", "good"]
     again = result.hisa.explore().vetting
     assert again.note.value == NOTE and "3 marked" in again.about.object
 
@@ -71,6 +71,6 @@ def test_a_users_own_columns_are_copied_aside_before_a_mark_is_saved(tmp_path):
     path, text = tmp_path / "marks.csv", "name,verdict,checked_by\n# first night\na,good,AB\n"
     path.write_text(text)
     for name in "bc":
-        marks = save_mark(str(path), Mark(name, "artefact", glon=30.123456789))
-    assert [mark.name for mark in marks] == ["a", "b", "c"]
+        save_mark(str(path), Mark(name, "artefact", glon=30.123456789))
+    assert [mark.name for mark in read_marks(path)] == ["a", "b", "c"]
     assert [copy.read_text() for copy in tmp_path.glob("*.bak")] == [text]

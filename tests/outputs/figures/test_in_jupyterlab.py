@@ -8,6 +8,7 @@ import pytest
 from astropy.table import Table
 
 import hisadask
+from hisadask.results.marks import read_marks
 from tests.cluster.test_clusters import free_port
 
 TITLES = "[...Bokeh.documents.at(-1)._all_models.values()].filter(m => m.type == 'Title').map(m => m.text).join()"
@@ -66,6 +67,6 @@ def test_the_explorers_slider_list_and_marks_work_in_jupyterlab(result, lab, pag
         page.screenshot(path=f"{folder}/explorer.png")
 
     marks = tmp_path / "small_vetting.csv"
-    assert list(Table.read(marks).iterrows("name", "verdict", "note")) == [(catalog["name"][1], "artefact", "a stripe")]
+    assert [mark[:3] for mark in read_marks(marks)] == [(catalog["name"][1], "artefact", "a stripe")]
     hisadask.export(result, tmp_path / "table", products=["catalog"], select={"vetting": marks})
     assert set(catalog["name"]) - set(Table.read(tmp_path / "table/small_catalog.csv")["name"]) == {catalog["name"][1]}
