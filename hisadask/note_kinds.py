@@ -139,6 +139,14 @@ class NoteKind(StrEnum):
     ROWS_LEFT_OUT = auto()
     UNREAD_COLUMN = auto()
 
+    # Marks, and output folders
+    UNUSED_MARKS = auto()
+    CONFLICTING_MARKS = auto()
+    RECUT_MARKS = auto()
+    MIXED_FILES = auto()
+    OUTDATED_FILES = auto()
+    OUTDATED_SURVEY = auto()
+
 
 @dataclass(frozen=True)
 class Note:

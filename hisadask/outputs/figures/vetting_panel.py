@@ -1,7 +1,9 @@
 """The explorer's list of rows, and its buttons for marking them. A mark is saved the moment it is made."""
 
 import html
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,23 @@ from astropy.table import Row, Table
 from hisadask.errors import HisaError
 from hisadask.io.store import files
 from hisadask.results import vetting
-from hisadask.results.vetting import Mark
+from hisadask.results.mark_placing import MarkPlacer
+from hisadask.results.marks import Change, Mark, read_marks, save_mark, undo
 
 WIDTH, LISTED = 280, 500
 SIGNS = {vetting.GOOD: "\N{CHECK MARK}", vetting.DOUBTFUL: "?", vetting.ARTEFACT: "\N{BALLOT X}", "": "\N{MIDDLE DOT}"}
 BUTTON_TYPES = {vetting.GOOD: "success", vetting.DOUBTFUL: "warning", vetting.ARTEFACT: "danger"}
+STEPS = {"previous": -1, "next": 1}
+UNMARKED = Mark("", "")
+DOUBLE_CLICK_MS = 500
+ON_CLICK = """
+const now = Date.now()
+if (now - (button._pressed_at ?? 0) >= pause) {
+    button._pressed_at = now
+    pressed.value = `${button_name} ${now} ${shown.value}`
+}
+"""
+"""Runs in the browser, which alone knows when a button was pressed, and which row was then on the screen."""
 
 
 class VettingPanel:
@@ -26,30 +40,37 @@ class VettingPanel:
         import panel
 
         self._kind, self._rows, self._path, self._place_of = vetting.kind_of(data), catalog, path, place_of
-        saved = vetting.read_marks(path) if path and files.exists(path) else []
-        self.marks, _ = vetting.marks_by_label(data, catalog, saved)
+        self._placer, self._changes = MarkPlacer(data, catalog), list[tuple[int, Change]]()
+        self._shown_note, self._file_stamp = "", (0, 0)
+        self.marks: dict[int, Mark] = {}
+        self._read()
         widgets = panel.widgets
         self.table = widgets.Select(size=13, width=WIDTH, styles={"font-size": "11px"}, margin=(2, 10))
         self.note = widgets.TextInput(placeholder="A note, saved with the mark", width=WIDTH, margin=(2, 10))
         self.about = panel.pane.HTML(width=WIDTH, height=132, margin=(2, 10), styles={"overflow-y": "auto"})
-        self.buttons = {name: widgets.Button(name=name, width=88, margin=(2, 3)) for name in ("previous", "next")}
+        self.buttons = {name: widgets.Button(name=name, width=88, margin=(2, 3)) for name in (*STEPS, "undo")}
         for verdict, style in BUTTON_TYPES.items():
             self.buttons[verdict] = widgets.Button(
                 name=verdict, button_type=style, width=88, margin=(2, 3), disabled=not path
             )
         # A click would overtake the note that was just typed. A changed value waits its turn.
         self.pressed = widgets.TextInput(visible=False)
+        self._shown = widgets.TextInput(visible=False)
         for name, button in self.buttons.items():
-            button.js_on_click(args={"pressed": self.pressed}, code=f"pressed.value = '{name} ' + Date.now()")
-        self.pressed.param.watch(lambda event: self._press(event.new.split()[0]), "value")
+            pause = DOUBLE_CLICK_MS if name in BUTTON_TYPES else 0
+            widgets_used = {"button": button, "pressed": self.pressed, "shown": self._shown}
+            button.js_on_click(args=widgets_used | {"button_name": name, "pause": pause}, code=ON_CLICK)
+        self.pressed.param.watch(lambda event: self._press(*event.new.split()), "value")
         self.table.param.watch(lambda _: self._describe(), "value")
         self.note.param.watch(self._note_changed, "value")
-        steps, verdicts = ([self.buttons[name] for name in names] for names in (("previous", "next"), BUTTON_TYPES))
+        steps, verdicts = ([self.buttons[name] for name in names] for names in ((*STEPS, "undo"), BUTTON_TYPES))
         rows = (panel.Row(*buttons, margin=(0, 7)) for buttons in (steps, verdicts))
-        self.layout = panel.Column(self.table, next(rows), self.note, next(rows), self.about, self.pressed)
+        self.layout = panel.Column(self.table, next(rows), self.note, next(rows), self.about, self.pressed, self._shown)
 
     def show(self, rows: Table, label: int | None = None) -> None:
         """List some rows, round the one that is chosen if they are too many."""
+        with suppress(HisaError, OSError):  # the next mark reports it
+            self._read()
         self._rows, label = rows, self.table.value if label is None else label
         at = int(np.argmax(rows["label"] == label)) if len(rows) else 0
         first = max(0, min(at - LISTED // 2, len(rows) - LISTED))
@@ -66,46 +87,77 @@ class VettingPanel:
             self.show(self._rows, labels[min(max(at, 0), len(labels) - 1)])
 
     def mark(self, verdict: str) -> None:
-        """Save a verdict on the chosen row, with the note, and go on to the next."""
-        if self._save(verdict, self.note.value_input or self.note.value or ""):
+        """Save a verdict on the chosen row, with the note if that was changed, and go on to the next."""
+        note = self.note.value_input if self.note.value_input != self._shown_note else self.note.value
+        mark = self.marks.get(self.table.value, UNMARKED)
+        is_carried_over = bool(note) and (row := self._chosen()) is not None and mark.name != row["name"]
+        only = ("verdict", "note") if note != self._shown_note or is_carried_over else ("verdict",)
+        if self._save(Mark("", verdict, note or ""), only):
             self.step(1)
 
-    def _press(self, button: str) -> None:
-        if button in BUTTON_TYPES:
+    def undo(self) -> None:
+        """Take back the last change that was made here, and go back to its row."""
+        if not self._changes or not self._path:
+            return
+        label, change = self._changes[-1]
+        try:
+            undo(self._path, change)
+        except (HisaError, OSError) as error:
+            self._complain("Nothing was undone.", error)
+            return
+        self._changes.pop()
+        self.show(self._rows, label)
+
+    def _press(self, button: str, _moment: str = "", label_on_screen: str = "") -> None:
+        if button == "undo":
+            self.undo()
+        elif button in STEPS:
+            self.step(STEPS[button])
+        elif label_on_screen in ("", str(self.table.value)):  # or else the chosen row has not been seen yet
             self.mark(button)
-        else:
-            self.step(1 if button == "next" else -1)
+
+    def _read(self) -> None:
+        """Take in what any explorer or spreadsheet has saved by now."""
+        if self._path and os.path.exists(self._path):
+            status = os.stat(self._path)
+            if (stamp := (status.st_size, status.st_mtime_ns)) != self._file_stamp:
+                self.marks = self._placer.place(read_marks(self._path)).by_label
+                self._file_stamp = stamp
 
     def _chosen(self) -> Row | None:
         found = np.flatnonzero(self._rows["label"] == self.table.value)
         return self._rows[found[0]] if len(found) else None
 
-    def _save(self, verdict: str, note: str) -> bool:
+    def _save(self, given: Mark, only: tuple[str, ...]) -> bool:
         if (row := self._chosen()) is None or not self._path:
             return False
-        label, glon_glat_velocity = int(row["label"]), self._place_of(row)
-        mark = Mark(str(row["name"]), verdict, note, self._kind, *glon_glat_velocity, float(row["n_voxels"]))  # type: ignore[call-arg]
-        before = self.marks.get(label)
+        glon, glat, velocity = self._place_of(row)
+        size = float(row["n_voxels"])
+        mark = Mark(str(row["name"]), given.verdict, given.note, self._kind, glon, glat, velocity, size)
         try:
-            vetting.save_mark(self._path, mark, before if before and before.kind in ("", self._kind) else None)
+            self._changes.append((int(row["label"]), save_mark(self._path, mark, only)))
+            self._read()
         except (HisaError, OSError) as error:
-            self.about.object = f"<b style='color: firebrick'>The mark was not saved.</b> {html.escape(str(error))}"
+            self._complain("The mark was not saved.", error)
             return False
-        self.marks[label] = mark
         return True
 
+    def _complain(self, sentence: str, error: Exception) -> None:
+        self.about.object = f"<b style='color: firebrick'>{sentence}</b> {html.escape(str(error))}"
+
     def _note_changed(self, event: Any) -> None:
-        mark = self.marks.get(self.table.value, Mark("", ""))
-        if event.new != mark.note:
-            self._save(mark.verdict, event.new)
+        if event.new != self._shown_note and self._save(Mark("", "", event.new), ("note",)):
+            self._describe()
 
     def _entry(self, row: Row) -> str:
-        sign = SIGNS[self.marks.get(int(row["label"]), Mark("", "")).verdict]
+        sign = SIGNS[self.marks.get(int(row["label"]), UNMARKED).verdict]
         return f"{sign} {row['name'].partition(' ')[2]}, p {row['p_real']:.2f}, {row['n_voxels']:,} vox"
 
     def _describe(self) -> None:
-        row, mark = self._chosen(), self.marks.get(self.table.value, Mark("", ""))
+        row, mark = self._chosen(), self.marks.get(self.table.value, UNMARKED)
+        self._shown_note = mark.note
         self.note.param.update(value=mark.note, value_input=mark.note)
+        self.buttons["undo"].disabled = not self._changes
         marked = sum(bool(mark.verdict) for mark in self.marks.values())
         lines = [
             f"{marked} marked, in {files.name_of(self._path)}"
@@ -118,3 +170,4 @@ class VettingPanel:
                 1, f"{row['line_depth']:.0f} K, {row['line_fwhm']:.1f} km/s wide, at {row['velocity']:.1f} km/s"
             )
         self.about.object = "<br>".join(map(html.escape, lines))
+        self._shown.value = str(self.table.value)

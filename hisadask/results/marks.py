@@ -1,0 +1,263 @@
+"""The file of marks: a CSV table that is only added to.
+
+Each row holds the whole verdict and note of one feature or cloud. Of the rows with one name and kind, that with the
+highest ``entry`` counts, so a spreadsheet may sort them. A table without that column, such as a released file, may name
+each row only once.
+"""
+
+import csv
+import io
+import os
+import re
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hisadask.errors import HisaError
+from hisadask.io.reading.positions import NAME
+from hisadask.io.reading.user_tables import ColumnSpec, number_in, read_columns
+from hisadask.io.store import files
+from hisadask.io.store.exclusive import exclusive
+from hisadask.results.names import plain_name
+
+GOOD, DOUBTFUL, ARTEFACT = VERDICTS = "good", "doubtful", "artefact"
+FEATURE, CLOUD = "feature", "cloud"
+FORMAT_VERSION = 2
+"""Format 1 has neither of the columns ``entry`` and ``marks_format``."""
+PATIENCE_SECONDS = 30
+COLUMNS = (
+    NAME,
+    ColumnSpec("verdict", ("mark", "vetting")),
+    ColumnSpec("note", ("notes", "comment", "comments", "remark"), is_required=False),
+    ColumnSpec("kind", is_required=False),
+    *(ColumnSpec(key, (), unit, False, unit) for key, unit in (("glon", "deg"), ("glat", "deg"), ("velocity", "km/s"))),
+    *(ColumnSpec(key, (), "", False, "1") for key in ("n_voxels", "entry", "marks_format")),
+)
+HEADING = [column.key for column in COLUMNS]
+NEEDS_APOSTROPHE = re.compile(r"'*[-=+@#\t\r]")
+"""Text that would be taken for a formula or a comment, or for text that is guarded against that."""
+
+
+class Mark(NamedTuple):
+    """A verdict and a note. The place is that of one voxel of the feature or the cloud; NaN if it is not known."""
+
+    name: str
+    verdict: str
+    note: str = ""
+    kind: str = ""
+    glon: float = np.nan
+    glat: float = np.nan
+    velocity: float = np.nan
+    n_voxels: float = np.nan
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """What the rows about one feature or cloud have in common."""
+        return plain_name(self.name), self.kind
+
+
+class Change(NamedTuple):
+    """A mark as it was, and as it was saved."""
+
+    before: Mark
+    after: Mark
+
+
+class _Entry(NamedTuple):
+    number: float
+    mark: Mark
+
+
+class _Sheet(NamedTuple):
+    """A file that is laid out as we write it, so that rows can be added. It may have further columns."""
+
+    text: str
+    heading: list[str]
+    delimiter: str
+
+
+def read_marks(source: Any) -> list[Mark]:
+    """The marks that count now, of a table or its file. One with no verdict has not been judged."""
+    return list(_latest(_entries(source)).values())
+
+
+def save_mark(path: str, mark: Mark, only: Sequence[str] = ("verdict", "note")) -> Change:
+    """Add a mark to a file. Of its verdict and its note, what is not in ``only`` stays as the file has it by now."""
+
+    def changed(before: Mark) -> Mark:
+        verdict = mark.verdict if "verdict" in only else before.verdict
+        note = mark.note if "note" in only else before.note
+        return mark._replace(verdict=verdict, note=note)
+
+    return _add(path, mark, changed)
+
+
+def undo(path: str, change: Change) -> Change:
+    """Add a row that takes a change back. Whatever somebody else has changed since then stays."""
+
+    def restored(now: Mark) -> Mark:
+        verdict = change.before.verdict if now.verdict == change.after.verdict else now.verdict
+        note = change.before.note if now.note == change.after.note else now.note
+        return now._replace(verdict=verdict, note=note)
+
+    return _add(path, change.after, restored)
+
+
+def _add(given_path: str, subject: Mark, changed: Callable[[Mark], Mark]) -> Change:
+    path = os.path.realpath(given_path)
+    folder, name = os.path.split(path)
+    if not os.path.isdir(folder):
+        raise HisaError(f"{given_path}: its folder does not exist")
+    with exclusive(os.path.join(folder, f".{name}.lock"), given_path, PATIENCE_SECONDS):
+        entries = _entries(path) if os.path.exists(path) else []
+        latest = _latest(entries)
+        by_hand = latest.get(subject._replace(kind="").key, subject._replace(verdict="", note=""))
+        before = latest.get(subject.key, by_hand)
+        after = changed(before)
+        if len(after.name) + len(after.note) >= csv.field_size_limit():
+            raise HisaError(f"{given_path}: a note of {len(after.note):,} characters is too long for a table")
+
+        new = _Entry(1 + int(max((entry.number for entry in entries), default=0)), after)
+        sheet = _sheet_in(path)
+        if sheet and ("entry" in sheet.heading or subject.key not in latest):
+            _append(path, sheet, new)
+        else:
+            _lay_out_anew(path, [*(entry.mark for entry in entries), after])
+    return Change(before, after)
+
+
+def _latest(entries: list[_Entry]) -> dict[tuple[str, str], Mark]:
+    return {entry.mark.key: entry.mark for entry in sorted(entries, key=lambda entry: entry.number)}
+
+
+def _entries(source: Any) -> list[_Entry]:
+    """A row that was added by hand, with no number, follows those above it."""
+    entries: list[_Entry] = []
+    earlier: dict[tuple[str, str], dict[float, tuple[str, Mark]]] = {}
+    for where, cells in _rows(source):
+        mark = _mark_of(where, cells)
+        namesakes = earlier.setdefault(mark.key, {})
+        number = cells.get("entry", 0.0)
+        if np.isnan(number):
+            number = max(namesakes, default=0) + 1e-3
+        place, other = namesakes.setdefault(number, (cells["place"], mark))
+        if place != cells["place"] and "entry" not in cells:
+            raise HisaError(f"{where} has the same name as {place}")
+        if (other.verdict, other.note) != (mark.verdict, mark.note):
+            raise HisaError(f"{where} has the same name and entry as {place}; give the one that counts a higher entry")
+        entries.append(_Entry(number, mark))
+    return entries
+
+
+def _mark_of(where: str, cells: dict[str, Any]) -> Mark:
+    if cells.get("marks_format", 1) > FORMAT_VERSION:
+        newer = f"format {cells['marks_format']:g} is newer than this hisadask reads ({FORMAT_VERSION})"
+        raise HisaError(f"{where}: {newer}; upgrade hisadask")
+    verdict = cells["verdict"].strip().lower().replace("artifact", ARTEFACT)
+    if verdict and verdict not in VERDICTS:
+        raise HisaError(f"{where}: the verdict {verdict!r} is not {GOOD}, {DOUBTFUL} or {ARTEFACT}")
+    if verdict and not plain_name(cells["name"]):
+        raise HisaError(f"{where} has a verdict and no name")
+    mark = Mark(**{field: cells[field] for field in Mark._fields if field in cells})
+    return mark._replace(verdict=verdict, kind=mark.kind.strip().lower())
+
+
+def _rows(source: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Where each row stands, and its cells. Nothing is guessed of our own layout, so any text comes back as it was."""
+    if isinstance(source, str | os.PathLike):
+        path = os.fspath(source)
+        if os.path.isfile(path) and not os.path.getsize(path):
+            return
+        if sheet := _sheet_in(path):
+            yield from ((f"{path}: {cells['place']}", cells) for cells in _rows_of_sheet(path, sheet))
+            return
+    table = read_columns(source, COLUMNS)
+    for values in zip(*(column.tolist() for column in table.itercols()), strict=True):
+        cells = dict(zip(table.colnames, values, strict=True))
+        yield f"{table.meta['source']}: {cells['place']}", cells
+
+
+def _sheet_in(path: str) -> _Sheet | None:
+    with suppress(OSError, UnicodeDecodeError), open(path, encoding="utf-8-sig", newline="") as file:
+        first_line = file.readline(4096)
+        for delimiter in ",;\t":
+            heading = next(csv.reader([first_line], delimiter=delimiter), [])
+            is_ours = all(heading.count(field) == 1 for field in Mark._fields)
+            if is_ours and all(cell in HEADING or cell.strip().lower() not in HEADING for cell in heading):
+                return _Sheet(first_line + file.read(), heading, delimiter)
+    return None
+
+
+def _rows_of_sheet(path: str, sheet: _Sheet) -> Iterator[dict[str, Any]]:
+    text = io.StringIO(sheet.text.rstrip("\x1a"), newline="")
+    reader, place = csv.reader(text, delimiter=sheet.delimiter, strict=True), "line 1"
+    try:
+        for row in reader:
+            if row != sheet.heading and "".join(row).strip() and not row[0].lstrip().startswith("#"):
+                yield _cells_of(path, place, sheet, row)
+            place = f"line {reader.line_num + 1}"
+    except csv.Error as error:
+        raise HisaError(f"{path}: {place}: {error}; is a quotation mark left open?") from None
+
+
+def _cells_of(path: str, place: str, sheet: _Sheet, row: list[str]) -> dict[str, Any]:
+    if "".join(row[len(sheet.heading) :]).strip():
+        raise HisaError(f"{path}: {place} has more cells than the heading; put quotes round one with a comma")
+    given = dict.fromkeys(sheet.heading, "") | dict(zip(sheet.heading, row, strict=False))
+    cells: dict[str, Any] = {"place": place}
+    for column in (column for column in COLUMNS if column.key in given):
+        text = given[column.key]
+        if column.unit is None:
+            cells[column.key] = text.removeprefix("'") if NEEDS_APOSTROPHE.match(text) else text
+        else:  # where commas do not divide the cells, a spreadsheet may have written decimal ones
+            cells[column.key] = number_in(path, place, text if sheet.delimiter == "," else text.replace(",", "."))
+    return cells
+
+
+def _append(path: str, sheet: _Sheet, entry: _Entry) -> None:
+    line_end = b"" if sheet.text.endswith(("\n", "\r")) else b"\r\n"
+    line = line_end + _as_csv([_row_of(entry, sheet.heading)], sheet.delimiter)
+    size = os.path.getsize(path)
+    try:
+        with open(path, "ab") as file:
+            file.write(line)
+    except OSError:
+        with suppress(OSError):  # a full disk must not leave half a row
+            os.truncate(path, size)
+        raise
+    files.sync(path)
+
+
+def _lay_out_anew(path: str, marks: list[Mark]) -> None:
+    """A file that is there is first copied aside, since it may hold more than marks."""
+    rows = [_row_of(_Entry(number, mark), HEADING) for number, mark in enumerate(marks, 1)]
+    with files.replacing(path) as partial:
+        partial.write_bytes(_as_csv([HEADING, *rows], ","))
+        files.sync(str(partial))
+        if os.path.exists(path):
+            with open(path, "ab"):  # a file that is read-only stays as it is
+                shutil.copymode(path, partial)
+            if os.path.getsize(path):
+                shutil.copy(path, next(name for n in count(1) if not files.exists(name := f"{path}.{n}.bak")))
+    files.sync(os.path.dirname(path))
+
+
+def _row_of(entry: _Entry, heading: list[str]) -> list[str]:
+    values = entry.mark._asdict() | {"entry": entry.number, "marks_format": FORMAT_VERSION}
+    return [_cell(values.get(key, "")) for key in heading]
+
+
+def _cell(value: str | float) -> str:
+    if isinstance(value, str):
+        return f"'{value}" if NEEDS_APOSTROPHE.match(value) else value
+    return "" if np.isnan(value) else f"{value:.10g}"
+
+
+def _as_csv(rows: list[list[str]], delimiter: str) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter).writerows(rows)
+    return text.getvalue().encode(errors="backslashreplace")

@@ -1,0 +1,100 @@
+import csv
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from hisadask import HisaError
+from hisadask.results.marks import Mark, read_marks, save_mark, undo
+
+RELEASED = "name,verdict,note,kind,glon,glat,velocity,n_voxels\r\na,good,'=x,cloud,1,2,3,4\r\n"
+
+
+def told(path):
+    return {mark.name: (mark.verdict, mark.note) for mark in read_marks(path)}
+
+
+def rewrite(path, change, **dialect):
+    """As a spreadsheet would."""
+    rows = change(list(csv.reader(path.read_text().splitlines())))
+    with open(path, "w", newline="", encoding="utf-8-sig") as file:
+        csv.writer(file, **dialect).writerows(rows)
+
+
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, get_context("spawn"))])
+def test_two_writers_at_once_keep_every_mark(tmp_path, pool):
+    path, marks = str(tmp_path / "marks.csv"), [Mark(f"cloud {n}", "good") for n in range(200)]
+    with pool(2) as writers:
+        list(writers.map(save_mark, [path] * 200, marks))
+    assert told(path).keys() == {mark.name for mark in marks}
+
+
+def test_the_file_is_only_added_to_and_a_change_is_undone(tmp_path):
+    path = tmp_path / "marks.csv"
+    first = save_mark(str(path), Mark("a", "good"))
+    before = path.read_bytes()
+    second = save_mark(str(path), Mark("a", "artefact"))
+    save_mark(str(path), Mark("a", "", "by a colleague"), only=["note"])
+    assert told(path) == {"a": ("artefact", "by a colleague")}
+    undo(str(path), second)
+    assert told(path) == {"a": ("good", "by a colleague")}
+    undo(str(path), first)
+    assert told(path) == {"a": ("", "by a colleague")}
+    assert path.read_bytes().startswith(before)
+
+
+def test_a_link_stays_a_link_and_a_released_file_is_kept_when_it_gains_its_columns(tmp_path):
+    link, shared = tmp_path / "link.csv", tmp_path / "shared.csv"
+    shared.write_bytes(RELEASED.encode())
+    shared.chmod(0o664)
+    link.symlink_to(shared)
+    save_mark(str(link), Mark("a", "artefact", kind="cloud"), only=["verdict"])
+    assert link.is_symlink()
+    assert shared.stat().st_mode & 0o777 == 0o664
+    assert told(shared) == {"a": ("artefact", "=x")}
+    assert (tmp_path / "shared.csv.1.bak").read_bytes() == RELEASED.encode()
+
+
+@given(name=st.text(min_size=1).map(lambda text: text + "x"), note=st.text())
+@example(name="a\nb", note="see <VOTABLE and Byte-by-byte Description")
+@example(name="#1", note="'=1\r\n# \"a;b;c\t ")
+@example(name="total", note="'")
+def test_any_text_is_read_back_exactly(tmp_path_factory, name, note):
+    path = str(tmp_path_factory.mktemp("marks") / "marks.csv")
+    save_mark(path, Mark(name, "good", note))
+    save_mark(path, Mark("other", "doubtful", note))
+    assert told(path) == {name: ("good", note), "other": ("doubtful", note)}
+
+
+def test_a_spreadsheet_may_sort_the_rows_add_a_column_and_add_a_row(tmp_path):
+    path = tmp_path / "marks.csv"
+    for name, verdict in (("a", "good"), ("a", "artefact"), ("b", "good")):
+        save_mark(str(path), Mark(name, verdict))
+    rewrite(
+        path,
+        lambda rows: [["by", *rows[0]], *(["AB", *row] for row in rows[:0:-1]), ["", "b", "Doubtful"]],
+        delimiter=";",
+    )
+    edited = path.read_bytes()
+    save_mark(str(path), Mark("c", "good"))
+    assert told(path) == {"a": ("artefact", ""), "b": ("doubtful", ""), "c": ("good", "")}
+    assert path.read_bytes().startswith(edited)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ('b,good,"open', "line 3.*quotation mark"),
+        ("b,good,,,,,,,2,3", "format 3 is newer"),
+        ("a,artefact,,,,,,,1,2", "same name and entry"),
+    ],
+)
+def test_a_file_that_cannot_be_understood_is_named_and_left_alone(tmp_path, row, message):
+    path = tmp_path / "marks.csv"
+    save_mark(str(path), Mark("a", "good"))
+    path.write_bytes(text := path.read_bytes() + row.encode())
+    with pytest.raises(HisaError, match=message):
+        save_mark(str(path), Mark("c", "good"))
+    assert path.read_bytes() == text
