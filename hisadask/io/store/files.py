@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from hisadask.errors import HisaError
+from hisadask.io.store import remote
 
 Location = str | PathLike[str]
 
@@ -53,22 +54,11 @@ def name_of(path: str) -> str:
     return split(path)[1]
 
 
-def _remote(url: str) -> tuple[Any, str]:
-    import fsspec
-
-    if "::" in url:
-        raise HisaError(f"{url}: fsspec would read :: as a chain of URLs; choose a name without it")
-    try:
-        return fsspec.core.url_to_fs(url, use_listings_cache=False)
-    except (ImportError, ValueError) as error:
-        raise HisaError(f"{url}: {error}") from None
-
-
 def exists(path: str) -> bool:
     """Whether a file or folder is there."""
     if not is_url(path):
         return os.path.lexists(path)
-    system, inner = _remote(path)
+    system, inner = remote.system_of(path)
     return system.exists(inner)
 
 
@@ -77,7 +67,7 @@ def names_in(folder: str) -> list[str]:
     with suppress(FileNotFoundError, NotADirectoryError):
         if not is_url(folder):
             return sorted(os.listdir(folder))
-        system, inner = _remote(folder)
+        system, inner = remote.system_of(folder)
         return sorted(name_of(each) for each in system.ls(inner, detail=False))
     return []
 
@@ -88,7 +78,7 @@ def modified_times(folder: str) -> dict[str, float]:
         if not is_url(folder):
             with os.scandir(folder) as entries:
                 return {entry.name: entry.stat().st_mtime for entry in entries}
-        system, inner = _remote(folder)
+        system, inner = remote.system_of(folder)
         return {name_of(entry["name"]): _seconds_of(entry) for entry in system.ls(inner, detail=True)}
     return {}
 
@@ -108,7 +98,7 @@ def remove(path: str) -> None:
     """Remove a file or a whole folder, if it is there."""
     with suppress(FileNotFoundError):
         if is_url(path):
-            system, inner = _remote(path)
+            system, inner = remote.system_of(path)
             with ThreadPoolExecutor(16) as pool:  # fsspec's rm would take [, * and ? in the path for a pattern
                 list(pool.map(system.rm_file, system.find(inner)))
         elif os.path.isdir(path) and not os.path.islink(path):
@@ -121,7 +111,7 @@ def remove(path: str) -> None:
 def read(path: str, start: int = 0, stop: int | None = None) -> bytes:
     """The bytes ``start:stop`` of a file."""
     if is_url(path):
-        system, inner = _remote(path)
+        system, inner = remote.system_of(path)
         data = b"" if stop == start else system.cat_file(inner, start=start, end=stop)
     else:
         with open(path, "rb") as file:
@@ -144,9 +134,9 @@ def write_if_unchanged(path: str, before: bytes | None, data: bytes) -> bool:
 
     S3 decides that itself, in one step. Elsewhere only the creation of a file is one step.
     """
-    system, inner = _remote(path) if is_url(path) else (None, path)
+    system, inner = remote.system_of(path) if is_url(path) else (None, path)
     if system is not None and hasattr(system, "call_s3"):
-        return _put_if_unchanged(system, inner, before, data)
+        return remote.put_if_unchanged(system, inner, before, data)
     if read_if_there(path) != before:
         return False
     if before is None and system is None:
@@ -162,28 +152,6 @@ def write_if_unchanged(path: str, before: bytes | None, data: bytes) -> bool:
     else:
         write(path, [data])
     return read_if_there(path) == data
-
-
-def _put_if_unchanged(system: Any, inner: str, before: bytes | None, data: bytes) -> bool:
-    bucket, key, _ = system.split_path(inner)
-    try:
-        condition = {"IfNoneMatch": "*"}
-        if before is not None:  # the tag is taken first, so it cannot be that of a later file than the one compared
-            condition = {"IfMatch": system.call_s3("head_object", Bucket=bucket, Key=key)["ETag"]}
-            if system.cat_file(inner) != before:
-                return False
-        system.call_s3("put_object", Bucket=bucket, Key=key, Body=data, **condition)
-    except OSError as error:
-        code = getattr(error.__cause__, "response", {}).get("Error", {}).get("Code")
-        if isinstance(error, FileExistsError) or code in (
-            "PreconditionFailed",
-            "ConditionalRequestConflict",
-            "NoSuchKey",
-            "404",
-        ):
-            return False
-        raise
-    return True
 
 
 def sync(path: str) -> None:
@@ -217,7 +185,7 @@ def replacing(path: Location, staging: str | None = None) -> Iterator[Path]:
 def write(path: str, parts: Iterable[Any], staging: str | None = None) -> None:
     """Write buffers one after another. A reader sees the whole file or none of it."""
     if is_url(path):
-        system, inner = _remote(path)
+        system, inner = remote.system_of(path)
         system.pipe_file(inner, data := b"".join(parts))
         TRAFFIC.written += len(data)
         return

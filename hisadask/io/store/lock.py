@@ -21,6 +21,8 @@ from hisadask.io.store import files
 from hisadask.io.store.results import state_folder
 
 RENEW_SECONDS, VOID_SECONDS = 10, 60
+SAFE_SHARE = 0.9
+"""A run whose lease is this near to being void stops, before another can take over."""
 MOST_OPEN_LOCKS = 32
 """Each takes one of the few files that a process may have open. Further ones are held only while a lease is taken."""
 
@@ -64,7 +66,7 @@ class Locks:
         self._held: dict[str, bytes] = {}
         self._handles: list[IO[bytes]] = []
         self._released = threading.Event()
-        self._renewer = threading.Thread(target=self._renew, daemon=True)
+        self._renewer = threading.Thread(target=self._keep, daemon=True)
         self.halt, self.lost = threading.Event(), ""
 
     def __enter__(self) -> Self:
@@ -120,22 +122,43 @@ class Locks:
             pass
         return True
 
-    def _renew(self) -> None:
+    def _keep(self) -> None:
+        """Renew the leases. A request can hang, so another thread makes it, and this one minds the time."""
         while not self.lost and not self._released.wait(RENEW_SECONDS):
-            for stem, lease in list(self._held.items()):
-                try:
-                    # What is there is read first, since a write that seemed to fail may have gone through.
-                    now = files.read_if_there(self._lease(stem))
-                    is_ours = self._token.encode() in (now or b"") and self._write(stem, now)
-                except OSError:  # a full disk is reported by the run itself
-                    is_ours = time.time() - json.loads(lease)["time"] < VOID_SECONDS
-                if not is_ours:
-                    self.lost = f"{self._folder}: the lock on {stem} was lost, and another run may be working on it"
-                    self.halt.set()
+            times = {stem: json.loads(lease)["time"] for stem, lease in self._held.items()}
+            oldest = min(times, key=times.__getitem__)
+            # A process that was suspended gets one chance to find that its leases are still its own.
+            deadline = max(times[oldest] + SAFE_SHARE * VOID_SECONDS, time.time() + RENEW_SECONDS)
+            renewal = threading.Thread(target=self._renew, daemon=True)
+            renewal.start()
+            while renewal.is_alive() and time.time() < deadline and not self._released.is_set():
+                renewal.join(RENEW_SECONDS / 10)
+            if self._released.is_set():
+                renewal.join(RENEW_SECONDS)  # or it might write a lease that has just been removed
+            elif renewal.is_alive():
+                self._lose(oldest, "since it could not be renewed in time; give the same command again to resume")
+
+    def _renew(self) -> None:
+        waiting = list(self._held)
+        while waiting and not self.lost and not self._released.is_set():
+            # Whatever fails is tried again, and only a lease that is seen to be another's is lost. What is there is
+            # read first, since a write that seemed to fail may have gone through.
+            with contextlib.suppress(Exception):
+                now = files.read_if_there(self._lease(waiting[0]))
+                if self._token.encode() not in (now or b""):
+                    self._lose(waiting[0], "and another run may be working on it")
+                elif self._write(waiting[0], now):
+                    waiting.pop(0)
+                    continue
+            self._released.wait(RENEW_SECONDS / 10)
+
+    def _lose(self, stem: str, explanation: str) -> None:
+        self.lost = self.lost or f"{self._folder}: the lock on {stem} was lost, {explanation}"
+        self.halt.set()
 
     def _release(self) -> None:
-        for stem in self._held:
-            with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # leases that cannot be reached lapse
+            for stem in self._held:
                 if self._token.encode() in (files.read_if_there(self._lease(stem)) or b""):
                     files.remove(self._lease(stem))
         for handle in self._handles:
