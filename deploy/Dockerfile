@@ -1,4 +1,4 @@
-# From the top of the checkout:  docker build -f deploy/Dockerfile -t hisadask:0.2.1 .
+# From the top of the checkout:  docker build -f deploy/Dockerfile -t hisadask:0.3.0 .
 FROM python:3.12-slim
 COPY pyproject.toml README.md /source/
 COPY hisadask /source/hisadask

@@ -1,5 +1,6 @@
 # A cluster for the Dask operator. It needs the image of deploy/Dockerfile, a ReadWriteMany claim named
-# hisadask-data, and a secret named hisadask-tls with cert.pem and key.pem. See docs/cluster.md.
+# hisadask-data, and a secret named hisadask-tls with cert.pem and key.pem. Apply kubernetes-network.yaml
+# with it. See docs/cluster.md.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
@@ -30,10 +31,13 @@ spec:
         - name: scheduler
           image: hisadask:0.3.0
           args: [dask, scheduler, --dashboard-address, "127.0.0.1:8787", --preload, hisadask.cluster.page,
+                 --preload, hisadask.cluster.operator_api,
                  --tls-ca-file, /tls/cert.pem, --tls-cert, /tls/cert.pem, --tls-key, /tls/key.pem]
+          env:
+            - {name: HISADASK_OPERATOR_ADDRESS, value: ":8788"}
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
-            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+            - {name: operator-api, containerPort: 8788, protocol: TCP}
           readinessProbe:
             tcpSocket: {port: tcp-comm}
           volumeMounts: *mounts
@@ -44,5 +48,5 @@ spec:
         dask.org/component: scheduler
       ports:
         - {name: tcp-comm, protocol: TCP, port: 8786, targetPort: tcp-comm}
-        # The operator looks this port up by name before it retires workers.
-        - {name: http-dashboard, protocol: TCP, port: 8787, targetPort: http-dashboard}
+        # The operator retires workers through the port of this name. It leads to the operator's routes alone.
+        - {name: http-dashboard, protocol: TCP, port: 8788, targetPort: operator-api}

@@ -9,6 +9,7 @@ from hisadask import HisaError
 from hisadask.cluster.batch_jobs import batch_options
 from hisadask.cluster.connect import connect
 from hisadask.cluster.definition import Definition, read_definition
+from hisadask.version import __version__
 from tests.helpers import ROOT
 
 
@@ -73,3 +74,8 @@ def test_the_kubernetes_manifest_shares_one_image_and_volume_and_loads_the_page(
             [sys.executable, "-m", *container["args"][:2], "--help"], capture_output=True, text=True
         ).stdout
         assert all(flag in usage for flag in container["args"] if re.match("--", flag))
+
+
+def test_every_deployed_file_names_the_image_of_this_version():
+    for name in ("Dockerfile", "kubernetes.yaml"):
+        assert set(re.findall(r"hisadask:(\S+)", (ROOT / "deploy" / name).read_text())) == {__version__}
