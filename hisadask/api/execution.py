@@ -16,7 +16,7 @@ from hisadask.cluster.fleet import Fleet
 from hisadask.cluster.progress import Display, Relay, dashboard_lines
 from hisadask.cluster.scheduling.batch import while_publishing
 from hisadask.cluster.scheduling.board import Board
-from hisadask.cluster.scheduling.runner import DaskRunner, Runner, ThreadRunner, explained, usual_threads
+from hisadask.cluster.scheduling.runner import DaskRunner, Halted, Runner, ThreadRunner, explained, usual_threads
 from hisadask.config import validated
 from hisadask.errors import HisaError
 from hisadask.io.store import files
@@ -102,7 +102,7 @@ def locked_cluster(
         require_compiler()
     with ExitStack() as stack:
         locks = stack.enter_context(Locks(folder, list(stems)))
-        relay, state = Relay(), "interrupted"
+        relay, state, cause = Relay(), "interrupted", ""
         display = [stack.enter_context(Display(compute.verbose))] if compute.progress else []
         board = Board(folder, stems[0], [relay, *display])
         try:
@@ -134,12 +134,15 @@ def locked_cluster(
             state = "failed" if batch and batch.failures else "finished"
         except BaseException as error:
             failure = explained(error) if isinstance(error, OSError) else HisaError(locks.lost) if locks.lost else error
-            board.log(f"Stopped: {failure if isinstance(failure, Exception) else 'interrupted'}", detail=True)
+            if isinstance(failure, Exception):
+                cause = str(failure)
+                state = "interrupted" if isinstance(failure, Halted) or locks.lost else "failed"
+            board.log(f"Stopped: {cause or 'interrupted'}", detail=True)
             if failure is error:
                 raise
             raise failure from error
         finally:
-            board.publish(state)
+            board.publish(state, cause)
             relay.linger()
 
 
@@ -179,6 +182,8 @@ def execute(batch: Batch, compute: Compute, survey: Survey | None = None) -> dic
     with locked_cluster(batch.folder, stems, compute, batch.inputs, batch, idle) as (runner, board):
         # Another run may have changed the outputs between the plan and the lock.
         batch.states = {plan.output.stem: plan.state() for plan in batch.plans}
+        if survey:
+            board.update_merge()
         run_batch(batch, runner, board, compute.in_flight)
         if survey and survey.stores:
             return while_publishing(lambda: merge_survey(survey, runner, board), runner, board)

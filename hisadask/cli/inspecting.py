@@ -74,6 +74,7 @@ def status(
 
     from hisadask.cluster.progress import status_table
     from hisadask.cluster.scheduling.board import read_status
+    from hisadask.cluster.status_text import what_was_saved
 
     snapshot = read_status(folder)
     if as_json:
@@ -85,8 +86,8 @@ def status(
     console.print(status_table(snapshot))
     for mosaic in (each for each in snapshot["mosaics"] if each["error"]):
         say(f"{mosaic['stem']} failed: {mosaic['error']}")
-    if snapshot["state"] == "interrupted":
-        say("Give the same command again to resume.")
+    if saved := what_was_saved(snapshot):
+        say(saved)
 
 
 def config(config: o.ConfigFile = None, settings: o.Settings = None) -> None:

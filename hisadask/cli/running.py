@@ -192,4 +192,6 @@ def _exit_on_failures(batch: Any) -> None:
         cause = str(error) if isinstance(error, HisaError) else f"{type(error).__name__}: {error} (--debug shows where)"
         say(f"hisadask: error: {cause if stem in cause else f'{stem}: {cause}'}", error=True)
     if batch.failures:
-        raise HisaError(f"{len(batch.failures)} of {len(set(batch.states) | set(batch.failures))} cubes failed")
+        failed = f"{len(batch.failures)} of {len(set(batch.states) | set(batch.failures))} cubes failed"
+        saved = f"; the others are saved in {batch.folder}, and the same command redoes only what failed"
+        raise HisaError(failed + saved if batch.summaries else failed)

@@ -12,6 +12,7 @@ from tornado.web import Application, RequestHandler
 
 from hisadask.cluster import status_text
 from hisadask.cluster.progress import METADATA_KEY
+from hisadask.cluster.scheduling.board import as_it_is_now
 
 WIDTH, MOST_HEIGHT, MARGIN = 1100, 360, 44
 TEMPLATES = jinja2.Environment(loader=jinja2.PackageLoader("hisadask.cluster", "."), autoescape=True)
@@ -62,7 +63,7 @@ def sky_picture(mosaics: list[dict[str, Any]]) -> dict[str, Any] | None:
 
 def render(runs: list[dict[str, Any]], *, whole: bool = True) -> str:
     """The page, or just the part that is refreshed, for some snapshots."""
-    runs = sorted(runs, key=lambda run: -run["process"]["time"] + run["seconds"])
+    runs = sorted(map(as_it_is_now, runs), key=lambda run: -run["process"]["time"] + run["seconds"])
     return TEMPLATES.get_template("page.html").render(
         runs=runs, whole=whole, sky_picture=sky_picture, status_text=status_text
     )

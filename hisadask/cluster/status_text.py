@@ -39,7 +39,30 @@ def overview(snapshot: dict[str, Any]) -> str:
     """The whole run in a line."""
     counts = Counter(mosaic["state"] for mosaic in snapshot["mosaics"])
     parts = [", ".join(f"{count} {state}" for state, count in sorted(counts.items()))]
-    parts += [f"{duration(snapshot['seconds'])} elapsed", f"{snapshot['voxels_per_second'] / 1e6:.1f} million voxels/s"]
+    if snapshot["seconds"]:
+        parts.append(f"{duration(snapshot['seconds'])} elapsed")
+        parts.append(f"{snapshot['voxels_per_second'] / 1e6:.1f} million voxels/s")
+    if (merge := snapshot.get("merge")) and merge["state"] == "running":
+        parts.append(f"merging {merge['done']}/{merge['tasks']}")
+    elif merge:
+        parts.append(f"merge {merge['state']}")
     if snapshot["state"] == "running":
         parts += [f"{snapshot['threads']} worker threads", f"time left: {duration(snapshot['seconds_left'])}"]
     return "; ".join(parts)
+
+
+def what_was_saved(snapshot: dict[str, Any]) -> str:
+    """For a run that failed or was interrupted: why, what is safe on disk, and what to do. Empty for any other."""
+    if snapshot["state"] not in ("failed", "interrupted"):
+        return ""
+    states = [mosaic["state"] for mosaic in snapshot["mosaics"]]
+    sentences = [f"Stopped: {snapshot['cause']}."] if snapshot.get("cause") else []
+    sentences.append(f"Finished and saved: {states.count('finished')} of {len(states)}.")
+    if merge := snapshot.get("merge"):
+        is_merged = merge["state"] == "finished"
+        sentences.append("The survey is merged from those." if is_merged else "They have not been merged.")
+    if snapshot["state"] == "interrupted":
+        sentences.append("Give the same command again to resume.")
+    else:
+        sentences.append("Once the fault is repaired, the same command redoes only what failed.")
+    return " ".join(sentences)

@@ -45,6 +45,7 @@ def while_publishing(work: Callable[[], Value], runner: Runner, board: Board) ->
         future = pool.submit(work)
         try:
             while not wait([future], PUBLISH_SECONDS).done:
+                board.threads = runner.threads()
                 board.publish()
         except BaseException:
             runner.halt.set()

@@ -112,6 +112,7 @@ def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]
     """Write the survey's store and catalogue, unless they are up to date. Returns its summary."""
     output = survey.output
     if not survey.is_merged():
+        board.update_merge(state="running")
         cubes = sealed_cubes(survey.stores.values())
         grid, visible = survey_grid([cube.grid for cube in cubes]), (f"{output.work}/{JOURNAL}",)
         listed = members.described(output.folder, survey.stores)
@@ -119,7 +120,11 @@ def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]
 
         tasks = _tasks(cubes, grid, output)
         board.log(f"{SURVEY_STEM}: merging {len(cubes)} mosaics in {len(tasks) + 1} tasks")
-        busy = sum(outcome.seconds for _, outcome in runner.run(tasks, visible))
+        board.update_merge(tasks=len(tasks) + 1)
+        busy = 0.0
+        for done, (_, outcome) in enumerate(runner.run(tasks, visible), 1):
+            busy += outcome.seconds
+            board.update_merge(done=done)
         meta: dict[str, Any] = {
             ECSV_MARK: __version__,
             "method": cubes[0].config.method,
@@ -143,6 +148,7 @@ def merge_survey(survey: Survey, runner: Runner, board: Board) -> dict[str, Any]
         seal(output, "survey", attributes | resolution | grid.attributes())
         board.log(f"{SURVEY_STEM}: finished")
     files.remove(output.work)
+    board.update_merge(state="finished")
     return json.loads((sealed_attributes(output.store) or {})["summary"])
 
 
