@@ -16,9 +16,11 @@ from hisadask.cluster.scheduling.batch import while_publishing
 from hisadask.cluster.scheduling.board import Board
 from hisadask.cluster.scheduling.runner import DaskRunner, Runner, ThreadRunner, usual_threads
 from hisadask.cluster.scheduling.steps import StepRunner
+from hisadask.errors import HisaError
 from hisadask.io.store import files
 from hisadask.results.patches.computing import using
 from hisadask.results.settling import store_of
+from hisadask.results.surveys import outdated_because
 
 THREADS_UP_TO_VOXELS = 400_000_000
 """For a result of up to this size, starting processes takes longer than they would save."""
@@ -37,6 +39,8 @@ class Preparation:
     @contextmanager
     def of(self, *results: xr.Dataset) -> Iterator[list[xr.Dataset]]:
         """The results, settled, split and selected. Meanwhile their patches are read on the workers."""
+        for data in results:
+            _check_up_to_date(data)
         with ExitStack() as stack:
             stack.enter_context(using(_steps(self.compute, results, stack)))
             yield [self._split(data).hisa.select(**(self.select or {})) for data in results]
@@ -50,6 +54,13 @@ class Preparation:
 def compute_for(client: Any, workers: int | None, cluster: files.Location | None, progress: bool) -> Compute:
     """From the arguments of a function. The command line gives a ``Compute`` of its own as the client."""
     return client if isinstance(client, Compute) else Compute.in_python(client, workers, cluster, progress)
+
+
+def _check_up_to_date(data: xr.Dataset) -> None:
+    """A survey's rows are stored with it, so they could be written without a look at its mosaics."""
+    store = store_of(data)
+    if data.attrs.get("kind") == "survey" and store and (cause := outdated_because(store, data.attrs)):
+        raise HisaError(f"{store}: {cause}")
 
 
 def _steps(compute: Compute, results: Sequence[xr.Dataset], stack: ExitStack) -> StepRunner:

@@ -2,9 +2,10 @@
 
 from hisadask.errors import HisaError
 from hisadask.io.store import files
-from hisadask.io.store.results import Output, faults_of
+from hisadask.io.store.results import Output, faults_of, sealed_attributes
 from hisadask.io.store.zipped import is_sealed_zip, zipped_faults
 from hisadask.pipeline.survey.members import merged_before
+from hisadask.results.surveys import outdated_because
 
 
 def verify(path: files.Location) -> dict[str, list[str]]:
@@ -15,7 +16,8 @@ def verify(path: files.Location) -> dict[str, list[str]]:
     Parameters
     ----------
     path
-        A ``.zarr`` store, which may be zipped, or an output folder. A survey's mosaics are checked with it.
+        A ``.zarr`` store, which may be zipped, or an output folder. A survey's mosaics are checked with it, and
+        it is not whole if one of them has changed since they were merged.
 
     Returns
     -------
@@ -32,10 +34,18 @@ def verify(path: files.Location) -> dict[str, list[str]]:
     if files.is_file(folder):
         return {folder: list(zipped_faults(folder)) if is_sealed_zip(folder) else ["it has no seal"]}
     if folder.endswith(".zarr") or files.exists(f"{folder}/zarr.json"):
-        return {folder: list(faults_of(folder))}
+        return {folder: _faults(folder)}
 
     stems = {name.rpartition(".")[0] for name in files.names_in(folder) if name.endswith((".zarr", ".work"))}
     stores = sorted({Output(folder, stem).store for stem in stems} | set(merged_before(folder).values()))
     if not stores:
         raise HisaError(f"{path}: this folder holds no hisadask store")
-    return {store: list(faults_of(store)) if files.exists(store) else ["it is missing"] for store in stores}
+    return {store: _faults(store) if files.exists(store) else ["it is missing"] for store in stores}
+
+
+def _faults(store: str) -> list[str]:
+    if faults := list(faults_of(store)):
+        return faults
+    attributes = sealed_attributes(store) or {}
+    cause = outdated_because(store, attributes) if attributes.get("kind") == "survey" else ""
+    return [cause] if cause else []

@@ -23,6 +23,7 @@ from hisadask.io.store import files
 from hisadask.io.store.results import SURVEY_STEM
 from hisadask.note_kinds import NoteKind
 from hisadask.pipeline.mosaic import run_mosaic
+from hisadask.pipeline.planning.failures import fault_of_input, note_failure
 from hisadask.pipeline.planning.plan import Options, Plan, Request, check_disk, check_stems, disk_needed, make_plan
 from hisadask.pipeline.summary import headline
 
@@ -103,6 +104,8 @@ def announce(batch: Batch, board: Board) -> None:
             outline[np.isfinite(outline).all(axis=1)].tolist(),
             plan.options.config.pass_count,
         )
+        if batch.states[stem] == "finished":
+            board.update(stem, state="finished", fraction=1.0)
         news = {"new": "", "resume": "; resuming", "revise": "; rating it again", "finished": "; already finished"}
         state = f"; making it again, since {plan.damage}" if plan.damage else news[batch.states[stem]]
         board.log(f"{stem}: {' x '.join(map(str, grid.shape[::-1]))} voxels{state}", detail=many and not plan.damage)
@@ -138,8 +141,10 @@ def _collect(batch: Batch, board: Board, stem: str, future: Future[dict[str, Any
         failure = explained(error) if isinstance(error, OSError) else error
         if isinstance(failure, Halted):
             raise failure from None
-        batch.failures[stem] = failure
-        _fail(board, stem, failure)
+        plan = next(plan for plan in batch.plans if plan.output.stem == stem)
+        batch.failures[stem] = fault_of_input(plan, error) or failure
+        note_failure(plan)
+        _fail(board, stem, batch.failures[stem])
     else:
         batch.states[stem] = "finished"
         board.log(f"{stem}: finished: {headline(batch.summaries[stem])}")

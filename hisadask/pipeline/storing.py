@@ -20,7 +20,7 @@ from hisadask.io.store.checksums import checksum_chunks
 from hisadask.io.store.layout import Layout
 from hisadask.io.store.results import manifest_of, seal, unsealed_chunks, write_array
 from hisadask.io.store.variables import HISA_CUBES, MAPS, VARIABLES
-from hisadask.pipeline.planning.plan import Plan
+from hisadask.pipeline.planning.plan import FAILED, Plan
 from hisadask.pipeline.scratch.job import Job
 from hisadask.pipeline.stages import time_shares
 from hisadask.pipeline.summary import Findings, summarise
@@ -60,6 +60,7 @@ def open_work(plan: Plan, state: str, runner: Runner, board: Board, priority: in
     if not resumes:
         _clear(job, journal)
         _create_store(plan, job)
+    files.remove(f"{output.work}/{FAILED}")
     return job, journal
 
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from hisadask.errors import HisaError
+from hisadask.errors import HisaError, warn
 from hisadask.finders.deep.provenance import check_one_network, network_of
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files
 from hisadask.io.store.checksums import Manifest
-from hisadask.io.store.results import FORMAT_KEY, sealed_attributes
+from hisadask.io.store.results import FORMAT_KEY, Output, sealed_attributes
 from hisadask.io.store.variables import HISA_CUBES, VARIABLES
+from hisadask.note_kinds import NoteKind
 from hisadask.results.patches.mosaics import Mosaics
 from hisadask.results.patches.ownership import TIES_KEY
 from hisadask.results.patches.sealed import SealedCube, checked_manifest, seal_of
@@ -52,8 +53,32 @@ def sealed_cubes(stores: Iterable[str]) -> list[SealedCube]:
     return cubes
 
 
+def outdated_because(store: str, attributes: Mapping[str, Any]) -> str:
+    """In a phrase, which mosaics have changed since a survey was merged; empty if none has.
+
+    One that is not there has not changed, since a survey's catalogue and maps may be handed on without its mosaics.
+    """
+    summary = json.loads(attributes["summary"])
+    stores = stores_of(files.split(store)[0], summary)
+    seals = dict(zip(stores, summary.get("sealed", ()), strict=False))
+    changed = [name for name, path in stores.items() if _has_changed(path, seals.get(name), attributes[FORMAT_KEY])]
+    return f"{', '.join(changed)} changed after the survey was merged; give hisadask survey again" if changed else ""
+
+
+def _has_changed(store: str, seal: str | None, survey_format: int) -> bool:
+    try:
+        attributes = sealed_attributes(store)
+    except (HisaError, OSError):  # damage is reported by whatever reads the mosaic
+        return False
+    if attributes is None:
+        return files.exists(Output.of_store(store).work)
+    return seal_of(attributes) != seal if seal else attributes[FORMAT_KEY] > survey_format
+
+
 def view_of_survey(manifest: Manifest) -> View:
     """All of a merged survey."""
+    if cause := outdated_because(manifest.store, manifest.attributes):
+        warn(NoteKind.OUTDATED_SURVEY, f"The catalogue and the maps of {manifest.store} are out of date: {cause}.")
     grid = Grid.of_attributes(manifest.attributes)
     stated = json.loads(manifest.attributes["summary"]).get("sampling")
     sampling = Sampling(**stated | {"flipped": tuple(stated["flipped"])}) if stated else grid.sampling()

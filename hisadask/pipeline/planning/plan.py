@@ -37,6 +37,9 @@ FORMER_SEARCH = {key: UNNAMED_BEFORE[key] for key in ("spectral.noise_rule", "sp
 """The defaults of stores that were written before narrow channels were averaged."""
 READ_BY_BOTH = ("spectral.continuum_", "spectral.noise_rule", "spectral.noise_fwhm", *FORMER_DEFAULTS)
 """The deep method drops sight lines of continuum absorption by the spectral search's test."""
+OF_THE_INPUT = ("input", "weight", "continuum")
+FAILED = "failed"
+"""An empty file in the scratch folder of a cube whose last run ended in an error of its own."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,8 @@ class Plan:
             return "new"
         changes = self._changes(json.loads(sealed["identity"]) if sealed else journal["identity"])
         was_finished = bool(sealed or "revises" in journal)
+        if not was_finished and self._was_repaired(journal, changes):
+            return "new"
         if needing_search := [
             text for key, text in changes.items() if not (was_finished and key.startswith(REVISABLE))
         ]:
@@ -103,6 +108,11 @@ class Plan:
         if sealed:
             return "revise" if changes else "finished"
         return "revise" if was_finished else "resume"
+
+    def _was_repaired(self, journal: dict[str, Any], changes: dict[str, str]) -> bool:
+        """Whether just the input of an unfinished cube has changed, after it failed or before it was ever read."""
+        has_failed = files.exists(f"{self.output.work}/{FAILED}") or "ingest" not in journal["stages"]
+        return has_failed and bool(changes) and all(key.startswith(OF_THE_INPUT) for key in changes)
 
     def network(self, state: str) -> str | None:
         """The network that the result will have come from."""
