@@ -1,9 +1,11 @@
-"""Kill a survey at random moments, and check that it always ends in the undisturbed result."""
+"""Kill a survey, or an export, at random moments, and check that it always ends in the undisturbed result."""
 
 import argparse
 import hashlib
+import multiprocessing
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,6 +20,7 @@ VICTIMS = ("worker", "everything", "Ctrl-C", "silent worker")
 """The last is frozen, so that, like a host that is cut off, it neither answers nor closes its connections."""
 SILENT_SECONDS = 15
 """After so long, rather than Dask's five minutes, the scheduler gives such a worker up."""
+FIRST_T_SPIN = 30
 
 
 def digest(folder: Path) -> dict[str, str]:
@@ -98,6 +101,54 @@ def survive(
     return done
 
 
+def export(store: str, folder: Path, t_spin: float) -> None:
+    """Every product, with gas, in place of what is there."""
+    gas = {"distance_pc": 2000, "t_spin": t_spin}
+    hisadask.export(store, folder, gas=gas, overwrite=t_spin != FIRST_T_SPIN, progress=False)
+
+
+def survive_exports(store: str, folder: Path, kills: int, seed: int) -> list[str]:
+    """Kill exports into a new folder and over other assumptions, in turn. Returns what each kill left in sight."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["hisadask.api.publishing"])  # so that no kill is spent on the imports
+    spins, expected, span = (FIRST_T_SPIN, FIRST_T_SPIN + 20), {}, 0.0
+    for t_spin in spins:
+        run = context.Process(target=export, args=(store, folder / f"undisturbed-{t_spin}", t_spin))
+        run.start()
+        began = time.perf_counter()
+        run.join()
+        span = time.perf_counter() - began
+        if run.exitcode:
+            raise RuntimeError(f"the undisturbed export ended with status {run.exitcode}")
+        expected[t_spin] = digest(folder / f"undisturbed-{t_spin}")
+
+    rng, left, output = random.Random(seed), list[str](), folder / "killed"
+    while len(left) < kills:
+        t_spin, moment = spins[len(left) % 2], rng.uniform(0, span)
+        shutil.rmtree(output, ignore_errors=True)
+        if t_spin != FIRST_T_SPIN:
+            shutil.copytree(folder / f"undisturbed-{FIRST_T_SPIN}", output)
+        run = context.Process(target=export, args=(store, output, t_spin))
+        run.start()
+        run.join(moment)
+        run.kill()
+        run.join()
+        if run.exitcode != -signal.SIGKILL:  # too late to be a test
+            span = moment
+            continue
+        in_sight = {name: sha256 for name, sha256 in digest(output).items() if not name.startswith(".hisadask")}
+        if not any(in_sight.items() <= whole.items() for whole in expected.values()):
+            raise RuntimeError(f"a kill at {moment:.2f} s left old and new files together in {output}")
+        staged = len(list(output.glob(".hisadask/*.staged/*/*")))
+        export(store, output, t_spin)
+        if digest(output) != expected[t_spin]:
+            raise RuntimeError(f"after a kill at {moment:.2f} s, {output} differs from the undisturbed export")
+        left.append(f"{len(in_sight)} files in sight and {staged} staged")
+        print(f"{len(left)}: export at {moment:.2f} s, with {left[-1]}: identical", flush=True)
+    return left
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a new scratch folder")
@@ -105,6 +156,10 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--method", default="paper", choices=("paper", "deep"))
     parser.add_argument("--small", action="store_true", help="two small mosaics rather than three")
+    parser.add_argument("--export", metavar="STORE", help="kill exports of this result, rather than a survey")
     given = parser.parse_args()
+    if given.export:
+        survive_exports(given.export, given.folder, given.kills, given.seed)
+        sys.exit(0)
     shape, mosaics = ((40, 64, 64), (1, 2)) if given.small else ((64, 128, 128), (1, 3))
     sys.exit(len(survive(given.folder, given.kills, given.seed, shape, mosaics, given.method)) != given.kills)

@@ -13,7 +13,7 @@ from distributed import Client
 from hisadask.api.opening import look_swapped, open_one
 from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
 from hisadask.api.preparation import CloudsLike, Preparation, compute_for
-from hisadask.api.writing import write_all, write_table
+from hisadask.api.writing import Product, Writers, write_all, write_table
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files
@@ -111,7 +111,8 @@ def match(
     )
     table.meta.update(matching.shares_of(table))
     if output is not None:
-        write_all(data, {"matches.ecsv": partial(write_table, table=table)}, output, overwrite)
+        writers = {"matches.ecsv": partial(write_table, table=table)}
+        write_all(data, [Product.of_table("matches", writers, table)], output, overwrite)
     return table
 
 
@@ -163,8 +164,8 @@ def compare(
             def write_page(path: Path) -> None:
                 files.write(str(path), [render_comparison(old, new, table).encode(errors="backslashreplace")])
 
-            writers = {"comparison.ecsv": partial(write_table, table=table), "comparison.html": write_page}
-            write_all(new, writers, output, overwrite)  # type: ignore[arg-type]
+            writers: Writers = {"comparison.ecsv": partial(write_table, table=table), "comparison.html": write_page}
+            write_all(new, [Product.of_table("comparison", writers, table)], output, overwrite)
     return table
 
 

@@ -11,7 +11,7 @@ from distributed import Client
 from hisadask.api.opening import look_swapped, open_one
 from hisadask.api.options import ResultLike
 from hisadask.api.preparation import Preparation, compute_for
-from hisadask.api.writing import write_all, write_table
+from hisadask.api.writing import Product, Writers, write_all, write_table
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading.positions import read_positions
 from hisadask.io.store import files
@@ -79,7 +79,6 @@ def probe(
         def write_spectra(path: Path) -> None:
             write_sheets(path, probes, measured, data.attrs["name"])
 
-        write_all(
-            data, {"probes.ecsv": partial(write_table, table=probes), "probes.pdf": write_spectra}, output, overwrite
-        )  # type: ignore[dict-item]
+        writers: Writers = {"probes.ecsv": partial(write_table, table=probes), "probes.pdf": write_spectra}
+        write_all(data, [Product.of_table("probes", writers, probes, follows_selection=False)], output, overwrite)
     return probes

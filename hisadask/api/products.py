@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,17 @@ import numpy as np
 import xarray as xr
 from astropy.table import Table
 
-from hisadask.api.writing import Writers, write_all, write_table
+from hisadask.api.writing import Product, Writers, digest_of, write_all, write_table
 from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.io.reading.frames import FRAME_KEY, frame_of
 from hisadask.io.store import files
+from hisadask.io.store.output_folder import Overwrite
 from hisadask.io.store.results import sealed_attributes
 from hisadask.io.store.variables import HISA_CUBES, MAPS
 from hisadask.measurement.schema import Field, Schema
 from hisadask.outputs.export import images, methods, published, tables
+from hisadask.results import vetting
 from hisadask.results.maps import maps_of, with_maps
 from hisadask.results.parts import cut_out
 from hisadask.results.selection import Bounds
@@ -29,6 +31,7 @@ from hisadask.science.assumptions import GasAssumptions
 from hisadask.science.cloud_gas import gas_properties, resolution_of
 
 PRODUCTS = ("cubes", "maps", "catalog", "regions", "voxels")
+LEAST_SIZE = "least size"
 CUT_OUT_PIXELS, CUT_OUT_CHANNELS = 20, 15
 OF_EXPORTS = Schema(
     Field(
@@ -53,22 +56,25 @@ class Exports:
                 raise HisaError(f"cannot export {name!r}.{suggest(name, PRODUCTS)} Choose from {', '.join(PRODUCTS)}")
 
 
-def write_exports(data: xr.Dataset, wanted: Exports, output: files.Location, overwrite: bool) -> list[Path]:
+def write_exports(data: xr.Dataset, wanted: Exports, output: files.Location, overwrite: Overwrite) -> list[Path]:
     """Returns the paths."""
     products = wanted.products
     if products is None:
         products = () if wanted.features else _usual_products(data)
-    return write_all(data, _writers(data, products, wanted), output, overwrite)
+    vetting.warn_if_unused(data)
+    return write_all(data, _products(data, products, wanted), output, overwrite)
 
 
 def take_census(
-    data: xr.Dataset, gas: Mapping[str, Any] | None, output: files.Location | None, overwrite: bool
+    data: xr.Dataset, gas: Mapping[str, Any] | None, output: files.Location | None, overwrite: Overwrite
 ) -> Table:
     """The table, which with its figures is written if there is an ``output``."""
+    vetting.warn_if_unused(data)
     table, catalog = data.hisa.census(), _catalog(data, gas)
     table.meta.update(catalog.meta)
     if output is not None:
-        write_all(data, _census_writers(data, table, catalog), output, overwrite)
+        census = Product("census", _census_writers(data, table, catalog), _choices(catalog, gas))
+        write_all(data, [census], output, overwrite)
     return table
 
 
@@ -88,6 +94,8 @@ def write_report(results: list[xr.Dataset], path: Path, unfinished: Sequence[str
     """On one survey, or on some cubes."""
     from hisadask.outputs.figures.report import render_report
 
+    for data in results:
+        vetting.warn_if_unused(data)
     survey = results[0] if results[0].attrs["kind"] == "survey" else None
     if survey is not None:
         names = survey.hisa.summary["mosaics"] if is_from_sealed_store(survey) else []
@@ -103,25 +111,34 @@ def _usual_products(data: xr.Dataset) -> tuple[str, ...]:
     return ("maps", "catalog", "regions", "cubes") if Bounds.of(data).regions else ("maps", "catalog", "regions")
 
 
-def _writers(data: xr.Dataset, products: Sequence[str], wanted: Exports) -> Writers:
-    writers: dict[str, Callable[[Path], object]] = {}
-    needs_catalog = wanted.gas or {"catalog", "regions"} & set(products)
+def _products(data: xr.Dataset, names: Sequence[str], wanted: Exports) -> list[Product]:
+    needs_catalog = wanted.gas or {"catalog", "regions"} & set(names)
     catalog = _catalog(data, wanted.gas, wanted.min_voxels) if needs_catalog else Table()
-    if "cubes" in products:
-        writers |= {
-            f"{name}.fits": partial(images.write_variable, data=data, name=name) for name in ("t_u", *HISA_CUBES)
-        }
-    if "maps" in products:
-        writers |= _map_writers(data, catalog if wanted.gas else None)
-    if "catalog" in products:
-        writers |= _catalog_writers(data, catalog)
-    if "regions" in products:
-        writers["features.reg"] = partial(tables.write_regions, table=catalog, data=data)
-    if "voxels" in products:
-        writers["voxels.fits"] = partial(tables.write_voxels, data=data)
-    for key in wanted.features:
-        writers |= _feature_writers(data, key)
-    return writers
+    of_catalog = _choices(catalog, wanted.gas, wanted.min_voxels)
+    products = []
+    if "cubes" in names:
+        cubes = {f"{name}.fits": partial(images.write_variable, data=data, name=name) for name in ("t_u", *HISA_CUBES)}
+        products.append(Product("cubes", cubes))
+    if "maps" in names:
+        products.append(Product("maps", _map_writers(data)))
+        products.append(Product("gas maps", _gas_map_writers(data, catalog) if wanted.gas else {}, of_catalog))
+    if "catalog" in names:
+        products.append(Product("catalog", _catalog_writers(data, catalog), of_catalog))
+    if "regions" in names:
+        regions = {"features.reg": partial(tables.write_regions, table=catalog, data=data)}
+        products.append(Product("regions", regions, {LEAST_SIZE: of_catalog[LEAST_SIZE]}))
+    if "voxels" in names:
+        products.append(Product("voxels", {"voxels.fits": partial(tables.write_voxels, data=data)}))
+    return products + [Product("cut-outs", _feature_writers(data, key)) for key in wanted.features]
+
+
+def _choices(catalog: Table, gas: Mapping[str, Any] | None, min_voxels: int | None = None) -> dict[str, str]:
+    """What a catalogue depends on beyond its Dataset. The digest also covers distances that come from a file."""
+    stated = ", ".join(f"{key} = {value!s}" for key, value in sorted((gas or {}).items()) if np.isscalar(value))
+    return {
+        LEAST_SIZE: f"{min_voxels} voxels" if min_voxels else "that of the selection",
+        "assumptions": f"{stated} [{digest_of(catalog)}]".strip() if gas else "none, and so no gas",
+    }
 
 
 def _catalog(data: xr.Dataset, gas: Mapping[str, Any] | None, min_voxels: int | None = None) -> Table:
@@ -142,20 +159,29 @@ def _census_writers(data: xr.Dataset, table: Table, catalog: Table) -> Writers:
     return writers
 
 
-def _map_writers(data: xr.Dataset, gas: Table | None) -> Writers:
-    mapped = with_maps(data)
-    maps = maps_of(mapped)
-    writers = {f"{name}.fits": partial(images.write_variable, data=maps, name=name) for name in MAPS}
+def _map_writers(data: xr.Dataset) -> Writers:
+    mapped = cache(partial(with_maps, data))  # only if one of the files is not yet there
+
+    def write_map(path: Path, name: str) -> None:
+        images.write_variable(path, maps_of(mapped()), name)
+
+    writers: dict[str, Callable[[Path], object]] = {f"{name}.fits": partial(write_map, name=name) for name in MAPS}
     if data.attrs["kind"] == "survey":
-        writers["longitude_velocity.fits"] = partial(images.write_longitude_velocity, data=mapped)
-    if gas is not None:
-        of_gas = gas_maps.gas_maps(data, gas, is_lazy=False)
-        writers |= {
-            f"{name}.fits": partial(images.write_variable, data=of_gas, name=name) for name in gas_maps.GAS_MAPS
-        }
-        distribution = Table(gas_maps.distribution(of_gas), meta=gas.meta)
-        writers["gas_distribution.ecsv"] = partial(write_table, table=distribution)
+        writers["longitude_velocity.fits"] = lambda path: images.write_longitude_velocity(path, mapped())
     return writers
+
+
+def _gas_map_writers(data: xr.Dataset, gas: Table) -> Writers:
+    of_gas = cache(partial(gas_maps.gas_maps, data, gas, is_lazy=False))
+
+    def write_map(path: Path, name: str) -> None:
+        images.write_variable(path, of_gas(), name)
+
+    def write_distribution(path: Path) -> None:
+        write_table(path, Table(gas_maps.distribution(of_gas()), meta=gas.meta))
+
+    maps = {f"{name}.fits": partial(write_map, name=name) for name in gas_maps.GAS_MAPS}
+    return {**maps, "gas_distribution.ecsv": write_distribution}
 
 
 def _catalog_writers(data: xr.Dataset, catalog: Table) -> Writers:
