@@ -37,6 +37,8 @@ class Placed:
     """The mark of each label that has one, and what could not be placed cleanly."""
 
     by_label: dict[int, Mark] = field(default_factory=dict)
+    reasons: dict[int, str] = field(default_factory=dict)
+    """By label, why a row is doubtful though nobody called it that."""
     lost: list[Mark] = field(default_factory=list)
     disputed: list[str] = field(default_factory=list)
     """The names of the rows whose marks disagree."""
@@ -70,13 +72,15 @@ class MarkPlacer:
 
         if self._of_parents is None:  # a saved copy; but a feature that was not split has kept its name
             theirs = self._on_own_rows([mark._replace(glon=np.nan) for mark in of_features])
-            inherited = theirs.by_label
+            parents = self._labels
         else:
-            theirs = self._of_parents.place(of_features)
-            families = zip(self._labels, self._parents, strict=True)
-            inherited = {label: theirs.by_label[parent] for label, parent in families if parent in theirs.by_label}
-        for label, mark in inherited.items():
-            placed.by_label[label] = _over(placed.by_label.get(label), mark)
+            theirs, parents = self._of_parents.place(of_features), self._parents
+        for label, parent in zip(self._labels, parents, strict=True):
+            if parent in theirs.by_label:
+                own = placed.by_label.get(label)
+                placed.by_label[label] = _over(own, theirs.by_label[parent])
+                if parent in theirs.reasons and not (own and own.verdict):
+                    placed.reasons[label] = theirs.reasons[parent]
         placed.lost += theirs.lost
         placed.disputed += theirs.disputed
         return placed
@@ -122,7 +126,8 @@ class MarkPlacer:
         if len({mark.verdict for mark in marks}) > 1:
             placed.disputed.append(self._names[row])
             told = ", ".join(f"{mark.name} {mark.verdict}" for mark in marks)
-            return joined._replace(verdict=DOUBTFUL, note=f"Marks disagree: {told}. {notes}".strip())
+            placed.reasons[self._labels[row]] = f"Marks disagree: {told}."
+            return joined._replace(verdict=DOUBTFUL)
 
         share = sum(mark.n_voxels for mark in marks) / self._sizes[row]
         are_clouds = all(mark.kind == CLOUD for mark in marks)
@@ -133,7 +138,8 @@ class MarkPlacer:
         if are_clouds and (share < NEARLY_ALL or share > 1 / NEARLY_ALL):
             placed.recut += marks
         if are_clouds and share < NEARLY_ALL and joined.verdict == ARTEFACT:
-            return joined._replace(verdict=DOUBTFUL, note=f"A part was marked as an artefact. {notes}".strip())
+            placed.reasons[self._labels[row]] = "A part was marked as an artefact."
+            return joined._replace(verdict=DOUBTFUL)
         return joined
 
     def _row_named(self, mark: Mark) -> int | None:

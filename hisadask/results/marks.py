@@ -89,9 +89,11 @@ def save_mark(path: str, mark: Mark, only: Sequence[str] = ("verdict", "note")) 
     """Add a mark to a file. Of its verdict and its note, what is not in ``only`` stays as the file has it by now."""
 
     def changed(before: Mark) -> Mark:
-        verdict = mark.verdict if "verdict" in only else before.verdict
         note = mark.note if "note" in only else before.note
-        return mark._replace(verdict=verdict, note=note)
+        if "verdict" in only:
+            return mark._replace(note=note)
+        judged = before if before.verdict else mark  # a verdict keeps the size and the place that it was given for
+        return judged._replace(verdict=before.verdict, note=note, kind=mark.kind)
 
     return _add(path, mark, changed)
 
@@ -100,9 +102,9 @@ def undo(path: str, change: Change) -> Change:
     """Add a row that takes a change back. Whatever somebody else has changed since then stays."""
 
     def restored(now: Mark) -> Mark:
-        verdict = change.before.verdict if now.verdict == change.after.verdict else now.verdict
+        judged = change.before if now.verdict == change.after.verdict else now
         note = change.before.note if now.note == change.after.note else now.note
-        return now._replace(verdict=verdict, note=note)
+        return judged._replace(note=note, kind=now.kind)
 
     return _add(path, change.after, restored)
 

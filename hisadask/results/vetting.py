@@ -31,9 +31,10 @@ def vetted(data: xr.Dataset, catalog: Table, source: Any) -> Table:
     marks = read_marks(source)
     placed = MarkPlacer(data, catalog).place(marks)
     _warn_of_doubts(data, placed, sum(bool(mark.verdict) for mark in marks))
-    table, unmarked = catalog.copy(), Mark("", "")
-    rows = [placed.by_label.get(label, unmarked) for label in catalog["label"].tolist()]
-    notes = [" ".join(mark.note.split()) for mark in rows]
+    table, labels, unmarked = catalog.copy(), catalog["label"].tolist(), Mark("", "")
+    rows = [placed.by_label.get(label, unmarked) for label in labels]
+    told = (f"{placed.reasons.get(label, '')} {mark.note}" for label, mark in zip(labels, rows, strict=True))
+    notes = [" ".join(text.split()) for text in told]
     OF_VETTING.put(table, vetting=[mark.verdict for mark in rows], vetting_note=notes)
     CATALOG.put(table, flags=flags.renewed(table))
     return table

@@ -57,6 +57,7 @@ def test_marks_that_disagree_on_one_row_leave_it_doubtful_in_any_order(result, u
             rows = coarser.hisa.select(vetting=marks, min_voxels=1).hisa.catalog()
         assert len(rows) == len(coarser.hisa.catalog(1))
         assert [verdict for verdict in rows["vetting"] if verdict] == ["doubtful"]
+        assert "Marks disagree" in max(rows["vetting_note"], key=len)
 
 
 def test_a_coarser_row_goes_only_if_nearly_all_of_it_was_marked(unsplit, split, siblings):

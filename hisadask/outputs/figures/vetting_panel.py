@@ -43,6 +43,7 @@ class VettingPanel:
         self._placer, self._changes = MarkPlacer(data, catalog), list[tuple[int, Change]]()
         self._shown_note, self._file_stamp = "", (0, 0)
         self.marks: dict[int, Mark] = {}
+        self._reasons: dict[int, str] = {}
         self._read()
         widgets = panel.widgets
         self.table = widgets.Select(size=13, width=WIDTH, styles={"font-size": "11px"}, margin=(2, 10))
@@ -121,7 +122,8 @@ class VettingPanel:
         if self._path and os.path.exists(self._path):
             status = os.stat(self._path)
             if (stamp := (status.st_size, status.st_mtime_ns)) != self._file_stamp:
-                self.marks = self._placer.place(read_marks(self._path)).by_label
+                placed = self._placer.place(read_marks(self._path))
+                self.marks, self._reasons = placed.by_label, placed.reasons
                 self._file_stamp = stamp
 
     def _chosen(self) -> Row | None:
@@ -169,5 +171,7 @@ class VettingPanel:
             lines.insert(
                 1, f"{row['line_depth']:.0f} K, {row['line_fwhm']:.1f} km/s wide, at {row['velocity']:.1f} km/s"
             )
+        if reason := self._reasons.get(self.table.value):
+            lines.insert(1, reason)
         self.about.object = "<br>".join(map(html.escape, lines))
         self._shown.value = str(self.table.value)
