@@ -73,7 +73,7 @@ def take_census(
     table, catalog = data.hisa.census(), _catalog(data, gas)
     table.meta.update(catalog.meta)
     if output is not None:
-        census = Product("census", _census_writers(data, table, catalog), _choices(catalog, gas))
+        census = Product("census", _census_writers(data, table, catalog), _choices(catalog, gas) if gas else {})
         write_all(data, [census], output, overwrite)
     return table
 

@@ -23,7 +23,7 @@ from hisadask.io.store import files
 from hisadask.io.store.results import SURVEY_STEM
 from hisadask.note_kinds import NoteKind
 from hisadask.pipeline.mosaic import run_mosaic
-from hisadask.pipeline.planning.failures import fault_of_input, note_failure
+from hisadask.pipeline.planning.failures import claimed_outline, fault_of_input, note_failure
 from hisadask.pipeline.planning.plan import Options, Plan, Request, check_disk, check_stems, disk_needed, make_plan
 from hisadask.pipeline.summary import headline
 
@@ -39,6 +39,7 @@ class Batch:
     states: dict[str, str] = field(default_factory=dict)
     summaries: dict[str, dict[str, Any]] = field(default_factory=dict)
     failures: dict[str, Exception] = field(default_factory=dict)
+    refused: dict[str, Request] = field(default_factory=dict)
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -76,7 +77,9 @@ def plan_batch(
             if not survey:
                 raise
             stem = request.stem or stem_of(str(request.source))
-            batch.failures[stem + "'" * sum(each.rstrip("'") == stem for each in batch.failures)] = error
+            stem += "'" * sum(each.rstrip("'") == stem for each in batch.failures)
+            batch.failures[stem] = error
+            batch.refused[stem] = request
     if not batch.plans and not (survey and alone):
         raise HisaError("\n".join(dict.fromkeys(map(str, batch.failures.values()))) or "no cubes were given")
     check_stems(batch.plans, SURVEY_STEM if survey else "")
@@ -97,13 +100,8 @@ def announce(batch: Batch, board: Board) -> None:
     many = len(batch.plans) > 3
     for plan in batch.plans:
         stem, grid = plan.output.stem, plan.cube.grid
-        outline = np.column_stack(grid.sky.outline()).round(4)
-        board.add(
-            stem,
-            math.prod(grid.shape),
-            outline[np.isfinite(outline).all(axis=1)].tolist(),
-            plan.options.config.pass_count,
-        )
+        outline = _drawable(np.column_stack(grid.sky.outline()))
+        board.add(stem, math.prod(grid.shape), outline, plan.options.config.pass_count)
         if batch.states[stem] == "finished":
             board.update(stem, state="finished", fraction=1.0)
         news = {"new": "", "resume": "; resuming", "revise": "; rating it again", "finished": "; already finished"}
@@ -119,8 +117,12 @@ def announce(batch: Batch, board: Board) -> None:
             ", ".join(f"{count} cubes {STATES[state]}" for state, count in Counter(batch.states.values()).items())
         )
     for stem, error in batch.failures.items():
-        board.add(stem)
+        board.add(stem, outline=_drawable(claimed_outline(batch.refused[stem].source)))
         _fail(board, stem, error)
+
+
+def _drawable(outline: np.ndarray) -> list[list[float]]:
+    return outline[np.isfinite(outline).all(axis=1)].round(4).tolist()
 
 
 def run_batch(batch: Batch, runner: Runner, board: Board, most_in_flight: int | None = None) -> None:

@@ -1,8 +1,15 @@
-"""Why a cube failed in mid-run, where the cause lies in its file."""
+"""What can be told of a cube that was refused, or that failed in mid-run."""
 
 import gzip
+import os
+import warnings
 import zlib
 from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
 
 from hisadask.errors import HisaError
 from hisadask.io.reading.fingerprint import file_stamp
@@ -29,6 +36,20 @@ def fault_of_input(plan: Plan, error: Exception) -> HisaError | None:
     if isinstance(error, EOFError | zlib.error | gzip.BadGzipFile):
         return HisaError(f"{path} is cut short or damaged, and cannot be unpacked ({error}); {REMEDY}")
     return None
+
+
+def claimed_outline(source: Any) -> np.ndarray:
+    """(corner, 2): the (l, b) of a refused file's map, as far as its header says; no corners if it does not."""
+    if not isinstance(source, str | os.PathLike):
+        return np.zeros((0, 2))
+    opener: Any = gzip.open if os.fspath(source).lower().endswith(".gz") else open
+    with suppress(Exception), warnings.catch_warnings(action="ignore"), opener(source, "rb") as file:
+        header = fits.Header.fromfile(file)
+        sky = WCS(header if header["NAXIS"] else fits.Header.fromfile(file)).celestial
+        nx, ny = sky.pixel_shape
+        corners = sky.pixel_to_world(np.array([0, nx, nx, 0]) - 0.5, np.array([0, 0, ny, ny]) - 0.5).galactic
+        return np.column_stack([corners.l.deg, corners.b.deg])
+    return np.zeros((0, 2))
 
 
 def note_failure(plan: Plan) -> None:

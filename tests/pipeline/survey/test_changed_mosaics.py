@@ -52,6 +52,7 @@ def test_a_repaired_mosaic_is_all_that_is_redone(cubes, tmp_path, monkeypatch, f
         hisadask.survey(cubes, out, **QUICK)
     states = {mosaic["stem"]: mosaic["state"] for mosaic in read_status(out)["mosaics"]}
     assert states == {cubes[0].stem: "finished", stem: "failed"}
+    assert [len(mosaic["outline"]) >= 4 for mosaic in read_status(out)["mosaics"]] == [True, True]
     assert "Finished and saved: 1 of 2. The survey is merged from those." in invoke("status", out)
 
     seal = out / f"{cubes[0].stem}.zarr/zarr.json"
