@@ -19,7 +19,7 @@ import numpy as np
 
 from hisadask.errors import HisaError
 from hisadask.io.reading.positions import NAME
-from hisadask.io.reading.user_tables import ColumnSpec, number_in, read_columns
+from hisadask.io.reading.user_tables import SUMMARY_ROW, ColumnSpec, number_in, read_columns
 from hisadask.io.store import files
 from hisadask.io.store.exclusive import exclusive
 from hisadask.results.names import plain_name
@@ -115,7 +115,7 @@ def _add(given_path: str, subject: Mark, changed: Callable[[Mark], Mark]) -> Cha
     if not os.path.isdir(folder):
         raise HisaError(f"{given_path}: its folder does not exist")
     with exclusive(os.path.join(folder, f".{name}.lock"), given_path, PATIENCE_SECONDS):
-        entries = _entries(path) if os.path.exists(path) else []
+        entries = _entries(path) if os.path.exists(path) and os.path.getsize(path) else []
         latest = _latest(entries)
         by_hand = latest.get(subject._replace(kind="").key, subject._replace(verdict="", note=""))
         before = latest.get(subject.key, by_hand)
@@ -137,13 +137,17 @@ def _latest(entries: list[_Entry]) -> dict[tuple[str, str], Mark]:
 
 
 def _entries(source: Any) -> list[_Entry]:
-    """A row that was added by hand, with no number, follows those above it."""
+    """A row that was added by hand, with no number, follows those above it, and needs no more than a name."""
     entries: list[_Entry] = []
     earlier: dict[tuple[str, str], dict[float, tuple[str, Mark]]] = {}
+    last_named: dict[str, Mark] = {}
     for where, cells in _rows(source):
         mark = _mark_of(where, cells)
-        namesakes = earlier.setdefault(mark.key, {})
         number = cells.get("entry", 0.0)
+        if np.isnan(number) and not mark.kind and (above := last_named.get(plain_name(mark.name))):
+            mark = above._replace(verdict=mark.verdict, note=mark.note)
+        last_named[plain_name(mark.name)] = mark
+        namesakes = earlier.setdefault(mark.key, {})
         if np.isnan(number):
             number = max(namesakes, default=0) + 1e-3
         place, other = namesakes.setdefault(number, (cells["place"], mark))
@@ -165,15 +169,18 @@ def _mark_of(where: str, cells: dict[str, Any]) -> Mark:
     if verdict and not plain_name(cells["name"]):
         raise HisaError(f"{where} has a verdict and no name")
     mark = Mark(**{field: cells[field] for field in Mark._fields if field in cells})
-    return mark._replace(verdict=verdict, kind=mark.kind.strip().lower())
+    if mark.n_voxels < 1 or mark.n_voxels % 1 > 0:
+        raise HisaError(f"{where}: {mark.n_voxels:g} is no number of voxels; write it without a thousands mark")
+    kind = mark.kind.strip().lower()
+    if kind not in ("", FEATURE, CLOUD) and "entry" in cells:
+        raise HisaError(f"{where}: the kind {mark.kind!r} is not {FEATURE} or {CLOUD}")
+    return mark._replace(verdict=verdict, kind=kind if kind in (FEATURE, CLOUD) else "")
 
 
 def _rows(source: Any) -> Iterator[tuple[str, dict[str, Any]]]:
     """Where each row stands, and its cells. Nothing is guessed of our own layout, so any text comes back as it was."""
     if isinstance(source, str | os.PathLike):
         path = os.fspath(source)
-        if os.path.isfile(path) and not os.path.getsize(path):
-            return
         if sheet := _sheet_in(path):
             yield from ((f"{path}: {cells['place']}", cells) for cells in _rows_of_sheet(path, sheet))
             return
@@ -199,11 +206,20 @@ def _rows_of_sheet(path: str, sheet: _Sheet) -> Iterator[dict[str, Any]]:
     reader, place = csv.reader(text, delimiter=sheet.delimiter, strict=True), "line 1"
     try:
         for row in reader:
-            if row != sheet.heading and "".join(row).strip() and not row[0].lstrip().startswith("#"):
+            if _holds_a_mark(sheet.heading, row):
                 yield _cells_of(path, place, sheet, row)
             place = f"line {reader.line_num + 1}"
     except csv.Error as error:
         raise HisaError(f"{path}: {place}: {error}; is a quotation mark left open?") from None
+
+
+def _holds_a_mark(heading: list[str], row: list[str]) -> bool:
+    """Unlike a heading, a comment, or a row that is empty, gives the units or sums up the others."""
+    if not row or row == heading or row[0].lstrip().startswith("#"):
+        return False
+    cells = {key: cell.strip() for key, cell in zip(heading, row, strict=False)}
+    is_named = bool(cells.get("name")) and not SUMMARY_ROW.fullmatch(cells["name"])
+    return is_named or any(cells.get(key) for key in ("verdict", "note", "kind"))
 
 
 def _cells_of(path: str, place: str, sheet: _Sheet, row: list[str]) -> dict[str, Any]:

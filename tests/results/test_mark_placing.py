@@ -43,7 +43,7 @@ def test_a_clouds_mark_never_takes_its_feature_away_after_a_finer_split(unsplit,
     rows = unsplit.hisa.catalog(1)
     (label,) = rows["label"][rows["parent"] == siblings["parent"][0]]
     marks = marks_on(unsplit, {label: "artefact"})
-    marks["n_voxels"] = 0.9 * marks["n_voxels"]
+    marks["n_voxels"] = np.rint(0.9 * marks["n_voxels"])
     with pytest.warns(HisaWarning, match="now cut otherwise"):
         kept = split.hisa.select(vetting=marks).hisa.catalog(1)
     assert np.count_nonzero(kept["parent"] == siblings["parent"][0]) == len(siblings) - 1

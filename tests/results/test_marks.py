@@ -71,15 +71,21 @@ def test_any_text_is_read_back_exactly(tmp_path_factory, name, note):
 def test_a_spreadsheet_may_sort_the_rows_add_a_column_and_add_a_row(tmp_path):
     path = tmp_path / "marks.csv"
     for name, verdict in (("a", "good"), ("a", "artefact"), ("b", "good")):
-        save_mark(str(path), Mark(name, verdict))
+        save_mark(str(path), Mark(name, verdict, kind="cloud"))
     rewrite(
         path,
-        lambda rows: [["by", *rows[0]], *(["AB", *row] for row in rows[:0:-1]), ["", "b", "Doubtful"]],
+        lambda rows: [
+            ["by", *rows[0]],
+            *(["AB", *row] for row in rows[:0:-1]),
+            ["", "b", "Doubtful"],
+            ["", "Total", *[""] * 7, "6", "6"],
+        ],
         delimiter=";",
     )
     edited = path.read_bytes()
     save_mark(str(path), Mark("c", "good"))
     assert told(path) == {"a": ("artefact", ""), "b": ("doubtful", ""), "c": ("good", "")}
+    assert len(read_marks(path)) == 3
     assert path.read_bytes().startswith(edited)
 
 
@@ -87,6 +93,8 @@ def test_a_spreadsheet_may_sort_the_rows_add_a_column_and_add_a_row(tmp_path):
     ("row", "message"),
     [
         ('b,good,"open', "line 3.*quotation mark"),
+        ("b,good,,clod,,,,,2,2", "the kind 'clod'"),
+        ("b,good,,cloud,1,2,3,1.234,2,2", "no number of voxels"),
         ("b,good,,,,,,,2,3", "format 3 is newer"),
         ("a,artefact,,,,,,,1,2", "same name and entry"),
     ],

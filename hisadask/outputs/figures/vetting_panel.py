@@ -119,7 +119,7 @@ class VettingPanel:
 
     def _read(self) -> None:
         """Take in what any explorer or spreadsheet has saved by now."""
-        if self._path and os.path.exists(self._path):
+        if self._path and os.path.exists(self._path) and os.path.getsize(self._path):
             status = os.stat(self._path)
             if (stamp := (status.st_size, status.st_mtime_ns)) != self._file_stamp:
                 placed = self._placer.place(read_marks(self._path))
