@@ -7,7 +7,6 @@ import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
@@ -21,6 +20,9 @@ REVISABLE = ("rating.", "catalog.")
 BY_BAND_KEYS = ("noise_fwhm_channels", "empty_band_scale", "filled_band_scale")
 """Giving any of these chooses the stop by band, so one that was not given is written out as unset."""
 UNNAMED_BEFORE = {"rating.source": "table", "spectral.noise_rule": "measured", "spectral.search_channel_kms": 0.0}
+MOST_TOML_BYTES, DEEPEST_TOML = 4 * 2**20, 20
+TOML_TEXTS = re.compile(r"""(?s:"{3}.*?"{3}|'{3}.*?'{3})|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*'|#.*""")
+"""Strings and comments."""
 
 
 class _Unset(float):
@@ -65,8 +67,13 @@ class InputConfig(Section):
     hdu: int | None = _parameter(None, "The HDU that holds the cube, counted from 0", ge=0)
     spectral_unit: str | None = _parameter(None, "Unit of the spectral axis, in place of CUNIT")
     brightness_unit: str | None = _parameter(None, "Unit of the data, in place of BUNIT")
-    rest_frequency_mhz: float | None = _parameter(None, "Rest frequency, in place of RESTFRQ", "MHz", gt=0)
+    rest_frequency_mhz: float | None = _parameter(
+        None, "The line's true rest frequency; velocities that were made with another are corrected", "MHz", gt=0
+    )
     beam_arcmin: float | None = _parameter(None, "Beam FWHM, in place of BMAJ and BMIN", "arcmin", gt=0)
+    continuum_spectral_index: float | None = _parameter(
+        None, "Scales a continuum map at another frequency to 21 cm; flux density goes as this power", ge=-5, le=5
+    )
 
     @field_validator("ignore_channels", mode="before")
     @classmethod
@@ -383,28 +390,44 @@ def validated(schema: Any, values: Mapping[str, Any], source: str) -> Any:
         raise HisaError(f"{source}: {'; '.join(faults)}") from None
 
 
-def read_text(path: str | PathLike[str]) -> str:
-    """A file in UTF-8, UTF-16 or UTF-32, with any line ends."""
-    try:
-        raw = Path(path).read_bytes()
-    except OSError as error:
-        raise HisaError(f"{path}: {error.strerror}") from None
+def encoding_of(raw: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, by a text's first bytes."""
     marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
     unmarked = "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
-    encoding = next((name for mark, name in marks.items() if raw.startswith(mark)), unmarked)
-    try:
-        return re.sub(r"\r+\n?", "\n", raw.decode(encoding)).rstrip("\x1a")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise HisaError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+    return next((name for mark, name in marks.items() if raw.startswith(mark)), unmarked)
+
+
+def with_plain_line_ends(text: str) -> str:
+    """From those of any system."""
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
-    """A TOML file, in any form that ``read_text`` takes."""
+    """A TOML file in UTF-8, UTF-16 or UTF-32, with any line ends."""
     try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        with open(path, "rb") as file:
+            raw = file.read(MOST_TOML_BYTES + 1)
+        if len(raw) > MOST_TOML_BYTES:
+            raise HisaError(f"{path}: a TOML file may have at most {MOST_TOML_BYTES // 2**20} MB")
+        return _parsed_toml(with_plain_line_ends(raw.decode(encoding_of(raw))), str(path))
+    except OSError as error:
+        raise HisaError(f"{path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise HisaError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+    except ValueError as error:
         raise HisaError(f"{path}: not valid TOML: {error}") from None
+
+
+def _parsed_toml(text: str, source: str) -> dict[str, Any]:
+    """The depth is checked first, since the parser recurses into brackets, and is quadratic in a dotted key."""
+    depth = dots = 0
+    for mark in re.findall(r"[][{}.,=\n]", TOML_TEXTS.sub("", text)):
+        depth += {"[": 1, "{": 1, "]": -1, "}": -1}.get(mark, 0)
+        dots = dots + 1 if mark == "." else 0
+        if max(depth, dots) > DEEPEST_TOML:
+            raise HisaError(f"{source}: TOML may be nested at most {DEEPEST_TOML} deep")
+    return tomllib.loads(text)
 
 
 def load_config(path: str | PathLike[str] | None = None, settings: Iterable[str] = ()) -> Config:
@@ -441,7 +464,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
         if not equals:
             raise HisaError(f"--set {setting}: write section.key=value")
         try:
-            changes[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+            changes[key.strip()] = _parsed_toml(f"value = {text}", f"--set {key}")["value"]
         except tomllib.TOMLDecodeError:
             changes[key.strip()] = text.strip()
     return changes

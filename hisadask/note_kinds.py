@@ -58,6 +58,9 @@ class NoteKind(StrEnum):
     VELOCITY_CARDS_DISAGREE = auto()
     NOT_THE_HI_LINE = auto()
     NO_VELOCITY_FRAME = auto()
+    DOUBTFUL_REST_FREQUENCY = auto()
+    REST_FREQUENCY_CORRECTED = auto()
+    FILL_VALUE = auto()
 
     # Maps of weight and continuum
     NO_WEIGHT_MAP = auto()
@@ -67,6 +70,10 @@ class NoteKind(StrEnum):
     WEIGHT_LIKE_RMS = auto()
     PARTIAL_CONTINUUM_MAP = auto()
     BLANKS_IN_CONTINUUM = auto()
+    CONTINUUM_SMOOTHED = auto()
+    CONTINUUM_BEAM = auto()
+    CONTINUUM_SCALED = auto()
+    CONTINUUM_FREQUENCY = auto()
 
     # Parameters that do not suit the cube
     IDLE_PARAMETERS = auto()
@@ -134,10 +141,15 @@ class NoteKind(StrEnum):
     DISTANCE_WITHOUT_UNIT = auto()
     UNLIKELY_DISTANCE = auto()
     NEGATIVE_DISTANCE_ERROR = auto()
+    LARGE_DISTANCE_ERROR = auto()
+    WIDE_REGION = auto()
+    CUT_LINE = auto()
 
     # A user's table
     ROWS_LEFT_OUT = auto()
     UNREAD_COLUMN = auto()
+    UNREAD_CELLS = auto()
+    NO_NAMES = auto()
 
 
 @dataclass(frozen=True)

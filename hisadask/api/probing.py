@@ -13,11 +13,13 @@ from hisadask.api.options import ResultLike
 from hisadask.api.preparation import Preparation, compute_for
 from hisadask.api.writing import write_all, write_table
 from hisadask.errors import HisaError, warn
-from hisadask.io.reading.positions import read_positions
+from hisadask.io.reading.positions import ALL_COLUMNS, read_positions
+from hisadask.io.reading.table_files import text_table
+from hisadask.io.reading.user_tables import check_keys
 from hisadask.io.store import files
 from hisadask.io.store.catalog import ECSV_MARK
 from hisadask.note_kinds import NoteKind
-from hisadask.science.probing import probe_positions
+from hisadask.science.probing import NOT_COVERED, probe_positions
 from hisadask.science.rotation import Rotation
 from hisadask.version import __version__
 
@@ -27,6 +29,7 @@ def probe(
     table: files.Location | Table | Mapping[str, Any],
     output: files.Location | None = None,
     *,
+    columns: Mapping[str, str] | None = None,
     rotation: Rotation | None = None,
     overwrite: bool = False,
     client: Client | None = None,
@@ -45,6 +48,8 @@ def probe(
         (3) and ``width_kms`` (2.5).
     output
         A folder for ``<stem>_probes.ecsv``, and for the spectra in ``<stem>_probes.pdf``.
+    columns
+        The heading of any column by its key, as ``{"velocity": "Vco", "radius": "Size [deg]"}``.
     rotation
         The curve for the distances; by default ``Rotation("reid-2019")``.
     overwrite
@@ -64,13 +69,19 @@ def probe(
     """
     if look_swapped(result, table):
         raise HisaError(f"the result comes first, and then the list: probe {table} {result}")
-    opened, positions = open_one(result), read_positions(table)
+    opened, listed = open_one(result), text_table(table, columns)
+    check_keys(listed, ALL_COLUMNS)
+    positions = read_positions(listed)
     if not len(positions):
         raise HisaError(f"{positions.meta['source']} has no rows")
+    if "name" not in positions.meta["headings"]:
+        remedy = "so the rows are called by their places; --column name=HEADING names one"
+        warn(NoteKind.NO_NAMES, f"{listed.name}: no column of names was found, {remedy}.")
     with Preparation(compute_for(client, workers, cluster, progress)).of(opened) as (data,):
         probes, measured = probe_positions(data, positions, rotation or Rotation("reid-2019"))
     probes.meta[ECSV_MARK] = __version__
-    if len(outside := probes["name"][~probes["covered"]]):
+    probes.meta["list_columns"] = positions.meta["columns_taken"]
+    if len(outside := probes["name"][probes["reason"] == NOT_COVERED]):
         message = f"{len(outside)} of {len(probes)} positions, such as {outside[0]}, are not covered by the data."
         warn(NoteKind.UNCOVERED_POSITIONS, message)
     if output is not None:

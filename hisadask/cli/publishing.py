@@ -8,10 +8,12 @@ from typer import Argument, Option
 from hisadask.cli import options as o
 from hisadask.cli.printing import say
 from hisadask.cli.science_options import Choice, GasOptions, rotation_of
+from hisadask.cli.table_options import Columns, headings_by_key, saying_columns
 
 Store = Annotated[str, Argument(metavar="STORE|DIR", help="A result, or a survey's folder.")]
 
 
+@saying_columns
 def export(
     store: Store,
     output: o.Folder,
@@ -34,14 +36,14 @@ def export(
         output,
         products=products,
         features=feature or (),
-        gas=gas.arguments,
         overwrite=overwrite,
         **workers.arguments,
-        **choice.arguments,
+        **choice.with_gas(gas),
     )
     say("\n".join(map(str, paths)))
 
 
+@saying_columns
 def report(
     store: Store,
     output: Annotated[str, Option("--output", "-o", metavar="FILE.html", help="The page.")],
@@ -56,6 +58,7 @@ def report(
     say(str(publishing.report(store, output, overwrite=overwrite, **workers.arguments, **choice.arguments)))
 
 
+@saying_columns
 def census(
     store: Store,
     output: o.Folder,
@@ -68,9 +71,7 @@ def census(
     """Count and plot how common HISA is, and how large, wide and massive its features are."""
     from hisadask.api import publishing
 
-    table = publishing.census(
-        store, output, gas=gas.arguments, overwrite=overwrite, **workers.arguments, **choice.arguments
-    )
+    table = publishing.census(store, output, overwrite=overwrite, **workers.arguments, **choice.with_gas(gas))
     say_census(table, output)
 
 
@@ -83,6 +84,7 @@ def say_census(table: Any, output: str) -> None:
     say(f"The table and the figures are in {output}.")
 
 
+@saying_columns
 def match(
     store: Store,
     output: o.Folder,
@@ -126,6 +128,7 @@ def match(
     say(f"The table is in {output}.")
 
 
+@saying_columns
 def compare(
     before: Store, after: Store, output: o.Folder, *, choice: Choice, workers: o.Workers, overwrite: o.Overwrite = False
 ) -> None:
@@ -141,6 +144,7 @@ def compare(
     )
 
 
+@saying_columns
 def probe(
     store: Store,
     positions: Annotated[
@@ -151,6 +155,7 @@ def probe(
     rotation: Annotated[
         list[str] | None, Option(metavar="KEY=VALUE", help="For the distances, as for export; by default reid-2019.")
     ] = None,
+    column: Columns = None,
     *,
     workers: o.Workers,
     overwrite: o.Overwrite = False,
@@ -159,7 +164,15 @@ def probe(
     from hisadask.api import probing
 
     curve = rotation_of(["reid-2019", *(rotation or ())])
-    table = probing.probe(store, positions, output, rotation=curve, overwrite=overwrite, **workers.arguments)
+    table = probing.probe(
+        store,
+        positions,
+        output,
+        columns=headings_by_key(column),
+        rotation=curve,
+        overwrite=overwrite,
+        **workers.arguments,
+    )
     for (verdict, reason), count in Counter(table.iterrows("verdict", "reason")).most_common():
         say(f"{count:6,} {verdict}: {reason}")
     say(f"The table and the sheets of spectra are in {output}.")

@@ -1,11 +1,12 @@
 """The options of every command that works on a result: which rows, and their gas."""
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from hisadask.cli.table_options import Columns, TableFiles, named_files
 from hisadask.errors import HisaError
 
 if TYPE_CHECKING:
@@ -39,12 +40,21 @@ class Choice:
     splitting: Annotated[
         list[str] | None, _choice("For --clouds: min_delta=4, contrast=0.25, min_npix.", "--split", metavar="KEY=VALUE")
     ] = None
+    column: Columns = None
 
     @property
     def arguments(self) -> dict[str, Any]:
         """``select`` and ``clouds``, as the functions take them."""
-        select = {"velocity": self.velocity_range, "region": self.region, "labels": self.label or None}
-        cuts = {"min_voxels": self.min_voxels, "min_p_real": self.min_p_real, "vetting": self.vetting}
+        return self._arguments(named_files(self.column, self.vetting, self.label or [], None))
+
+    def with_gas(self, gas: "GasOptions") -> dict[str, Any]:
+        """The same, and ``gas``. ``--column`` serves the tables of both."""
+        files = named_files(self.column, self.vetting, self.label or [], gas.distance)
+        return self._arguments(files) | {"gas": replace(gas, distance=files.distance).arguments}
+
+    def _arguments(self, files: TableFiles) -> dict[str, Any]:
+        select = {"velocity": self.velocity_range, "region": self.region, "labels": files.labels or None}
+        cuts = {"min_voxels": self.min_voxels, "min_p_real": self.min_p_real, "vetting": files.vetting}
         return {"select": select | cuts, "clouds": self._split_limits() or self.clouds}
 
     def _split_limits(self) -> dict[str, float]:
@@ -84,7 +94,7 @@ class GasOptions:
     @property
     def arguments(self) -> dict[str, Any]:
         """Those of ``gas_properties`` that were given."""
-        given = {key: value for key, value in asdict(self).items() if value is not None and key != "rotation"}
+        given = {key: value for key, value in vars(self).items() if value is not None and key != "rotation"}
         if self.distance is not None:
             given["distance"] = _number_or_text(self.distance)
         if self.rotation:

@@ -13,6 +13,9 @@ from hisadask.io.reading.table_files import text_table
 from hisadask.io.reading.user_tables import ColumnSpec, has_columns, read_columns
 from hisadask.measurement.catalog import PREFIX
 
+LISTS = ColumnSpec("name"), ColumnSpec("label")
+"""A file of features has either column."""
+
 
 def plain_name(name: str) -> str:
     """Without the prefix, spaces or capitals, and with plain minus signs.
@@ -71,8 +74,8 @@ def labels_meant(catalog: Table, given: Any) -> list[int]:
 def _listed_in(path: str | os.PathLike[str]) -> list[str]:
     """The column of names or of labels; or, in a file with no heading, all that it holds."""
     table = text_table(path)
-    for key in ("name", "label"):
-        if has_columns(table, [ColumnSpec(key)]):
-            return [cell for cell in read_columns(table, [ColumnSpec(key)])[key].tolist() if cell]
+    for column in sorted(LISTS, key=lambda column: column.key not in table.named):
+        if has_columns(table, [column]):
+            return [cell for cell in read_columns(table, [column])[column.key].tolist() if cell]
     cells = [cell for row in table.rows if not row.is_comment for cell in row.cells]
     return [cell for cell in cells if plain_name(cell)]

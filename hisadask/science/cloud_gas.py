@@ -38,6 +38,7 @@ def gas_properties(
     pressure: ArrayLike = 4000.0,
     resolution_kms: float | None = None,
     t_spin: ArrayLike | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Table:
     """Add to a catalogue each row's distance and gas, with errors and ranges. A row with no sound line gets no gas.
 
@@ -65,6 +66,8 @@ def gas_properties(
         ``resolution_kms``, or else that of one channel.
     t_spin
         The spin temperature in K, if it is assumed rather than found from the pressure.
+    columns
+        For a table of distances or verdicts, the heading of any column by its key, as ``{"distance": "Dnear"}``.
 
     Returns
     -------
@@ -81,7 +84,7 @@ def gas_properties(
         raise HisaError("gas properties: give a distance, a path length or a spin temperature")
     table = catalog.copy()
     if given is not None:
-        distances = distances_of(catalog, given, rotation)
+        distances = distances_of(catalog, given, rotation, columns)
         table.update(distances)
         table.meta.update(distances.meta)
     resolution_kms = _response_kms(catalog, resolution_kms)

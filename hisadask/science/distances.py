@@ -1,6 +1,7 @@
 """Distances: one for all, kinematic, from a table by name, or on the side that a table of probes chose."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -11,10 +12,10 @@ from scipy.spatial import KDTree
 
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading.frames import frame_of, to_lsr_kms
-from hisadask.io.reading.positions import NAME, POSITION, read_positions
+from hisadask.io.reading.positions import ALL_COLUMNS, NAME, has_positions, read_positions
 from hisadask.io.reading.sky_axes import unit_vectors
-from hisadask.io.reading.table_files import text_table
-from hisadask.io.reading.user_tables import ColumnSpec, has_columns, read_columns
+from hisadask.io.reading.table_files import TextTable, text_table
+from hisadask.io.reading.user_tables import ColumnSpec, check_keys, has_columns, read_columns
 from hisadask.note_kinds import NoteKind
 from hisadask.results.names import rows_named
 from hisadask.science.gas_columns import DISTANCES
@@ -29,18 +30,26 @@ OUTLYING_SIGMAS, MOST_ERROR_SHARE = 2.0, 0.5
 LEAST_BARE_PC, LIKELY_PC = 30.0, (1.0, 100e3)
 SIDES, UNDECIDED = ("near", "far"), "undecided"
 ASYMMETRIC = ("distance_error_minus", "distance_error_plus")
-VERDICT = ColumnSpec("verdict", ("side", "kda"))
+HIGHEST_PC, FLARE = (500.0, 1000.0), 0.1
+"""Cold gas lies within the first of the plane. Beyond the Sun's orbit the warp adds this slope, up to the second."""
+TOO_HIGH = "far from the plane"
+VERDICT = ColumnSpec("verdict", ("side", "kda", "kdar", "kda_resolution", "near_far", "n_f"))
+CURVE = ColumnSpec("rotation", is_required=False)
+VERDICT_WORDS = {"n": "near", "f": "far"} | {word: word for word in (*SIDES, UNDECIDED)}
+VERDICT_WORDS |= dict.fromkeys(("", "-", "--", "---", "...", "?", "u", "t", "tp", "tan", "tangent"), UNDECIDED)
+DISTANCE = ColumnSpec("distance", ("dist", "dis", "d"), "pc")
+FLAG = ColumnSpec("distance_flag", is_required=False, akin=None)
+ERROR_NAMES = ("distance_err", "e_distance", "dist_err", "e_dist", "e_dis", "e_d", "error")
 BY_NAME = (
     NAME,
-    ColumnSpec("distance", ("dist", "dis", "d"), "pc"),
-    ColumnSpec(
-        "distance_error",
-        ("distance_err", "e_distance", "dist_err", "e_dist", "e_dis", "e_d", "error"),
-        "pc",
-        False,
-        "distance",
-    ),
+    DISTANCE,
+    ColumnSpec("distance_error", ERROR_NAMES, "pc", False, "distance"),
+    ColumnSpec("distance_error_minus", (), "pc", False, "distance", akin=None),
+    ColumnSpec("distance_error_plus", tuple(f"upper_{name}" for name in ERROR_NAMES), "pc", False, "distance", None),
+    FLAG,
 )
+TABLE_COLUMNS = (*BY_NAME, *ALL_COLUMNS, VERDICT, CURVE)
+"""All that a table of distances or of verdicts may have."""
 
 
 class _Distances(NamedTuple):
@@ -96,7 +105,9 @@ def has_two_sides(glon: np.ndarray, glat: np.ndarray, lsr_kms: np.ndarray, rotat
     return far > near
 
 
-def distances_of(catalog: Table, given: Any, rotation: Rotation | None = None) -> Table:
+def distances_of(
+    catalog: Table, given: Any, rotation: Rotation | None = None, columns: Mapping[str, str] | None = None
+) -> Table:
     """The distance columns for ``"kinematic"``, a table or its file, a mapping by name, or one number or one a row."""
     if isinstance(given, str) and given == "kinematic":
         return kinematic_distances(catalog, rotation)
@@ -105,11 +116,7 @@ def distances_of(catalog: Table, given: Any, rotation: Rotation | None = None) -
     if isinstance(given, Mapping):
         given = {"name": list(given), "distance_pc": [_pc(distance) for distance in given.values()]}
     if isinstance(given, str | PathLike | Mapping | Table):
-        listed = text_table(given)
-        has_own_distances = has_columns(listed, BY_NAME) and not has_columns(listed, (ColumnSpec("distance_flag"),))
-        if has_columns(listed, (*POSITION, VERDICT)) and not has_own_distances:
-            return _by_verdicts(catalog, listed, rotation)
-        return _by_name(catalog, read_columns(listed, BY_NAME))
+        return _of_table(catalog, text_table(given, columns), rotation)
 
     try:
         distance, error = np.broadcast_to(_pc(given), len(catalog)), np.full(len(catalog), np.nan)
@@ -118,7 +125,8 @@ def distances_of(catalog: Table, given: Any, rotation: Rotation | None = None) -
     if not isinstance(given, units.Quantity) and 0 < np.nanmax(_pc(given), initial=0) < LEAST_BARE_PC:
         message = f"A distance of {np.nanmax(_pc(given)):g} is taken as parsecs; if kpc is meant, give the unit."
         warn(NoteKind.DISTANCE_WITHOUT_UNIT, message)
-    return _given(distance, error, f"{_pc(given):g} pc for all" if np.ndim(given) == 0 else "by row")
+    found = _Distances(distance, error, error, np.full(len(catalog), "ok"))
+    return _given(catalog, found, f"{_pc(given):g} pc for all" if np.ndim(given) == 0 else "by row")
 
 
 def _with_a_unit(text: str) -> units.Quantity | None:
@@ -167,9 +175,17 @@ def _kinematic(
         "local velocity": (abs(own_kms) < rotation.streaming_kms) | is_across,
         "Perseus arm: too far": _is_in_perseus(glon, velocity),
         "poorly constrained": (below + above) / 2 > MOST_ERROR_SHARE * distance,
+        TOO_HIGH: _is_too_high(distance, glon, glat, rotation),
     }
     distance, below, above, far = (np.where(is_forbidden, np.nan, column) for column in (distance, below, above, far))
     return _Distances(distance, below, above, np.select(list(faults.values()), list(faults), "ok"), far)
+
+
+def _is_too_high(distance_pc: np.ndarray, glon: np.ndarray, glat: np.ndarray, rotation: Rotation) -> np.ndarray:
+    in_plane_pc, sun_pc = distance_pc * np.cos(np.radians(glat)), 1e3 * rotation.r0_kpc
+    radius_pc = np.hypot(in_plane_pc * np.sin(np.radians(glon)), sun_pc - in_plane_pc * np.cos(np.radians(glon)))
+    highest_pc = np.clip(HIGHEST_PC[0] + FLARE * (radius_pc - sun_pc), *HIGHEST_PC)
+    return abs(distance_pc * np.sin(np.radians(glat))) > highest_pc
 
 
 def _is_in_perseus(glon: np.ndarray, velocity: np.ndarray) -> np.ndarray:
@@ -178,29 +194,69 @@ def _is_in_perseus(glon: np.ndarray, velocity: np.ndarray) -> np.ndarray:
     return is_along & (velocity > PERSEUS_KMS[0]) & (velocity < PERSEUS_KMS[1] * shrinking)
 
 
+def _of_table(catalog: Table, listed: TextTable, rotation: Rotation | None) -> Table:
+    """Our own tables are known by their flag. As CSV they state no unit, and a probe's distances follow its verdicts."""
+    check_keys(listed, TABLE_COLUMNS)
+    is_ours = has_columns(listed, (FLAG,))
+    has_own_distances = has_columns(listed, BY_NAME) and not is_ours and "verdict" not in listed.named
+    if has_positions(listed, VERDICT) and not has_own_distances and "distance" not in listed.named:
+        return _by_verdicts(catalog, listed, rotation)
+    wanted = [replace(column, unstated="pc") if is_ours and column is DISTANCE else column for column in BY_NAME]
+    return _by_name(catalog, read_columns(listed, wanted))
+
+
 def _by_name(catalog: Table, listed: Table) -> Table:
-    row = rows_named(catalog, listed)
-    distance, error = np.full((2, len(catalog)), np.nan)
-    distance[row[row >= 0]] = listed["distance"][row >= 0]
-    if "distance_error" in listed.colnames:
-        error[row[row >= 0]] = listed["distance_error"][row >= 0]
-    if (error < 0).any():
-        message = f"{listed.meta['source']}: an error below 0, such as {np.nanmin(error):g} pc, is taken as unknown."
+    row, source = rows_named(catalog, listed), listed.meta["source"]
+
+    def by_row(*keys: str) -> np.ndarray:
+        """For each row of the catalogue, the first value that any of these columns has."""
+        values = np.full(len(catalog), np.nan)
+        for key in (key for key in reversed(keys) if key in listed.colnames):
+            values[row[(row >= 0) & np.isfinite(listed[key])]] = listed[key][(row >= 0) & np.isfinite(listed[key])]
+        return values
+
+    distance = by_row("distance")
+    below = np.where(np.isnan(minus := abs(by_row("distance_error_minus"))), by_row("distance_error"), minus)
+    above = by_row("distance_error_plus", "distance_error")
+    if (distance <= 0).any():
+        message = f"{source}: a distance that is not above 0, such as {np.nanmin(distance):g} pc, is taken as unknown."
+        warn(NoteKind.UNREAD_CELLS, message)
+        distance[distance <= 0] = np.nan
+    if ((least := np.fmin(below, above)) < 0).any():
+        message = f"{source}: an error below 0, such as {np.nanmin(least):g} pc, is taken as unknown."
         warn(NoteKind.NEGATIVE_DISTANCE_ERROR, message)
-        error[error < 0] = np.nan
+        below[least < 0] = above[least < 0] = np.nan
     if len(catalog) and np.isnan(distance).all():
-        raise HisaError(f"none of the {len(listed)} names with a distance is in the catalogue")
+        raise HisaError(f"{source}: none of the {len(listed)} names with a distance is in the catalogue")
     _warn_of_lacking(catalog, np.isnan(distance), "have no distance by name")
-    return _given(distance, error, "by name")
+
+    flag = np.full(len(catalog), "ok", object)
+    if FLAG.key in listed.colnames:
+        flag[row[row >= 0]] = [stated or "ok" for stated in listed[FLAG.key][row >= 0].tolist()]
+    if (ratio := np.where(flag == "ok", below / distance, 0)[below > 2 * distance]).any():
+        message = f"{source}: an error is {ratio.max():.3g} times its distance; is its unit right?"
+        warn(NoteKind.LARGE_DISTANCE_ERROR, message)
+    table = _given(catalog, _Distances(distance, below, above, flag.astype(str)), "by name")
+    table.meta["distance_columns"] = listed.meta["columns_taken"]
+    return table
 
 
-def _by_verdicts(catalog: Table, listed: Any, rotation: Rotation | None) -> Table:
+def _verdicts_of(probes: Table) -> np.ndarray:
+    """Catalogues write them as letters. A word that is not known costs its row."""
+    words = [word.lower().rstrip(".") for word in probes["verdict"].tolist()]
+    if odd := [row for row, word in enumerate(words) if word not in VERDICT_WORDS]:
+        place = f"{probes.meta['source']}: {probes['place'][odd[0]]}"
+        cause = f"{place}: the verdict {words[odd[0]]!r} is not near, far or undecided"
+        if not any(VERDICT_WORDS.get(word) in SIDES for word in words):
+            raise HisaError(cause)
+        warn(NoteKind.UNREAD_CELLS, f"{cause}; {len(odd)} such rows are undecided.")
+    return np.array([VERDICT_WORDS.get(word, UNDECIDED) for word in words], str)
+
+
+def _by_verdicts(catalog: Table, listed: TextTable, rotation: Rotation | None) -> Table:
     """A row takes the verdict of the probe that has its name, or else of the nearest that lies on it."""
-    probes = read_positions(listed, VERDICT, ColumnSpec("rotation", is_required=False))
-    said = np.char.lower(probes["verdict"].data)
-    if len(odd := np.flatnonzero(~np.isin(said, (*SIDES, UNDECIDED, "")))):
-        cause = f"{probes['place'][odd[0]]}: the verdict {str(said[odd[0]])!r} is not near, far or undecided"
-        raise HisaError(f"{probes.meta['source']}: {cause}")
+    probes = read_positions(listed, VERDICT, CURVE)
+    said = _verdicts_of(probes)
     row, probe_on_it = _probes_on_rows(catalog, probes)
     probe, verdicts = np.full(len(catalog), -1), np.append(said, "")
     probed_rows, nearest = np.unique(row, return_index=True)
@@ -233,8 +289,10 @@ def _probes_on_rows(catalog: Table, probes: Table) -> tuple[np.ndarray, np.ndarr
 
 def _overlapping_probes(catalog: Table, probes: Table) -> np.ndarray:
     """(row, probe): those nearest to each row, in order, with -1 for any that is off it on the sky or in velocity."""
-    if not len(catalog) or not len(probes):
+    placed = np.flatnonzero(np.isfinite(probes["glon"].data + probes["glat"].data))
+    if not len(catalog) or not len(placed):
         return np.full((len(catalog), 1), -1)
+    probes = probes[placed]
     glon, glat, velocity = _in_the_lsr(catalog)
     chords, near = KDTree(unit_vectors(probes["glon"].data, probes["glat"].data)).query(
         unit_vectors(glon, glat), range(1, min(len(probes), 32) + 1)
@@ -244,7 +302,7 @@ def _overlapping_probes(catalog: Table, probes: Table) -> np.ndarray:
     overlaps = (np.degrees(60 * chords) <= reach_arcmin) & (
         abs(probes["velocity"].data[near] - velocity[:, None]) <= reach_kms
     )
-    return np.where(overlaps, near, -1)
+    return np.where(overlaps, placed[near], -1)
 
 
 def _warn_of_lacking(catalog: Table, is_lacking: np.ndarray, why: str) -> None:
@@ -257,12 +315,16 @@ def _pc(given: Any) -> Any:
     return units.Quantity(given, "pc", dtype=float).value
 
 
-def _given(distance: np.ndarray, error: np.ndarray, how: str) -> Table:
+def _given(catalog: Table, found: _Distances, how: str) -> Table:
+    distance, flag = found.distance, found.flag
     if (distance <= 0).any() or np.isinf(distance).any():
         raise HisaError("gas properties: the distance must be above 0")
     if len(odd := distance[(distance < LIKELY_PC[0]) | (distance > LIKELY_PC[1])]):
         warn(NoteKind.UNLIKELY_DISTANCE, f"A distance of {odd[0]:g} pc is not Galactic; is its unit right?")
-    return _table(_Distances(distance, error, error, np.where(np.isnan(distance), "not given", "ok")), how)
+    if "glat" in catalog.colnames:
+        height_pc = abs(distance * np.sin(np.radians(np.asarray(catalog["glat"], float))))
+        flag = np.where((flag == "ok") & (height_pc > HIGHEST_PC[1]), TOO_HIGH, flag)
+    return _table(found._replace(flag=np.where(np.isnan(distance), "not given", flag)), how)
 
 
 def _table(found: _Distances, how: str) -> Table:

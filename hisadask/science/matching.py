@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from astropy.table import Table
 
-from hisadask.errors import HisaError
+from hisadask.errors import HisaError, warn
 from hisadask.finders.search.cube_noise import CubeNoise, MapMeter, combine_noise
 from hisadask.io.reading.cube import Cube, Planes
 from hisadask.kernels.jit import kernel
 from hisadask.measurement.columns import CATALOG
 from hisadask.measurement.schema import Field, Schema
 from hisadask.measurement.statistics import Partial, combine
+from hisadask.note_kinds import NoteKind
 from hisadask.results.patches.computing import on_view
 from hisadask.results.patches.view import Patch, View
 from hisadask.sampling import Sampling
@@ -31,6 +32,7 @@ WIDEST_KMS, LEAST_BOX_PIXELS, NOISE_LAGS = 10.0, 64, 6
 """The most that a feature's line widens its window; and what the noise is measured on."""
 WING_SIGMAS, WING_SHARE = 2.0, 0.03
 """A line goes on beyond the window while it is above the noise by so much, and above this share of its peak."""
+FLOOR_PERCENT = 25
 MATCHES = Schema(
     *CATALOG.only("label", "name"),
     Field(
@@ -65,6 +67,9 @@ MATCHES = Schema(
         "Share of the shifted positions that are matched; NaN if none is covered",
     ),
 )
+MATCH_FLAGS = Field("match_flags", "str", "", "meta.code.qual", "Why the integral and N(H2) are too low; else empty")
+"""It follows the columns of the molecules."""
+CUT_LINE, ANTENNA_TEMPERATURE = "cut line", "antenna temperature"
 
 
 @dataclass(frozen=True)
@@ -102,12 +107,21 @@ def match_features(view: View, catalog: Table, cubes: Mapping[int, Cube], criter
     keys = sorted({patch.key for patch in view.patches()})
     parts = on_view("stack_other_line", stack_mosaic, view.only(label), [(key, cubes[key], stacking) for key in keys])
     sums = combine([_no_sums(label, stacking), *parts])
-    values = _measure(sums, stacking.offset_kms, half_kms, criteria)
+    is_masked = any(cube.masked_noise_k is not None for cube in cubes.values())
+    values = _measure(sums, stacking.offset_kms, half_kms, criteria, is_masked)
 
     covered, matched = (values[name][:, 1:].sum(axis=1) for name in ("covered", "matched"))
     values = {name: column[:, 0] for name, column in values.items()}
     values["chance"] = matched / np.where(covered, covered, np.nan)
-    return MATCHES.table(values | {"label": label.copy(), "name": catalog["name"].copy()})
+    table = MATCHES.table(values | {"label": label.copy(), "name": catalog["name"].copy()})
+    kinds = {note.kind for cube in cubes.values() for note in cube.notes.warnings}
+    of_all = [ANTENNA_TEMPERATURE] if NoteKind.ANTENNA_TEMPERATURE in kinds else []
+    flags = [", ".join([CUT_LINE, *of_all] if is_cut else of_all) for is_cut in values["is_cut"]]
+    table[MATCH_FLAGS.name] = MATCH_FLAGS.column(flags)
+    if len(cut := table["name"][values["is_cut"]]):
+        cause = "reaches the end of the other cube's band, or its blanks, so the integral may be too low"
+        warn(NoteKind.CUT_LINE, f"The line of {len(cut)} features, such as {cut[0]}, {cause}; see match_flags.")
+    return table
 
 
 def shares_of(matches: Table) -> dict[str, float]:
@@ -141,14 +155,13 @@ def stack_mosaic(view: View, key: int, cube: Cube, stacking: Stacking) -> Partia
     entries = _Entries(spectrum, pixel, prints.velocity[line], weight)
     noise = _stack(cube.planes.within(*box), shape, cube, entries, stacking.offset_kms, sums)
 
-    count, sampling = sums["noise"].size, cube.grid.sampling()
+    count = sums["noise"].size
     pairs, pair = np.unique(spectrum * (shape[1] * shape[2]) + pixel, return_inverse=True)
     on_pixel, of_spectrum = np.bincount(pair, weight), pairs // (shape[1] * shape[2])
-    correlated = math.prod(max(1.0, 1 + 2 * sum(along.values)) for along in (noise.correlation.y, noise.correlation.x))
     sums["on_map"].ravel()[:] = np.bincount(spectrum, weight, count)
-    sums["squares"].ravel()[:] = np.bincount(of_spectrum, on_pixel**2, count) * correlated
-    sums["noise"].ravel()[:] = np.bincount(spectrum, weight * np.nan_to_num(noise.quiet_map_k).ravel()[pixel], count)
-    sums["correlation"][:] = sums["weight"][:, None] * _along_velocity(noise, sampling, stacking.offset_kms)
+    sums["squares"].ravel()[:] = np.bincount(of_spectrum, on_pixel**2, count) * noise.correlated_pixels
+    sums["noise"].ravel()[:] = np.bincount(spectrum, weight * noise.map_k.ravel()[pixel], count)
+    sums["correlation"][:] = sums["weight"][:, None] * noise.along_velocity
     return sums
 
 
@@ -159,6 +172,27 @@ class _Entries(NamedTuple):
     pixel: np.ndarray
     velocity: np.ndarray
     weight: np.ndarray
+
+
+class _Noise(NamedTuple):
+    """The rms of each pixel, how many pixels share their noise, and its correlation at each lag of the samples."""
+
+    map_k: np.ndarray
+    correlated_pixels: float
+    along_velocity: np.ndarray
+
+    @classmethod
+    def measured(cls, noise: CubeNoise, channels_a_sample: float) -> "_Noise":
+        correlation = noise.correlation
+        pixels = math.prod(max(1.0, 1 + 2 * sum(along.values)) for along in (correlation.y, correlation.x))
+        lags = [correlation.velocity.at(round(lag * channels_a_sample)) for lag in range(1, NOISE_LAGS + 1)]
+        return cls(np.nan_to_num(noise.quiet_map_k), pixels, np.maximum(0.0, lags))
+
+    @classmethod
+    def of_masked(cls, noise_k: float, shape: tuple[int, ...], sampling: Sampling) -> "_Noise":
+        """A mask leaves no noise to measure. Noise that the beam has smoothed is shared over twice its area."""
+        beam_pixels = math.pi / (4 * math.log(2)) * math.prod(sampling.pixels(sampling.beam_arcmin))
+        return cls(np.full(shape, noise_k), max(1.0, 2 * beam_pixels), np.zeros(NOISE_LAGS))
 
 
 def _no_sums(label: np.ndarray, stacking: Stacking) -> Partial:
@@ -186,7 +220,7 @@ def _span(pixels: np.ndarray, length: int) -> slice:
 
 def _stack(
     planes: Planes, shape: tuple[int, ...], cube: Cube, entries: _Entries, offset_kms: np.ndarray, sums: Partial
-) -> CubeNoise:
+) -> _Noise:
     """Fill ``total`` and ``cover``, and measure the noise on the way."""
     sampling, step_kms = cube.grid.sampling(), offset_kms[1] - offset_kms[0]
     order = np.argsort(entries.velocity, kind="stable")
@@ -196,22 +230,21 @@ def _stack(
     for start in range(0, shape[0], cube.slab_depth):
         maps = planes.read(start, min(shape[0], start + cube.slab_depth))
         for image, velocity in zip(maps, cube.grid.velocity[start:], strict=False):
-            noisy = image if planes.zeros_are_blank else np.where(image == 0, np.nan, image)  # a mask has no noise
-            facts.append(meter.add(noisy))
+            if cube.masked_noise_k is None:
+                facts.append(meter.add(image if planes.zeros_are_blank else np.where(image == 0, np.nan, image)))
             first, stop = np.searchsorted(entries.velocity, velocity + (offset_kms[-1] + step_kms) * np.array([-1, 1]))
             near = _Entries(*(field[first:stop] for field in entries))
             _add_channel(image.ravel(), velocity, step_kms, share, *near, total, cover)
-    return combine_noise(facts, [meter.sums], shape, sampling, lambda *box: planes.within(*box).read(0, shape[0]))  # type: ignore[arg-type]
+    if cube.masked_noise_k is not None:
+        return _Noise.of_masked(cube.masked_noise_k, shape[1:], sampling)
+    noise = combine_noise(facts, [meter.sums], shape, sampling, lambda *box: planes.within(*box).read(0, shape[0]))  # type: ignore[arg-type]
+    return _Noise.measured(noise, 1 / share)
 
 
-def _along_velocity(noise: CubeNoise, sampling: Sampling, offset_kms: np.ndarray) -> list[float]:
-    """The noise's correlation at each lag of the samples."""
-    channels = (offset_kms[1] - offset_kms[0]) / sampling.channel_kms
-    return [max(0.0, noise.correlation.velocity.at(round(lag * channels))) for lag in range(1, NOISE_LAGS + 1)]
-
-
-def _measure(sums: Partial, offset_kms: np.ndarray, half_kms: np.ndarray, criteria: Criteria) -> dict[str, np.ndarray]:
-    """Each measured column but ``chance``, as (feature, position)."""
+def _measure(
+    sums: Partial, offset_kms: np.ndarray, half_kms: np.ndarray, criteria: Criteria, is_masked: bool
+) -> dict[str, np.ndarray]:
+    """Each measured column but ``chance``, and ``is_cut``, as (feature, position)."""
     step_kms, middle = offset_kms[1] - offset_kms[0], len(offset_kms) // 2
     weight = np.where(sums["weight"] > 0, sums["weight"], np.nan)
     is_known = sums["cover"] >= LEAST_COVER * weight[:, None, None]
@@ -239,10 +272,16 @@ def _measure(sums: Partial, offset_kms: np.ndarray, half_kms: np.ndarray, criter
         is_wing = (spectra > least[..., None]) & (spectra < peak[..., None])  # what is brighter is another line
         whole = _with_wings(window, is_wing)
         values = {"peak": peak, "integral": np.sum(spectra * whole, axis=2) * step_kms}
+        if is_masked:  # a plain cut keeps the peaks of the noise, which lift the whole spectrum
+            floor = np.percentile(np.where(is_known, spectra, peak[..., None]), FLOOR_PERCENT, axis=2)
+            total = total - samples * np.maximum(0, floor)
         values["significance"] = np.where(total == 0, 0, total / (noise * np.sqrt(variance)))
         matched = covered & (values["significance"] >= criteria.significance)
         values["velocity_offset"] = np.where(matched, (bright * offset_kms).sum(axis=2) / bright.sum(axis=2), np.nan)
-    return {"covered": covered, "matched": matched} | {
+    is_lost = np.pad(~is_known, ((0, 0), (0, 0), (1, 1)))
+    ends_bright = whole & (spectra > least[..., None]) & (is_lost[..., :-2] | is_lost[..., 2:])
+    is_cut = covered & ((is_central & ~is_known).any(axis=2) | (matched & ends_bright.any(axis=2)))
+    return {"covered": covered, "matched": matched, "is_cut": is_cut} | {
         name: np.where(covered, column, np.nan) for name, column in values.items()
     }
 

@@ -4,14 +4,15 @@ import numpy as np
 from astropy.table import Table
 
 from hisadask.errors import HisaError
+from hisadask.io.reading.rest_frequency import line_near
 from hisadask.measurement.schema import Field, Schema
 from hisadask.measurement.upgrading import numbers
 from hisadask.science.assumptions import GasAssumptions
 from hisadask.science.cloud_gas import beam_dilution
 from hisadask.science.saturation import tau_at
 
-CO_HZ, USUAL_X_FACTOR = 115.2712e9, 2e20
-"""Of the first line of 12CO, for which N(H2) is usually taken as this many cm-2 for each K km/s."""
+USUAL_X_FACTOR = 2e20
+"""For the first line of 12CO, N(H2) is usually taken as this many cm-2 for each K km/s."""
 USUAL_SPIN_K = 40.0
 MOLECULES = Schema(
     Field("h2_column_density", "float64", "cm-2", "phys.columnDensity", "X times the integral; NaN unless matched"),
@@ -24,7 +25,7 @@ def x_factor_for(rest_hz: float, given: float | None) -> float:
     """The given one; or the usual one if the cube is of 12CO (1-0), and else NaN."""
     if given is not None and not 1e17 < given < 1e25:
         raise HisaError(f"the X factor is in cm-2 for each K km/s, such as 2e20, not {given:g}")
-    return given or (USUAL_X_FACTOR if abs(rest_hz / CO_HZ - 1) < 1e-3 else np.nan)
+    return given or (USUAL_X_FACTOR if line_near(rest_hz) == "12CO (1-0)" else np.nan)
 
 
 def add_molecules(matches: Table, gas: Table, x_factor: float) -> None:
@@ -38,6 +39,6 @@ def add_molecules(matches: Table, gas: Table, x_factor: float) -> None:
     stated = (
         f"X = {x_factor:g} cm-2 per K km/s"
         if np.isfinite(x_factor)
-        else "none, as the line is not 12CO (1-0) and no X was given"
+        else "none, as the line is not known to be 12CO (1-0) and no X was given"
     )
     matches.meta.update(x_factor=x_factor, molecules=f"N(H2): {stated}. {GasAssumptions.of(gas.meta)}")

@@ -1,6 +1,5 @@
 """A cube of another line, such as CO, on any grid: reading it, and what it shows at a result's features."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +9,12 @@ from hisadask.config import InputConfig
 from hisadask.io.reading.companions import reproject
 from hisadask.io.reading.cube import Cube, read_cube
 from hisadask.io.reading.grid import Grid
+from hisadask.io.reading.masks import with_mask_known, without_fill
 from hisadask.measurement.sight_lines import sight_lines_of
 from hisadask.note_kinds import NoteKind
 from hisadask.results.patches.view import Patch
 
 LEAST_COVER = 0.5
-SAMPLED_CHANNELS, MASKED_SHARE = 24, 0.4
 
 
 class Footprints(NamedTuple):
@@ -42,22 +41,7 @@ def read_line_cube(source: Any, config: InputConfig, frame: str) -> Cube:
     if not (frame and theirs):
         sentence = "One of the cubes names no velocity frame (SPECSYS); they are taken to be the same."
         cube.notes.warn(NoteKind.NO_VELOCITY_FRAME, sentence)
-    if config.zeros == "blank" and _is_moment_masked(cube):
-        cube = replace(cube, planes=replace(cube.planes, zeros_are_blank=False))
-        cube.notes.assume(NoteKind.MOMENT_MASKED, "The cube is moment-masked, so a zero is taken as no emission.")
-    return cube
-
-
-def _is_moment_masked(cube: Cube) -> bool:
-    """Whether sight lines that have data are 0 in much of the band. Zeros for missing data fill all of it."""
-    planes, (nv, ny, nx) = replace(cube.planes, zeros_are_blank=False), cube.grid.shape
-    nonzero, zero = np.zeros((2, ny, nx), np.uint8)
-    for channel in np.unique(np.linspace(0, nv - 1, SAMPLED_CHANNELS).astype(int)).tolist():
-        image = abs(planes.read(channel, channel + 1)[0])
-        nonzero += image > planes.image.quantum / 2
-        zero += image <= planes.image.quantum / 2
-    has_data = nonzero > 0
-    return not has_data.any() or zero[has_data].sum() > MASKED_SHARE * (zero + nonzero)[has_data].sum()
+    return with_mask_known(without_fill(cube))
 
 
 def footprints(patch: Patch) -> Footprints:

@@ -28,7 +28,7 @@ TYPICAL_SPIN_K, TYPICAL_TAU = 40.0, 0.5
 SOURCE_K, SOURCE_SHARE, FOUND_SHARE = 3.0, 0.3, 0.25
 """Continuum matters if it exceeds that of the ring by so much, and by this share of the depth. So does found HISA."""
 PLACES_A_TASK = 25
-NOT_COVERED = "not covered"
+NOT_COVERED, NO_PLACE = "not covered", "the list gives no usable position or velocity"
 VERDICTS = Schema(
     Field(
         "depth",
@@ -92,15 +92,18 @@ def probe_positions(data: xr.Dataset, positions: Table, rotation: Rotation) -> t
     velocity = lsr_kms - to_lsr_kms(Grid.of_attributes(data.attrs).spectral.frame, glon, glat)
     places = list(map(Place, glon, glat, velocity, listed["radius_arcmin"], listed["width_kms"]))
 
-    order = np.lexsort((glat, glon.round())).tolist()  # so that a task reads few mosaics
+    is_placed = np.isfinite(glon + glat + velocity)
+    order = [row for row in np.lexsort((glat, glon.round())).tolist() if is_placed[row]]  # a task reads few mosaics
     groups = [order[first : first + PLACES_A_TASK] for first in range(0, len(order), PLACES_A_TASK)]
     arguments = [([places[row] for row in group],) for group in groups]
     outcomes = on_view("probe_places", probe_places, view_of(unbounded(data)), arguments)
     by_row = dict(zip(order, (probed for group in outcomes for probed in group), strict=True))
-    probed = [by_row[row] for row in range(len(positions))]
+    probed = [by_row.get(row) for row in range(len(positions))]
 
     is_inner, t_crit_k = has_two_sides(glon, glat, lsr_kms, rotation), config_of(data).extraction.t_crit_k
     rows = [_judged(place, inner, t_crit_k) for place, inner in zip(probed, is_inner, strict=True)]
+    for row in np.flatnonzero(~is_placed):
+        rows[row]["reason"] = NO_PLACE
     table = PROBES.table(listed | {name: [row[name] for row in rows] for name in VERDICTS.names})
     table.meta.update(velocity_frame="LSRK", rotation=asdict(rotation))
     distances = distances_on_sides(table, table["verdict"].data, rotation)
@@ -134,6 +137,7 @@ def _judged(probed: OnAndOff | None, is_inner: bool, t_crit_k: float) -> dict[st
         (is_seen, "near", "it absorbs"),
         (not is_inner, UNDECIDED, "no absorption is seen, but the velocity has no near and far distance"),
         (is_hinted, UNDECIDED, "there is a faint line, or one at a nearby velocity"),
+        (depth_k >= LEAST_DEPTH_K, UNDECIDED, "there is a dip, but the sky round it is too rough to be sure"),
         (probed.found_share >= FOUND_SHARE, UNDECIDED, "the search found HISA in the circle"),
         (limit_k >= typical_k, UNDECIDED, "a typical near cloud could have been missed"),
         (True, "far", "a typical near cloud would have been seen"),

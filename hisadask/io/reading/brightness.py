@@ -4,9 +4,33 @@ import re
 
 import numpy as np
 from astropy import units
+from astropy.io import fits
 
+from hisadask.io.reading.hdus import text
 from hisadask.io.reading.notes import Notes
 from hisadask.note_kinds import NoteKind
+
+ANTENNA_SCALE = re.compile(r"\bT_?A(star)?\b|antenna", re.IGNORECASE)
+
+
+def check_temperature_scale(header: fits.Header, notes: Notes) -> None:
+    """Warn of antenna temperatures that a header states elsewhere than in the value of BUNIT."""
+    if any(note.kind == NoteKind.ANTENNA_TEMPERATURE for note in notes.warnings):
+        return
+    for card in ("TEMPSCAL", "TSCALE", "BTYPE"):
+        if ANTENNA_SCALE.search(text(header, card)):
+            return _warn_of_antenna_scale(f"{card} = {text(header, card)!r}", notes)
+    comment = header.comments["BUNIT"] if "BUNIT" in header and "TEMPSCAL" not in header else ""
+    if ANTENNA_SCALE.search(comment) and not re.search(r"mb|main", comment + text(header, "BUNIT"), re.IGNORECASE):
+        _warn_of_antenna_scale(f"BUNIT, by its comment {comment!r},", notes)
+
+
+def _warn_of_antenna_scale(card: str, notes: Notes) -> None:
+    notes.warn(
+        NoteKind.ANTENNA_TEMPERATURE,
+        f"{card} is antenna temperature, but the cuts in K assume brightness, and N(H2) needs T_mb; "
+        "divide the cube by the main-beam efficiency.",
+    )
 
 
 def kelvin_per_unit(unit: str, beams: np.ndarray, frequency_hz: np.ndarray, notes: Notes) -> np.ndarray:
@@ -18,10 +42,7 @@ def kelvin_per_unit(unit: str, beams: np.ndarray, frequency_hz: np.ndarray, note
         r"(m|milli)?(?:deg(?:rees?)?)?k(?:elvins?)?(t?(?:b|mb|a|astar|r)|brightness\w*)?", squeezed
     ):
         if match[2] in ("ta", "a", "tastar", "astar"):
-            notes.warn(
-                NoteKind.ANTENNA_TEMPERATURE,
-                f"BUNIT = {unit!r} is antenna temperature, but the cuts in K assume brightness.",
-            )
+            _warn_of_antenna_scale(f"BUNIT = {unit!r}", notes)
         return np.full(len(frequency_hz), 1e-3 if match[1] else 1.0)
     if match := re.fullmatch(
         r"(m|milli|u|micro)?(?:jy|janskys?)(?:(?:/|per)(?:beam|bm)|beam1)|beam1(m|u)?jy", squeezed

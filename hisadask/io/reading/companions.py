@@ -9,10 +9,9 @@ import numpy as np
 
 from hisadask.config import InputConfig
 from hisadask.io.reading.axes import identify
-from hisadask.io.reading.beams import read_beam
-from hisadask.io.reading.brightness import kelvin_per_unit
+from hisadask.io.reading.continuum_maps import in_beam_of, kelvin_at_21_cm
 from hisadask.io.reading.cube import Cube, Planes
-from hisadask.io.reading.hdus import open_image, text, value_of
+from hisadask.io.reading.hdus import open_image, value_of
 from hisadask.io.reading.notes import Notes
 from hisadask.io.reading.sky_axes import SkyGrid, is_cgps, read_sky_axes
 from hisadask.io.reading.weights import as_weight
@@ -54,16 +53,16 @@ def read_companion(path: str, kind: str, cube: Cube, config: InputConfig) -> tup
     reading = "linear" if alike and config.car_reading == "auto" else config.car_reading
     sky, factor = read_sky_axes(header, axes, (ny, nx), reading, about_grid), np.ones(1)
     if kind == "continuum":
-        unit, frequency = text(header, "BUNIT"), np.array([cube.grid.spectral.rest_hz])
-        beam = read_beam(header, sky, about_grid) if "j" in unit.lower() else None
-        factor = kelvin_per_unit(unit, np.array([beam] if beam else []), frequency, notes)
+        factor = kelvin_at_21_cm(header, sky, cube.grid, config, notes)
 
     depth = image.shape[-axes.spectral] if is_cube else 1
     planes = Planes(image, axes, (slice(0, depth), slice(0, ny), slice(0, nx)), factor.repeat(depth), False)
     values = _typical_plane(planes, depth, notes) if is_cube else planes.read(0, 1)[0]
     if not np.isfinite(values).any():
         raise notes.refuse("every pixel is blank")
-    if kind != "continuum":
+    if kind == "continuum":
+        values = in_beam_of(cube.grid, values, header, sky, notes)
+    else:
         values = as_weight(values, kind == "rms", path, header, notes)
     values, covered = reproject(values, sky, cube.grid.sky)
     if covered == 0 or (kind != "continuum" and covered < 0.99):

@@ -22,7 +22,7 @@ from hisadask.io.reading.beams import (
     sound_beams,
 )
 from hisadask.io.reading.blanks import blank_zeros
-from hisadask.io.reading.brightness import kelvin_per_unit
+from hisadask.io.reading.brightness import check_temperature_scale, kelvin_per_unit
 from hisadask.io.reading.grid import ASSUMED_BEAM_PIXELS, Grid
 from hisadask.io.reading.hdus import FitsImage, check_size, open_image, text
 from hisadask.io.reading.notes import Notes
@@ -55,6 +55,9 @@ class Planes:
     zeros_are_blank: bool
     off_the_sky: np.ndarray | None = None
     """Packed bits (y, x) of the whole image's pixels that have no position, if there are any."""
+    fill: float | None = None
+    """A number of the file that stands for a blank."""
+    blanks_are_zero: bool = False
 
     def within(self, rows: slice, columns: slice) -> "Planes":
         """A reader of part of the window's maps."""
@@ -95,6 +98,10 @@ class Planes:
         for image, factor in zip(values, self.kelvin[start:stop], strict=True):
             if not self.image.quantum:
                 image[abs(image) > WILD] = np.nan
+            if self.fill is not None:
+                image[image == self.fill] = np.nan
+            if self.blanks_are_zero:
+                image[np.isnan(image)] = 0
             if self.zeros_are_blank and not np.isnan(factor):
                 blank_zeros(image, self.image.quantum)
             if factor != 1:
@@ -137,6 +144,8 @@ class Cube:
     grid: Grid
     planes: Planes
     notes: Notes
+    masked_noise_k: float | None = None
+    """The noise that a cube had before all but its signal was masked; None if it is not masked."""
 
     @property
     def header_text(self) -> str:
@@ -219,6 +228,8 @@ def read_cube(source: Any, config: InputConfig, is_hi: bool = True) -> Cube:
         beams = _beams_of(image, header, unit, nv, sky, notes)
     beam = Beam(*np.nanmedian(beams, axis=0).tolist()) if len(beams) else None
     kelvin = kelvin_per_unit(unit, beams, spectral.frequencies(nv), notes)
+    if not config.brightness_unit:
+        check_temperature_scale(header, notes)
     if beam is None and is_hi:
         notes.warn(
             NoteKind.NO_BEAM,

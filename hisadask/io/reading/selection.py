@@ -7,6 +7,7 @@ import numpy as np
 from astropy.io import fits
 
 from hisadask.config import InputConfig, channel_ranges
+from hisadask.errors import warn
 from hisadask.io.reading.blanks import contaminated_channels
 from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.hdus import history
@@ -52,6 +53,23 @@ def listed_channels(numbers: np.ndarray) -> str:
 
 def in_region(glon: np.ndarray, glat: np.ndarray, region: Sequence[float]) -> np.ndarray:
     """Whether positions lie in (l_min, l_max, b_min, b_max). With l_min above l_max, it crosses l = 0."""
+    if doubt := _doubt_about(region):
+        warn(NoteKind.WIDE_REGION, doubt)
+    return _in_box(glon, glat, region)
+
+
+def _doubt_about(region: Sequence[float]) -> str:
+    """Longitudes that were read off a map from left to right give all the sky but the part that was meant."""
+    first, second = region[:2]
+    if first <= second or (width := (second - first) % 360) <= 180:
+        return ""
+    return (
+        f"The region runs from l = {first:g} up through 0 to {second:g}, and so is {width:g} degrees wide; "
+        f"for the part between them, give {second:g} first."
+    )
+
+
+def _in_box(glon: np.ndarray, glat: np.ndarray, region: Sequence[float]) -> np.ndarray:
     l_min, l_max, b_min, b_max = region
     span = l_max - l_min if l_max >= l_min else (l_max - l_min) % 360
     along = (glon - l_min + EDGE_DEG) % 360 <= span + 2 * EDGE_DEG
@@ -68,7 +86,9 @@ def window_of(grid: Grid, config: InputConfig, notes: Notes) -> tuple[slice, sli
             band = f"{velocity.min():.1f} to {velocity.max():.1f} km/s"
             raise notes.refuse(f"input.velocity_range_kms = [{low:g}, {high:g}] misses the band, {band}")
     if config.region_deg:
-        inside = in_region(*grid.sky.coordinates(), config.region_deg)
+        if doubt := _doubt_about(config.region_deg):
+            notes.warn(NoteKind.WIDE_REGION, doubt)
+        inside = _in_box(*grid.sky.coordinates(), config.region_deg)
         kept[1], kept[2] = np.any(inside, axis=1), np.any(inside, axis=0)
         if min(kept[1].sum(), kept[2].sum()) < 2:
             middle = "l = {:.2f}, b = {:.2f}".format(*grid.sky.galactic(grid.shape[1] // 2, grid.shape[2] // 2))

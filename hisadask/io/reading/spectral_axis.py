@@ -11,10 +11,9 @@ from hisadask.config import InputConfig
 from hisadask.io.reading.axes import reference, step
 from hisadask.io.reading.hdus import number, text
 from hisadask.io.reading.notes import Notes
+from hisadask.io.reading.rest_frequency import C_KMS, HI_HZ, RestFrequency, read_rest_frequency
 from hisadask.note_kinds import NoteKind
 
-C_KMS = 299_792.458
-HI_HZ = 1_420_405_751.77
 FREQUENCY_UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 AMBIGUOUS_STEPS = (15.0, 50.0)
 """With no unit, a smaller velocity step is km/s and a larger one m/s."""
@@ -67,7 +66,8 @@ def read_spectral_axis(
         raise notes.refuse(f"CDELT{axis} is 0")
     velref = int(number(header, "VELREF", notes, 0))
     unit = config.spectral_unit or text(header, f"CUNIT{axis}")
-    rest_hz = _rest_frequency(header, config, notes) if is_hi else _other_line(header, config, name, notes)
+    rest = read_rest_frequency(header, config, notes, is_hi=is_hi, has_frequencies=name.startswith("FREQ"))
+    rest_hz = rest.made_with_hz
     if name.startswith("FREQ"):
         hz = _frequency_unit(unit, value, axis, notes)
         kind, value, change = "VRAD", C_KMS * (1 - value * hz / rest_hz), -C_KMS * change * hz / rest_hz
@@ -93,11 +93,31 @@ def read_spectral_axis(
         spectral = _anchored(spectral, _gipsy_anchor(header, axis, gipsy, pixel, notes), notes)
     elif name.startswith("FREQ"):
         spectral = _with_altrval(spectral, header, stated, velref, notes)
+    if rest.line_hz != rest.made_with_hz:
+        is_asked = name.startswith("FREQ") and config.rest_frequency_mhz
+        spectral = _of_the_line(spectral, rest, Notes(notes.name) if is_asked else notes)
 
     if (frame := spectral.frame) != "LSRK":
         said = f"are in the {frame} frame" if frame else "are in a frame that the header does not name (SPECSYS)"
         notes.assume(NoteKind.VELOCITIES_NOT_LSR, f"Velocities {said}, and are not converted.")
     return spectral
+
+
+def _of_the_line(axis: SpectralAxis, rest: RestFrequency, notes: Notes) -> SpectralAxis:
+    """The velocities that the same frequencies have for the true line, unless no Galactic gas could have those."""
+    ratio = rest.made_with_hz / rest.line_hz
+    if axis.ctype in ("VOPT", "VOPT-F2W"):
+        reference_kms, step_kms = (C_KMS + axis.reference_kms) / ratio - C_KMS, axis.step_kms / ratio
+    else:
+        reference_kms, step_kms = C_KMS - (C_KMS - axis.reference_kms) * ratio, axis.step_kms * ratio
+    if abs(axis.reference_kms) < GALACTIC_KMS < abs(rest.shift_kms) and abs(reference_kms) > GALACTIC_KMS:
+        return replace(axis, rest_hz=rest.line_hz)
+    notes.warn(
+        NoteKind.REST_FREQUENCY_CORRECTED,
+        f"The header's rest frequency, {rest.made_with_hz / 1e6:.6f} MHz, is replaced by {rest.line_hz / 1e6:.6f}, "
+        f"which moves the velocities by {rest.shift_kms:+.1f} km/s.",
+    )
+    return replace(axis, reference_kms=reference_kms, step_kms=step_kms, rest_hz=rest.line_hz)
 
 
 def check_band(axis: SpectralAxis, channels: int, notes: Notes) -> None:
@@ -214,37 +234,3 @@ def _frequency_unit(unit: str, value: float, axis: int, notes: Notes) -> float:
 
 def _unit_near_the_line(value: float) -> str | None:
     return next((name for name, size in FREQUENCY_UNITS.items() if 0.5 < value * size / HI_HZ < 2), None)
-
-
-def _rest_frequency(header: fits.Header, config: InputConfig, notes: Notes) -> float:
-    if config.rest_frequency_mhz:
-        return config.rest_frequency_mhz * 1e6
-    for card in ("RESTFRQ", "RESTFREQ", "FREQ0", "FREQR", "RESTWAV", "OBSFREQ"):
-        if (value := number(header, card, notes, 0)) > 0:
-            hz = (
-                C_KMS * 1e3 / value
-                if card == "RESTWAV"
-                else value * FREQUENCY_UNITS[_unit_near_the_line(value) or "hz"]
-            )
-            if abs(hz - HI_HZ) < 1e3:
-                return hz
-            if card != "OBSFREQ":  # which may be the middle of the band
-                notes.warn(
-                    NoteKind.NOT_THE_HI_LINE,
-                    f"{card} gives {hz / 1e6:.6f} MHz, which is not the HI line (see input.rest_frequency_mhz).",
-                )
-                return hz
-    notes.assume(NoteKind.NO_REST_FREQUENCY, f"There is no RESTFRQ; the HI line, {HI_HZ / 1e6:.6f} MHz, is assumed.")
-    return HI_HZ
-
-
-def _other_line(header: fits.Header, config: InputConfig, axis_name: str, notes: Notes) -> float:
-    """The rest frequency of a cube that need not be of HI. Velocities in K can do without one."""
-    if config.rest_frequency_mhz:
-        return config.rest_frequency_mhz * 1e6
-    for card in ("RESTFRQ", "RESTFREQ", "FREQ0", "FREQR", "RESTWAV"):
-        if (value := number(header, card, notes, 0)) > 0:
-            return C_KMS * 1e3 / value if card == "RESTWAV" else value
-    if axis_name.startswith("FREQ") or "j" in text(header, "BUNIT").lower():
-        raise notes.refuse("there is no RESTFRQ, so the line is unknown", "rest_frequency_mhz=MHZ")
-    return HI_HZ

@@ -63,6 +63,7 @@ SHOWN = (
     Shown("column_density", "column_density_error", "NHI", r"$N_{\rm HI}$", "10+20cm-2", r"$10^{20}$\,cm$^{-2}$", 1e20),
     Shown("mass", "mass_error", "MHI", r"$M_{\rm HI}$", "solMass", r"$M_\odot$"),
 )
+MARKS = {"vetting": "Vetting", "vetting_note": "Note"}
 RANGED = ("t_spin", "tau", "column_density", "mass")
 """The columns whose range is printed beside them."""
 LETTERS = {"cut by the edge": "e", "cut by a blank": "b", "cut by faint emission": "c", "distance in doubt": "d"}
@@ -135,7 +136,10 @@ def write_latex(path: Path, table: Table) -> None:
             headings.append("range")
             unit_cells.append("")
     letters, meanings = _flags(table)
-    rows = [" & ".join(row) + r" \\" for row in zip(*cells, letters, strict=True)]
+    words = {"Flags": letters}
+    if "vetting" in table.colnames:
+        words[MARKS["vetting"]] = table["vetting"].tolist()
+    rows = [" & ".join(row) + r" \\" for row in zip(*cells, *words.values(), strict=True)]
     legend = "; ".join(f"{letter}, {meaning}" for letter, meaning in meanings.items())
     remarks = f"Flags: {legend or 'none'}. Errors are 1 sigma."
 
@@ -150,9 +154,9 @@ def write_latex(path: Path, table: Table) -> None:
         lines.append(r"\begin{table*}[p]\centering\scriptsize\setlength{\tabcolsep}{2.5pt}")
         continued = "" if is_first_page else " (continued)"
         lines.append(rf"\caption{{H\,{{\sc i}} self-absorption features{continued}}}\smallskip")
-        lines.append(rf"\begin{{tabular}}{{l{'r' * len(headings)}l}}\hline\hline")
-        lines.append(" & ".join(["Name", *headings, "Flags"]) + r" \\")
-        lines.append(" & ".join(["", *unit_cells, ""]) + r" \\ \hline")
+        lines.append(rf"\begin{{tabular}}{{l{'r' * len(headings)}{'l' * len(words)}}}\hline\hline")
+        lines.append(" & ".join(["Name", *headings, *words]) + r" \\")
+        lines.append(" & ".join(["", *unit_cells, *[""] * len(words)]) + r" \\ \hline")
         lines += [*rows[start : start + ROWS_A_PAGE], r"\hline\end{tabular}"]
         if is_first_page:
             notes = latex_text(" ".join([*notes_of(table), remarks]))
@@ -188,6 +192,10 @@ def write_mrt(path: Path, table: Table) -> None:
     letters, meanings = _flags(table)
     legend = "; ".join(f"{letter}: {meaning}" for letter, meaning in meanings.items())
     columns.append(("Flags", "---", printable(legend) or "No row has a flag", letters, True))
+    for name, label in MARKS.items():
+        if name in table.colnames:
+            cells = [printable(cell) for cell in table[name].tolist()]
+            columns.append((label, "---", table[name].description or name, cells, True))
 
     described, padded, start = [], [], 1
     for label, unit, meaning, cells, is_text in columns:

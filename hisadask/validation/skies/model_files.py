@@ -13,7 +13,8 @@ from astropy.table import Table
 from hisadask.errors import HisaError
 from hisadask.io.reading.companions import CGPS_ENDINGS
 from hisadask.io.reading.cube import stem_of
-from hisadask.io.reading.spectral_axis import HI_HZ
+from hisadask.io.reading.rest_frequency import C_KMS, CO_HZ, HI_HZ
+from hisadask.io.reading.spectral_axis import AMBIGUOUS_STEPS
 from hisadask.io.store import files
 from hisadask.outputs.export.fits_writer import image_writer, write_image
 from hisadask.sampling import Sampling
@@ -24,6 +25,7 @@ from hisadask.version import __version__
 ORIGIN = "hisadask model"
 CENTRE = (120.75, 0.0, -40.0)
 """Longitude, latitude and velocity of the middle of a model."""
+NOT_IN_THE_CGPS = ("RESTFRQ", "SPECSYS", "BMAJ", "BMIN", "BPA")
 UNITS = {"diameter_arcmin": "arcmin", "fwhm_kms": "km/s", "depth_k": "K", "length_arcmin": "arcmin", "angle_rad": "rad"}
 
 
@@ -50,6 +52,22 @@ def model_header(model: Model, centre: tuple[float, float, float] = CENTRE) -> f
     header["HISTORY"] = f"A model, not an observation. Made by hisadask {__version__} from:"
     header["HISTORY"] = _recipe(model)
     return header
+
+
+def co_header(header: fits.Header) -> fits.Header:
+    """From the HI's. Like the CGPS's CO it has no rest frequency or beam, but OBSFREQ, in the middle of the band."""
+    needs_unit = header.get("CUNIT3") != "m/s" or abs(header["CDELT3"]) <= AMBIGUOUS_STEPS[1]
+    absent = NOT_IN_THE_CGPS if needs_unit else (*NOT_IN_THE_CGPS, "CUNIT3")
+    cards = fits.Header([card for card in header.copy().cards if card.keyword not in absent])
+    cards["OBSFREQ"] = CO_HZ * (1 - header["CRVAL3"] / 1e3 / C_KMS)
+    return cards
+
+
+def continuum_header(header: fits.Header) -> fits.Header:
+    """From the HI's. Like the CGPS's continuum it has a FREQ axis of one plane, and no rest frequency or beam."""
+    cards = _unscaled(header.copy(), *NOT_IN_THE_CGPS, "CUNIT3")
+    cards.update(CTYPE3="FREQ", CRVAL3=HI_HZ, CRPIX3=1.0, CDELT3=1.0, OBSFREQ=HI_HZ)
+    return cards
 
 
 def truth_path(path: files.Location) -> Path:
@@ -143,7 +161,9 @@ def write_model(
     if sky.weight is not None:
         write_image(weight_path(path), _unscaled(header, "BUNIT"), (1, 1, *model.shape[1:]), "float32", [sky.weight])
     if sky.continuum:
-        write_image(continuum_path(path), _unscaled(header), (1, 1, *model.shape[1:]), "float32", [sky.continuum.map_k])
+        write_image(
+            continuum_path(path), continuum_header(header), (1, 1, *model.shape[1:]), "float32", [sky.continuum.map_k]
+        )
     if truth:
         names = list(Absorber.__dataclass_fields__)
         columns = [np.array([getattr(each, name) for each in sky.absorbers], float) for name in names]
@@ -216,7 +236,7 @@ def write_model_survey(
             write_image(weight_path(path), _unscaled(header, "BUNIT"), (1, 1, *shape), "float32", [weight])
             if sky.continuum:
                 map_k = sky.continuum.map_k[rows, columns]
-                write_image(continuum_path(path), _unscaled(header), (1, 1, *shape), "float32", [map_k])
+                write_image(continuum_path(path), continuum_header(header), (1, 1, *shape), "float32", [map_k])
         for channel in sky.channels():
             for path, cut in cuts.items():
                 writers[path].add(channel.t_obs[cut])

@@ -13,9 +13,8 @@ from scipy import ndimage
 from hisadask.config import InputConfig
 from hisadask.io.reading.cube import read_cube
 from hisadask.outputs.export.fits_writer import write_image
-from hisadask.validation.skies.model_files import co_paths, truth_path
+from hisadask.validation.skies.model_files import co_header, co_paths, truth_path
 
-CO_HZ = 115.2712018e9
 DARK_K, K_PER_K, NOISE_K = 12.0, 0.3, 0.15
 """CO shines where the absorption is deeper than the first, by the second for each further K."""
 SMOOTHING, FAR_CLOUDS, FAR_K, FAR_SIGMAS = (0.7, 2.0, 2.0), 3, 4.0, (1.3, 7.0, 7.0)
@@ -29,7 +28,8 @@ def write_model_co(path: Path, seed: int) -> None:
     depth_k, rng = -fits.getdata(truth_path(path))[0].astype(np.float32), np.random.default_rng((seed, 115))
     glow = ndimage.gaussian_filter(K_PER_K * np.maximum(0, depth_k - DARK_K), SMOOTHING)
     glow += _far_clouds(rng, np.nan_to_num(fits.getdata(path)[0]), depth_k)
-    header["RESTFRQ"], header["OBJECT"] = CO_HZ, f"Model CO, seed {seed}"
+    header = co_header(header)
+    header["OBJECT"] = f"Model CO, seed {seed}"
     noisy = (image + rng.normal(0, NOISE_K, image.shape) for image in glow)
     write_image(cube_path, header, (1, *glow.shape), "int16", noisy)
 

@@ -1,0 +1,98 @@
+"""Numbers as people write them: with a decimal point or comma, and perhaps with their thousands grouped.
+
+``1,250`` and ``5.400`` can each be read in two ways. The other cells, or the size that the quantity can have, must
+settle which. If they do not, the table is refused.
+"""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+from hisadask.errors import HisaError
+from hisadask.io.reading.table_files import TextTable
+
+NO_VALUE = {"", "-", "--", "---", "...", "nan", "na", "n/a", "#n/a", "null", "none", "\N{HORIZONTAL ELLIPSIS}"}
+DASHES = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{EM DASH}\N{HYPHEN}\N{NON-BREAKING HYPHEN}", "-"))
+PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?", re.ASCII)
+TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}", re.ASCII)
+GROUPED = re.compile(
+    r"[-+]?[1-9]\d{0,2}(?P<mark>[.,'\s\N{RIGHT SINGLE QUOTATION MARK}])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?"
+)
+SAMPLED_ROWS = 1000
+
+
+def as_text(cell: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from running it."""
+    return cell[1:] if re.match(r"'[-=+@]", cell) else cell.strip()
+
+
+def as_digits(cell: str) -> str:
+    """The same with plain minus signs; empty if the cell says that it has no value."""
+    text = as_text(cell).translate(DASHES)
+    return "" if text.lower() in NO_VALUE else text
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Those that some cells show beyond doubt."""
+    marks = set()
+    for text in (text for text in map(as_digits, cells) if not TWO_WAYS.fullmatch(text)):
+        if PLAIN.fullmatch(text):
+            marks |= set(text) & set(".,")
+        elif (grouped := GROUPED.fullmatch(text)) and grouped["mark"] in ".,":
+            marks |= set(".,") - {grouped["mark"]}
+    return marks
+
+
+@dataclass(frozen=True)
+class NumberReader:
+    """Reads the cells of one column. ``greatest`` is a size that its values cannot have."""
+
+    table: TextTable
+    cells: list[str]
+    greatest: float = math.inf
+
+    def number(self, cell: str, place: str) -> float | None:
+        """NaN if the cell is blank, and None if it holds something else than a number."""
+        text = as_digits(cell)
+        if not text:
+            return math.nan
+        grouped = GROUPED.fullmatch(text)
+        if TWO_WAYS.fullmatch(text):
+            text = text if self._is_decimal(text, place) else re.sub("[.,]", "", text)
+        elif grouped and not (grouped["mark"] == " " == self.table.delimiter):
+            text = text.replace(grouped["mark"], "")
+        if not PLAIN.fullmatch(text):
+            return None
+        value = float(text.lower().replace(",", ".").replace("d", "e"))
+        return value if math.isfinite(value) else None
+
+    def _is_decimal(self, text: str, place: str) -> bool:
+        mark, whole = text[-4], text.replace(text[-4], "")
+        if mark in self._grouping_marks:
+            return False
+        if abs(float(whole)) > self.greatest or (mark == "." and self.table.delimiter in ("", ",")):
+            return True
+        if (decimal_marks_seen := self._own_marks or self._marks_of_table) == {mark}:
+            return True
+        if mark == "." and self.table.delimiter == " " and not decimal_marks_seen:
+            return True
+        raise HisaError(
+            f"{self.table.name}: {place}: {text!r} is ambiguous, as it may be {whole} or "
+            f"{float(text.replace(',', '.')):g}; write it with no thousands separator, or with more decimals"
+        )
+
+    @cached_property
+    def _grouping_marks(self) -> set[str]:
+        texts = (text for text in map(as_digits, self.cells) if not TWO_WAYS.fullmatch(text))
+        return {grouped["mark"] for text in texts if (grouped := GROUPED.fullmatch(text))} - self._own_marks
+
+    @cached_property
+    def _own_marks(self) -> set[str]:
+        return decimal_marks(self.cells)
+
+    @cached_property
+    def _marks_of_table(self) -> set[str]:
+        rows = [row for row in self.table.rows[:SAMPLED_ROWS] if not row.is_comment]
+        return decimal_marks(cell for row in rows for cell in row.cells)
