@@ -69,7 +69,7 @@ def test_distances_by_name(result, tmp_path, encoding, delimiter, end):
     [
         ("name,d\na,1", "wanted the columns"),
         ("name,distance_pc\na,1", "none of the 1 names"),
-        ("name;distance_pc\na;1,5", "line 2"),
+        ("name;distance_pc\na;1,500", "line 2"),
     ],
 )
 def test_a_bad_table_of_distances(result, tmp_path, text, cause):
@@ -119,8 +119,8 @@ def test_a_distance_takes_a_unit_and_a_small_bare_one_is_doubted(result):
 
 def test_an_error_that_is_not_the_distances_is_not_taken_for_it():
     catalog, listed = Table({"name": ["a"]}), {"name": ["a"], "distance_kpc": [2]}
-    with pytest.raises(hisadask.HisaError, match="is in %"):
-        distances_of(catalog, Table(listed | {"error (%)": [10]}))
+    with pytest.warns(hisadask.HisaWarning, match="is in %"):
+        assert np.isnan(distances_of(catalog, Table(listed | {"error (%)": [10]}))["distance_error"][0])
     stray = {"name": ["a"], "parallax_mas": [0.5], "error": [0.02], "distance_kpc": [2]}
     for table, words in ((listed | {"distance_error": [-999]}, "below 0"), (stray, "is not read")):
         with pytest.warns(hisadask.HisaWarning, match=words):

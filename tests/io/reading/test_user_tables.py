@@ -50,7 +50,7 @@ def test_each_column_has_its_own_unit_in_every_form(tmp_path, form):
         ("name,distance\na,1\n", "'distance' has no unit"),
         ("name,distance (K)\na,1\n", "cannot be turned into pc"),
         ("name,distance_pc,distance_kpc\na,1,2\n", "say the same"),
-        ('name,distance_pc\na,"1,250"\n', "line 2: '1,250' is no number"),
+        ('name,distance_pc\na,"1,250"\n', "line 2: '1,250' is ambiguous"),
         ("name,distance_pc\na,1,5\n", "line 2 has more cells"),
         ("PK\x03\x04", "save the table as CSV"),
     ],
