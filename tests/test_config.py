@@ -158,3 +158,12 @@ def test_a_number_for_a_band_key_chooses_the_stop_by_band_until_it_is_unset(key)
 def test_one_band_scale_may_be_set_to_the_other():
     config = Config().updated({"spectral.empty_band_scale": Config().spectral.filled_band_scale})
     assert config.spectral.given("empty_band_scale") == 0.85
+
+
+@pytest.mark.parametrize(
+    "text", ["a = " + "[" * 5000, "a = " + "{b = " * 50, "b." * 5000 + "c = 1", "#" * 5_000_000], ids=list("abcd")
+)
+def test_toml_past_a_limit_is_refused(tmp_path, text):
+    (tmp_path / "deep.toml").write_text(text)
+    with pytest.raises(HisaError, match=r"deep\.toml: .* at most"):
+        load_config(tmp_path / "deep.toml")

@@ -48,7 +48,9 @@ def named_files(settings: list[str] | None, vetting: str | None, labels: list[st
     from hisadask.results.vetting import WANTED
     from hisadask.science.distances import TABLE_COLUMNS
 
-    known, taken, paths = (*WANTED, *LISTS, *TABLE_COLUMNS), set(), []
+    known = *WANTED, *LISTS, *TABLE_COLUMNS
+    taken: set[str] = set()
+    paths: list[str] = []
     headings = with_plain_keys(headings)
 
     def named(path: Any, wanted: Any) -> Any:

@@ -12,9 +12,10 @@ from scipy.spatial import KDTree
 
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading.frames import frame_of, to_lsr_kms
+from hisadask.io.reading.headings import bare_name, words_of
 from hisadask.io.reading.positions import ALL_COLUMNS, NAME, has_positions, read_positions
 from hisadask.io.reading.sky_axes import unit_vectors
-from hisadask.io.reading.table_files import TextTable, text_table
+from hisadask.io.reading.table_files import IS_OURS, TextTable, text_table
 from hisadask.io.reading.user_tables import ColumnSpec, check_keys, has_columns, read_columns
 from hisadask.note_kinds import NoteKind
 from hisadask.results.names import rows_named
@@ -39,6 +40,8 @@ VERDICT_WORDS = {"n": "near", "f": "far"} | {word: word for word in (*SIDES, UND
 VERDICT_WORDS |= dict.fromkeys(("", "-", "--", "---", "...", "?", "u", "t", "tp", "tan", "tangent"), UNDECIDED)
 DISTANCE = ColumnSpec("distance", ("dist", "dis", "d"), "pc")
 FLAG = ColumnSpec("distance_flag", is_required=False, akin=None)
+LETTERS = ColumnSpec("flags", is_required=False, akin=None)
+"""Our MRT and LaTeX have the letter d there, in place of the flag."""
 ERROR_NAMES = ("distance_err", "e_distance", "dist_err", "e_dist", "e_dis", "e_d", "error")
 BY_NAME = (
     NAME,
@@ -195,14 +198,25 @@ def _is_in_perseus(glon: np.ndarray, velocity: np.ndarray) -> np.ndarray:
 
 
 def _of_table(catalog: Table, listed: TextTable, rotation: Rotation | None) -> Table:
-    """Our own tables are known by their flag. As CSV they state no unit, and a probe's distances follow its verdicts."""
+    """Our own tables are known by their flag. As CSV they state no unit, and a probe's verdicts decide."""
     check_keys(listed, TABLE_COLUMNS)
     is_ours = has_columns(listed, (FLAG,))
     has_own_distances = has_columns(listed, BY_NAME) and not is_ours and "verdict" not in listed.named
     if has_positions(listed, VERDICT) and not has_own_distances and "distance" not in listed.named:
         return _by_verdicts(catalog, listed, rotation)
     wanted = [replace(column, unstated="pc") if is_ours and column is DISTANCE else column for column in BY_NAME]
+    if (heading := words_of(bare_name(listed.named.get("distance", "")))) not in ("", DISTANCE.key, *DISTANCE.aliases):
+        wanted = [_of_another_distance(column, heading) for column in wanted]
+    if listed.meta.get(IS_OURS):
+        wanted.append(LETTERS)
     return _by_name(catalog, read_columns(listed, wanted))
+
+
+def _of_another_distance(column: ColumnSpec, heading: str) -> ColumnSpec:
+    """A distance that the user named, such as ``Dnear``, has errors of its own, and not those of ``Dist``."""
+    if column.key == "distance_error":
+        return replace(column, aliases=(f"e_{heading}", f"{heading}_err", f"{heading}_error", "error"))
+    return replace(column, aliases=(f"upper_e_{heading}",)) if column.key == "distance_error_plus" else column
 
 
 def _by_name(catalog: Table, listed: Table) -> Table:
@@ -231,6 +245,8 @@ def _by_name(catalog: Table, listed: Table) -> Table:
     _warn_of_lacking(catalog, np.isnan(distance), "have no distance by name")
 
     flag = np.full(len(catalog), "ok", object)
+    if LETTERS.key in listed.colnames:
+        flag[row[(row >= 0) & (np.char.find(listed[LETTERS.key].data, "d") >= 0)]] = "in doubt in its table"
     if FLAG.key in listed.colnames:
         flag[row[row >= 0]] = [stated or "ok" for stated in listed[FLAG.key][row >= 0].tolist()]
     if (ratio := np.where(flag == "ok", below / distance, 0)[below > 2 * distance]).any():

@@ -126,3 +126,24 @@ def test_an_error_that_is_not_the_distances_is_not_taken_for_it():
         with pytest.warns(hisadask.HisaWarning, match=words):
             assert np.isnan(distances_of(catalog, Table(table))["distance_error"][0])
     assert distances_of(catalog, Table(listed | {"error": [0.1]}))["distance_error"][0] == 100
+
+
+@pytest.mark.parametrize(("glon", "glat", "velocity", "flag"), [(40, 30, 35, "far from the plane"), (200, 4, 25, "ok")])
+def test_cold_gas_far_above_the_plane_is_doubted(glon, glat, velocity, flag):
+    cloud = Table({"glon": [glon], "glat": [glat], "velocity": [velocity]})
+    assert kinematic_distances(cloud)["distance_flag"][0] == flag
+
+
+def test_the_cdss_two_errors_are_below_and_above():
+    listed = Table({"Name": ["a"], "Dist (kpc)": [2], "E_Dist": [0.4], "e_Dist": [0.1], "Dfar": [9], "e_Dfar": [1]})
+    errors = "distance", "distance_error_minus", "distance_error_plus"
+    assert tuple(distances_of(Table({"name": ["a"]}), listed)[errors][0]) == (2000, 100, 400)
+    far = distances_of(Table({"name": ["a"]}), listed, columns={"distance": "Dfar [kpc]"})
+    assert tuple(far[errors][0]) == (9000, 1000, 1000)
+
+
+def test_a_bad_distance_costs_its_row_and_a_huge_error_is_doubted():
+    listed = Table({"name": ["a", "b"], "distance_kpc": [2, -99], "distance_error": [150, 1]})
+    with pytest.warns(hisadask.HisaWarning) as caught:
+        np.testing.assert_array_equal(distances_of(listed, listed)["distance"], [2000, np.nan])
+    assert {"unread_cells", "large_distance_error"} <= {warning.message.kind for warning in caught}

@@ -4,9 +4,12 @@ from astropy.table import Table
 
 import hisadask
 from hisadask import HisaWarning, Rotation
+from hisadask.measurement.aperture import ApertureLine
+from hisadask.science.places import OnAndOff
+from hisadask.science.probing import _judged
 from tests import cold_gas
 from tests.cold_gas import Layer, X, Y, cube_of, disk
-from tests.helpers import invoke, write_fits
+from tests.helpers import command, invoke, write_fits
 
 INNER = {"CRVAL1": 30.0, "CRVAL3": 50.0}
 PLACES = {
@@ -104,3 +107,46 @@ def test_a_list_in_the_place_of_the_result_is_named(probed):
 def test_a_size_is_not_silently_passed_over(probed):
     with pytest.warns(hisadask.HisaWarning, match="'size_arcmin' is not read; if it is the radius"):
         hisadask.probe(probed[0], {"l": [30.1], "b": [-0.1], "v": [50.0], "size_arcmin": [8.0]}, progress=False)
+
+
+def test_columns_are_named_and_told_and_a_row_with_no_velocity_is_undecided(probed, tmp_path):
+    (tmp_path / "list.csv").write_text("Nr,l,b,Vco\n1,30.1,-0.1,50\n2,30.1,-0.1,\n")
+    arguments = "probe", probed[0].encoding["source"], tmp_path / "list.csv", "-o", tmp_path
+    done = command(*arguments, "--column", "velocity=Vco")
+    assert "velocity from 'Vco' in km/s" in done.stderr
+    assert "no column of names" in done.stderr
+    assert Table.read(tmp_path / "gas_probes.ecsv")["verdict"].tolist() == ["near", "undecided"]
+
+
+@pytest.mark.parametrize(("columns", "cause"), [({"speed": "v"}, "no key"), ({"velocity": "Vco"}, "headed 'Vco'")])
+def test_a_wrong_key_or_heading_is_refused(probed, columns, cause):
+    with pytest.raises(hisadask.HisaError, match=cause):
+        hisadask.probe(probed[0], {"l": [30.1], "b": [-0.1], "v": [50.0]}, columns=columns)
+
+
+def test_one_option_names_the_columns_of_distances_and_marks(probed, tmp_path):
+    name = cold_gas.largest(probed[0])["name"][0]
+    (tmp_path / "d.csv").write_text(f"name,Dnear\n{name},1.5\n")
+    (tmp_path / "m.csv").write_text(f"name,Seen\n{name},good\n")
+    tables = "--distance", tmp_path / "d.csv", "--vetting", tmp_path / "m.csv"
+    columns = "--column", "distance_kpc=Dnear", "--column", "verdict=Seen"
+    invoke("export", probed[0].encoding["source"], "-o", tmp_path, "--only", "catalog", *tables, *columns)
+    table = Table.read(tmp_path / "gas_catalog.csv")
+    assert tuple(table[table["name"] == name]["distance", "vetting"][0]) == (1500, "good")
+
+
+@pytest.mark.parametrize(("letter", "side"), [("N", "distance"), ("F", "distance_far")])
+def test_a_catalogues_letters_choose_the_side(probed, letter, side):
+    rows = cold_gas.largest(probed[0])
+    listed = Table({"name": rows["name"], "l": rows["glon"], "b": rows["glat"], "v": rows["velocity"], "KDA": [letter]})
+    assert hisadask.gas_properties(rows, distance=listed)["distance"][0] == hisadask.kinematic_distances(rows)[side][0]
+
+
+def test_a_dip_on_a_rough_sky_is_not_called_far():
+    line = ApertureLine(6.0, 3.0, 6.0, 110.0, *[None] * (len(ApertureLine._fields) - 4))
+    assert _judged(OnAndOff(line, np.zeros(0), 0.0, False, 0.0), is_inner=True, t_crit_k=70)["verdict"] == "undecided"
+
+
+def test_longitudes_from_left_to_right_are_doubted(probed):
+    with pytest.warns(HisaWarning, match="359.9 degrees wide"):
+        probed[0].hisa.select(region=(30.15, 30.05, -1, 1))

@@ -6,6 +6,7 @@ settle which. If they do not, the table is refused.
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,13 +26,22 @@ SAMPLED_ROWS = 1000
 
 def as_text(cell: str) -> str:
     """Without the apostrophe that keeps a spreadsheet from running it."""
-    return cell[1:] if re.match(r"'[-=+@]", cell) else cell.strip()
+    return cell[1:] if re.match(r"'[-=+@]", cell) else cell.replace("\N{NO-BREAK SPACE}", " ").strip()
 
 
 def as_digits(cell: str) -> str:
     """The same with plain minus signs; empty if the cell says that it has no value."""
-    text = as_text(cell).translate(DASHES)
-    return "" if text.lower() in NO_VALUE else text
+    text = as_text(cell)
+    if not text.isascii():
+        text = "".join(map(_as_ascii, text)).translate(DASHES)
+    if text.lower() in NO_VALUE:
+        return ""
+    return f"-{text[:-1]}" if text.endswith("-") and text[0].isdigit() else text
+
+
+def _as_ascii(sign: str) -> str:
+    """Full-width signs become plain ones. A superscript, which is a footnote or a power, does not."""
+    return unicodedata.normalize("NFKC", sign) if unicodedata.east_asian_width(sign) == "F" else sign
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -72,11 +82,11 @@ class NumberReader:
         mark, whole = text[-4], text.replace(text[-4], "")
         if mark in self._grouping_marks:
             return False
-        if abs(float(whole)) > self.greatest or (mark == "." and self.table.delimiter in ("", ",")):
+        if abs(float(whole)) > self.greatest or (mark == "." and not self.table.delimiter):
             return True
         if (decimal_marks_seen := self._own_marks or self._marks_of_table) == {mark}:
             return True
-        if mark == "." and self.table.delimiter == " " and not decimal_marks_seen:
+        if mark == "." and self.table.delimiter in " ," and not decimal_marks_seen and not self._has_whole_numbers:
             return True
         raise HisaError(
             f"{self.table.name}: {place}: {text!r} is ambiguous, as it may be {whole} or "
@@ -85,8 +95,15 @@ class NumberReader:
 
     @cached_property
     def _grouping_marks(self) -> set[str]:
-        texts = (text for text in map(as_digits, self.cells) if not TWO_WAYS.fullmatch(text))
-        return {grouped["mark"] for text in texts if (grouped := GROUPED.fullmatch(text))} - self._own_marks
+        """Those that part thousands beyond doubt somewhere, and are nowhere a decimal mark."""
+        cells = [*self.cells, *self._cells_of_table]
+        texts = (text for text in map(as_digits, cells) if not TWO_WAYS.fullmatch(text))
+        marks = {grouped["mark"] for text in texts if (grouped := GROUPED.fullmatch(text))}
+        return marks - self._own_marks - self._marks_of_table
+
+    @cached_property
+    def _has_whole_numbers(self) -> bool:
+        return any(cell.isdecimal() and len(cell) <= 3 for cell in self.cells)
 
     @cached_property
     def _own_marks(self) -> set[str]:
@@ -94,5 +111,8 @@ class NumberReader:
 
     @cached_property
     def _marks_of_table(self) -> set[str]:
-        rows = [row for row in self.table.rows[:SAMPLED_ROWS] if not row.is_comment]
-        return decimal_marks(cell for row in rows for cell in row.cells)
+        return decimal_marks(self._cells_of_table)
+
+    @cached_property
+    def _cells_of_table(self) -> list[str]:
+        return [cell for row in self.table.rows[:SAMPLED_ROWS] if not row.is_comment for cell in row.cells]

@@ -11,6 +11,7 @@ from hisadask.io.reading.text_rows import TextRow
 START = re.compile(r"\\begin\{(tabular|deluxetable|longtable)")
 BODY = re.compile(r"\\begin\{(?:tabular|deluxetable|longtable)\*?\}.*?(?=\\end\{(?:tabular|deluxe|long)|\Z)", re.DOTALL)
 NO_CELL = re.compile(r"\\begin\{[^\n]*?\}\{(?:[^{}]|\{[^{}]*\})*\}|\\(?:tablecaption|caption|label|tablewidth)\{.*")
+ANGLES = {"^circ": "deg", "arcdeg": "deg", "^primeprime": "arcsec", "^prime": "arcmin"}
 WITH_ERRORS = re.compile(
     r"(?P<value>[^^_±]+)(?:±(?P<both>.+)|(?=.*\^\+(?P<above>[\d.]+))(?=.*_-(?P<below>[\d.]+))[\^_].*)"
 )
@@ -29,6 +30,8 @@ def _plain(cell: str) -> str:
     cell = re.sub(r"\\(l?dots|nodata|[a-z]+rule|hline|enddata|tablehead|colhead|mathrm|text|rm)\b", "", cell)
     cell = re.sub(r"\\[,;! ]|~", " ", cell.replace(r"\pm", "±").replace(r"\ell", "l"))
     cell = re.sub(r"(?<!\\)[${}]", "", cell).replace("\\", "")
+    for sign, unit in ANGLES.items():
+        cell = cell.replace(sign, unit)
     return re.sub(r"\s*±\s*", "±", " ".join(cell.split()))
 
 

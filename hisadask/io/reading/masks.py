@@ -8,8 +8,9 @@ from hisadask.io.reading.cube import Cube, Planes
 from hisadask.note_kinds import NoteKind
 
 SAMPLED_CHANNELS, SAMPLED_VALUES, MASKED_SHARE = 24, 100_000, 0.4
-NOISY_SHARE, FULL_SHARE = 0.35, 0.8
+NOISY_SHARE, FULL_SHARE = 0.35, 0.95
 """A map is unmasked noise if so many of its values are negative, and it fills so much of the cube's field."""
+HALF_NORMAL_MEDIAN = 0.6745
 LEAST_FILL, LEAST_NEGATIVES, CUT_SIGMAS = 99.0, 0.05, 2.0
 
 
@@ -55,7 +56,8 @@ def with_mask_known(cube: Cube) -> Cube:
         tally = _Tally(planes, list(range(channels)))
     has_data = tally.kept > 0
     least = MASKED_SHARE * has_data.sum() * tally.channels
-    is_masked_by_blanks = tally.blank[has_data].sum() > least and tally.most_noisy < FULL_SHARE * has_data.sum()
+    has_whole_maps = sum(count >= FULL_SHARE * has_data.sum() for count in tally.noisy_counts) > 1
+    is_masked_by_blanks = tally.blank[has_data].sum() > least and not has_whole_maps
     is_masked_by_zeros = tally.zero[has_data].sum() > MASKED_SHARE * (tally.zero + tally.kept)[has_data].sum()
     if is_masked_by_zeros or not has_data.any():
         sentence = "The cube is moment-masked, so a zero is taken as no emission."
@@ -64,7 +66,8 @@ def with_mask_known(cube: Cube) -> Cube:
         sentence = "The cube is masked, so a blank is taken as no emission, even where nothing was observed."
     else:
         return cube
-    noise_k = _noise_k(np.concatenate([np.zeros(0), *tally.values]))
+    kept_share = tally.kept.sum() / max(1, has_data.sum() * tally.channels)
+    noise_k = _noise_k(np.concatenate([np.zeros(0), *tally.values]), kept_share)
     cube.notes.assume(NoteKind.MOMENT_MASKED, f"{sentence} What the mask left gives a noise of {noise_k:.2g} K.")
     return replace(cube, planes=planes, masked_noise_k=noise_k)
 
@@ -76,7 +79,8 @@ class _Tally:
         shape = [side.stop - side.start for side in planes.window[1:]]
         self.kept, self.zero, self.blank = np.zeros((3, *shape), np.int32)
         self.values: list[np.ndarray] = []
-        self.channels = self.most_noisy = 0
+        self.noisy_counts: list[int] = []
+        self.channels = 0
         for channel in (channel for channel in channels if np.isfinite(planes.kelvin[channel])):
             image = planes.read(channel, channel + 1)[0]
             is_kept = abs(image) > planes.image.quantum * planes.kelvin[channel] / 2
@@ -87,17 +91,20 @@ class _Tally:
             values = image[is_kept]
             self.values.append(values[:: 1 + len(values) // SAMPLED_VALUES].copy())
             if (values < 0).sum() > NOISY_SHARE * len(values):
-                self.most_noisy = max(self.most_noisy, len(values))
+                self.noisy_counts.append(len(values))
 
 
-def _noise_k(kept: np.ndarray) -> float:
-    """A wide mask leaves noise, which its negative values show. A tight one was cut at twice the noise or more."""
+def _noise_k(kept: np.ndarray, kept_share: float) -> float:
+    """A wide mask leaves noise, which its negative values show. A cut at zero leaves its upper half, and so
+    much of the cube. A tight mask was cut at twice the noise or more."""
     if not len(kept):
         return 0.0
     negative = kept[kept < 0]
     of_negatives = float(np.sqrt(np.mean(negative**2))) if len(negative) else 0.0
     if len(negative) > LEAST_NEGATIVES * len(kept):
         return of_negatives
+    if not len(negative) and kept_share > NOISY_SHARE:
+        return float(np.median(kept)) / HALF_NORMAL_MEDIAN
     return max(of_negatives, float(np.percentile(abs(kept), 1)) / CUT_SIGMAS)
 
 

@@ -27,6 +27,8 @@ MOST_BYTES, MOST_ROWS, LONGEST_LINE = 256 * 2**20, 2_000_000, 100_000
 PACKINGS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 BINARY_FORMS = {b"SIMPLE  =": "fits", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
+IS_OURS = "is_published_by_hisadask"
+"""In the ``meta`` of our own MRT or LaTeX table."""
 DESCRIBED_FILES = re.compile(r"Byte-by-byte Description of file: *(.*)", re.IGNORECASE)
 
 
@@ -94,7 +96,9 @@ def _of_file(path: str) -> TextTable:
     text, code_page = _decoded(path, raw)
     _check_rows(path, text.count("\n"))
     table = _of_text(path, text)
-    return table._replace(meta=frame_stated_in(text) | table.meta, code_page=code_page)
+    is_for_a_journal = DESCRIBED_FILES.search(text) or latex_tables.START.search(text)
+    of_export = {IS_OURS: True} if "Found by hisadask" in text and is_for_a_journal else {}
+    return table._replace(meta=frame_stated_in(text) | table.meta | of_export, code_page=code_page)
 
 
 def _unpacked(path: str) -> bytes:

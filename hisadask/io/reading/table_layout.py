@@ -136,9 +136,8 @@ def _with_unit(table: TextTable, heading: Heading, stated: dict[int, str]) -> He
 
 def _unit_in_comments(table: TextTable, heading: str) -> str:
     """As in ``# distance in kpc``, or ``# 3 distance [kpc]``."""
-    said = re.compile(
-        rf"(?<!\w){re.escape(bare_name(heading))}s?(?:(?: is| are)? in |\s*[(\[:=]\s*)([^\s,;)\]]+)", re.I
-    )
+    name = re.escape(bare_name(heading))
+    said = re.compile(rf"(?<!\w){name}s?(?:(?: is| are)? in |\s*[(\[:=]\s*)([^\s,;)\]]+)", re.IGNORECASE)
     comments = (row.text for row in table.rows[:MOST_ROWS_ABOVE] if row.is_comment)
     words = (words_of(word) for comment in comments for word in said.findall(comment))
     return next((UNITS[word] for word in words if word in UNITS), "")

@@ -11,6 +11,7 @@ DELIMITERS, SPACES = "|\t;,", " "
 """Of marks that are as common, the first is taken. A comma comes last, as it may be a decimal one."""
 SAMPLED_LINES = 200
 RULE = re.compile(r"[-=_+:| ]*")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 RULE_OF_COLUMNS = re.compile(r"\s*-+( +-+)+\s*")
 
 
@@ -50,13 +51,13 @@ def split_rows(path: str, lines: list[str], delimiter: str) -> list[TextRow]:
     rows, first = [], 0
     while first < len(lines):
         line, length = lines[first], 1
-        is_comment = line.lstrip().startswith("#")
+        is_comment = line.lstrip().startswith("#") and not SPREADSHEET_ERROR.match(line)
         if is_comment:
             line = re.sub("#+", lambda signs: " " * len(signs[0]), line, count=1)
             cells = _loosely(line, delimiter)
         else:
             cells, length = _record(path, lines, first, delimiter)
-        if not re.match(r'"?sep=', line):
+        if not re.match(r'"?sep=|```', line):
             rows.append(TextRow(f"line {first + 1}", [cell.strip() for cell in cells], is_comment, line.expandtabs()))
         first += length
     return _trimmed(rows)

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from astropy.io import fits
+from scipy import ndimage
+
+import hisadask
+from hisadask import HisaWarning
+from hisadask.io.reading.rest_frequency import CO_HZ
+from hisadask.validation.skies.model_files import co_header, continuum_header, model_header
+from tests import cold_gas
+from tests.cold_gas import Layer, cube_of, disk
+from tests.helpers import write_fits
+
+NOISE = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=cold_gas.SHAPE), (0, 1.4, 1.4))
+LINE = 4 * 0.5 ** (((np.arange(48)[:, None, None] - 24) / 1.6) ** 2) * disk(6, 50, 30)
+CO = LINE + 0.3 * NOISE / NOISE.std()
+IS_SIGNAL = ndimage.binary_opening(CO > 0.6, np.ones((2, 3, 3)))
+
+
+@pytest.fixture(scope="module")
+def match(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("co")
+    result = cold_gas.search(folder, cube_of(Layer(disk(5, 50, 30)), Layer(disk(3, 70, 80))))
+
+    def matched(co, **cards):
+        path = write_fits(folder / "co.fits", np.float32(co), **{"CDELT3": 0.82446, "RESTFRQ": CO_HZ} | cards)
+        table = hisadask.match(result, path, select={"min_voxels": 500}, progress=False)
+        return table[np.argsort(-np.nan_to_num(table["peak"]))]
+
+    return matched
+
+
+@pytest.mark.parametrize("outside", [0, np.nan])
+@pytest.mark.parametrize("mask", [IS_SIGNAL, ndimage.binary_dilation(IS_SIGNAL, iterations=2), CO > 0.6])
+def test_a_masked_cube_matches_as_the_whole_one_does(match, mask, outside):
+    whole, masked = match(CO), match(np.where(mask, CO, outside))
+    assert masked["covered"].all()
+    assert masked["matched"].tolist() == [True, False]
+    assert masked["integral"][0] == pytest.approx(whole["integral"][0], rel=0.1)
+    assert masked["significance"][0] == pytest.approx(whole["significance"][0], rel=0.5)
+
+
+def test_noise_that_was_cut_at_zero_is_no_match(match):
+    assert match(np.maximum(CO, 0))["matched"].tolist() == [True, False]
+
+
+def test_blank_channels_are_no_mask(match):
+    padded = np.where(np.arange(48)[:, None, None] < 14, CO, np.nan)
+    assert not match(padded)["covered"].any()
+
+
+def test_co_with_only_obsfreq_gives_molecules(match):
+    assert match(CO, RESTFRQ=None, OBSFREQ=115.3e9)["h2_column_density"][0] == match(CO)["h2_column_density"][0]
+
+
+@pytest.mark.parametrize("fill", [-999, -32768, 9999])
+def test_a_fill_value_is_blank(match, fill):
+    with pytest.warns(HisaWarning, match=f"exactly {fill}"):
+        table = match(np.where(cold_gas.X < 24, fill, CO))
+    assert table["integral"][0] == pytest.approx(match(CO)["integral"][0], rel=0.1)
+
+
+def test_a_line_that_the_band_cuts_is_flagged(match):
+    assert match(CO)["match_flags"][0] == ""
+    with pytest.warns(HisaWarning, match="the end of the other cube's band"):
+        table = match(CO[:26], CRPIX3=25.0)
+    assert table["match_flags"][0] == "cut line"
+    assert table.colnames[-1] == "match_flags"
+
+
+@pytest.mark.parametrize("cards", [{"TEMPSCAL": "TA*"}, {"BUNIT": "K (Ta*)"}])
+def test_antenna_temperatures_are_flagged(match, cards):
+    with pytest.warns(HisaWarning, match=r"N\(H2\) needs T_mb"):
+        assert match(CO, **cards)["match_flags"][0] == "antenna temperature"
+
+
+@pytest.mark.parametrize("make", [co_header, continuum_header])
+def test_model_headers_lack_what_the_cgpss_lack(make):
+    header: fits.Header = make(model_header(hisadask.Model()))
+    assert not {"RESTFRQ", "CUNIT3", "BMAJ", "BMIN", "BPA", "SPECSYS"} & set(header)
+    assert "OBSFREQ" in header
