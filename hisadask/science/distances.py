@@ -40,6 +40,7 @@ VERDICT_WORDS = {"n": "near", "f": "far"} | {word: word for word in (*SIDES, UND
 VERDICT_WORDS |= dict.fromkeys(("", "-", "--", "---", "...", "?", "u", "t", "tp", "tan", "tangent"), UNDECIDED)
 DISTANCE = ColumnSpec("distance", ("dist", "dis", "d"), "pc")
 FLAG = ColumnSpec("distance_flag", is_required=False, akin=None)
+LIMIT = ColumnSpec("distance_limit", ("l_distance", "l_dist", "l_dis", "l_d"), is_required=False, akin=None)
 LETTERS = ColumnSpec("flags", is_required=False, akin=None)
 """Our MRT and LaTeX have the letter d there, in place of the flag."""
 ERROR_NAMES = ("distance_err", "e_distance", "dist_err", "e_dist", "e_dis", "e_d", "error")
@@ -50,6 +51,7 @@ BY_NAME = (
     ColumnSpec("distance_error_minus", (), "pc", False, "distance", akin=None),
     ColumnSpec("distance_error_plus", tuple(f"upper_{name}" for name in ERROR_NAMES), "pc", False, "distance", None),
     FLAG,
+    LIMIT,
 )
 TABLE_COLUMNS = (*BY_NAME, *ALL_COLUMNS, VERDICT, CURVE)
 """All that a table of distances or of verdicts may have."""
@@ -245,6 +247,8 @@ def _by_name(catalog: Table, listed: Table) -> Table:
     _warn_of_lacking(catalog, np.isnan(distance), "have no distance by name")
 
     flag = np.full(len(catalog), "ok", object)
+    if LIMIT.key in listed.colnames:
+        flag[row[(row >= 0) & np.isin(listed[LIMIT.key], ("<", ">", "<=", ">="))]] = "only a limit"
     if LETTERS.key in listed.colnames:
         flag[row[(row >= 0) & (np.char.find(listed[LETTERS.key].data, "d") >= 0)]] = "in doubt in its table"
     if FLAG.key in listed.colnames:

@@ -32,7 +32,7 @@ def with_units_joined(row: TextRow) -> TextRow:
     cells: list[str] = []
     for cell in row.cells:
         is_open = bool(cells) and cells[-1].count("(") + cells[-1].count("[") > sum(map(cells[-1].count, ")]"))
-        if is_open or (cells and cell.startswith(("(", "[")) and cells[-1][0] not in "(["):
+        if is_open or (cells and cell.startswith(("(", "[")) and not cells[-1].startswith(("(", "["))):
             cells[-1] += f" {cell}"
         else:
             cells.append(cell)
@@ -62,6 +62,8 @@ def column_starts(heading: TextRow, rows: list[TextRow]) -> list[int] | None:
 
 def placed(row: TextRow, starts: list[int] | None, width: int) -> list[str] | None:
     """A cell for each of the heading's; None if that cannot be told."""
+    if len(row.cells) == width and "" in row.cells:  # quotes or a rule have shown the blanks
+        return row.cells
     if starts is None:
         parted = [cell.strip() for cell in row.text.split("  ") if cell.strip()]
         return next((cells for cells in (row.cells, parted) if len(cells) == width), None)

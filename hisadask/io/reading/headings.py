@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from astropy import units
@@ -43,6 +44,11 @@ class ColumnSpec:
     """If the heading has no unit: the unit that is taken, or the key of the column whose unit is. Empty refuses it."""
     akin: tuple[str, ...] | None = ()
     """Words of headings that may or may not mean it, and so get a warning. With None, not even its own name does."""
+
+    @property
+    def has_unit(self) -> bool:
+        """Text may have one too, as a sexagesimal angle does."""
+        return self.unit is not None or bool(self.unstated)
 
     @property
     def in_words(self) -> str:
@@ -129,6 +135,8 @@ def _by_name(cells: list[str], taken: set[int]) -> dict[str, list[Heading]]:
     """
     names, by_name = set(map(bare_name, cells)), dict[str, list[Heading]]()
     for position, cell in enumerate(cells):
+        if not cell or cell[0] in "-+.0123456789":
+            continue
         name, stated = bare_name(cell), _unit_in_brackets(cell)
         words = words_of(name)
         is_of_the_search = name.startswith("_") and words in OF_THE_SEARCH
@@ -145,6 +153,7 @@ def _by_name(cells: list[str], taken: set[int]) -> dict[str, list[Heading]]:
     return by_name
 
 
+@lru_cache(maxsize=4096)
 def _endings(words: str) -> list[tuple[str, str]]:
     """Each way to read some words as a name and a unit."""
     endings = (ending for ending in UNITS if words.endswith(f"_{ending}"))

@@ -8,7 +8,7 @@ import re
 
 from hisadask.io.reading.text_rows import TextRow
 
-START = re.compile(r"\\begin\{(tabular|deluxetable|longtable)")
+START = re.compile(r"^ *(?=\\).*\\begin\{(tabular|deluxetable|longtable)", re.MULTILINE)
 BODY = re.compile(r"\\begin\{(?:tabular|deluxetable|longtable)\*?\}.*?(?=\\end\{(?:tabular|deluxe|long)|\Z)", re.DOTALL)
 NO_CELL = re.compile(r"\\begin\{[^\n]*?\}\{(?:[^{}]|\{[^{}]*\})*\}|\\(?:tablecaption|caption|label|tablewidth)\{.*")
 ANGLES = {"^circ": "deg", "arcdeg": "deg", "^primeprime": "arcsec", "^prime": "arcmin"}

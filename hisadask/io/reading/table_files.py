@@ -23,13 +23,13 @@ from hisadask.io.reading.frames import frame_stated_in
 from hisadask.io.reading.headings import with_plain_keys
 from hisadask.io.reading.text_rows import TextRow, delimiter_of, split_rows
 
-MOST_BYTES, MOST_ROWS, LONGEST_LINE = 256 * 2**20, 2_000_000, 100_000
+MOST_BYTES, MOST_ROWS, MOST_COLUMNS, LONGEST_LINE = 256 * 2**20, 2_000_000, 10_000, 100_000
 PACKINGS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 BINARY_FORMS = {b"SIMPLE  =": "fits", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
 IS_OURS = "is_published_by_hisadask"
 """In the ``meta`` of our own MRT or LaTeX table."""
-DESCRIBED_FILES = re.compile(r"Byte-by-byte Description of file: *(.*)", re.IGNORECASE)
+DESCRIBED_FILES = re.compile(r"^Byte-by-byte Description of file: *(.*)", re.IGNORECASE | re.MULTILINE)
 
 
 class TextTable(NamedTuple):
@@ -98,7 +98,9 @@ def _of_file(path: str) -> TextTable:
     table = _of_text(path, text)
     is_for_a_journal = DESCRIBED_FILES.search(text) or latex_tables.START.search(text)
     of_export = {IS_OURS: True} if "Found by hisadask" in text and is_for_a_journal else {}
-    return table._replace(meta=frame_stated_in(text) | table.meta | of_export, code_page=code_page)
+    notes = "\n".join(row.text for row in table.rows if row.is_comment or len(row.cells) == 1)
+    stated = frame_stated_in(text if is_for_a_journal else notes)
+    return table._replace(meta=stated | table.meta | of_export, code_page=code_page)
 
 
 def _unpacked(path: str) -> bytes:
@@ -155,6 +157,10 @@ def _of_text(path: str, text: str) -> TextTable:
         raise HisaError(f"{path}: a line of a table may have at most {LONGEST_LINE:,} characters")
     if start.startswith("# %ECSV"):
         return _by_astropy(path, text.strip().split("\n"), "ascii.ecsv")
+    if start.startswith("<HEADER>"):
+        return _by_astropy(path, lines, "ascii.tdat")
+    if re.match(r"# +1 +\w+.*\n# +2 +\w+", start) and _has_no_heading(lines):
+        return _by_astropy(path, lines, "ascii.sextractor")
     if DESCRIBED_FILES.search(text):
         is_readme = Path(path).name.lower().startswith("readme") or lines[-1].startswith("(End)")
         return _of_readme(path, text) if is_readme else _by_astropy(path, text.rstrip().split("\n"), "ascii.cds")
@@ -167,7 +173,14 @@ def _of_text(path: str, text: str) -> TextTable:
         return _by_astropy(path, lines, "ascii.ipac")
     delimiter = delimiter_of(lines)
     rows = split_rows(path, lines, delimiter)
+    if (width := max((len(row.cells) for row in rows), default=0)) > MOST_COLUMNS and len(rows) > 1:
+        raise HisaError(f"{path}: a table may have at most {MOST_COLUMNS:,} columns, and this has {width:,}")
     return TextTable(path, rows, {}, delimiter if any(row.text for row in rows) else "")
+
+
+def _has_no_heading(lines: list[str]) -> bool:
+    first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
+    return any(re.fullmatch(r"[-+.\d]+", word) for word in first.split())
 
 
 def _described_in(readme: str) -> list[str]:

@@ -6,13 +6,22 @@ from typing import NamedTuple
 
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading import aligned_text
-from hisadask.io.reading.cell_numbers import PLAIN, as_digits
-from hisadask.io.reading.headings import UNITS, ColumnSpec, Heading, bare_name, candidates, headed_as, words_of
+from hisadask.io.reading.cell_numbers import PLAIN, as_digits, decimal_marks
+from hisadask.io.reading.headings import (
+    UNITS,
+    ColumnSpec,
+    Heading,
+    bare_name,
+    candidates,
+    factor_between,
+    headed_as,
+    words_of,
+)
 from hisadask.io.reading.table_files import TextTable
 from hisadask.io.reading.text_rows import SPACES, TextRow
 from hisadask.note_kinds import NoteKind
 
-MOST_ROWS_ABOVE = 1000
+MOST_ROWS_ABOVE, MOST_TITLES = 1000, 200
 SUMMARY_ROW = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|median)\s*:?", re.IGNORECASE)
 
 
@@ -27,7 +36,7 @@ class Layout(NamedTuple):
 def heading_row(table: TextTable, wanted: Sequence[ColumnSpec]) -> int | None:
     """The first row that names all the required columns. Titles and notes may stand above it."""
     in_comment = None
-    for start, row in enumerate(table.rows[:MOST_ROWS_ABOVE]):
+    for start, row in enumerate(_top(table)):
         found = candidates(_as_heading(table, row).cells, wanted, table.named)
         if found and all(column.key in found for column in wanted if column.is_required):
             if not row.is_comment:
@@ -38,7 +47,7 @@ def heading_row(table: TextTable, wanted: Sequence[ColumnSpec]) -> int | None:
 
 def has_heading(table: TextTable, heading: str) -> bool:
     """Whether a user's word heads some column."""
-    return any(headed_as(heading, _as_heading(table, row).cells) for row in table.rows[:MOST_ROWS_ABOVE])
+    return any(headed_as(heading, _as_heading(table, row).cells) for row in _top(table))
 
 
 def layout_of(table: TextTable, wanted: Sequence[ColumnSpec]) -> Layout:
@@ -54,8 +63,9 @@ def layout_of(table: TextTable, wanted: Sequence[ColumnSpec]) -> Layout:
     found = candidates(heading.cells, wanted, table.named)
     numeric = [cell.position for column in wanted if column.unit is not None for cell in found.get(column.key, ())]
 
+    with_units = [cell.position for column in wanted if column.has_unit for cell in found.get(column.key, ())]
     comments_above = [row for row in table.rows[max(0, start - 1) : start] if row.is_comment]
-    units_row = next((row for row in (*below[:2], *comments_above) if _holds_units(row)), None)
+    units_row = next((row for row in (*below[:2], *comments_above) if _holds_units(row, with_units)), None)
     below = [row for row in below if units_row is None or row.cells != units_row.cells]
     _warn_of_commented(table, below, len(heading.cells), numeric)
     rows = _without_totals(table, [row for row in below if not row.is_comment])
@@ -80,25 +90,41 @@ def body_of(table: TextTable, heading: int, width: int) -> list[TextRow]:
     return _whole_rows(table, rows, [_filled_out(row, width) for row in rows], width)
 
 
+def _top(table: TextTable) -> list[TextRow]:
+    """The rows among which the heading may be. VizieR describes each column in a comment above it."""
+    plain = [index for index, row in enumerate(table.rows[:MOST_ROWS_ABOVE]) if not row.is_comment]
+    return table.rows[: plain[MOST_TITLES] if len(plain) > MOST_TITLES else MOST_ROWS_ABOVE]
+
+
 def _as_heading(table: TextTable, row: TextRow) -> TextRow:
     return aligned_text.with_units_joined(row) if table.delimiter == SPACES else row
 
 
 def _lacking(table: TextTable, wanted: Sequence[ColumnSpec]) -> HisaError:
-    rows = sorted(table.rows[:MOST_ROWS_ABOVE], key=lambda row: row.is_comment)
+    rows = sorted(_top(table), key=lambda row: row.is_comment)
     nearest = max((row.cells for row in rows), key=lambda cells: len(candidates(cells, wanted, {})), default=[])
     needed = ", ".join(column.in_words for column in wanted if column.is_required)
     found = ", ".join(cell[:40] for cell in nearest[:20]) or "no heading"
     return HisaError(f"{table.name}: wanted the columns {needed}; found {found}. --column KEY=HEADING names any other")
 
 
-def _holds_units(row: TextRow) -> bool:
-    words = [word for cell in row.cells for word in cell.split()]
-    if any(PLAIN.fullmatch(as_digits(word)) for word in words):
+def _holds_units(row: TextRow, with_units: list[int]) -> bool:
+    """A row has a unit where a number belongs. A comment has little else than units."""
+    if any(PLAIN.fullmatch(as_digits(cell)) for cell in row.cells):
         return False
-    known = sum(words_of(cell) in UNITS for cell in (row.cells if len(row.cells) > 1 else words))
-    is_prose = "in" in words or any(word.endswith((":", "=")) for word in words[1:])
-    return known > 0 and not is_prose and (not row.is_comment or 3 * known >= len(words) or len(row.cells) > 2)
+    cells = _unit_words(row) if len(row.cells) == 1 or row.is_comment else row.cells
+    known = [position for position, cell in enumerate(cells) if words_of(cell) in UNITS]
+    if not row.is_comment:
+        is_short = len(cells) <= max(with_units, default=-1) or "/" in cells
+        return bool(set(known) & set(with_units)) or (is_short and 2 * len(known) >= len(cells))
+    words = [cell for cell in cells if words_of(cell) not in ("", "unit", "units")]
+    parsed = [word for word in words if factor_between(_unit_named(word), _unit_named(word))]
+    return bool(with_units and known) and "in" not in words and 2 * len(parsed) >= len(words)
+
+
+def _unit_words(row: TextRow) -> list[str]:
+    """Parted by spaces, but for those in ``km / s`` and ``km s-1``."""
+    return re.sub(r" ?/ ?", "/", re.sub(r"m s\^?-1", "m/s", " ".join(row.cells))).split()
 
 
 def _units_in(
@@ -106,8 +132,8 @@ def _units_in(
 ) -> dict[int, str]:
     """By position. A comment may part its units by spaces, and begin with the word ``units``."""
     cells, width = row.cells, len(heading.cells)
-    if is_aligned or (row.is_comment and len(cells) == 1):
-        cells = aligned_text.with_units_joined(row._replace(cells=" ".join(cells).split())).cells
+    if (is_aligned and "" not in cells) or (row.is_comment and len(cells) == 1):
+        cells = _unit_words(row)
         if words_of(cells[0]) in ("unit", "units") and len(cells) != width:
             cells = cells[1:]
         with_numbers = [at for at, cell in enumerate(rows[0].cells if rows else ()) if PLAIN.fullmatch(as_digits(cell))]
@@ -129,7 +155,7 @@ def _unit_named(cell: str) -> str:
 
 def _with_unit(table: TextTable, heading: Heading, stated: dict[int, str]) -> Heading:
     unit = stated.get(heading.position, "")
-    if unit in UNITS.values() and heading.unit not in ("", unit):
+    if unit and heading.unit and factor_between(unit, heading.unit) not in (None, 1):
         raise HisaError(f"{table.name}: {heading.text!r} is in {unit} by the row of units; which is meant?")
     return heading._replace(unit=heading.unit or unit or _unit_in_comments(table, heading.text))
 
@@ -137,6 +163,8 @@ def _with_unit(table: TextTable, heading: Heading, stated: dict[int, str]) -> He
 def _unit_in_comments(table: TextTable, heading: str) -> str:
     """As in ``# distance in kpc``, or ``# 3 distance [kpc]``."""
     name = re.escape(bare_name(heading))
+    if re.search(r"^e_|err", heading, re.IGNORECASE):
+        name = f"(?:{name}|error|uncertaintie)"
     said = re.compile(rf"(?<!\w){name}s?(?:(?: is| are)? in |\s*[(\[:=]\s*)([^\s,;)\]]+)", re.IGNORECASE)
     comments = (row.text for row in table.rows[:MOST_ROWS_ABOVE] if row.is_comment)
     words = (words_of(word) for comment in comments for word in said.findall(comment))
@@ -181,7 +209,9 @@ def _whole_rows(table: TextTable, rows: list[TextRow], placed: list[list[str] | 
             cause = "has more cells than the heading; put quotes round a cell that holds the mark that parts them"
         else:
             cause = "has fewer cells than the heading, and is not lined up under it; write - in a blank cell"
-        if 2 * len(broken) > len(rows):
+        may_be_decimal = table.delimiter == "," and broken[0].cells[-1].isdecimal()
+        has_decimal_commas = may_be_decimal and not decimal_marks(cell for row in rows for cell in row.cells)
+        if has_decimal_commas or 2 * len(broken) > len(rows):
             raise HisaError(f"{table.name}: {broken[0].place} {cause}")
         count = f"{len(broken)} of {len(rows)} rows are left out"
         warn(NoteKind.ROWS_LEFT_OUT, f"{table.name}: {count}: {broken[0].place} {cause}.")

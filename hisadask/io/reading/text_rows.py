@@ -6,13 +6,17 @@ from collections import Counter
 from typing import NamedTuple
 
 from hisadask.errors import HisaError
+from hisadask.measurement.catalog import PREFIX
 
 DELIMITERS, SPACES = "|\t;,", " "
 """Of marks that are as common, the first is taken. A comma comes last, as it may be a decimal one."""
 SAMPLED_LINES = 200
 RULE = re.compile(r"[-=_+:| ]*")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-RULE_OF_COLUMNS = re.compile(r"\s*-+( +-+)+\s*")
+WORD = re.compile(rf"(?:{PREFIX.strip()} (?=\d{{3}}\.\d\d[-+]))?\S+")
+"""Our names have a space in them."""
+RDB_TYPE = re.compile(r"\d*[SN]")
+RULE_OF_COLUMNS = re.compile(r"\s*[-=]{2,}( +[-=]+)+\s*")
 
 
 class TextRow(NamedTuple):
@@ -25,8 +29,9 @@ class TextRow(NamedTuple):
 
     @property
     def is_rule(self) -> bool:
-        """Whether it is only a line across the table."""
-        return all(RULE.fullmatch(cell) for cell in self.cells)
+        """Whether it is only a line across the table, or RDB's row of types."""
+        is_of_types = len(self.cells) > 1 and all(RDB_TYPE.fullmatch(cell) for cell in self.cells)
+        return is_of_types or all(RULE.fullmatch(cell) for cell in self.cells)
 
 
 def delimiter_of(lines: list[str]) -> str:
@@ -43,11 +48,12 @@ def delimiter_of(lines: list[str]) -> str:
 
 
 def split_rows(path: str, lines: list[str], delimiter: str) -> list[TextRow]:
-    """Without empty rows, or empty cells at a row's end. A quoted cell may span lines."""
+    """Without empty rows, or delimiters at a row's end. A quoted cell may span lines."""
     if delimiter == SPACES:
         lines = [line.expandtabs().replace("\N{NO-BREAK SPACE}", " ") for line in lines]
         if ruled := _between_rules(lines):
             return ruled
+    columns = _under_a_rule(lines) if delimiter == SPACES else []
     rows, first = [], 0
     while first < len(lines):
         line, length = lines[first], 1
@@ -55,23 +61,50 @@ def split_rows(path: str, lines: list[str], delimiter: str) -> list[TextRow]:
         if is_comment:
             line = re.sub("#+", lambda signs: " " * len(signs[0]), line, count=1)
             cells = _loosely(line, delimiter)
+        elif columns and _fits(line, columns):
+            cells = [line[column] for column in columns]
         else:
             cells, length = _record(path, lines, first, delimiter)
         if not re.match(r'"?sep=|```', line):
             rows.append(TextRow(f"line {first + 1}", [cell.strip() for cell in cells], is_comment, line.expandtabs()))
         first += length
+    if delimiter == SPACES:
+        return [row for row in rows if any(row.cells)]
     return _trimmed(rows)
 
 
 def _trimmed(rows: list[TextRow]) -> list[TextRow]:
     widths = Counter(len(row.cells) for row in rows if not row.is_comment and any(row.cells))
-    usual_width = max(widths, key=widths.__getitem__, default=0)
+    usual_width = max(widths, key=lambda width: (widths[width], width), default=0)
+    first = next((index for index, row in enumerate(rows) if len(row.cells) > 1), 0)
+    if first and any(re.fullmatch(r"[-+.\d]+", cell) for cell in rows[first].cells):
+        above = rows[first - 1].cells
+        if len(words := " ".join(above).split()) == usual_width:
+            above[:] = words  # spaces part the heading, and another mark the rows
     for row in rows:
         if row.is_comment and len(row.cells) > usual_width and not row.cells[0]:
             del row.cells[0]  # the comment's sign had a cell to itself
         while row.cells and not row.cells[-1]:
             row.cells.pop()
     return [row for row in rows if row.cells]
+
+
+def _columns_of(rule: str) -> list[slice]:
+    starts = [dashes.start() for dashes in re.finditer("[-=]+", rule)]
+    return [slice(start, stop) for start, stop in zip([0, *starts[1:]], [*starts[1:], None], strict=True)]
+
+
+def _fits(line: str, columns: list[slice]) -> bool:
+    return '"' not in line and not any(line[column.start - 1 : column.start].strip() for column in columns[1:])
+
+
+def _under_a_rule(lines: list[str]) -> list[slice]:
+    """The columns that a broken rule shows, if every row below it keeps to them."""
+    rule = next((index for index, line in enumerate(lines[:SAMPLED_LINES]) if RULE_OF_COLUMNS.fullmatch(line)), None)
+    if rule is None:
+        return []
+    columns = _columns_of(lines[rule])
+    return columns if all(_fits(line, columns) for line in lines[rule:] if not line.startswith("#")) else []
 
 
 def _prepared(line: str, delimiter: str) -> str:
@@ -86,7 +119,7 @@ def _record(path: str, lines: list[str], first: int, delimiter: str) -> tuple[li
     """The cells of the row that starts on a line, and how many lines it takes."""
     line = lines[first]
     if '"' not in line:
-        return line.partition(" # ")[0].split() if delimiter == SPACES else line.split(delimiter), 1
+        return WORD.findall(line.partition(" # ")[0]) if delimiter == SPACES else line.split(delimiter), 1
     onward = (_prepared(lines[index], delimiter) + "\n" for index in range(first, len(lines)))
     reader = csv.reader(onward, delimiter=delimiter, skipinitialspace=True, strict=True)
     left_open = HisaError(f"{path}: line {first + 1}: a quotation mark is left open; close it, or take it out")
@@ -105,13 +138,12 @@ def _record(path: str, lines: list[str], first: int, delimiter: str) -> tuple[li
 def _between_rules(lines: list[str]) -> list[TextRow]:
     """VizieR's plain text: two like rules show the columns, and between them the headings are wrapped."""
     rules = [index for index, line in enumerate(lines[: 10 * SAMPLED_LINES]) if RULE_OF_COLUMNS.fullmatch(line)]
-    if len(rules) < 2 or lines[rules[0]] != lines[rules[1]]:
+    if len(rules) < 2 or lines[rules[0]] != lines[rules[1]] or "=" in lines[rules[0]]:
         return []
     above = lines[rules[0] - 1].strip() if rules[0] else ""
     if above and not above.startswith("#"):
         return []
-    starts = [dashes.start() for dashes in re.finditer("-+", lines[rules[0]])]
-    columns = [slice(start, stop) for start, stop in zip(starts, [*starts[1:], None], strict=True)]
+    columns = _columns_of(lines[rules[0]])
     wrapped = lines[rules[0] + 1 : rules[1]]
     heading = ["".join(line[column].strip() for line in wrapped) for column in columns]
     rows = [TextRow(f"line {rules[0] + 2}", heading)]

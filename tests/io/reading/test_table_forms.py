@@ -18,6 +18,7 @@ from hisadask.science.distances import BY_NAME
 
 pytestmark = pytest.mark.filterwarnings("error::hisadask.HisaWarning")
 NAN, RULE = np.nan, "-" * 80
+TEXT_FORMS = "csv", "rdb", "ipac", "latex", "aastex", "fixed_width", "rst"
 CLOUD = Table({"name": ["P"], "l": [41.25], "b": [-0.5], "v": [62.5]}, units={"l": "deg", "b": "deg", "v": "km/s"})
 
 
@@ -60,6 +61,12 @@ PLACE_COLUMNS = "  1 A1 --- Name Name", "  3-7 F5.2 deg GLON l", "  9-12 F4.1 de
         ("# dist in kpc, e_dist in pc\nname,dist,e_dist\nP,1.5,20\n", [1500], [20]),
         ("name dist e_dist\n     kpc    pc  \n---- ---- ------\n   P  1.5     20\n", [1500], [20]),
         ("name;dist_pc;e_dist\nP;1.410,5;20,5\nQ;2.520;1.030\n", [1410.5, 2520], [20.5, 1030]),
+        ("name dist_pc e_dist\n---- ------- ------\n P 1     410\n", [410], [NAN]),
+        ('name dist_pc e_dist\n"P 1" 410 ""\n', [410], [NAN]),
+        ("name dist_pc e_dist\nHDSA 041.25-0.50+62 410 20\n", [410], [20]),
+        ("# name dist_pc e_dist\nP,410,20\n", [410], [20]),
+        ("name dist_pc e_dist\n# from K Jones\nP 410 20\n", [410], [20]),
+        ("name dist_kpc e_dist\n# errors in pc\nP 1.5 20\n", [1500], [20]),
         ("name;dist_kpc;e_dist\nP;1,410;0,02\n", [1410], [20]),
         ("name dist_kpc e_dist\nP 1,5 0,02\nQ 2,5 0,03\n", [1500, 2500], [20, 30]),
         ("name;dist_pc;e_dist\nP;1 410;20\nQ;2'520;30\n", [1410, 2520], [20, 30]),
@@ -79,6 +86,7 @@ def test_each_number_lands_in_its_own_column_and_unit(file, text, distances, err
         ("name;dist_pc\nP;2.300\nQ;640\n", "line 2: '2.300' is ambiguous"),
         ("name\tdist_pc\nP\t2,300\n", "line 2: '2,300' is ambiguous"),
         ("name,dist_pc\nP,2.300\nQ,640\n", "line 2: '2.300' is ambiguous"),
+        ("name,dist_kpc,e_dist\nP,1,5,0,2\nQ,2,5\nR,3,1\n", "line 2 has more cells"),
         ("name dist_pc e_dist\nlong-name 20\n", "line 2 has fewer cells"),
         ("name,dist_pc\n,kpc\nP,2\n", "which is meant"),
         ('name,dist_pc,note\nP,410,"deep\nQ,520,\n', "line 2: a quotation mark is left open"),
@@ -96,15 +104,22 @@ def test_an_open_quotation_mark_swallows_no_marks(file):
         read_marks(file('name,verdict,note\nP,good,"deep\nQ,artefact,\n'))
 
 
+@pytest.mark.parametrize("note", ["pc", "\\begin{tabular}", "Byte-by-byte Description of file: x"])
+def test_a_note_is_only_text(file, note):
+    assert [mark[:3] for mark in read_marks(file(f"name,verdict,note\nK,good,{note}\n"))] == [("K", "good", note)]
+
+
+def test_a_printed_table_keeps_its_units(file):
+    assert place(file("\n".join(CLOUD.pformat()).replace("km / s", " m / s"))) == ("P", 41.25, -0.5, 0.0625)
+
+
 def test_western_code_pages_are_read(file):
     (mark,) = read_marks(file("name;verdict;note\r\nP;good;großer Fleck\r\n".encode("cp1252")))
     assert mark.note == "großer Fleck"
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress])
-@pytest.mark.parametrize(
-    "form", ["csv", "fits", "votable", "ascii.ipac", "ascii.latex", "ascii.aastex", "ascii.fixed_width", "ascii.rst"]
-)
+@pytest.mark.parametrize("form", ["fits", "votable", *(f"ascii.{form}" for form in TEXT_FORMS)])
 def test_what_astropy_writes_is_read(file, tmp_path, form, pack):
     CLOUD.write(tmp_path / "plain", format=form)
     assert place(file(pack((tmp_path / "plain").read_bytes()))) == ("P", 41.25, -0.5, 62.5)
@@ -196,7 +211,7 @@ def test_any_column_can_be_named_with_its_unit(file):
 )
 def test_a_bad_row_costs_only_itself(file, row, words, velocities):
     with pytest.warns(HisaWarning, match=words):
-        table = read_positions(file(f"name,l,b,v\nP,41,0,62\n{row}\nR,41,0,64\n"))
+        table = read_positions(file(f"name,l,b,v\nP,41,0.5,62\n{row}\nR,41,0,64\n"))
     np.testing.assert_array_equal(table["velocity"], velocities)
 
 
