@@ -77,8 +77,8 @@ PROBES = Schema(
     Field("glon", "float64", "deg", "pos.galactic.lon", "Galactic longitude"),
     Field("glat", "float64", "deg", "pos.galactic.lat", "Galactic latitude"),
     Field("velocity", "float64", "km/s", "spect.dopplerVeloc", "Velocity in the LSR"),
-    Field("radius_arcmin", "float64", "arcmin", "phys.angSize", "Radius of the circle"),
-    Field("width_kms", "float64", "km/s", "spect.line.width", "FWHM of the line"),
+    Field("radius_arcmin", "float64", "", "phys.angSize", "Radius of the circle, in arcmin"),
+    Field("width_kms", "float64", "", "spect.line.width", "FWHM of the line, in km/s"),
 )
 ROTATION = Field("rotation", "str", "", "meta.note", "The curve, R0, its speed and the streaming")
 """It follows the columns of the distances."""
