@@ -13,7 +13,7 @@ from hisadask.io.reading.brightness import kelvin_per_unit
 from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.hdus import text, value_of
 from hisadask.io.reading.notes import Notes
-from hisadask.io.reading.rest_frequency import C_KMS, HI_HZ
+from hisadask.io.reading.rest_frequency import C_KMS, HI_HZ, SAME
 from hisadask.io.reading.sky_axes import SkyGrid
 from hisadask.io.reading.spectral_axis import FREQUENCY_UNITS
 from hisadask.note_kinds import NoteKind
@@ -31,6 +31,8 @@ def kelvin_at_21_cm(header: fits.Header, sky: SkyGrid, cube: Grid, config: Input
     unit, own_hz = text(header, "BUNIT"), frequency_of(header)
     beam = read_beam(header, sky, Notes(notes.name, takes_options=False)) if "j" in unit.lower() else None
     hz, index = own_hz or cube.spectral.rest_hz, config.continuum_spectral_index
+    if abs(hz / cube.spectral.rest_hz - 1) < SAME:
+        hz = cube.spectral.rest_hz
     factor = kelvin_per_unit(unit, np.array([beam] if beam else []), np.array([hz]), notes)
     if own_hz is None:
         if index is not None:

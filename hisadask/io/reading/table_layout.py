@@ -115,6 +115,8 @@ def _holds_units(row: TextRow, with_units: list[int]) -> bool:
     cells = _unit_words(row) if len(row.cells) == 1 or row.is_comment else row.cells
     known = [position for position, cell in enumerate(cells) if words_of(cell) in UNITS]
     if not row.is_comment:
+        if known and all(at in known or not cell or cell[0] in "([" for at, cell in enumerate(cells)):
+            return True
         is_short = len(cells) <= max(with_units, default=-1) or "/" in cells
         return bool(set(known) & set(with_units)) or (is_short and 2 * len(known) >= len(cells))
     words = [cell for cell in cells if words_of(cell) not in ("", "unit", "units")]
