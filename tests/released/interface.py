@@ -14,7 +14,6 @@ from hisadask.cli.main import app
 from hisadask.cluster.definition import Definition
 from hisadask.measurement import flags, lines
 from hisadask.outputs.figures.plots import Plots
-from hisadask.results.vetting import DOUBTFUL_FLAG
 from tests.helpers import invoke
 
 OWNERS = {"functions": hisadask, "accessor": Hisa, "plots": Plots}
@@ -62,7 +61,13 @@ def defaults():
 
 def flag_words():
     """All that the column ``flags`` of a catalogue can hold."""
-    return [*flags.TRUNCATIONS.values(), flags.MASKED_FLAG, *lines.FAULTS, *flags.ARTEFACTS.values(), DOUBTFUL_FLAG]
+    return [
+        *flags.TRUNCATIONS.values(),
+        flags.MASKED_FLAG,
+        *lines.FAULTS,
+        *flags.ARTEFACTS.values(),
+        flags.DOUBTFUL_FLAG,
+    ]
 
 
 def fault_bits():
