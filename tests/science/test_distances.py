@@ -69,7 +69,7 @@ def test_distances_by_name(result, tmp_path, encoding, delimiter, end):
     [
         ("name,d\na,1", "wanted the columns"),
         ("name,distance_pc\na,1", "none of the 1 names"),
-        ("name;distance_pc\na;1,5", "line 2"),
+        ("name;distance_pc\na;1,500", "line 2"),
     ],
 )
 def test_a_bad_table_of_distances(result, tmp_path, text, cause):
@@ -119,10 +119,31 @@ def test_a_distance_takes_a_unit_and_a_small_bare_one_is_doubted(result):
 
 def test_an_error_that_is_not_the_distances_is_not_taken_for_it():
     catalog, listed = Table({"name": ["a"]}), {"name": ["a"], "distance_kpc": [2]}
-    with pytest.raises(hisadask.HisaError, match="is in %"):
-        distances_of(catalog, Table(listed | {"error (%)": [10]}))
+    with pytest.warns(hisadask.HisaWarning, match="is in %"):
+        assert np.isnan(distances_of(catalog, Table(listed | {"error (%)": [10]}))["distance_error"][0])
     stray = {"name": ["a"], "parallax_mas": [0.5], "error": [0.02], "distance_kpc": [2]}
     for table, words in ((listed | {"distance_error": [-999]}, "below 0"), (stray, "is not read")):
         with pytest.warns(hisadask.HisaWarning, match=words):
             assert np.isnan(distances_of(catalog, Table(table))["distance_error"][0])
     assert distances_of(catalog, Table(listed | {"error": [0.1]}))["distance_error"][0] == 100
+
+
+@pytest.mark.parametrize(("glon", "glat", "velocity", "flag"), [(40, 30, 35, "far from the plane"), (200, 4, 25, "ok")])
+def test_cold_gas_far_above_the_plane_is_doubted(glon, glat, velocity, flag):
+    cloud = Table({"glon": [glon], "glat": [glat], "velocity": [velocity]})
+    assert kinematic_distances(cloud)["distance_flag"][0] == flag
+
+
+def test_the_cdss_two_errors_are_below_and_above():
+    listed = Table({"Name": ["a"], "Dist (kpc)": [2], "E_Dist": [0.4], "e_Dist": [0.1], "Dfar": [9], "e_Dfar": [1]})
+    errors = "distance", "distance_error_minus", "distance_error_plus"
+    assert tuple(distances_of(Table({"name": ["a"]}), listed)[errors][0]) == (2000, 100, 400)
+    far = distances_of(Table({"name": ["a"]}), listed, columns={"distance": "Dfar [kpc]"})
+    assert tuple(far[errors][0]) == (9000, 1000, 1000)
+
+
+def test_a_bad_distance_costs_its_row_and_a_huge_error_is_doubted():
+    listed = Table({"name": ["a", "b"], "distance_kpc": [2, -99], "distance_error": [150, 1]})
+    with pytest.warns(hisadask.HisaWarning) as caught:
+        np.testing.assert_array_equal(distances_of(listed, listed)["distance"], [2000, np.nan])
+    assert {"unread_cells", "large_distance_error"} <= {warning.message.kind for warning in caught}
