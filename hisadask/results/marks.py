@@ -19,7 +19,9 @@ import numpy as np
 
 from hisadask.errors import HisaError
 from hisadask.io.reading.positions import NAME
-from hisadask.io.reading.user_tables import SUMMARY_ROW, ColumnSpec, number_in, read_columns
+from hisadask.io.reading.table_files import HeadedPath
+from hisadask.io.reading.table_layout import SUMMARY_ROW
+from hisadask.io.reading.user_tables import ColumnSpec, read_columns
 from hisadask.io.store import files
 from hisadask.io.store.exclusive import exclusive
 from hisadask.results.names import plain_name
@@ -29,7 +31,7 @@ FEATURE, CLOUD = "feature", "cloud"
 FORMAT_VERSION = 2
 """Format 1 has neither of the columns ``entry`` and ``marks_format``."""
 PATIENCE_SECONDS = 30
-COLUMNS = (
+WANTED = (
     NAME,
     ColumnSpec("verdict", ("mark", "vetting")),
     ColumnSpec("note", ("notes", "comment", "comments", "remark"), is_required=False),
@@ -37,7 +39,7 @@ COLUMNS = (
     *(ColumnSpec(key, (), unit, False, unit) for key, unit in (("glon", "deg"), ("glat", "deg"), ("velocity", "km/s"))),
     *(ColumnSpec(key, (), "", False, "1") for key in ("n_voxels", "entry", "marks_format")),
 )
-HEADING = [column.key for column in COLUMNS]
+HEADING = [column.key for column in WANTED]
 NEEDS_APOSTROPHE = re.compile(r"'*[-=+@#\t\r]")
 """Text that would be taken for a formula or a comment, or for text that is guarded against that."""
 
@@ -179,12 +181,13 @@ def _mark_of(where: str, cells: dict[str, Any]) -> Mark:
 
 def _rows(source: Any) -> Iterator[tuple[str, dict[str, Any]]]:
     """Where each row stands, and its cells. Nothing is guessed of our own layout, so any text comes back as it was."""
-    if isinstance(source, str | os.PathLike):
+    names_columns = isinstance(source, HeadedPath) and bool(source.columns)
+    if isinstance(source, str | os.PathLike) and not names_columns:
         path = os.fspath(source)
         if sheet := _sheet_in(path):
             yield from ((f"{path}: {cells['place']}", cells) for cells in _rows_of_sheet(path, sheet))
             return
-    table = read_columns(source, COLUMNS)
+    table = read_columns(source, WANTED)
     for values in zip(*(column.tolist() for column in table.itercols()), strict=True):
         cells = dict(zip(table.colnames, values, strict=True))
         yield f"{table.meta['source']}: {cells['place']}", cells
@@ -227,13 +230,24 @@ def _cells_of(path: str, place: str, sheet: _Sheet, row: list[str]) -> dict[str,
         raise HisaError(f"{path}: {place} has more cells than the heading; put quotes round one with a comma")
     given = dict.fromkeys(sheet.heading, "") | dict(zip(sheet.heading, row, strict=False))
     cells: dict[str, Any] = {"place": place}
-    for column in (column for column in COLUMNS if column.key in given):
+    for column in (column for column in WANTED if column.key in given):
         text = given[column.key]
         if column.unit is None:
             cells[column.key] = text.removeprefix("'") if NEEDS_APOSTROPHE.match(text) else text
         else:  # where commas do not divide the cells, a spreadsheet may have written decimal ones
-            cells[column.key] = number_in(path, place, text if sheet.delimiter == "," else text.replace(",", "."))
+            cells[column.key] = _number_in(path, place, text if sheet.delimiter == "," else text.replace(",", "."))
     return cells
+
+
+def _number_in(path: str, place: str, cell: str) -> float:
+    """NaN for an empty cell."""
+    text = cell.strip().removeprefix("'").replace("\N{MINUS SIGN}", "-")
+    if text.lower() in ("", "-", "--", "na", "n/a", "#n/a", "null", "none"):
+        return np.nan
+    with suppress(ValueError):
+        if not np.isinf(number := float(text)):
+            return number
+    raise HisaError(f"{path}: {place}: {cell!r} is no number; write plain numbers, with a decimal point")
 
 
 def _append(path: str, sheet: _Sheet, entry: _Entry) -> None:

@@ -14,10 +14,21 @@ from hisadask.measurement import flags
 from hisadask.measurement.columns import CATALOG, OF_VETTING
 from hisadask.note_kinds import NoteKind
 from hisadask.results.mark_placing import MarkPlacer, Placed, kind_of
-from hisadask.results.marks import ARTEFACT, DOUBTFUL, GOOD, VERDICTS, Mark, read_marks
+from hisadask.results.marks import ARTEFACT, DOUBTFUL, GOOD, VERDICTS, WANTED, Mark, read_marks
 from hisadask.results.settling import mosaic_stores, store_of
 
-__all__ = ["ARTEFACT", "DOUBTFUL", "GOOD", "VERDICTS", "kind_of", "name_of", "usual_file", "vetted", "warn_if_unused"]
+__all__ = [
+    "ARTEFACT",
+    "DOUBTFUL",
+    "GOOD",
+    "VERDICTS",
+    "WANTED",
+    "kind_of",
+    "name_of",
+    "usual_file",
+    "vetted",
+    "warn_if_unused",
+]
 
 
 def usual_file(data: xr.Dataset) -> str | None:

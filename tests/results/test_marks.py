@@ -7,6 +7,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from hisadask import HisaError
+from hisadask.cli.table_options import named_files
 from hisadask.results.marks import Mark, read_marks, save_mark, undo
 
 RELEASED = "name,verdict,note,kind,glon,glat,velocity,n_voxels\r\na,good,'=x,cloud,1,2,3,4\r\n"
@@ -106,3 +107,10 @@ def test_a_file_that_cannot_be_understood_is_named_and_left_alone(tmp_path, row,
     with pytest.raises(HisaError, match=message):
         save_mark(str(path), Mark("c", "good"))
     assert path.read_bytes() == text
+
+
+def test_a_column_that_the_user_names_is_read_in_place_of_ours(tmp_path):
+    path = tmp_path / "marks.csv"
+    save_mark(str(path), Mark("a", "good"))
+    rewrite(path, lambda rows: [[*rows[0], "second"], [*rows[1], "artefact"]])
+    assert told(named_files(["verdict=second"], str(path), [], None).vetting) == {"a": ("artefact", "")}
