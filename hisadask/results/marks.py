@@ -34,7 +34,7 @@ PATIENCE_SECONDS = 30
 WANTED = (
     NAME,
     ColumnSpec("verdict", ("mark", "vetting")),
-    ColumnSpec("note", ("notes", "comment", "comments", "remark"), is_required=False),
+    ColumnSpec("note", ("notes", "comment", "comments", "remark", "vetting_note"), is_required=False),
     ColumnSpec("kind", is_required=False),
     *(ColumnSpec(key, (), unit, False, unit) for key, unit in (("glon", "deg"), ("glat", "deg"), ("velocity", "km/s"))),
     *(ColumnSpec(key, (), "", False, "1") for key in ("n_voxels", "entry", "marks_format")),
