@@ -19,6 +19,7 @@ from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files
 from hisadask.io.store.results import sealed_attributes, summary_of
 from hisadask.results.settling import mosaic_stores, settled, view_of
+from hisadask.results.vetting import warn_if_unused
 from hisadask.science import matching
 from hisadask.science.cloud_gas import gas_properties
 from hisadask.science.comparing import compare_results
@@ -96,6 +97,7 @@ def match(
     x_factor = x_factor_for(cubes[0].grid.spectral.rest_hz, x_factor)
 
     with Preparation(compute_for(client, workers, cluster, progress), select, clouds).of(opened) as (data,):
+        warn_if_unused(data)
         catalog, view = data.hisa.catalog(), view_of(data)
         if len(cubes) not in (1, len(view.mosaics.cubes)):
             raise HisaError(
@@ -161,6 +163,8 @@ def compare(
     """
     opened = [open_one(before), open_one(after)]
     with Preparation(compute_for(client, workers, cluster, progress), select, clouds).of(*opened) as (old, new):
+        warn_if_unused(old)
+        warn_if_unused(new)
         table = compare_results(old, new)
         if output is not None:
             from hisadask.outputs.figures.comparison import render_comparison

@@ -40,6 +40,8 @@ MOST_PIXELS = 2048
 DEPTHS = ListedColormap(np.vstack([colormaps["YlGnBu_r"](np.linspace(0, 0.8, 255)), [1, 1, 1, 1]]))
 """For absorption: white where there is none, and dark where it is deep."""
 FORMATS = (".png", ".pdf", ".svg", ".eps")
+UNDATED = {"CreationDate": None}
+"""So that a PDF that is written again has the same bytes."""
 
 
 class Canvas(Figure):
@@ -164,5 +166,6 @@ def save(figure: Figure, path: files.Location, overwrite: bool = False) -> Path:
         raise HisaError(f"{path} exists; choose another name, or replace it with --overwrite")
     path.parent.mkdir(parents=True, exist_ok=True)
     with files.replacing(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower())
+        kind = path.suffix[1:].lower()
+        figure.savefig(partial, format=kind, **({"metadata": UNDATED} if kind == "pdf" else {}))
     return path

@@ -28,7 +28,7 @@ def write_sheets(path: Path, table: Table, probed: Sequence[OnAndOff | None], ti
     shown = [(row, place) for row, place in zip(table, probed, strict=True) if row["covered"] and place]
     is_plain = all(name.isascii() for name in [title, *table["name"].tolist()])
     fonts = rc_context({"pdf.use14corefonts": is_plain})  # they need no drawing
-    with files.replacing(path) as partial, fonts, PdfPages(partial) as pages:
+    with files.replacing(path) as partial, fonts, PdfPages(partial, metadata=UNDATED) as pages:
         for first in range(0, max(1, len(shown)), COLUMNS * ROWS):
             pages.savefig(sheet(shown[first : first + COLUMNS * ROWS], title))
 
