@@ -184,6 +184,9 @@ def execute(batch: Batch, compute: Compute, survey: Survey | None = None) -> dic
         batch.states = {plan.output.stem: plan.state() for plan in batch.plans}
         if survey:
             board.update_merge()
+        for name in (name for name in (survey.finished if survey else ()) if name not in batch.states):
+            board.add(name)
+            board.update(name, state="finished", fraction=1.0)
         run_batch(batch, runner, board, compute.in_flight)
         if survey and survey.stores:
             return while_publishing(lambda: merge_survey(survey, runner, board), runner, board)

@@ -30,7 +30,7 @@ def status_table(snapshot: dict[str, Any], states: tuple[str, ...] = tuple(COLOU
         bar = ProgressBar(total=1, completed=mosaic["fraction"], width=12)
         state = Text(mosaic["state"], COLOURS[mosaic["state"]])
         table.add_row(Text(mosaic["stem"]), state, stage_of(mosaic), bar, gains(mosaic["found"]))
-    return Group(table, Text(overview(snapshot))) if is_search else Group(table)
+    return Group(table, Text(overview(snapshot))) if is_search or snapshot.get("merge") else Group(table)
 
 
 class Display:

@@ -22,7 +22,9 @@ from hisadask.results.settling import provenance_of, view_of
 SIZE_FACTOR = 3.0
 """By so much a new run may change the size of what is still the same thing."""
 NEARLY_ALL = 0.8
-"""A cloud and a row are taken for the same if each has this share of the other's size."""
+"""A cloud and a row of its name are taken for the same if each has this share of the other's size."""
+ALL = 0.98
+"""The marks of clouds remove a feature, or a row that holds several, only if they add up to it as closely as this."""
 BOUNDS = ("glon_min", "glon_max", "glat_min", "glat_max", "velocity_min", "velocity_max")
 Place = tuple[float, float, float]
 
@@ -75,15 +77,34 @@ class MarkPlacer:
             parents = self._labels
         else:
             theirs, parents = self._of_parents.place(of_features), self._parents
-        for label, parent in zip(self._labels, parents, strict=True):
-            if parent in theirs.by_label:
-                own = placed.by_label.get(label)
-                placed.by_label[label] = _over(own, theirs.by_label[parent])
-                if parent in theirs.reasons and not (own and own.verdict):
+        unsettled = self._verdicts_by_parent(placed.recut + placed.lost, parents)
+        for row, (label, parent) in enumerate(zip(self._labels, parents, strict=True)):
+            if parent not in theirs.by_label:
+                continue
+            direct, inherited = placed.by_label.get(label), theirs.by_label[parent]
+            if not (direct and direct.verdict):
+                if inherited.verdict and unsettled[parent] - {inherited.verdict}:
+                    inherited = inherited._replace(verdict=DOUBTFUL)
+                    placed.disputed.append(self._names[row])
+                    placed.reasons[label] = (
+                        "Marks disagree: its feature's, and that of a cloud that is now cut otherwise."
+                    )
+                elif parent in theirs.reasons:
                     placed.reasons[label] = theirs.reasons[parent]
+            placed.by_label[label] = _over(direct, inherited)
         placed.lost += theirs.lost
         placed.disputed += theirs.disputed
         return placed
+
+    def _verdicts_by_parent(self, marks: list[Mark], parents: list[int]) -> dict[int, set[str]]:
+        """Of the marks whose voxels lie in each parent."""
+        self._read_labels([_place_of(mark) for mark in marks])
+        verdicts = defaultdict[int, set[str]](set)
+        for mark in marks:
+            row = self._row_of_label.get(self._label_at.get(_place_of(mark), 0))
+            if row is not None and mark.verdict:
+                verdicts[parents[row]].add(mark.verdict)
+        return verdicts
 
     @cached_property
     def _of_parents(self) -> "MarkPlacer | None":
@@ -135,12 +156,22 @@ class MarkPlacer:
         if share < 1 / SIZE_FACTOR or (is_a_piece and not (are_clouds and self._kind == CLOUD)):
             placed.lost += marks
             return None
-        if are_clouds and (share < NEARLY_ALL or share > 1 / NEARLY_ALL):
+        is_covered = self._is_covered(row, marks)
+        if are_clouds and (not is_covered or share > 1 / NEARLY_ALL):
             placed.recut += marks
-        if are_clouds and share < NEARLY_ALL and joined.verdict == ARTEFACT:
+        if are_clouds and not is_covered and joined.verdict == ARTEFACT:
             placed.reasons[self._labels[row]] = "A part was marked as an artefact."
             return joined._replace(verdict=DOUBTFUL)
         return joined
+
+    def _is_covered(self, row: int, marks: list[Mark]) -> bool:
+        """Whether the marks of some clouds speak for all of a row. Those of two splits may overlap, and not add up."""
+        shares = [mark.n_voxels / self._sizes[row] for mark in marks]
+        is_the_same_cloud = self._kind == CLOUD and any(
+            self._row_of_name.get(plain_name(mark.name)) == row and share >= NEARLY_ALL
+            for mark, share in zip(marks, shares, strict=True)
+        )
+        return is_the_same_cloud or not max(shares) < ALL or ALL <= sum(shares) <= 1 / ALL
 
     def _row_named(self, mark: Mark) -> int | None:
         """Rows that share a name are told apart by a letter, which a new run may give to another."""

@@ -31,6 +31,8 @@ FEATURE, CLOUD = "feature", "cloud"
 FORMAT_VERSION = 2
 """Format 1 has neither of the columns ``entry`` and ``marks_format``."""
 PATIENCE_SECONDS = 30
+JUST_AFTER = 1e-3
+"""What a row with no entry adds to the entry of its namesake above."""
 WANTED = (
     NAME,
     ColumnSpec("verdict", ("mark", "vetting")),
@@ -130,7 +132,8 @@ def _add(given_path: str, subject: Mark, changed: Callable[[Mark], Mark]) -> Cha
         if sheet and ("entry" in sheet.heading or subject.key not in latest):
             _append(path, sheet, new)
         else:
-            _lay_out_anew(path, [*(entry.mark for entry in entries), after])
+            in_order = sorted(entries, key=lambda entry: entry.number)
+            _lay_out_anew(path, [*(entry.mark for entry in in_order), after])
     return Change(before, after)
 
 
@@ -139,19 +142,19 @@ def _latest(entries: list[_Entry]) -> dict[tuple[str, str], Mark]:
 
 
 def _entries(source: Any) -> list[_Entry]:
-    """A row that was added by hand, with no number, follows those above it, and needs no more than a name."""
+    """A row that was added by hand takes what it lacks from its namesake. With no number, it follows those above it."""
     entries: list[_Entry] = []
     earlier: dict[tuple[str, str], dict[float, tuple[str, Mark]]] = {}
-    last_named: dict[str, Mark] = {}
-    for where, cells in _rows(source):
-        mark = _mark_of(where, cells)
+    rows = [(where, cells, _mark_of(where, cells)) for where, cells in _rows(source)]
+    saved = [_Entry(cells["entry"], mark) for _, cells, mark in rows if mark.kind and cells.get("entry", 0) > 0]
+    last_saved = {plain_name(entry.mark.name): entry.mark for entry in sorted(saved, key=lambda entry: entry.number)}
+    for where, cells, mark in rows:
         number = cells.get("entry", 0.0)
-        if np.isnan(number) and not mark.kind and (above := last_named.get(plain_name(mark.name))):
-            mark = above._replace(verdict=mark.verdict, note=mark.note)
-        last_named[plain_name(mark.name)] = mark
+        if not mark.kind and np.isnan(mark.n_voxels) and (namesake := last_saved.get(plain_name(mark.name))):
+            mark = namesake._replace(verdict=mark.verdict, note=mark.note or namesake.note)
         namesakes = earlier.setdefault(mark.key, {})
         if np.isnan(number):
-            number = max(namesakes, default=0) + 1e-3
+            number = max(namesakes, default=0) + JUST_AFTER
         place, other = namesakes.setdefault(number, (cells["place"], mark))
         if place != cells["place"] and "entry" not in cells:
             raise HisaError(f"{where} has the same name as {place}")
@@ -184,6 +187,7 @@ def _rows(source: Any) -> Iterator[tuple[str, dict[str, Any]]]:
     names_columns = isinstance(source, HeadedPath) and bool(source.columns)
     if isinstance(source, str | os.PathLike) and not names_columns:
         path = os.fspath(source)
+        _refuse_a_sorted_heading(path)
         if sheet := _sheet_in(path):
             yield from ((f"{path}: {cells['place']}", cells) for cells in _rows_of_sheet(path, sheet))
             return
@@ -191,6 +195,21 @@ def _rows(source: Any) -> Iterator[tuple[str, dict[str, Any]]]:
     for values in zip(*(column.tolist() for column in table.itercols()), strict=True):
         cells = dict(zip(table.colnames, values, strict=True))
         yield f"{table.meta['source']}: {cells['place']}", cells
+
+
+def _refuse_a_sorted_heading(path: str) -> None:
+    """Rows above a heading would pass for a preamble."""
+    with suppress(OSError), open(path, encoding="utf-8-sig", errors="replace") as file:
+        has_marks_above = False
+        for line in (line for line in file if not line.startswith("#")):
+            cells = {cell.strip().strip('"').lower() for cell in re.split("[,;\t]", line)}
+            if cells >= {"name", "verdict"}:
+                if has_marks_above:
+                    raise HisaError(
+                        f"{path}: marks stand above the heading, as after a sort; move the heading to the top"
+                    )
+                return
+            has_marks_above |= not cells.isdisjoint(VERDICTS)
 
 
 def _sheet_in(path: str) -> _Sheet | None:

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from astropy.table import Table
+from astropy.table import Table, vstack
 
 from hisadask import HisaWarning
 from hisadask.io.reading.grid import Grid
@@ -78,3 +78,20 @@ def test_marks_that_are_found_by_voxel_share_their_reads(split, monkeypatch):
     monkeypatch.setattr(mark_placing, "read_box", lambda *arguments: reads.append(1) or read_box(*arguments))
     assert set(split.hisa.select(vetting=marks, min_voxels=1).hisa.catalog()["vetting"]) == {"good"}
     assert len(reads) <= split.label.data.npartitions < len(marks)
+
+
+def test_marks_of_two_splits_that_overlap_remove_no_unmarked_sibling(result, split, siblings):
+    marks = marks_on(split, dict.fromkeys(siblings["label"][:2], "artefact"))
+    marks["n_voxels"] = np.rint(np.array([0.74, 0.14]) * siblings["n_voxels"].sum())
+    with pytest.warns(HisaWarning, match="now cut otherwise"):
+        rows = result.hisa.select(vetting=marks, min_voxels=1).hisa.catalog()
+    assert rows["vetting"][rows["label"] == siblings["parent"][0]].tolist() == ["doubtful"]
+
+
+def test_the_pieces_of_a_rescued_cloud_do_not_go_with_its_feature(result, unsplit, split, siblings):
+    rows, parent = unsplit.hisa.catalog(1), siblings["parent"][0]
+    (cloud,) = rows["label"][rows["parent"] == parent]
+    marks = vstack([marks_on(result, {parent: "artefact"}), marks_on(unsplit, {cloud: "good"})])
+    with pytest.warns(HisaWarning, match="disagree"):
+        kept = split.hisa.select(vetting=marks, min_voxels=1).hisa.catalog()
+    assert np.count_nonzero(kept["parent"] == parent) == len(siblings)

@@ -114,3 +114,34 @@ def test_a_column_that_the_user_names_is_read_in_place_of_ours(tmp_path):
     save_mark(str(path), Mark("a", "good"))
     rewrite(path, lambda rows: [[*rows[0], "second"], [*rows[1], "artefact"]])
     assert told(named_files(["verdict=second"], str(path), [], None).vetting) == {"a": ("artefact", "")}
+
+
+@pytest.fixture
+def twice_marked(tmp_path):
+    """A file, its heading, and the rows of one feature that was marked good and then an artefact."""
+    path = tmp_path / "marks.csv"
+    for verdict in ("good", "artefact"):
+        save_mark(str(path), Mark("A", verdict, "5°", "feature", 1.0, 2.0, 3.0, 40))
+    heading, *rows = path.read_text("utf-8").splitlines()
+    return path, heading, rows
+
+
+def test_a_sorted_file_in_another_encoding_keeps_its_latest_verdicts_when_it_is_added_to(twice_marked):
+    path, heading, rows = twice_marked
+    path.write_text("\n".join([heading, *rows[::-1]]), "cp1252")
+    save_mark(str(path), Mark("C", "good", "", "feature"))
+    assert {mark.name: mark.verdict for mark in read_marks(path)} == {"A": "artefact", "C": "good"}
+
+
+@pytest.mark.parametrize("entry", ["", "3"])
+def test_a_row_that_is_added_by_hand_counts_with_or_without_an_entry(twice_marked, entry):
+    path, heading, rows = twice_marked
+    path.write_text("\n".join([heading, *rows, f"A,doubtful,,,,,,,{entry},"]), "utf-8")
+    assert [(mark.verdict, mark.note, mark.kind) for mark in read_marks(path)] == [("doubtful", "5°", "feature")]
+
+
+def test_a_heading_that_was_sorted_below_the_marks_is_refused(twice_marked):
+    path, heading, rows = twice_marked
+    path.write_text("\n".join(sorted([heading, *rows])), "utf-8")
+    with pytest.raises(HisaError, match="above the heading"):
+        read_marks(path)

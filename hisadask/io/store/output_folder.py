@@ -70,6 +70,10 @@ class OutputFolder:
             return False
         if is_ours and overwrite:
             return True
+        if name in record and not is_ours:
+            raise HisaError(
+                f"{target} exists, and was changed after it was written; move it, or lose that with --overwrite"
+            )
         differences = record[name].origin.differences(file.origin) if is_ours else []
         why = f", and differs in its {' and '.join(differences)}" if differences else ""
         raise HisaError(f"{target} exists{why}; choose another folder, or replace it with --overwrite")

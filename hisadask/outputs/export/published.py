@@ -102,6 +102,8 @@ def notes_of(table: Table) -> list[str]:
     notes.append(
         f"Selection: {selection_in_words(meta.get('selection', []))}. Velocity frame: {meta.get('velocity_frame')}."
     )
+    if meta.get("missing_mosaics"):
+        notes.append(f"The survey lacks mosaics that failed: {', '.join(meta['missing_mosaics'])}.")
     notes += [f"Features are split into clouds, with {meta['clouds']}."] if "clouds" in meta else []
     if assumptions := GasAssumptions.of(meta):
         notes.append(str(assumptions))

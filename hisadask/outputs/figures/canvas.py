@@ -167,5 +167,5 @@ def save(figure: Figure, path: files.Location, overwrite: bool = False) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     with files.replacing(path) as partial:
         kind = path.suffix[1:].lower()
-        figure.savefig(partial, format=kind, **({"metadata": UNDATED} if kind == "pdf" else {}))
+        figure.savefig(partial, format=kind, metadata=UNDATED if kind == "pdf" else None)
     return path

@@ -73,7 +73,8 @@ class Explorer:
         self._show()
         self.channel.param.watch(lambda _: self._show(), "value")
         self.least_p_real.param.watch(self._cut, "value")
-        self.table.param.watch(lambda event: self.jump(event.new) if event.new else None, "value")
+        self.vetting.note_drawn(self.table.value)
+        self.table.param.watch(lambda event: self._follow(event.new), "value")
 
         self._panes = [panel.pane.Bokeh(each, margin=0) for each in (*maps, self._lines)]
         controls = panel.Row(self.channel, self.least_p_real, self.busy)
@@ -101,6 +102,21 @@ class Explorer:
         self.pick(y, x)
         self.channel.value = k
         self._show()
+
+    def _follow(self, label: int) -> None:
+        """On a server, figures may change only under the document's lock, which a widget's callback need not hold."""
+        import panel
+
+        def draw() -> None:
+            if label:
+                self.jump(label)
+            self.vetting.note_drawn(label)
+
+        document = panel.state.curdoc
+        if document is not None and document.session_context is not None:
+            document.add_next_tick_callback(draw)
+        else:
+            draw()
 
     def __panel__(self) -> Any:
         return self.layout

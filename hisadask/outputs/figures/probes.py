@@ -13,6 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from hisadask.io.store import files
+from hisadask.outputs.figures.canvas import UNDATED
 from hisadask.science.places import OnAndOff
 
 COLUMNS, ROWS, PAGE_INCHES = 4, 6, (8.3, 11.7)

@@ -58,7 +58,7 @@ class VettingPanel:
         self.pressed = widgets.TextInput(visible=False)
         self._shown = widgets.TextInput(visible=False)
         for name, button in self.buttons.items():
-            pause = DOUBLE_CLICK_MS if name in BUTTON_TYPES else 0
+            pause = DOUBLE_CLICK_MS if name not in STEPS else 0
             widgets_used = {"button": button, "pressed": self.pressed, "shown": self._shown}
             button.js_on_click(args=widgets_used | {"button_name": name, "pause": pause}, code=ON_CLICK)
         self.pressed.param.watch(lambda event: self._press(*event.new.split()), "value")
@@ -79,6 +79,10 @@ class VettingPanel:
         heading = f"{len(rows):,} {self._kind}s, strongest first"
         self.table.param.update(options={heading: 0} | options, value=label if label in options.values() else 0)
         self._describe()
+
+    def note_drawn(self, label: int) -> None:
+        """Say which row the pictures now show. A click counts only for that one."""
+        self._shown.value = str(label)
 
     def step(self, by: int) -> None:
         """Go to the next row of the list, or the previous."""
@@ -174,4 +178,3 @@ class VettingPanel:
         if reason := self._reasons.get(self.table.value):
             lines.insert(1, reason)
         self.about.object = "<br>".join(map(html.escape, lines))
-        self._shown.value = str(self.table.value)

@@ -20,6 +20,6 @@ def test_the_warning_comes_once(monkeypatch, tmp_path, client):
     processor.warn_of_slow_network.cache_clear()
     with pytest.warns(HisaWarning, match="FMA") as caught:
         for _ in range(2):
-            with execution.working(str(tmp_path), ["a"], execution.Compute(client, progress=False)):
+            with execution.locked_cluster(str(tmp_path), ["a"], execution.Compute(client, progress=False)):
                 pass
     assert sum("FMA" in str(each.message) for each in caught) == 1
