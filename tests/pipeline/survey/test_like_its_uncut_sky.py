@@ -173,4 +173,6 @@ def test_matching_and_comparing(both, undecided, region, tmp_path):
 
 
 def test_a_slice_keeps_the_continuum_mask(both):
-    assert_same_rows(both, both[0].isel(velocity=slice(1, None)).hisa.catalog(30), both[1].hisa.catalog(30))
+    survey, uncut = (data.isel(velocity=slice(1, None)).hisa.catalog(30) for data in both[:2])
+    assert_same_rows(both, survey, uncut)
+    assert_same_rows(both, survey, both[1].hisa.catalog(30), ("n_voxels", "integrated_absorption"))
