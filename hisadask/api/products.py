@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from astropy.table import Table
 
-from hisadask.api.writing import Product, Writers, digest_of, write_all, write_table
+from hisadask.api.writing import Product, Writers, digest_of, warn_if_beside_others, write_all, write_table
 from hisadask.config import suggest
 from hisadask.errors import HisaError
 from hisadask.io.reading.frames import FRAME_KEY, frame_of
@@ -96,6 +96,7 @@ def write_report(results: list[xr.Dataset], path: Path, unfinished: Sequence[str
 
     for data in results:
         vetting.warn_if_unused(data)
+        warn_if_beside_others(data, path)
     survey = results[0] if results[0].attrs["kind"] == "survey" else None
     if survey is not None:
         names = survey.hisa.summary["mosaics"] if is_from_sealed_store(survey) else []

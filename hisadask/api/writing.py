@@ -15,8 +15,9 @@ from astropy.table import Table
 from hisadask.errors import HisaError
 from hisadask.io.store import files
 from hisadask.io.store.catalog import write_ecsv
+from hisadask.io.store.mixed_files import warn_of_unlike
 from hisadask.io.store.output_folder import OutputFolder, Overwrite, PlannedFile
-from hisadask.io.store.output_record import Origin
+from hisadask.io.store.output_record import Origin, read_record
 from hisadask.io.store.results import SURVEY_STEM
 from hisadask.results.catalog import catalog_of
 from hisadask.results.patches.sealed import seal_of
@@ -55,19 +56,26 @@ def write_all(
         raise HisaError(f"{output}: this writes to a folder on disk")
     if files.is_file(str(output)):
         raise HisaError(f"{output}: the output must be a folder, and this is a file")
-    stem = SURVEY_STEM if data.attrs["kind"] == "survey" else data.attrs["name"]
-    result, selection, unspoken = _result_in_words(data), _selection_in_words(data), _all_else(data)
+    stem, result, selection = _stem_of(data), _result_in_words(data), _selection_in_words(data)
+    version_and_attributes = _version_and_attributes(data)
     planned: dict[str, PlannedFile] = {}
     origins = []
     for product in products:
         choices = {"result": result, **product.choices}
         if product.follows_selection:
             choices["selection"] = selection
-        origin = Origin(product.name, choices, _digest([choices, unspoken]))
+        origin = Origin(product.name, choices, _digest([choices, version_and_attributes]))
         origins.append(origin)
         planned |= {f"{stem}_{ending}": PlannedFile(write, origin) for ending, write in product.writers.items()}
     OutputFolder(Path(output), stem).write(planned, origins, overwrite)
     return [Path(output, name) for name in planned]
+
+
+def warn_if_beside_others(data: xr.Dataset, path: Path) -> None:
+    """For a file of a user's own naming, such as a report: of exports beside it that show other rows."""
+    if record := read_record(path.parent, _stem_of(data)):
+        origin = Origin(path.name, {"result": _result_in_words(data), "selection": _selection_in_words(data)}, "")
+        warn_of_unlike(path.parent, _stem_of(data), record, [origin])
 
 
 def write_table(path: Path, table: Table) -> None:
@@ -86,6 +94,10 @@ def digest_of(table: Table) -> str:
     return digest.hexdigest()[:12]
 
 
+def _stem_of(data: xr.Dataset) -> str:
+    return SURVEY_STEM if data.attrs["kind"] == "survey" else data.attrs["name"]
+
+
 def _result_in_words(data: xr.Dataset) -> str:
     edited = ", edited" if provenance_of(data).is_edited else ""
     return f"{data.attrs['name']} by the {config_of(data).method} method{edited} [{seal_of(data.attrs)}]"
@@ -98,7 +110,7 @@ def _selection_in_words(data: xr.Dataset) -> str:
     return f"{split}{chosen} [{digest_of(catalog_of(data, 1))}]"
 
 
-def _all_else(data: xr.Dataset) -> Any:
+def _version_and_attributes(data: xr.Dataset) -> Any:
     """Nothing vouches for the voxels of an edited Dataset or of a copy, so its files are never taken as up to date."""
     record = provenance_of(data)
     if record.is_edited or record.copy_state or not record.store:

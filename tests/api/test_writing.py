@@ -136,3 +136,16 @@ def test_marks_beside_the_store_are_spoken_of_and_a_new_note_outdates_the_table(
 
 def test_killed_exports_resume_to_the_same_bytes(result, tmp_path):
     assert len(kill_test.survive_exports(result.encoding["source"], tmp_path, kills=2, seed=0)) == 2
+
+
+def test_a_report_of_other_rows_than_the_exports_beside_it_is_remarked_on(result, tmp_path):
+    hisadask.export(result, tmp_path, products=["regions"])
+    with pytest.warns(hisadask.HisaWarning, match="differ from these in their selection: small_features.reg"):
+        hisadask.report(result, tmp_path / "report.html", select={"min_voxels": 1000})
+
+
+def test_a_file_that_was_replaced_since_it_was_written_is_remarked_on(result, tmp_path):
+    (regions,) = hisadask.export(result, tmp_path, products=["regions"])
+    regions.write_text("of another selection")
+    with pytest.warns(hisadask.HisaWarning, match="changed or have no record.*small_features.reg"):
+        hisadask.export(result, tmp_path, products=["maps"])

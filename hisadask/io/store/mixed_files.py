@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hisadask.errors import warn
 from hisadask.io.store import files
-from hisadask.io.store.output_record import Written
+from hisadask.io.store.output_record import Origin, Written
 from hisadask.note_kinds import NoteKind
 
 NOTICE_START = "hisadask: the files in this folder were not all made alike."
@@ -25,8 +25,19 @@ RELEASED_ENDINGS = re.compile(
 
 
 def warn_of_others(folder: Path, stem: str, record: Mapping[str, Written], new: Sequence[str]) -> None:
-    """Of the files that do not go with the ``new`` ones."""
-    origins = [record[name].origin for name in new]
+    """Of the files that do not go with the ``new`` ones. One that has been changed since is of unknown origin."""
+    warn_of_unlike(folder, stem, record, [record[name].origin for name in new])
+    changed = [name for name, written in record.items() if name not in new and not written.is_at(folder / name)]
+    if unknown := changed + _unrecorded(folder, stem, record):
+        warn(
+            NoteKind.MIXED_FILES,
+            f"{folder} also holds files that were changed or have no record, and may be of another selection or other "
+            f"assumptions: {_some_of(unknown)}. Write them again or remove them.",
+        )
+
+
+def warn_of_unlike(folder: Path, stem: str, record: Mapping[str, Written], origins: Sequence[Origin]) -> None:
+    """Of the recorded files that differ from any of these origins."""
     subjects = {
         name: {subject for origin in origins for subject in origin.differences(written.origin)}
         for name, written in record.items()
@@ -36,13 +47,7 @@ def warn_of_others(folder: Path, stem: str, record: Mapping[str, Written], new: 
         warn(
             NoteKind.MIXED_FILES,
             f"{folder} also holds earlier files that differ from these in their {differing}: {_some_of(unlike)}. "
-            f"Write them again or remove them; {_notice_name(stem)} has the details.",
-        )
-    if unknown := _unrecorded(folder, stem, record):
-        warn(
-            NoteKind.MIXED_FILES,
-            f"{folder} also holds files of which there is no record, and which may be of another selection or other "
-            f"assumptions: {_some_of(unknown)}. Write them again or remove them.",
+            f"Write them again or remove them; {_notice_name(stem)} has the details of exports.",
         )
 
 
