@@ -13,12 +13,13 @@ from distributed import Client
 from hisadask.api.opening import look_swapped, open_one
 from hisadask.api.options import ConfigLike, CubeLike, ResultLike, as_config
 from hisadask.api.preparation import CloudsLike, Preparation, compute_for
-from hisadask.api.writing import write_all, write_table
+from hisadask.api.writing import Product, Writers, write_all, write_table
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files
 from hisadask.io.store.results import sealed_attributes, summary_of
 from hisadask.results.settling import mosaic_stores, settled, view_of
+from hisadask.results.vetting import warn_if_unused
 from hisadask.science import matching
 from hisadask.science.cloud_gas import gas_properties
 from hisadask.science.comparing import compare_results
@@ -96,6 +97,7 @@ def match(
     x_factor = x_factor_for(cubes[0].grid.spectral.rest_hz, x_factor)
 
     with Preparation(compute_for(client, workers, cluster, progress), select, clouds).of(opened) as (data,):
+        warn_if_unused(data)
         catalog, view = data.hisa.catalog(), view_of(data)
         if len(cubes) not in (1, len(view.mosaics.cubes)):
             raise HisaError(
@@ -106,12 +108,17 @@ def match(
     table.meta.update(catalog.meta, other_cubes=[other.stem for other in cubes], least_significance=significance)
     table.meta.update(least_window_kms=window_kms, max_offset_kms=max_offset_kms)
     add_molecules(table, gas_properties(catalog, **(gas or {"t_spin": USUAL_SPIN_K})), x_factor)
+    table[matching.MATCH_FLAGS.name] = table.columns.pop(matching.MATCH_FLAGS.name)
+    table.meta["other_cube_warnings"] = list(
+        dict.fromkeys(note.sentence for other in cubes for note in other.notes.warnings)
+    )
     table.meta["other_cube_assumptions"] = list(
         dict.fromkeys(note.sentence for other in cubes for note in other.notes.assumptions)
     )
     table.meta.update(matching.shares_of(table))
     if output is not None:
-        write_all(data, {"matches.ecsv": partial(write_table, table=table)}, output, overwrite)
+        writers = {"matches.ecsv": partial(write_table, table=table)}
+        write_all(data, [Product.of_table("matches", writers, table)], output, overwrite)
     return table
 
 
@@ -156,6 +163,8 @@ def compare(
     """
     opened = [open_one(before), open_one(after)]
     with Preparation(compute_for(client, workers, cluster, progress), select, clouds).of(*opened) as (old, new):
+        warn_if_unused(old)
+        warn_if_unused(new)
         table = compare_results(old, new)
         if output is not None:
             from hisadask.outputs.figures.comparison import render_comparison
@@ -163,8 +172,8 @@ def compare(
             def write_page(path: Path) -> None:
                 files.write(str(path), [render_comparison(old, new, table).encode(errors="backslashreplace")])
 
-            writers = {"comparison.ecsv": partial(write_table, table=table), "comparison.html": write_page}
-            write_all(new, writers, output, overwrite)  # type: ignore[arg-type]
+            writers: Writers = {"comparison.ecsv": partial(write_table, table=table), "comparison.html": write_page}
+            write_all(new, [Product.of_table("comparison", writers, table)], output, overwrite)
     return table
 
 
