@@ -150,6 +150,9 @@ class NoteKind(StrEnum):
     UNREAD_COLUMN = auto()
     UNREAD_CELLS = auto()
     NO_NAMES = auto()
+    UNIT_IN_A_COMMENT = auto()
+    SHORT_ROWS = auto()
+    DOUBTFUL_COLUMN = auto()
 
     # Marks, and output folders
     UNUSED_MARKS = auto()

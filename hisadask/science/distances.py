@@ -31,14 +31,16 @@ OUTLYING_SIGMAS, MOST_ERROR_SHARE = 2.0, 0.5
 LEAST_BARE_PC, LIKELY_PC = 30.0, (1.0, 100e3)
 SIDES, UNDECIDED = ("near", "far"), "undecided"
 ASYMMETRIC = ("distance_error_minus", "distance_error_plus")
-HIGHEST_PC, FLARE = (500.0, 1000.0), 0.1
-"""Cold gas lies within the first of the plane. Beyond the Sun's orbit the warp adds this slope, up to the second."""
+HIGHEST_INNER_PC, HIGHEST_PC, FLARE = 500.0, 1000.0, 0.1
+"""How far from the plane cold gas lies: within the Sun's orbit, anywhere, and the slope that the warp adds between."""
 TOO_HIGH = "far from the plane"
 VERDICT = ColumnSpec("verdict", ("side", "kda", "kdar", "kda_resolution", "near_far", "n_f"))
 CURVE = ColumnSpec("rotation", is_required=False)
 VERDICT_WORDS = {"n": "near", "f": "far"} | {word: word for word in (*SIDES, UNDECIDED)}
 VERDICT_WORDS |= dict.fromkeys(("", "-", "--", "---", "...", "?", "u", "t", "tp", "tan", "tangent"), UNDECIDED)
-DISTANCE = ColumnSpec("distance", ("dist", "dis", "d"), "pc")
+DISTANCE = ColumnSpec(
+    "distance", ("dist", "dis", "d"), "pc", likelier=("dist", "dsun", "dhel", "dkin", "dnear", "dfar")
+)
 FLAG = ColumnSpec("distance_flag", is_required=False, akin=None)
 LIMIT = ColumnSpec("distance_limit", ("l_distance", "l_dist", "l_dis", "l_d"), is_required=False, akin=None)
 LETTERS = ColumnSpec("flags", is_required=False, akin=None)
@@ -47,9 +49,16 @@ ERROR_NAMES = ("distance_err", "e_distance", "dist_err", "e_dist", "e_dis", "e_d
 BY_NAME = (
     NAME,
     DISTANCE,
-    ColumnSpec("distance_error", ERROR_NAMES, "pc", False, "distance"),
-    ColumnSpec("distance_error_minus", (), "pc", False, "distance", akin=None),
-    ColumnSpec("distance_error_plus", tuple(f"upper_{name}" for name in ERROR_NAMES), "pc", False, "distance", None),
+    ColumnSpec("distance_error", ERROR_NAMES, "pc", is_required=False, in_unit_of="distance"),
+    ColumnSpec("distance_error_minus", (), "pc", is_required=False, in_unit_of="distance", akin=None),
+    ColumnSpec(
+        "distance_error_plus",
+        tuple(f"upper_{name}" for name in ERROR_NAMES),
+        "pc",
+        is_required=False,
+        in_unit_of="distance",
+        akin=None,
+    ),
     FLAG,
     LIMIT,
 )
@@ -174,6 +183,7 @@ def _kinematic(
     )
     is_across = ~is_inner & (np.cos(np.radians(glon)) > 0) & (abs(own_kms) < OUTLYING_SIGMAS * rotation.streaming_kms)
     faults = {
+        "no position or velocity": np.isnan(glon + glat + velocity),
         "near l = 0 or 180": abs((glon + 90) % 180 - 90) < BLIND_DEG,
         "forbidden velocity": is_forbidden,
         "tangent point": is_beyond,
@@ -189,7 +199,7 @@ def _kinematic(
 def _is_too_high(distance_pc: np.ndarray, glon: np.ndarray, glat: np.ndarray, rotation: Rotation) -> np.ndarray:
     in_plane_pc, sun_pc = distance_pc * np.cos(np.radians(glat)), 1e3 * rotation.r0_kpc
     radius_pc = np.hypot(in_plane_pc * np.sin(np.radians(glon)), sun_pc - in_plane_pc * np.cos(np.radians(glon)))
-    highest_pc = np.clip(HIGHEST_PC[0] + FLARE * (radius_pc - sun_pc), *HIGHEST_PC)
+    highest_pc = np.clip(HIGHEST_INNER_PC + FLARE * (radius_pc - sun_pc), HIGHEST_INNER_PC, HIGHEST_PC)
     return abs(distance_pc * np.sin(np.radians(glat))) > highest_pc
 
 
@@ -206,7 +216,7 @@ def _of_table(catalog: Table, listed: TextTable, rotation: Rotation | None) -> T
     has_own_distances = has_columns(listed, BY_NAME) and not is_ours and "verdict" not in listed.named
     if has_positions(listed, VERDICT) and not has_own_distances and "distance" not in listed.named:
         return _by_verdicts(catalog, listed, rotation)
-    wanted = [replace(column, unstated="pc") if is_ours and column is DISTANCE else column for column in BY_NAME]
+    wanted = [replace(column, default_unit="pc") if is_ours and column is DISTANCE else column for column in BY_NAME]
     if (heading := words_of(bare_name(listed.named.get("distance", "")))) not in ("", DISTANCE.key, *DISTANCE.aliases):
         wanted = [_of_another_distance(column, heading) for column in wanted]
     if listed.meta.get(IS_OURS):
@@ -343,7 +353,7 @@ def _given(catalog: Table, found: _Distances, how: str) -> Table:
         warn(NoteKind.UNLIKELY_DISTANCE, f"A distance of {odd[0]:g} pc is not Galactic; is its unit right?")
     if "glat" in catalog.colnames:
         height_pc = abs(distance * np.sin(np.radians(np.asarray(catalog["glat"], float))))
-        flag = np.where((flag == "ok") & (height_pc > HIGHEST_PC[1]), TOO_HIGH, flag)
+        flag = np.where((flag == "ok") & (height_pc > HIGHEST_PC), TOO_HIGH, flag)
     return _table(found._replace(flag=np.where(np.isnan(distance), "not given", flag)), how)
 
 

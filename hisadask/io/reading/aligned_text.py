@@ -16,6 +16,8 @@ class Span(NamedTuple):
 
 def is_padded_with_tabs(heading: TextRow, rows: list[TextRow]) -> bool:
     """Whether tabs line the columns up, rather than part them one by one. Then cells stand under no heading."""
+    if all(row.width == heading.width for row in rows):
+        return False
     named = [position for position, cell in enumerate(heading.cells) if cell]
     filled = [[position for position, cell in enumerate(row.cells) if cell] for row in rows]
     has_strays = any(position > named[0] and position not in named for row in filled for position in row)

@@ -79,14 +79,18 @@ class NumberReader:
         return value if math.isfinite(value) else None
 
     def _is_decimal(self, text: str, place: str) -> bool:
+        """Of a number that can be read in two ways. The first of these signs that the table shows decides."""
         mark, whole = text[-4], text.replace(text[-4], "")
-        if mark in self._grouping_marks:
+        if mark in self._grouping_marks:  # 2.520 beside 1.410,5
             return False
-        if abs(float(whole)) > self.greatest or (mark == "." and not self.table.delimiter):
+        is_too_great_if_whole = abs(float(whole)) > self.greatest  # a latitude of 1,250
+        is_typed = mark == "." and not self.table.delimiter  # 5.400 in FITS or a VOTable
+        marks_seen = self._own_marks or self._marks_of_table
+        is_like_the_others = marks_seen == {mark}  # 1,410 beside 0,02
+        is_english = mark == "." and self.table.delimiter in " ," and not marks_seen  # 5.400 in a CSV with no 0,5
+        if is_too_great_if_whole or is_typed or is_like_the_others:
             return True
-        if (decimal_marks_seen := self._own_marks or self._marks_of_table) == {mark}:
-            return True
-        if mark == "." and self.table.delimiter in " ," and not decimal_marks_seen and not self._has_whole_numbers:
+        if is_english and not self._has_whole_numbers:  # but 2.300 beside 640 may be 2300
             return True
         raise HisaError(
             f"{self.table.name}: {place}: {text!r} is ambiguous, as it may be {whole} or "

@@ -6,58 +6,88 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from hisadask.errors import HisaError
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.cell_numbers import PLAIN, as_digits
 from hisadask.io.reading.headings import ColumnSpec, factor_between
+from hisadask.note_kinds import NoteKind
 
 EQUINOXES = ("", "j2000", "_j2000", "2000", "_2000", "_icrs", "deg", "b1950", "_b1950", "1950", "_1950")
-RA_NAMES = tuple(f"ra{ending}" for ending in EQUINOXES)
-DEC_NAMES = tuple(name + ending for ending in EQUINOXES for name in ("dec", "de"))
+RA_NAMES = tuple(name + ending for ending in EQUINOXES for name in ("ra", "r_a"))
+DEC_NAMES = tuple(name + ending for ending in EQUINOXES for name in ("dec", "de", "decl"))
 IN_ONE_COLUMN = (
-    ColumnSpec("ra", (*RA_NAMES, "right_ascension", "alpha_j2000"), unstated="deg, or h:m:s"),
-    ColumnSpec("dec", (*DEC_NAMES, "declination", "delta_j2000"), unstated="deg, or d:m:s"),
+    ColumnSpec("ra", (*RA_NAMES, "right_ascension", "alpha_j2000"), may_be_sexagesimal=True),
+    ColumnSpec("dec", (*DEC_NAMES, "declination", "delta_j2000"), may_be_sexagesimal=True),
 )
 IN_PARTS = (
     ColumnSpec("ra", ("rah",)),
     ColumnSpec("ra_minutes", ("ram",)),
     ColumnSpec("ra_seconds", ("ras",), is_required=False),
-    ColumnSpec("dec_sign", ("de",)),
+    ColumnSpec("dec_sign", ("de",), is_required=False),
     ColumnSpec("dec", ("ded",)),
     ColumnSpec("dec_minutes", ("dem",)),
     ColumnSpec("dec_seconds", ("des",), is_required=False),
 )
-SEXAGESIMAL = re.compile(r"([-+]?) ?(\d+)([^\d.]+)(\d+(?:\.\d*)?)(?:[^\d.]+(\d+(?:\.\d*)?))?[^\d.]*")
+EQUINOX = ColumnSpec("equinox", is_required=False, akin=None)
+HOUR_MARKS = "h\N{MODIFIER LETTER SMALL H}"
+DEGREE_MARKS = "d\N{DEGREE SIGN}\N{MASCULINE ORDINAL INDICATOR}\N{MODIFIER LETTER SMALL D}"
+MINUTE_MARKS = "m'\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}\N{MODIFIER LETTER SMALL M}"
+SECOND_MARKS = "s\"'\N{PRIME}\N{DOUBLE PRIME}\N{RIGHT DOUBLE QUOTATION MARK}\N{MODIFIER LETTER SMALL S}"
+SEXAGESIMAL = re.compile(
+    rf"(?P<sign>[-+]?) ?(?P<whole>\d+) ?(?P<mark>[: {HOUR_MARKS}{DEGREE_MARKS}]) *(?P<minutes>\d+(?:\.\d*)?)"
+    rf"(?: ?[{MINUTE_MARKS}]?| ?[: {MINUTE_MARKS}] *(?P<seconds>\d+(?:\.\d*)?)[{SECOND_MARKS}]{{0,2}})"
+)
+MARK_BEFORE_THE_POINT = re.compile(rf"(?<=\d)([{SECOND_MARKS}{MINUTE_MARKS}]{{1,2}})(\.\d+)$")
+"""As journals print ``54s.1``."""
 
 
-def galactic_of(table: Table, is_b1950: bool) -> tuple[np.ndarray, np.ndarray]:
-    """l and b of the columns that ``read_columns`` found; NaN where a cell cannot be read."""
+def galactic_of(table: Table, is_b1950: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """l and b of the columns that ``columns_of`` found; NaN where a cell cannot be read."""
     ra, dec = (_degrees(table, key) for key in ("ra", "dec"))
     is_known = (ra >= 0) & (ra <= 360) & (abs(dec) <= 90)
     glon, glat = np.full((2, len(table)), np.nan)
-    galactic = SkyCoord(ra[is_known], dec[is_known], unit="deg", frame="fk4" if is_b1950 else "icrs").galactic
-    glon[is_known], glat[is_known] = galactic.l.deg, galactic.b.deg
+    for frame, rows in (("fk4", is_known & is_b1950), ("icrs", is_known & ~is_b1950)):
+        if rows.any():
+            galactic = SkyCoord(ra[rows], dec[rows], unit="deg", frame=frame).galactic
+            glon[rows], glat[rows] = galactic.l.deg, galactic.b.deg
     return glon, glat
 
 
 def _degrees(table: Table, key: str) -> np.ndarray:
-    cells, heading = table[key].tolist(), table.meta["headings"][key]
-    if f"{key}_minutes" in table.colnames:
-        parts = [name for name in (key, f"{key}_minutes", f"{key}_seconds") if name in table.colnames]
-        cells = [" ".join(row).strip() for row in table.iterrows(*parts)]
-    if key == "dec" and "dec_sign" in table.colnames:
-        cells = [sign + cell for sign, cell in zip(table["dec_sign"].tolist(), cells, strict=True)]
-    texts = [as_digits(cell).replace(",", ".") for cell in cells]
-    decimal_deg = factor_between(heading.unit.partition(",")[0] or "deg", "deg")
+    heading, source = table.meta["headings"][key], table.meta["source"]
+    texts = [MARK_BEFORE_THE_POINT.sub(r"\2\1", as_digits(cell).replace(",", ".")) for cell in _joined(table, key)]
+    decimal_deg = factor_between(heading.unit or "deg", "deg")
     if decimal_deg is None and any(map(PLAIN.fullmatch, texts)):
-        raise HisaError(f"{table.meta['source']}: {heading.text!r} has decimal numbers in {heading.unit}, not in deg")
-    return np.array([_angle_deg(text, decimal_deg or 1.0, key == "ra") for text in texts], float)
+        raise HisaError(f"{source}: {heading.text!r} has decimal numbers in {heading.unit}, not in deg")
+    in_hours = key == "ra"
+    if in_hours and heading.unit in ("deg", "d:m:s"):
+        unmarked = [parts for parts in map(SEXAGESIMAL.fullmatch, texts) if parts and parts["mark"] in ": "]
+        if unmarked and max(int(parts["whole"]) for parts in unmarked) < 24 and heading.unit == "deg":
+            raise HisaError(f"{source}: {unmarked[0][0]!r} under {heading.text!r} may be hours; head it RA (h:m:s)")
+        in_hours = False
+    degrees = np.array([_angle_deg(text, decimal_deg or 1.0, in_hours) for text in texts], float)
+    if any(texts) and np.isnan(degrees).all():
+        cell = next(filter(None, texts))[:40]
+        raise HisaError(f"{source}: {cell!r} under {heading.text!r} is no angle; write it as 18:45:54.1 or -02:28:30")
+    return degrees
 
 
-def _angle_deg(text: str, decimal_deg: float, may_be_hours: bool) -> float:
-    """Sexagesimal right ascension is in hours, unless it is marked as degrees.
+def _joined(table: Table, key: str) -> list[str]:
+    """The cells of an angle, which may be parted over several columns."""
+    parts = [name for name in (key, f"{key}_minutes", f"{key}_seconds") if name in table.colnames]
+    cells = [" ".join(row).strip() for row in table.iterrows(*parts)]
+    if key == "dec" and "dec_sign" in table.colnames:
+        return [sign + cell for sign, cell in zip(table["dec_sign"].tolist(), cells, strict=True)]
+    if key == "dec" and len(parts) > 1 and "0" in table[key].tolist():
+        doubt = "a declination of 0 degrees is taken as north; if a spreadsheet dropped its minus, add a column DE-"
+        warn(NoteKind.DOUBTFUL_COLUMN, f"{table.meta['source']}: {doubt}.")
+    return cells
 
-    >>> _angle_deg("-00:30:00", 1, False), _angle_deg("18h30m", 1, True)
-    (-0.5, 277.5)
+
+def _angle_deg(text: str, decimal_deg: float, in_hours: bool) -> float:
+    """``in_hours`` is for a sexagesimal angle that is not marked as hours or degrees.
+
+    >>> _angle_deg("-00:30:00", 1, False), _angle_deg("18h30m", 1, True), _angle_deg("6:45:54 PM", 1, True)
+    (-0.5, 277.5, nan)
     """
     if PLAIN.fullmatch(text) and "d" not in text.lower():
         return float(text) * decimal_deg
@@ -67,5 +97,5 @@ def _angle_deg(text: str, decimal_deg: float, may_be_hours: bool) -> float:
     if float(minutes) >= 60 or float(seconds) > 60:
         return np.nan
     size = float(whole) + float(minutes) / 60 + float(seconds) / 3600
-    is_hours = may_be_hours and mark.strip() not in ("d", "\N{DEGREE SIGN}")
+    is_hours = mark in HOUR_MARKS or (in_hours and mark not in DEGREE_MARKS)
     return (-size if sign == "-" else size) * (15 if is_hours else 1)

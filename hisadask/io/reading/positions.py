@@ -1,6 +1,5 @@
 """A user's list of places on the sky and in velocity, such as molecular clouds."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +7,11 @@ import numpy as np
 from astropy.table import Table
 
 from hisadask.errors import HisaError, warn
-from hisadask.io.reading import equatorial
-from hisadask.io.reading.frames import FRAME_KEY, frame_of, to_lsr_kms
+from hisadask.io.reading import equatorial, stated_frames
+from hisadask.io.reading.frames import FRAME_KEY, to_lsr_kms
 from hisadask.io.reading.table_files import TextTable, text_table
-from hisadask.io.reading.user_tables import ColumnSpec, has_columns, read_columns
+from hisadask.io.reading.table_layout import headings_in
+from hisadask.io.reading.user_tables import ColumnSpec, columns_of, has_columns, tell_columns
 from hisadask.note_kinds import NoteKind
 from hisadask.sampling import FWHM_PER_SIGMA
 
@@ -23,31 +23,47 @@ GALACTIC = (
         "glon",
         ("l", "lon", "gal_lon", "longitude", "galactic_longitude", "glong", "gal_l", "l_cen", "lcen", "l_peak"),
         "deg",
-        unstated="deg",
+        default_unit="deg",
     ),
     ColumnSpec(
         "glat",
         ("b", "lat", "gal_lat", "latitude", "galactic_latitude", "gal_b", "b_cen", "bcen", "b_peak"),
         "deg",
-        unstated="deg",
+        default_unit="deg",
     ),
 )
 IN_THE_LSR = ("vlsr", "v_lsr", "velocity_lsr", "lsr_velocity", "vlsrk", "vel_lsr")
-OF_THE_LINE = ("vel", "v", "vcent", "vcen", "v_cen", "v_cent", "vpeak", "v_peak")
+OF_THE_LINE = ("vel", "vcent", "vcen", "v_cen", "v_cent", "vpeak", "v_peak")
 HELIOCENTRIC = ("vhel", "v_hel", "vhelio", "v_helio", "hrv", "vbary", "v_bary")
-VELOCITY = ColumnSpec("velocity", (*IN_THE_LSR, *OF_THE_LINE, *HELIOCENTRIC), "km/s", unstated="km/s")
+OF_STARS = ("rv", "vrad", "v_rad", "radial_vel")
+VELOCITY = ColumnSpec(
+    "velocity", (*IN_THE_LSR, *OF_THE_LINE, *HELIOCENTRIC, "v"), "km/s", default_unit="km/s", likelier=OF_STARS
+)
+"""A bare V comes last, as it may be a magnitude."""
 WIDTH_ALIASES = ("fwhm", "line_fwhm", "linewidth", "line_width", "dv", "delv", "delta_v", "deltav", "vfwhm")
 OPTIONAL = (
     ColumnSpec("name", NAME_ALIASES, is_required=False),
-    ColumnSpec("radius", ("r", "rad", "rang", "r_ang", "reff", "r_eff"), "arcmin", False, akin=("size", "diam")),
-    ColumnSpec("major", ("maj", "major_axis", "fwhm_major"), "arcmin", False, akin=None),
-    ColumnSpec("minor", ("min", "minor_axis", "fwhm_minor"), "arcmin", False, akin=None),
-    ColumnSpec("angle", ("pa", "position_angle"), "deg", False, "deg", akin=None),
-    ColumnSpec("width", WIDTH_ALIASES, "km/s", False, "km/s"),
-    ColumnSpec("dispersion", ("sigmav", "sigma_v", "sigv", "sig_v", "v_rms", "vrms"), "km/s", False, "km/s", akin=None),
+    ColumnSpec(
+        "radius", ("r", "rad", "rang", "r_ang", "reff", "r_eff"), "arcmin", is_required=False, akin=("size", "diam")
+    ),
+    ColumnSpec("major", ("maj", "major_axis", "fwhm_major"), "arcmin", is_required=False, akin=None),
+    ColumnSpec("minor", ("min", "minor_axis", "fwhm_minor"), "arcmin", is_required=False, akin=None),
+    ColumnSpec("angle", ("pa", "position_angle"), "deg", is_required=False, default_unit="deg", akin=None),
+    ColumnSpec("width", WIDTH_ALIASES, "km/s", is_required=False, default_unit="km/s"),
+    ColumnSpec(
+        "dispersion",
+        ("sigmav", "sigma_v", "sigv", "sig_v", "v_rms", "vrms"),
+        "km/s",
+        is_required=False,
+        default_unit="km/s",
+        akin=None,
+    ),
     ColumnSpec(FRAME_KEY, is_required=False),
 )
-ALL_COLUMNS = (*GALACTIC, *equatorial.IN_ONE_COLUMN, VELOCITY, *OPTIONAL)
+RIVALS = {"radius": {"major", "minor"}, "major": {"radius"}, "minor": {"radius"}}
+RIVALS |= {"width": {"dispersion"}, "dispersion": {"width"}}
+"""A column is not looked for if the user has named one of its rivals."""
+ALL_COLUMNS = (*GALACTIC, *equatorial.IN_ONE_COLUMN, equatorial.EQUINOX, VELOCITY, *OPTIONAL)
 USUAL_RADIUS_ARCMIN, USUAL_WIDTH_KMS = 3.0, 2.5
 PLACE_LIMITS = {"glon": (-360, 720), "glat": (-90, 90), "velocity": (-1000, 1000)}
 SIZE_LIMITS = {
@@ -73,35 +89,55 @@ def read_positions(source: Any, *more: ColumnSpec, columns: Mapping[str, str] | 
     degrees. A row that has no usable position or velocity has NaN there.
     """
     listed = text_table(source, columns)
-    table = read_columns(listed, (*_sky_columns(listed), VELOCITY, *OPTIONAL, *more))
+    named = listed.named.keys()
+    optional = [column for column in OPTIONAL if column.key in named or not RIVALS.get(column.key, set()) & named]
+    table = columns_of(listed, (*_sky_columns(listed), VELOCITY, *optional, *more))
     if "ra" in table.colnames:
-        table["glon"], table["glat"] = equatorial.galactic_of(table, "1950" in _said_of("ra", table, listed))
+        _add_galactic(table, listed)
     _check_places(table)
     _add_sizes(table)
     names = table["name"].data if "name" in table.colnames else np.full(len(table), "")
     table["name"] = np.where(names == "", table["place"].data, names)
     table["glon"] %= 360
-
-    frame, said = frame_of(table), _said_of("velocity", table, listed)
-    if re.search(r"helio|v_?hel|bary|hrv", said) and "lsr" not in said:
-        frame = "BARYCENT"
-    if frame != "LSRK":
-        table["velocity"] += to_lsr_kms(frame, table["glon"].data, table["glat"].data)
-    table.meta[FRAME_KEY] = "LSRK"
+    _bring_to_the_lsr(table, listed)
+    tell_columns(table)
     return table
 
 
 def _sky_columns(listed: TextTable) -> tuple[ColumnSpec, ...]:
-    forms = GALACTIC, equatorial.IN_PARTS, equatorial.IN_ONE_COLUMN
-    if "ra" in listed.named:
-        return equatorial.IN_ONE_COLUMN
-    return next((form for form in forms if has_columns(listed, form)), GALACTIC)
+    if listed.named.keys() & {"ra", "dec"}:
+        return *equatorial.IN_ONE_COLUMN, equatorial.EQUINOX
+    galactic = headings_in(listed, GALACTIC)
+    may_be_others = any(  # a luminosity and a magnitude
+        heading.text in ("L", "B") and key not in listed.named for key, cells in galactic.items() for heading in cells
+    )
+    if not galactic or may_be_others:
+        for form in (equatorial.IN_PARTS, equatorial.IN_ONE_COLUMN):
+            if has_columns(listed, form):
+                return *form, equatorial.EQUINOX
+    return GALACTIC
 
 
-def _said_of(key: str, table: Table, listed: TextTable) -> str:
-    """A column's heading and description."""
-    heading = table.meta["headings"][key].text
-    return f"{heading} {listed.descriptions.get(heading, '')}".lower()
+def _add_galactic(table: Table, listed: TextTable) -> None:
+    is_b1950 = stated_frames.is_b1950(table, listed)
+    table["glon"], table["glat"] = equatorial.galactic_of(table, is_b1950)
+    equinoxes = np.unique(np.where(is_b1950, stated_frames.B1950, stated_frames.J2000))
+    if not table.meta["headings"]["ra"].unit:
+        table.meta["columns_taken"] += "; ra in deg, or h:m:s"
+    table.meta["columns_taken"] += f"; equinox {' and '.join(equinoxes)}"
+
+
+def _bring_to_the_lsr(table: Table, listed: TextTable) -> None:
+    frame = stated_frames.velocity_frame(table, listed)
+    shift_kms = to_lsr_kms(frame, table["glon"].data, table["glat"].data)
+    shifts_kms = shift_kms[np.isfinite(shift_kms)]
+    if shifts_kms.any():
+        table["velocity"] += shift_kms
+        said = f"in the {frame} frame, moved to the LSR by {shifts_kms.min():+.1f} to {shifts_kms.max():+.1f} km/s"
+    else:
+        said = "taken as LSR"
+    table.meta["columns_taken"] += f"; velocities {said}"
+    table.meta[FRAME_KEY] = "LSRK"
 
 
 def _fault(table: Table, key: str, row: int, least: float, most: float) -> str:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.io import ascii, fits, votable
 from astropy.table import Table
 
@@ -24,12 +25,16 @@ from hisadask.io.reading.headings import with_plain_keys
 from hisadask.io.reading.text_rows import TextRow, delimiter_of, split_rows
 
 MOST_BYTES, MOST_ROWS, MOST_COLUMNS, LONGEST_LINE = 256 * 2**20, 2_000_000, 10_000, 100_000
-PACKINGS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+PACKINGS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+PACKINGS |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
 SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 BINARY_FORMS = {b"SIMPLE  =": "fits", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
 IS_OURS = "is_published_by_hisadask"
 """In the ``meta`` of our own MRT or LaTeX table."""
 DESCRIBED_FILES = re.compile(r"^Byte-by-byte Description of file: *(.*)", re.IGNORECASE | re.MULTILINE)
+VIZIER_COLUMN = re.compile(r"^#Column\s+(\S+)\s+\(\S+\)(.*)", re.MULTILINE)
+COMMENT = re.compile(r"^[ \t]*#+(?!Column\s)(.*)", re.MULTILINE)
+MOST_COMMENTS, LONGEST_COMMENT = 1000, 500
 
 
 class TextTable(NamedTuple):
@@ -46,6 +51,7 @@ class TextTable(NamedTuple):
     """The heading that the user gave for each of some keys."""
     code_page: str = ""
     """That which was assumed for text that is not Unicode."""
+    comments: tuple[str, ...] = ()
 
 
 class HeadedPath(str):
@@ -100,6 +106,9 @@ def _of_file(path: str) -> TextTable:
     of_export = {IS_OURS: True} if "Found by hisadask" in text and is_for_a_journal else {}
     notes = "\n".join(row.text for row in table.rows if row.is_comment or len(row.cells) == 1)
     stated = frame_stated_in(text if is_for_a_journal else notes)
+    if not table.descriptions:  # else astropy has read both
+        comments = tuple(comment[:LONGEST_COMMENT] for comment in COMMENT.findall(text)[:MOST_COMMENTS])
+        table = table._replace(descriptions=dict(VIZIER_COLUMN.findall(text)), comments=comments)
     return table._replace(meta=stated | table.meta | of_export, code_page=code_page)
 
 
@@ -221,7 +230,7 @@ def _by_astropy(path: str, source: Any, form: str) -> TextTable:
     try:
         with warnings.catch_warnings(action="ignore"):
             if form == "votable":
-                table = votable.parse_single_table(source, verify="ignore").to_table(use_names_over_ids=True)
+                table = _of_votable(source)
             elif form == "ascii.cds":
                 table = _of_cds(source)
             else:
@@ -229,6 +238,23 @@ def _by_astropy(path: str, source: Any, form: str) -> TextTable:
     except Exception as error:
         raise HisaError(f"{path}: cannot be read as a table in {form.removeprefix('ascii.')}: {error}") from None
     return _of_table(path, table)
+
+
+def _of_votable(source: Any) -> Table:
+    """A column's description gains its UCD and its COOSYS. If there is only one COOSYS, it is the table's too."""
+    document = votable.parse(source, verify="ignore", table_number=0)
+    first = document.get_first_table()
+    table = first.to_table(use_names_over_ids=True)
+    systems = {system.ID: f"{system.system} equinox {system.equinox or ''}" for system in document.iter_coosys()}
+    for field, column in zip(first.fields, table.itercols(), strict=True):
+        if system := systems.get(field.ref):
+            column.description = f"{column.description or ''} {system}"
+        column.description = f"{column.description or ''} {field.ucd or ''}"
+    if len(systems) == 1:
+        (system,) = document.iter_coosys()
+        if str(system.system).startswith("eq_"):
+            table.meta.update(RADESYS=system.system, EQUINOX=system.equinox)
+    return table
 
 
 def _of_cds(lines: list[str]) -> Table:
@@ -245,12 +271,29 @@ def _of_cds(lines: list[str]) -> Table:
 
 def _of_table(name: str, table: Table) -> TextTable:
     _check_rows(name, len(table))
+    table = _with_plain_positions(table)
     columns = [table[label] for label in table.colnames if np.ndim(table[label]) == 1]
     heading = [_heading_of(column) for column in columns]
     descriptions = {cell: column.info.description or "" for cell, column in zip(heading, columns, strict=True)}
     cells_by_row = zip(*map(_as_text, columns), strict=True)
     rows = [TextRow(f"row {row}", list(cells)) for row, cells in enumerate(cells_by_row, 1)]
-    return TextTable(name, [TextRow("the heading", heading), *rows], dict(table.meta), descriptions=descriptions)
+    comments = tuple(str(comment)[:LONGEST_COMMENT] for comment in np.ravel(table.meta.get("comments", ())))
+    rows = [TextRow("the heading", heading), *rows]
+    return TextTable(name, rows, dict(table.meta), descriptions=descriptions, comments=comments[:MOST_COMMENTS])
+
+
+def _with_plain_positions(table: Table) -> Table:
+    """A SkyCoord becomes VizieR's ``_Glon`` and ``_Glat``, which yield to the table's own l and b."""
+    labels = [label for label in table.colnames if isinstance(table[label], SkyCoord)]
+    if not labels:
+        return table
+    plain = Table(table, copy=False)
+    plain.remove_columns(labels)
+    if len(labels) == 1:
+        galactic = table[labels[0]].galactic
+        plain["_Glon"] = galactic.l
+        plain["_Glat"] = galactic.b
+    return plain
 
 
 def _heading_of(column: Any) -> str:

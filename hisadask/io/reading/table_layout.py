@@ -7,11 +7,12 @@ from typing import NamedTuple
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading import aligned_text
 from hisadask.io.reading.cell_numbers import PLAIN, as_digits, decimal_marks
+from hisadask.io.reading.comment_units import as_name, names_of, unit_in_comments, with_units_as_words
 from hisadask.io.reading.headings import (
+    NO_UNIT,
     UNITS,
     ColumnSpec,
     Heading,
-    bare_name,
     candidates,
     factor_between,
     headed_as,
@@ -50,8 +51,15 @@ def has_heading(table: TextTable, heading: str) -> bool:
     return any(headed_as(heading, _as_heading(table, row).cells) for row in _top(table))
 
 
+def headings_in(table: TextTable, wanted: Sequence[ColumnSpec]) -> dict[str, list[Heading]]:
+    """The cells of the heading that may be each column; none if a required one is lacking."""
+    if (start := heading_row(table, wanted)) is None:
+        return {}
+    return candidates(_as_heading(table, table.rows[start]).cells, wanted, table.named)
+
+
 def layout_of(table: TextTable, wanted: Sequence[ColumnSpec]) -> Layout:
-    """Refuses a table that lacks a required column."""
+    """Refuses a table that lacks a required column. Each guess has a function of its own, with an example."""
     if (start := heading_row(table, wanted)) is None:
         raise _lacking(table, wanted)
     heading = _as_heading(table, table.rows[start])
@@ -62,21 +70,23 @@ def layout_of(table: TextTable, wanted: Sequence[ColumnSpec]) -> Layout:
         is_aligned = True
     found = candidates(heading.cells, wanted, table.named)
     numeric = [cell.position for column in wanted if column.unit is not None for cell in found.get(column.key, ())]
-
     with_units = [cell.position for column in wanted if column.has_unit for cell in found.get(column.key, ())]
-    comments_above = [row for row in table.rows[max(0, start - 1) : start] if row.is_comment]
-    units_row = next((row for row in (*below[:2], *comments_above) if _holds_units(row, with_units)), None)
-    below = [row for row in below if units_row is None or row.cells != units_row.cells]
+
+    comment_above = [row for row in table.rows[max(0, start - 1) : start] if row.is_comment]
+    subheadings = _subheadings(below, comment_above, with_units)
+    below = [row for row in below if all(row.cells != subheading.cells for subheading in subheadings)]
     _warn_of_commented(table, below, len(heading.cells), numeric)
     rows = _without_totals(table, [row for row in below if not row.is_comment])
-    starts = aligned_text.column_starts(heading, rows) if is_aligned else None
-    stated = _units_in(table, units_row, heading, rows, is_aligned) if units_row else {}
-    found = {key: [_with_unit(table, cell, stated) for cell in cells] for key, cells in found.items()}
+    beneath = [_by_position(table, row, heading, rows, is_aligned) for row in subheadings]
+    found = {key: [_with_row_unit(table, cell, beneath) for cell in cells] for key, cells in found.items()}
+    found = _with_comment_units(table, wanted, found, heading)
 
     width = len(heading.cells)
     if is_aligned:
+        starts = aligned_text.column_starts(heading, rows)
         placed = [aligned_text.placed(row, starts, width) or _if_only_text(row, width, numeric) for row in rows]
     else:
+        _warn_of_short(table, rows, width, numeric)
         placed = [_filled_out(row, width) for row in rows]
     return Layout(heading.cells, found, _whole_rows(table, rows, placed, width))
 
@@ -108,69 +118,113 @@ def _lacking(table: TextTable, wanted: Sequence[ColumnSpec]) -> HisaError:
     return HisaError(f"{table.name}: wanted the columns {needed}; found {found}. --column KEY=HEADING names any other")
 
 
+def _subheadings(below: list[TextRow], comment_above: list[TextRow], with_units: list[int]) -> list[TextRow]:
+    """The row of units, and any that holds only frames and equinoxes."""
+    of_frames = [row for row in below[:2] if _holds_only_frames(row)]
+    of_units = [row for row in (*below[:2], *comment_above) if row not in of_frames and _holds_units(row, with_units)]
+    return of_units[:1] + of_frames
+
+
+def _holds_only_frames(row: TextRow) -> bool:
+    """As ``,(B1950),(B1950),LSR`` does."""
+    filled = [cell.strip("()[]") for cell in row.cells if cell]
+    return not row.is_comment and all(NO_UNIT.fullmatch(cell) and not PLAIN.fullmatch(cell) for cell in filled)
+
+
 def _holds_units(row: TextRow, with_units: list[int]) -> bool:
-    """A row has a unit where a number belongs. A comment has little else than units."""
+    """``with_units`` are the positions of the wanted columns that have one."""
     if any(PLAIN.fullmatch(as_digits(cell)) for cell in row.cells):
         return False
-    cells = _unit_words(row) if len(row.cells) == 1 or row.is_comment else row.cells
-    known = [position for position, cell in enumerate(cells) if words_of(cell) in UNITS]
-    if not row.is_comment:
-        if known and all(at in known or not cell or cell[0] in "([" for at, cell in enumerate(cells)):
-            return True
-        is_short = len(cells) <= max(with_units, default=-1) or "/" in cells
-        return bool(set(known) & set(with_units)) or (is_short and 2 * len(known) >= len(cells))
-    words = [cell for cell in cells if words_of(cell) not in ("", "unit", "units")]
+    if row.is_comment:
+        return bool(with_units) and _is_comment_of_units(row)
+    cells = _unit_words(row) if len(row.cells) == 1 else row.cells
+    known = {position for position, cell in enumerate(cells) if _unit_named(cell) in UNITS.values()}
+    others = [cell for position, cell in enumerate(cells) if cell and position not in known]
+    has_only_units = bool(known) and all(cell[0] in "([" for cell in others)  # ,deg,deg,(Msun)
+    has_unit_for_number = bool(known & set(with_units))  # text,kpc,none
+    is_short = len(cells) <= max(with_units, default=-1) or "/" in cells
+    is_short_and_of_units = is_short and 2 * len(known) >= len(cells)  # deg km / s, where spaces hide the blanks
+    return has_only_units or has_unit_for_number or is_short_and_of_units
+
+
+def _is_comment_of_units(row: TextRow) -> bool:
+    """``# units: - kpc pc`` is; ``# errors in pc`` and ``# from K Jones`` are prose."""
+    words = [word for word in _unit_words(row) if words_of(word) not in ("", "unit", "units")]
     parsed = [word for word in words if factor_between(_unit_named(word), _unit_named(word))]
-    return bool(with_units and known) and "in" not in words and 2 * len(parsed) >= len(words)
+    has_known_unit = any(words_of(word) in UNITS for word in words)
+    return has_known_unit and "in" not in words and 2 * len(parsed) >= len(words)
 
 
 def _unit_words(row: TextRow) -> list[str]:
-    """Parted by spaces, but for those in ``km / s`` and ``km s-1``."""
-    return re.sub(r" ?/ ?", "/", re.sub(r"m s\^?-1", "m/s", " ".join(row.cells))).split()
+    return with_units_as_words(" ".join(row.cells)).split()
 
 
-def _units_in(
+def _by_position(
     table: TextTable, row: TextRow, heading: TextRow, rows: list[TextRow], is_aligned: bool
 ) -> dict[int, str]:
-    """By position. A comment may part its units by spaces, and begin with the word ``units``."""
-    cells, width = row.cells, len(heading.cells)
-    if (is_aligned and "" not in cells) or (row.is_comment and len(cells) == 1):
-        cells = _unit_words(row)
-        if words_of(cells[0]) in ("unit", "units") and len(cells) != width:
-            cells = cells[1:]
-        with_numbers = [at for at, cell in enumerate(rows[0].cells if rows else ()) if PLAIN.fullmatch(as_digits(cell))]
-        if len(cells) != width and len(cells) == len(with_numbers) and len(rows[0].cells) == width:
-            return dict(zip(with_numbers, map(_unit_named, cells), strict=True))
-        if len(cells) != width:
-            starts = aligned_text.column_starts(heading, [row, *rows]) if is_aligned else None
-            cells = aligned_text.placed(row, starts, width) or []
-        if not cells and row.is_comment and not all(words_of(cell) in (*UNITS, "") for cell in row.cells[1:]):
-            return {}
-        if not cells:
-            raise HisaError(f"{table.name}: {row.place} has units, but not one for each column; write - for none")
-    return dict(enumerate(map(_unit_named, cells)))
+    """The cells of a row of units. Where spaces part them, those of columns with no unit may be missing."""
+    is_parted_by_spaces = (is_aligned and "" not in row.cells) or (row.is_comment and len(row.cells) == 1)
+    if not is_parted_by_spaces:
+        return dict(enumerate(row.cells))
+    words, width = _unit_words(row), len(heading.cells)
+    if words_of(words[0]) in ("unit", "units") and len(words) != width:  # "units: - kpc pc"
+        words = words[1:]
+    if len(words) == width:  # "- kpc pc"
+        return dict(enumerate(words))
+    first = rows[0].cells if rows else []
+    with_numbers = [position for position, cell in enumerate(first) if PLAIN.fullmatch(as_digits(cell))]
+    if len(words) == len(with_numbers) and len(first) == width:  # "kpc pc" above "P 1.5 20"
+        return dict(zip(with_numbers, words, strict=True))
+    starts = aligned_text.column_starts(heading, [row, *rows]) if is_aligned else None
+    if lined_up := aligned_text.placed(row, starts, width):  # "kpc" stands under "dist"
+        return dict(enumerate(lined_up))
+    if row.is_comment and not all(words_of(cell) in (*UNITS, "") for cell in row.cells[1:]):  # prose after all
+        return {}
+    raise HisaError(f"{table.name}: {row.place} has units, but not one for each column; write - for none")
 
 
 def _unit_named(cell: str) -> str:
-    return UNITS.get(words_of(cell), cell.strip("()[]")) if words_of(cell) or "%" in cell else ""
+    """Without the frame in ``km/s (helio)``."""
+    cell = NO_UNIT.sub("", cell).strip(" ,()[]")
+    return UNITS.get(words_of(cell), cell) if words_of(cell) or "%" in cell else ""
 
 
-def _with_unit(table: TextTable, heading: Heading, stated: dict[int, str]) -> Heading:
-    unit = stated.get(heading.position, "")
+def _with_row_unit(table: TextTable, heading: Heading, beneath: list[dict[int, str]]) -> Heading:
+    cells = [row.get(heading.position, "") for row in beneath]
+    unit = next(filter(None, map(_unit_named, cells)), "")
     if unit and heading.unit and factor_between(unit, heading.unit) not in (None, 1):
         raise HisaError(f"{table.name}: {heading.text!r} is in {unit} by the row of units; which is meant?")
-    return heading._replace(unit=heading.unit or unit or _unit_in_comments(table, heading.text))
+    return heading._replace(unit=heading.unit or unit, beneath=" ".join(cells))
 
 
-def _unit_in_comments(table: TextTable, heading: str) -> str:
-    """As in ``# distance in kpc``, or ``# 3 distance [kpc]``."""
-    name = re.escape(bare_name(heading))
-    if re.search(r"^e_|err", heading, re.IGNORECASE):
-        name = f"(?:{name}|error|uncertaintie)"
-    said = re.compile(rf"(?<!\w){name}s?(?:(?: is| are)? in |\s*[(\[:=]\s*)([^\s,;)\]]+)", re.IGNORECASE)
-    comments = (row.text for row in table.rows[:MOST_ROWS_ABOVE] if row.is_comment)
-    words = (words_of(word) for comment in comments for word in said.findall(comment))
-    return next((UNITS[word] for word in words if word in UNITS), "")
+def _with_comment_units(
+    table: TextTable, wanted: Sequence[ColumnSpec], found: dict[str, list[Heading]], heading: TextRow
+) -> dict[str, list[Heading]]:
+    """Comments serve only the columns that state no unit themselves. A heading that begins with # is none."""
+    others = (comment for comment in table.comments if comment.split() != heading.text.split())
+    table = table._replace(comments=tuple(others))
+    claims = [(column, found[column.key][0]) for column in wanted if len(found.get(column.key, ())) == 1]
+    known_names = set(map(as_name, heading.cells)).union(*(names_of(column, cell) for column, cell in claims))
+    return found | {
+        column.key: [cell._replace(unit=unit_in_comments(table, column, cell, known_names))]
+        for column, cell in claims
+        if column.has_unit and not cell.unit
+    }
+
+
+def _warn_of_short(table: TextTable, rows: list[TextRow], width: int, numeric: list[int]) -> None:
+    """Where most rows are whole, a short one may have lost a cell from its middle. One that only lacks a note at its
+    end has not, or that note would stand where a number belongs."""
+    whole = [row for row in rows if row.width >= width]
+    if not numeric or 2 * len(whole) <= len(rows):
+        return
+    ends_in_numbers = any(len(row.cells) == width and PLAIN.fullmatch(as_digits(row.cells[-1])) for row in whole)
+    short = [
+        row for row in rows if min(numeric) < row.width < width and (ends_in_numbers or len(row.cells) < row.width)
+    ]
+    if short:
+        count = f"{len(short)} rows, such as {short[0].place}, have fewer cells than the heading"
+        warn(NoteKind.SHORT_ROWS, f"{table.name}: {count}; the missing ones are taken to be the last.")
 
 
 def _warn_of_commented(table: TextTable, rows: list[TextRow], width: int, numeric: list[int]) -> None:

@@ -16,6 +16,7 @@ SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 WORD = re.compile(rf"(?:{PREFIX.strip()} (?=\d{{3}}\.\d\d[-+]))?\S+")
 """Our names have a space in them."""
 RDB_TYPE = re.compile(r"\d*[SN]")
+COLUMN_NUMBER = re.compile(r"\(\d+\)|\[\d+\]")
 RULE_OF_COLUMNS = re.compile(r"\s*[-=]{2,}( +[-=]+)+\s*")
 
 
@@ -26,12 +27,15 @@ class TextRow(NamedTuple):
     cells: list[str]
     is_comment: bool = False
     text: str = ""
+    width: int = 0
+    """How many cells were written, with the empty ones at its end."""
 
     @property
     def is_rule(self) -> bool:
-        """Whether it is only a line across the table, or RDB's row of types."""
+        """Whether it is only a line across the table, RDB's row of types, or a journal's ``(1) (2) (3)``."""
         is_of_types = len(self.cells) > 1 and all(RDB_TYPE.fullmatch(cell) for cell in self.cells)
-        return is_of_types or all(RULE.fullmatch(cell) for cell in self.cells)
+        is_of_numbers = len(self.cells) > 1 and all(COLUMN_NUMBER.fullmatch(cell) for cell in self.cells)
+        return is_of_types or is_of_numbers or all(RULE.fullmatch(cell) for cell in self.cells)
 
 
 def delimiter_of(lines: list[str]) -> str:
@@ -43,8 +47,17 @@ def delimiter_of(lines: list[str]) -> str:
     counts = {mark: sum(mark in line for line in bare) for mark in DELIMITERS}
     if all(" " in line.strip() and not re.search(r"(?<!\d),|,(?!\d)", line) for line in bare):
         counts[","] = 0  # these are decimal commas
+    counts |= {mark: 0 for mark in ";," if _is_only_in_notes(mark, bare)}
     commonest = max(counts, key=counts.__getitem__)
     return commonest if counts[commonest] and 2 * counts[commonest] > len(bare) - 2 else SPACES
+
+
+def _is_only_in_notes(mark: str, lines: list[str]) -> bool:
+    """As in ``A 5.4 R19,W14``: spaces part all lines alike, and the heading lacks the mark."""
+    word_counts = {len(WORD.findall(line)) for line in lines}
+    if len(word_counts) != 1 or word_counts.pop() < 3:
+        return False
+    return mark not in lines[0] and not any(f"{mark} " in line for line in lines)
 
 
 def split_rows(path: str, lines: list[str], delimiter: str) -> list[TextRow]:
@@ -66,7 +79,8 @@ def split_rows(path: str, lines: list[str], delimiter: str) -> list[TextRow]:
         else:
             cells, length = _record(path, lines, first, delimiter)
         if not re.match(r'"?sep=|```', line):
-            rows.append(TextRow(f"line {first + 1}", [cell.strip() for cell in cells], is_comment, line.expandtabs()))
+            cells = [cell.strip() for cell in cells]
+            rows.append(TextRow(f"line {first + 1}", cells, is_comment, line.expandtabs(), len(cells)))
         first += length
     if delimiter == SPACES:
         return [row for row in rows if any(row.cells)]

@@ -16,12 +16,30 @@ from astropy.table import Table
 from hisadask.config import suggest
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading.cell_numbers import NumberReader, as_text
-from hisadask.io.reading.headings import ColumnSpec, Heading, bare_name, factor_between, words_of
+from hisadask.io.reading.headings import (
+    NO_UNIT,
+    ColumnSpec,
+    Heading,
+    bare_name,
+    factor_between,
+    unit_in_brackets,
+    words_of,
+)
 from hisadask.io.reading.table_files import TextTable, text_table
 from hisadask.io.reading.table_layout import Layout, body_of, has_heading, heading_row, layout_of
 from hisadask.note_kinds import NoteKind
 
-__all__ = ["ColumnSpec", "body_of", "check_keys", "has_columns", "number_in", "read_columns", "telling"]
+__all__ = [
+    "ColumnSpec",
+    "body_of",
+    "check_keys",
+    "columns_of",
+    "has_columns",
+    "number_in",
+    "read_columns",
+    "tell_columns",
+    "telling",
+]
 
 GREATEST = {"deg": 720.0, "arcmin": 999.0, "km/s": 999.0, "pc": 1e5, "K": 999.0}
 """A reading of ``5.400`` or ``5,400`` that exceeds these is not the one that was meant."""
@@ -54,7 +72,19 @@ def read_columns(source: Any, wanted: Sequence[ColumnSpec]) -> Table:
     >>> table["distance"].tolist(), table.meta["columns_taken"]
     ([2500.0], "name from 'Name'; distance from 'D' in kpc")
     """
-    table = text_table(source)
+    table = columns_of(text_table(source), wanted)
+    tell_columns(table)
+    return table
+
+
+def tell_columns(table: Table) -> None:
+    """Say which were taken, to whoever listens."""
+    if listener := _listener.get():
+        listener(f"{table.meta['source']}: {table.meta['columns_taken']}.")
+
+
+def columns_of(table: TextTable, wanted: Sequence[ColumnSpec]) -> Table:
+    """As ``read_columns``, for a caller that has more to say of them before it tells."""
     layout = layout_of(table, wanted)
     columns: dict[str, np.ndarray] = {}
     taken: dict[str, Heading] = {}
@@ -65,6 +95,7 @@ def read_columns(source: Any, wanted: Sequence[ColumnSpec]) -> Table:
             continue
         try:
             heading = _heading_of(column, layout, taken, column.key in table.named)
+            _check_given_unit(heading, table.named.get(column.key, ""))
             columns[column.key] = _values(table, layout, column, heading)
             taken[column.key] = heading
         except UnusableColumn as cause:
@@ -72,10 +103,9 @@ def read_columns(source: Any, wanted: Sequence[ColumnSpec]) -> Table:
                 raise HisaError(f"{table.name}: {cause}") from None
             warn(NoteKind.UNREAD_COLUMN, f"{table.name}: the {column.key} is not read: {cause}.")
     _warn_of_unread(table.name, layout, wanted)
+    _warn_of_likelier(table, layout, wanted, taken)
 
     in_words = _in_words(taken, table.code_page)
-    if listener := _listener.get():
-        listener(f"{table.name}: {in_words}.")
     columns["place"] = np.array([row.place for row in layout.rows], str)
     return Table(columns, meta=table.meta | {"source": table.name, "headings": taken, "columns_taken": in_words})
 
@@ -110,15 +140,21 @@ def _heading_of(column: ColumnSpec, layout: Layout, taken: dict[str, Heading], i
         remedy = f"keep one, or name it with --column {column.key}=HEADING"
         raise UnusableColumn(f"the columns {heading.text!r} and {others[0].text!r} say the same; {remedy}")
     if column.unit is None:
-        return heading._replace(unit=heading.unit or column.unstated)
-    measured = taken.get(column.unstated)
+        return heading
+    measured = taken.get(column.in_unit_of)
     is_bare_error = words_of(heading.text) == "error" and not is_named
     if measured and is_bare_error and heading.position != measured.position + 1:
         raise UnusableColumn(f"{heading.text!r} does not follow {measured.text!r}, so it is another column's")
-    if not (unit := heading.unit or (measured.unit if measured else column.unstated)):
+    if not (unit := heading.unit or (measured.unit if measured else column.default_unit)):
         remedy = f"head it {column.in_words}, or give --column '{column.key}={heading.text}[UNIT]'"
         raise UnusableColumn(f"{heading.text!r} has no unit; wanted the columns headed with one, so {remedy}")
     return heading._replace(unit=unit)
+
+
+def _check_given_unit(heading: Heading, given: str) -> None:
+    unit = unit_in_brackets(given)
+    if unit not in ("", heading.unit) and factor_between(unit, heading.unit) != 1:
+        raise UnusableColumn(f"{heading.text!r} is in {heading.unit}, but {given!r} was given; which is meant?")
 
 
 def _values(table: TextTable, layout: Layout, column: ColumnSpec, heading: Heading) -> np.ndarray:
@@ -150,15 +186,30 @@ def _in_words(taken: dict[str, Heading], code_page: str) -> str:
     return "; ".join(phrases)
 
 
+def _unused(layout: Layout) -> list[str]:
+    used = {heading.position for headings in layout.candidates.values() for heading in headings}
+    return [cell for position, cell in enumerate(layout.heading) if position not in used]
+
+
+def _warn_of_likelier(
+    table: TextTable, layout: Layout, wanted: Sequence[ColumnSpec], taken: dict[str, Heading]
+) -> None:
+    """V may be a magnitude beside ``RV``, and D a diameter beside ``Dsun``."""
+    for column in (column for column in wanted if column.key in taken and column.key not in table.named):
+        text = taken[column.key].text
+        others = [cell for cell in _unused(layout) if words_of(cell).startswith(column.likelier)]
+        if others and len(words_of(text).partition("_")[0]) == 1 and not NO_UNIT.search(text.replace("_", " ")):
+            doubt = f"{text!r} is taken as the {column.key}, and not {others[0]!r}"
+            warn(NoteKind.DOUBTFUL_COLUMN, f"{table.name}: {doubt}; --column {column.key}=HEADING settles it.")
+
+
 def _warn_of_unread(name: str, layout: Layout, wanted: Sequence[ColumnSpec]) -> None:
     """Of columns that look like one that is wanted and was not found."""
-    used = {heading.position for headings in layout.candidates.values() for heading in headings}
-    unused = [cell for position, cell in enumerate(layout.heading) if position not in used]
     for column in wanted:
         if column.key in layout.candidates or column.akin is None or len(layout.heading) >= MOST_COLUMNS_TO_HINT_AT:
             continue
         stem = column.key.rpartition("_")[2][:3] if "_" in column.key else column.key
-        for cell in unused:
+        for cell in _unused(layout):
             if any(word.startswith((stem, *column.akin)) for word in words_of(cell).split("_")):
                 remedy = f"if it is the {column.key}, head it {column.in_words}, or name it with --column"
                 warn(NoteKind.UNREAD_COLUMN, f"{name}: the column {cell!r} is not read; {remedy}.")
