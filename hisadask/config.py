@@ -68,11 +68,14 @@ class InputConfig(Section):
     spectral_unit: str | None = _parameter(None, "Unit of the spectral axis, in place of CUNIT")
     brightness_unit: str | None = _parameter(None, "Unit of the data, in place of BUNIT")
     rest_frequency_mhz: float | None = _parameter(
-        None, "The line's true rest frequency; velocities that were made with another are corrected", "MHz", gt=0
+        None, "The line's true rest frequency; velocities that were made with a rounded one are corrected", "MHz", gt=0
     )
     beam_arcmin: float | None = _parameter(None, "Beam FWHM, in place of BMAJ and BMIN", "arcmin", gt=0)
     continuum_spectral_index: float | None = _parameter(
         None, "Scales a continuum map at another frequency to 21 cm; flux density goes as this power", ge=-5, le=5
+    )
+    continuum_beam_arcmin: float | None = _parameter(
+        None, "Beam FWHM of the continuum map, in place of its BMAJ and BMIN", "arcmin", gt=0
     )
 
     @field_validator("ignore_channels", mode="before")

@@ -61,7 +61,7 @@ def read_companion(path: str, kind: str, cube: Cube, config: InputConfig) -> tup
     if not np.isfinite(values).any():
         raise notes.refuse("every pixel is blank")
     if kind == "continuum":
-        values = in_beam_of(cube.grid, values, header, sky, notes)
+        values = in_beam_of(cube.grid, values, header, sky, config, notes)
     else:
         values = as_weight(values, kind == "rms", path, header, notes)
     values, covered = reproject(values, sky, cube.grid.sky)

@@ -8,12 +8,12 @@ from astropy.wcs.utils import wcs_to_celestial_frame
 
 from hisadask.config import InputConfig
 from hisadask.errors import HisaError
-from hisadask.io.reading.beams import Beam, read_beam
+from hisadask.io.reading.beams import Beam, checked, read_beam
 from hisadask.io.reading.brightness import kelvin_per_unit
 from hisadask.io.reading.grid import Grid
 from hisadask.io.reading.hdus import text, value_of
 from hisadask.io.reading.notes import Notes
-from hisadask.io.reading.rest_frequency import C_KMS, HI_HZ, SAME
+from hisadask.io.reading.rest_frequency import C_KMS, HI_HZ, SAME_LINE
 from hisadask.io.reading.sky_axes import SkyGrid
 from hisadask.io.reading.spectral_axis import FREQUENCY_UNITS
 from hisadask.note_kinds import NoteKind
@@ -24,14 +24,18 @@ SAME_FREQUENCY = 0.02
 SAME_BEAM, COARSE_BEAM = 1.03, 1.5
 """Ratios of FWHM. Beams within the first are the same, and a map that is coarser by the second is warned of."""
 KERNEL_SIGMAS = 4.0
+FINER_PIXELS = 1.5
+"""Where so many of a map's pixels lie across one of the cube's, sampling it would miss sources."""
+PLACEHOLDER = 1.0
+"""The CRVAL that programs give to an axis of which they know nothing."""
 
 
 def kelvin_at_21_cm(header: fits.Header, sky: SkyGrid, cube: Grid, config: InputConfig, notes: Notes) -> np.ndarray:
     """The factor on the map's numbers. With S ~ nu ** alpha, brightness goes as nu ** (alpha - 2)."""
     unit, own_hz = text(header, "BUNIT"), frequency_of(header)
-    beam = read_beam(header, sky, Notes(notes.name, takes_options=False)) if "j" in unit.lower() else None
+    beam = _beam_of_map(header, sky, config, notes) if "j" in unit.lower() else None
     hz, index = own_hz or cube.spectral.rest_hz, config.continuum_spectral_index
-    if abs(hz / cube.spectral.rest_hz - 1) < SAME:
+    if abs(hz / cube.spectral.rest_hz - 1) < SAME_LINE:
         hz = cube.spectral.rest_hz
     factor = kelvin_per_unit(unit, np.array([beam] if beam else []), np.array([hz]), notes)
     if own_hz is None:
@@ -57,18 +61,31 @@ def frequency_of(header: fits.Header) -> float | None:
     """In Hz: that of a map's third or fourth axis, or else of a card."""
     for axis in range(1, 6):
         name, unit = text(header, f"CTYPE{axis}").upper(), text(header, f"CUNIT{axis}")
-        value = _positive(header, f"CRVAL{axis}")
-        if value and name.startswith("FREQ"):
-            return value * FREQUENCY_UNITS[unit.lower()] if unit.lower() in FREQUENCY_UNITS else _in_hz(value)
-        if value and name.startswith("WAVE") and unit.lower() in ("", "m"):
+        reference = _positive(header, f"CRVAL{axis}")
+        if reference is None or (reference == PLACEHOLDER and unit.lower() in ("", "hz", "m")):
+            continue
+        value = reference + _offset_of_first_plane(header, axis)
+        if value > 0 and name.startswith("FREQ"):
+            return value * FREQUENCY_UNITS.get(unit.lower(), _in_hz(reference) / reference)
+        if value > 0 and name.startswith("WAVE") and unit.lower() in ("", "m"):
             return 1e3 * C_KMS / value
     cards = ("FREQ", "CFREQ", "REFFREQ", "OBSFREQ", "RESTFRQ", "RESTFREQ", "FREQ0")
-    return next((_in_hz(value) for card in cards if (value := _positive(header, card))), None)
+    return next((_in_hz(stated) for card in cards if (stated := _positive(header, card))), None)
+
+
+def _offset_of_first_plane(header: fits.Header, axis: int) -> float:
+    pixel, change = _number(header, f"CRPIX{axis}"), _number(header, f"CDELT{axis}")
+    return 0.0 if pixel is None else (1 - pixel) * (change or _number(header, f"CD{axis}_{axis}") or 0.0)
+
+
+def _number(header: fits.Header, card: str) -> float | None:
+    value = value_of(header, card) if card in header else None
+    return float(value) if isinstance(value, int | float) else None
 
 
 def _positive(header: fits.Header, card: str) -> float | None:
-    value = value_of(header, card) if card in header else None
-    return float(value) if isinstance(value, int | float) and value > 0 else None
+    value = _number(header, card)
+    return value if value and value > 0 else None
 
 
 def _in_hz(value: float) -> float:
@@ -78,16 +95,27 @@ def _in_hz(value: float) -> float:
     return value * 1e6 if value < 1e6 else value
 
 
-def in_beam_of(cube: Grid, values: np.ndarray, header: fits.Header, sky: SkyGrid, notes: Notes) -> np.ndarray:
-    """A map in K, smoothed if it is finer than the cube. Covariances add, so the kernel's is the beams' difference."""
-    size_deg = cube.sampling().beam_arcmin / 60
-    wanted = cube.beam or Beam(size_deg, size_deg, 0)
-    if (beam := _stated_beam(header, sky)) is None:
-        if max(sky.pixel_arcmin()) * COARSE_BEAM > min(cube.sky.pixel_arcmin()):
-            return values
-        size_deg = 3 * max(sky.pixel_arcmin()) / 60
-        beam = Beam(size_deg, size_deg, 0)
-        notes.warn(NoteKind.CONTINUUM_BEAM, "The continuum map has no BMAJ; its beam is taken as 3 of its pixels.")
+def in_beam_of(
+    cube: Grid, values: np.ndarray, header: fits.Header, sky: SkyGrid, config: InputConfig, notes: Notes
+) -> np.ndarray:
+    """A map in K, smoothed if it is finer than the cube. No beam is guessed: that would dim sources unseen."""
+    beam = _beam_of_map(header, sky, config, notes)
+    if beam and cube.beam:
+        return _smoothed(values, sky, beam, cube, cube.beam, notes)
+    pixels_across = float(np.sqrt(np.prod(cube.sky.pixel_arcmin()) / np.prod(sky.pixel_arcmin())))
+    has_finer_pixels = pixels_across >= FINER_PIXELS
+    has_finer_beam = beam and COARSE_BEAM * 60 * np.sqrt(beam.major * beam.minor) < cube.sampling().beam_arcmin
+    if has_finer_pixels or has_finer_beam:
+        unknown = {"the cube's (input.beam_arcmin)": cube.beam, "its own (input.continuum_beam_arcmin)": beam}
+        lacking = " and ".join(whose for whose, known in unknown.items() if known is None)
+        done = "only averaged over the cube's pixels" if has_finer_pixels else "used as it is"
+        sentence = f"The continuum map may be finer than the cube, but is {done}; to smooth it, give a beam: {lacking}."
+        notes.warn(NoteKind.CONTINUUM_BEAM, sentence)
+    return _filtered(values, sky, cube.sky, _box_kernel(pixels_across)) if has_finer_pixels else values
+
+
+def _smoothed(values: np.ndarray, sky: SkyGrid, beam: Beam, cube: Grid, wanted: Beam, notes: Notes) -> np.ndarray:
+    """Covariances add, so the kernel's is the beams' difference."""
     both = f"{_in_words(beam)} to the cube's {_in_words(wanted)}"
     if beam.major * beam.minor > COARSE_BEAM**2 * wanted.major * wanted.minor:
         sentence = f"The continuum map cannot be brought from its beam of {both}, so small sources are too faint."
@@ -105,17 +133,34 @@ def in_beam_of(cube: Grid, values: np.ndarray, header: fits.Header, sky: SkyGrid
     reach = int(np.ceil(KERNEL_SIGMAS * np.sqrt(variances.max())))
     offsets = np.moveaxis(np.mgrid[-reach : reach + 1, -reach : reach + 1], 0, -1) @ directions
     kernel = np.exp(-0.5 * np.sum(offsets**2 / np.maximum(variances, 0.1), axis=-1))
-    box, smoothed = _box_round(cube.sky, sky, reach + 2), values.copy()
+    return _filtered(values, sky, cube.sky, kernel)
+
+
+def _box_kernel(width: float) -> np.ndarray:
+    """Each pixel's share in a square that is so many pixels wide."""
+    reach = int(np.ceil(width / 2 - 0.5))
+    shares = np.clip(width / 2 + 0.5 - abs(np.arange(-reach, reach + 1)), 0, 1)
+    return np.outer(shares, shares)
+
+
+def _filtered(values: np.ndarray, sky: SkyGrid, needed: SkyGrid, kernel: np.ndarray) -> np.ndarray:
+    box, filtered = _box_round(needed, sky, len(kernel) // 2 + 2), values.copy()
     if values[box].size:
-        smoothed[box] = _convolved(values[box], kernel / kernel.sum())
-    return smoothed
+        filtered[box] = _convolved(values[box], kernel / kernel.sum())
+    return filtered
 
 
-def _stated_beam(header: fits.Header, sky: SkyGrid) -> Beam | None:
+def _beam_of_map(header: fits.Header, sky: SkyGrid, config: InputConfig, notes: Notes) -> Beam | None:
+    # The notes of read_beam speak of "the beam" and input.beam_arcmin, which are the cube's, so they are not kept.
+    unheard = Notes(notes.name, takes_options=False)
+    if size_arcmin := config.continuum_beam_arcmin:
+        return checked(Beam(size_arcmin / 60, size_arcmin / 60, 0), "input.continuum_beam_arcmin would", sky, unheard)
     try:
-        return read_beam(header, sky, Notes(""))
-    except HisaError:  # a map in K is not refused for it
-        return None
+        return read_beam(header, sky, unheard)
+    except HisaError:
+        if "j" in text(header, "BUNIT").lower():
+            raise
+        return None  # a map in K can do without
 
 
 def _in_words(beam: Beam) -> str:

@@ -11,7 +11,7 @@ from hisadask.config import InputConfig
 from hisadask.io.reading.axes import reference, step
 from hisadask.io.reading.hdus import number, text
 from hisadask.io.reading.notes import Notes
-from hisadask.io.reading.rest_frequency import C_KMS, HI_HZ, RestFrequency, read_rest_frequency
+from hisadask.io.reading.rest_frequency import C_KMS, GALACTIC_KMS, HI_HZ, RestFrequency, read_rest_frequency
 from hisadask.note_kinds import NoteKind
 
 FREQUENCY_UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
@@ -22,7 +22,7 @@ FRAMES = {
     "BAR": "BARYCENT", "BARY": "BARYCENT", "OBS": "TOPOCENT", "TOP": "TOPOCENT", "GEO": "GEOCENTR",
 }  # fmt: skip
 VELREF_FRAMES = {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT"}
-GREATEST_FRAME_SHIFT_KMS, GALACTIC_KMS, WIDEST_CHANNEL_KMS = 55.0, 600.0, 200.0
+GREATEST_FRAME_SHIFT_KMS, WIDEST_CHANNEL_KMS = 55.0, 200.0
 CONVENTIONS = {"VRAD": "radio", "VOPT": "optical", "VOPT-F2W": "optical", "VELO": "apparent radial"}
 
 
@@ -94,8 +94,10 @@ def read_spectral_axis(
     elif name.startswith("FREQ"):
         spectral = _with_altrval(spectral, header, stated, velref, notes)
     if rest.line_hz != rest.made_with_hz:
-        is_asked = name.startswith("FREQ") and config.rest_frequency_mhz
-        spectral = _of_the_line(spectral, rest, Notes(notes.name) if is_asked else notes)
+        if name.startswith("FREQ") and config.rest_frequency_mhz:  # the user's line turns frequencies into velocities
+            spectral = _of_the_line(spectral, rest)
+        else:
+            spectral = _corrected(spectral, rest, notes)
 
     if (frame := spectral.frame) != "LSRK":
         said = f"are in the {frame} frame" if frame else "are in a frame that the header does not name (SPECSYS)"
@@ -103,21 +105,33 @@ def read_spectral_axis(
     return spectral
 
 
-def _of_the_line(axis: SpectralAxis, rest: RestFrequency, notes: Notes) -> SpectralAxis:
-    """The velocities that the same frequencies have for the true line, unless no Galactic gas could have those."""
+def _of_the_line(axis: SpectralAxis, rest: RestFrequency) -> SpectralAxis:
+    """The velocities that the same frequencies have for the true line."""
     ratio = rest.made_with_hz / rest.line_hz
     if axis.ctype in ("VOPT", "VOPT-F2W"):
         reference_kms, step_kms = (C_KMS + axis.reference_kms) / ratio - C_KMS, axis.step_kms / ratio
     else:
         reference_kms, step_kms = C_KMS - (C_KMS - axis.reference_kms) * ratio, axis.step_kms * ratio
-    if abs(axis.reference_kms) < GALACTIC_KMS < abs(rest.shift_kms) and abs(reference_kms) > GALACTIC_KMS:
-        return replace(axis, rest_hz=rest.line_hz)
-    notes.warn(
-        NoteKind.REST_FREQUENCY_CORRECTED,
-        f"The header's rest frequency, {rest.made_with_hz / 1e6:.6f} MHz, is replaced by {rest.line_hz / 1e6:.6f}, "
-        f"which moves the velocities by {rest.shift_kms:+.1f} km/s.",
-    )
     return replace(axis, reference_kms=reference_kms, step_kms=step_kms, rest_hz=rest.line_hz)
+
+
+def _corrected(axis: SpectralAxis, rest: RestFrequency, notes: Notes) -> SpectralAxis:
+    """A rounded card moves the velocities unless they then leave the Galaxy; any other only if they then enter it."""
+    moved = _of_the_line(axis, rest)
+    was_galactic, is_galactic = (abs(each.reference_kms) < GALACTIC_KMS for each in (axis, moved))
+    leaves_galaxy = was_galactic and not is_galactic and abs(rest.shift_kms) > GALACTIC_KMS
+    enters_galaxy = is_galactic and not was_galactic
+    said = f"The header's rest frequency, {rest.made_with_hz / 1e6:.6f} MHz, is replaced by {rest.line_hz / 1e6:.6f}"
+    if enters_galaxy or (rest.is_rounding and not leaves_galaxy):
+        sentence = f"{said}, which moves the velocities by {rest.shift_kms:+.1f} km/s."
+        notes.warn(NoteKind.REST_FREQUENCY_CORRECTED, sentence)
+        return moved
+    why = "no Galactic gas would have the new ones" if leaves_galaxy else "the one is not rounded from the other"
+    notes.warn(
+        NoteKind.DOUBTFUL_REST_FREQUENCY,
+        f"{said}, but the velocities are not moved by {rest.shift_kms:+.1f} km/s, since {why}.",
+    )
+    return replace(axis, rest_hz=rest.line_hz)
 
 
 def check_band(axis: SpectralAxis, channels: int, notes: Notes) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from hisadask import HisaError
 from hisadask.config import InputConfig
 from hisadask.io.reading.companions import read_companion
 from hisadask.io.reading.cube import read_cube
@@ -85,4 +86,68 @@ def test_a_map_at_another_frequency_is_converted_at_its_own_and_scaled_only_if_a
     assert kinds(notes) == [NoteKind.CONTINUUM_FREQUENCY]
     values, notes = continuum(tmp_path, image, cards, continuum_spectral_index=-0.7)
     assert values == pytest.approx(8 * (1.4204 / ghz) ** -2.7, rel=0.01)
+    assert not notes.warnings
+
+
+@pytest.mark.parametrize("line_hz", [110_153.594e6, 220_475.8e6, 330_760.3e6])
+def test_a_line_near_co_is_not_corrected_to_it(tmp_path, line_hz):
+    axis = {"CTYPE3": "FREQ", "CUNIT3": "Hz", "CRVAL3": line_hz * (1 - 30 / C_KMS), "CDELT3": line_hz / C_KMS}
+    cube = read(tmp_path, axis | {"RESTFRQ": line_hz}, is_hi=False)
+    assert cube.grid.velocity[0] == pytest.approx(30, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("stated_hz", "given_mhz"),
+    [(1665.4018e6, 1667.359), (HI_HZ, 1420.0), (HI_HZ, 1420.4), (110_153.594e6, 110_201.3543)],
+)
+def test_velocities_of_a_card_that_is_not_rounded_stay(tmp_path, stated_hz, given_mhz):
+    cube = read(tmp_path, {"RESTFRQ": stated_hz, "CRVAL3": 30.0}, stated_hz == HI_HZ, rest_frequency_mhz=given_mhz)
+    assert cube.grid.velocity[0] == 30
+
+
+def test_a_correction_that_is_not_made_is_told(tmp_path):
+    cube = read(tmp_path, {"RESTFRQ": 115e9, "CRVAL3": 30.0}, is_hi=False, rest_frequency_mhz=CO_HZ / 1e6)
+    assert cube.grid.velocity[0] == 30
+    assert "are not moved" in cube.notes.warnings[0].sentence
+
+
+@pytest.mark.parametrize(
+    ("given", "stated_hz", "unit"),
+    [(115.2712, None, "GHz"), (HI_HZ, HI_HZ, "Hz"), (HI_HZ / 1e9, HI_HZ, "GHz"), (265.886, 265.886e9, "GHz")],
+)
+def test_a_rest_frequency_in_the_wrong_unit_is_refused(tmp_path, given, stated_hz, unit):
+    with pytest.raises(HisaError, match=f"seems to be in {unit}"):
+        read(tmp_path, {"RESTFRQ": stated_hz}, stated_hz == HI_HZ, rest_frequency_mhz=given)
+
+
+NO_BEAM = {"BMAJ": None, "BMIN": None}
+FINE_PIXELS = {"CDELT1": -1 / 600, "CDELT2": 1 / 600, "CRPIX1": 76.0, "CRPIX2": 76.0}
+SOURCE_K = 100 * 0.5 ** ((np.hypot(*np.mgrid[:151, :151] - 75) / 5) ** 2)
+"""Its FWHM is 1 arcmin."""
+
+
+@pytest.mark.parametrize(
+    ("of_map", "of_cube", "option"),
+    [(NO_BEAM, {}, "input.continuum_beam_arcmin"), ({"BMAJ": 0.005, "BMIN": 0.005}, NO_BEAM, "input.beam_arcmin")],
+)
+def test_a_map_is_not_smoothed_by_a_guessed_beam(tmp_path, of_map, of_cube, option):
+    values, notes = continuum(tmp_path, SOURCE_K, FINE_PIXELS | of_map, of_cube)
+    assert values.max() > 80
+    assert option in notes.warnings[0].sentence
+
+
+def test_the_beam_of_a_map_can_be_given(tmp_path):
+    of_cube = {"BMAJ": 2 / 60, "BMIN": 2 / 60}
+    values, notes = continuum(tmp_path, SOURCE_K, FINE_PIXELS | NO_BEAM, of_cube, continuum_beam_arcmin=1)
+    assert values.max() == pytest.approx(25, rel=0.05)
+    assert not notes.warnings
+
+
+@pytest.mark.parametrize(
+    "axis", [{"CRVAL3": 1.0, "CDELT3": 1.0, "OBSFREQ": 1420e6}, {"CRVAL3": 1e9, "CDELT3": 1e6, "CRPIX3": -419.0}]
+)
+def test_the_frequency_of_a_map_is_that_of_its_plane(tmp_path, axis):
+    image = np.full((1, 40, 40), 8 * 1.42**2 * 60**2 / 1.222e6)
+    values, notes = continuum(tmp_path, image, {"BUNIT": "Jy/beam", "CTYPE3": "FREQ", "CUNIT3": None} | axis)
+    assert values == pytest.approx(8, rel=0.01)
     assert not notes.warnings
