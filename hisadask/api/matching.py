@@ -106,7 +106,6 @@ def match(
     table.meta.update(catalog.meta, other_cubes=[other.stem for other in cubes], least_significance=significance)
     table.meta.update(least_window_kms=window_kms, max_offset_kms=max_offset_kms)
     add_molecules(table, gas_properties(catalog, **(gas or {"t_spin": USUAL_SPIN_K})), x_factor)
-    table[matching.MATCH_FLAGS.name] = table.columns.pop(matching.MATCH_FLAGS.name)
     table.meta["other_cube_warnings"] = list(
         dict.fromkeys(note.sentence for other in cubes for note in other.notes.warnings)
     )

@@ -68,7 +68,8 @@ MATCHES = Schema(
     ),
 )
 MATCH_FLAGS = Field("match_flags", "str", "", "meta.code.qual", "Why the integral and N(H2) are too low; else empty")
-"""It follows the columns of the molecules."""
+PLACE = CATALOG.only("glon", "glat", "velocity")
+"""These and the flags follow the columns of the molecules. With them the table reads back as a list."""
 CUT_LINE, ANTENNA_TEMPERATURE = "cut line", "antenna temperature"
 
 
@@ -118,6 +119,7 @@ def match_features(view: View, catalog: Table, cubes: Mapping[int, Cube], criter
     of_all = [ANTENNA_TEMPERATURE] if NoteKind.ANTENNA_TEMPERATURE in kinds else []
     flags = [", ".join([CUT_LINE, *of_all] if is_cut else of_all) for is_cut in values["is_cut"]]
     table[MATCH_FLAGS.name] = MATCH_FLAGS.column(flags)
+    PLACE.put(table, **{name: catalog[name].data.copy() for name in PLACE.names})
     if len(cut := table["name"][values["is_cut"]]):
         cause = "reaches the end of the other cube's band, or its blanks, so the integral may be too low"
         warn(NoteKind.CUT_LINE, f"The line of {len(cut)} features, such as {cut[0]}, {cause}; see match_flags.")

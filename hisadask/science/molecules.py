@@ -4,11 +4,12 @@ import numpy as np
 from astropy.table import Table
 
 from hisadask.errors import HisaError
-from hisadask.io.reading.rest_frequency import line_near
+from hisadask.io.reading.rest_frequency import line_meant
 from hisadask.measurement.schema import Field, Schema
 from hisadask.measurement.upgrading import numbers
 from hisadask.science.assumptions import GasAssumptions
 from hisadask.science.cloud_gas import beam_dilution
+from hisadask.science.matching import MATCHES
 from hisadask.science.saturation import tau_at
 
 USUAL_X_FACTOR = 2e20
@@ -25,7 +26,7 @@ def x_factor_for(rest_hz: float, given: float | None) -> float:
     """The given one; or the usual one if the cube is of 12CO (1-0), and else NaN."""
     if given is not None and not 1e17 < given < 1e25:
         raise HisaError(f"the X factor is in cm-2 for each K km/s, such as 2e20, not {given:g}")
-    return given or (USUAL_X_FACTOR if line_near(rest_hz) == "12CO (1-0)" else np.nan)
+    return given or (USUAL_X_FACTOR if line_meant(rest_hz) == "12CO (1-0)" else np.nan)
 
 
 def add_molecules(matches: Table, gas: Table, x_factor: float) -> None:
@@ -35,7 +36,9 @@ def add_molecules(matches: Table, gas: Table, x_factor: float) -> None:
     share = numbers(gas, "sight_line_absorption") * numbers(gas, "line_area") / numbers(gas, "integrated_absorption")
     tau = numbers(gas, "tau")
     column_hi *= np.where(np.isnan(share), 1, tau_at(tau, np.nan_to_num(share, nan=1)) / tau)
-    MOLECULES.put(matches, h2_column_density=column_h2, hi_column_density=column_hi, hi_h2_ratio=column_hi / column_h2)
+    values = {"h2_column_density": column_h2, "hi_column_density": column_hi, "hi_h2_ratio": column_hi / column_h2}
+    columns = [field.column(values[field.name]) for field in MOLECULES]
+    matches.add_columns(columns, indexes=[len(MATCHES.names)] * len(columns))
     stated = (
         f"X = {x_factor:g} cm-2 per K km/s"
         if np.isfinite(x_factor)
