@@ -65,7 +65,7 @@ def test_a_line_that_the_band_cuts_is_flagged(match):
     with pytest.warns(HisaWarning, match="the end of the other cube's band"):
         table = match(CO[:26], CRPIX3=25.0)
     assert table["match_flags"][0] == "cut line"
-    assert table.colnames[-1] == "match_flags"
+    assert table.colnames[-4:] == ["match_flags", "glon", "glat", "velocity"]
 
 
 @pytest.mark.parametrize("cards", [{"TEMPSCAL": "TA*"}, {"BUNIT": "K (Ta*)"}])
