@@ -5,6 +5,7 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import HisaWarning
+from hisadask.io.reading.positions import read_positions
 from hisadask.io.reading.rest_frequency import CO_HZ
 from hisadask.validation.skies.model_files import co_header, continuum_header, model_header
 from tests import cold_gas
@@ -49,11 +50,46 @@ def test_blank_channels_are_no_mask(match):
     assert not match(padded)["covered"].any()
 
 
+def test_a_band_that_is_padded_with_zeros_is_no_mask(match):
+    padded = np.where(np.arange(48)[:, None, None] < 14, CO, 0)
+    assert not match(padded)["covered"].any()
+
+
+def test_a_fill_value_in_a_mask_of_blanks_is_not_covered(match):
+    masked = np.where(IS_SIGNAL, CO, np.nan)
+    with pytest.warns(HisaWarning, match="exactly -999"):
+        table = match(np.where(cold_gas.X > 60, -999, masked))
+    assert table["covered"].sum() == 1
+
+
+def test_a_mask_of_a_fill_value_is_no_emission(match):
+    with pytest.warns(HisaWarning, match="exactly -999"):
+        table = match(np.where(IS_SIGNAL, CO, -999))
+    assert table["covered"].all()
+    assert table["matched"].tolist() == [True, False]
+
+
+@pytest.mark.parametrize("fills", [(-9999, -999), (-1000, -999)])
+def test_two_fill_values_are_both_blank(match, fills):
+    with pytest.warns(HisaWarning, match=f"exactly {fills[0]} or {fills[1]}"):
+        table = match(np.select([cold_gas.X < 12, cold_gas.X < 24], fills, CO))
+    assert table["integral"][0] == pytest.approx(match(CO)["integral"][0], rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::hisadask.HisaWarning")
+def test_matches_read_back_as_a_list(match, tmp_path):
+    table = match(CO)
+    table.write(tmp_path / "matches.ecsv")
+    places = read_positions(tmp_path / "matches.ecsv")
+    for name in ("glon", "glat", "velocity"):
+        assert places[name].data == pytest.approx(table[name].data)
+
+
 def test_co_with_only_obsfreq_gives_molecules(match):
     assert match(CO, RESTFRQ=None, OBSFREQ=115.3e9)["h2_column_density"][0] == match(CO)["h2_column_density"][0]
 
 
-@pytest.mark.parametrize("fill", [-999, -32768, 9999])
+@pytest.mark.parametrize("fill", [-999, -32768, 9999, -32.768, -9.99, -1])
 def test_a_fill_value_is_blank(match, fill):
     with pytest.warns(HisaWarning, match=f"exactly {fill}"):
         table = match(np.where(cold_gas.X < 24, fill, CO))

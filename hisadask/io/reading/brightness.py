@@ -13,27 +13,27 @@ from hisadask.note_kinds import NoteKind
 ANTENNA_SCALE = re.compile(r"\bT_?A(star)?\b|antenna", re.IGNORECASE)
 
 
-def check_temperature_scale(header: fits.Header, notes: Notes) -> None:
+def check_temperature_scale(header: fits.Header, notes: Notes, is_hi: bool) -> None:
     """Warn of antenna temperatures that a header states elsewhere than in the value of BUNIT."""
     if any(note.kind == NoteKind.ANTENNA_TEMPERATURE for note in notes.warnings):
         return
     for card in ("TEMPSCAL", "TSCALE", "BTYPE"):
         if ANTENNA_SCALE.search(text(header, card)):
-            return _warn_of_antenna_scale(f"{card} = {text(header, card)!r}", notes)
+            return _warn_of_antenna_scale(f"{card} = {text(header, card)!r}", notes, is_hi)
     comment = header.comments["BUNIT"] if "BUNIT" in header and "TEMPSCAL" not in header else ""
     if ANTENNA_SCALE.search(comment) and not re.search(r"mb|main", comment + text(header, "BUNIT"), re.IGNORECASE):
-        _warn_of_antenna_scale(f"BUNIT, by its comment {comment!r},", notes)
+        _warn_of_antenna_scale(f"BUNIT, by its comment {comment!r},", notes, is_hi)
 
 
-def _warn_of_antenna_scale(card: str, notes: Notes) -> None:
-    notes.warn(
-        NoteKind.ANTENNA_TEMPERATURE,
-        f"{card} is antenna temperature, but the cuts in K assume brightness, and N(H2) needs T_mb; "
-        "divide the cube by the main-beam efficiency.",
-    )
+def _warn_of_antenna_scale(card: str, notes: Notes, is_hi: bool) -> None:
+    need = "the cuts in K assume brightness" if is_hi else "N(H2) needs T_mb"
+    sentence = f"{card} is antenna temperature, but {need}; divide the cube by the main-beam efficiency."
+    notes.warn(NoteKind.ANTENNA_TEMPERATURE, sentence)
 
 
-def kelvin_per_unit(unit: str, beams: np.ndarray, frequency_hz: np.ndarray, notes: Notes) -> np.ndarray:
+def kelvin_per_unit(
+    unit: str, beams: np.ndarray, frequency_hz: np.ndarray, notes: Notes, is_hi: bool = True
+) -> np.ndarray:
     """The factor for each channel. ``beams`` has a row of (major, minor) degrees for each, one for all, or none."""
     if not unit:
         raise notes.refuse("the header has no BUNIT", "brightness_unit=K (or mK, or Jy/beam)")
@@ -42,7 +42,7 @@ def kelvin_per_unit(unit: str, beams: np.ndarray, frequency_hz: np.ndarray, note
         r"(m|milli)?(?:deg(?:rees?)?)?k(?:elvins?)?(t?(?:b|mb|a|astar|r)|brightness\w*)?", squeezed
     ):
         if match[2] in ("ta", "a", "tastar", "astar"):
-            _warn_of_antenna_scale(f"BUNIT = {unit!r}", notes)
+            _warn_of_antenna_scale(f"BUNIT = {unit!r}", notes, is_hi)
         return np.full(len(frequency_hz), 1e-3 if match[1] else 1.0)
     if match := re.fullmatch(
         r"(m|milli|u|micro)?(?:jy|janskys?)(?:(?:/|per)(?:beam|bm)|beam1)|beam1(m|u)?jy", squeezed

@@ -55,9 +55,11 @@ class Planes:
     zeros_are_blank: bool
     off_the_sky: np.ndarray | None = None
     """Packed bits (y, x) of the whole image's pixels that have no position, if there are any."""
-    fill: float | None = None
-    """A number of the file that stands for a blank."""
+    fills: tuple[float, ...] = ()
+    """Numbers of the file that stand for a blank."""
     blanks_are_zero: bool = False
+    fills_are_zero: bool = False
+    """A mask may be of either, and then the other stands for what was not observed."""
 
     def within(self, rows: slice, columns: slice) -> "Planes":
         """A reader of part of the window's maps."""
@@ -98,10 +100,10 @@ class Planes:
         for image, factor in zip(values, self.kelvin[start:stop], strict=True):
             if not self.image.quantum:
                 image[abs(image) > WILD] = np.nan
-            if self.fill is not None:
-                image[image == self.fill] = np.nan
             if self.blanks_are_zero:
                 image[np.isnan(image)] = 0
+            for fill in self.fills:
+                image[image == fill] = 0 if self.fills_are_zero else np.nan
             if self.zeros_are_blank and not np.isnan(factor):
                 blank_zeros(image, self.image.quantum)
             if factor != 1:
@@ -227,9 +229,9 @@ def read_cube(source: Any, config: InputConfig, is_hi: bool = True) -> Cube:
     else:
         beams = _beams_of(image, header, unit, nv, sky, notes)
     beam = Beam(*np.nanmedian(beams, axis=0).tolist()) if len(beams) else None
-    kelvin = kelvin_per_unit(unit, beams, spectral.frequencies(nv), notes)
+    kelvin = kelvin_per_unit(unit, beams, spectral.frequencies(nv), notes, is_hi)
     if not config.brightness_unit:
-        check_temperature_scale(header, notes)
+        check_temperature_scale(header, notes, is_hi)
     if beam is None and is_hi:
         notes.warn(
             NoteKind.NO_BEAM,

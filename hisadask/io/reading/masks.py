@@ -1,6 +1,7 @@
 """What was done to a cube of another line before it was handed out: a fill value, or a mask round its signal."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -11,44 +12,69 @@ SAMPLED_CHANNELS, SAMPLED_VALUES, MASKED_SHARE = 24, 100_000, 0.4
 NOISY_SHARE, FULL_SHARE = 0.35, 0.95
 """A map is unmasked noise if so many of its values are negative, and it fills so much of the cube's field."""
 HALF_NORMAL_MEDIAN = 0.6745
-LEAST_FILL, LEAST_NEGATIVES, CUT_SIGMAS = 99.0, 0.05, 2.0
+LEAST_NEGATIVES, CUT_SIGMAS = 0.05, 2.0
+LEAST_FILL, MOST_FILLS = 99.0, 3
+MANY_REPEATS, SPIKE = 100, 50
+"""A fill that is neither large nor whole repeats so often in a map; within the noise, so many times any other value."""
 
 
 def without_fill(cube: Cube) -> Cube:
-    """With blanks where one number, such as -1000, stands for no data."""
+    """With blanks where a number, such as -1000, stands for no data."""
     raw = replace(cube.planes, zeros_are_blank=False, kelvin=np.where(np.isnan(cube.planes.kelvin), np.nan, 1))
     channels, rows, columns = cube.grid.shape
     through_the_band = raw.within(slice(rows // 2, rows // 2 + 1), slice(0, columns)).read(0, channels)[:, 0]
     images = (raw.read(channel, channel + 1)[0] for channel in _sampled(channels))
-    fill = _fill_of(through_the_band) or next(filter(None, map(_fill_of, images)), None)
-    if fill is None:
+    found = (_fills_of(image, raw.image.quantum) for image in chain([through_the_band], images))
+    if not (fills := tuple(sorted(set().union(*found)))):
         return cube
-    cube.notes.warn(NoteKind.FILL_VALUE, f"Many voxels are exactly {fill:g}; that is taken as a fill value, and blank.")
-    return replace(cube, planes=replace(cube.planes, fill=fill))
+    listed = " or ".join(f"{fill:g}" for fill in fills)
+    cube.notes.warn(NoteKind.FILL_VALUE, f"Many voxels are exactly {listed}; that is taken as a fill value, and blank.")
+    return replace(cube, planes=replace(cube.planes, fills=fills))
 
 
-def _fill_of(image: np.ndarray) -> float | None:
-    """An extreme value that repeats, and is over twice any other."""
-    values = image[np.isfinite(image)]
-    for extreme in (values.min(initial=0), values.max(initial=0)):
-        others = values[values != extreme]
-        if extreme == 0 or len(values) - len(others) < 2:
-            continue
-        is_large = abs(extreme) >= LEAST_FILL
-        if extreme < 0:
-            is_whole = extreme == round(extreme) and others.any()
-            stands_apart = extreme < 2 * others.min(initial=0) and (is_large or is_whole)
-        else:
-            stands_apart = is_large and extreme > 2 * abs(others).max(initial=0)
-        if stands_apart:
-            return float(extreme)
-    return None
+def _fills_of(image: np.ndarray, quantum: float) -> set[float]:
+    """Values that repeat and stand apart from the data. One within a ``quantum`` of zero is a mask's, not a fill."""
+    values, counts = np.unique(image[abs(image) > quantum], return_counts=True)
+    fills = _lowest_fills(values, counts) | _spike(values, counts)
+    if len(values) and values[-1] >= LEAST_FILL and counts[-1] > 1:
+        others = np.setdiff1d(values[:-1], list(fills))
+        if values[-1] > 2 * abs(others).max(initial=0):
+            fills.add(float(values[-1]))
+    return fills
+
+
+def _lowest_fills(values: np.ndarray, counts: np.ndarray) -> set[float]:
+    """The few lowest of some rising values, if each looks like a fill and all are twice as low as any other."""
+    for count in range(min(MOST_FILLS, (values < 0).sum()), 0, -1):
+        lowest, repeats, others = values[:count], counts[:count], values[count:]
+        looks_like_fill = lowest <= -LEAST_FILL
+        if len(others):
+            is_whole = (lowest == lowest.round()) & (count == 1)
+            is_common = (repeats >= MANY_REPEATS) & (lowest < -_typical(others))
+            looks_like_fill |= is_whole | is_common
+        if looks_like_fill.all() and (repeats > 1).all() and lowest[-1] < 2 * others.min(initial=0):
+            return set(lowest.tolist())
+    return set()
+
+
+def _spike(values: np.ndarray, counts: np.ndarray) -> set[float]:
+    """A fill such as -1 may lie within the noise, where only its count shows it."""
+    if len(values) < MANY_REPEATS:
+        return set()
+    second, first = np.argpartition(counts, -2)[-2:]
+    stands_out = counts[first] >= max(MANY_REPEATS, SPIKE * counts[second])
+    return {float(values[first])} if stands_out and values[first] < -_typical(values) else set()
+
+
+def _typical(values: np.ndarray) -> float:
+    return float(np.median(abs(values)))
 
 
 def with_mask_known(cube: Cube) -> Cube:
     """If only the signal was kept, the zeros or blanks round it are no emission, and ``masked_noise_k`` is set.
 
-    Sight lines that have data are then empty in much of the band. Missing data would fill all of it.
+    Sight lines that have data are then empty in much of the band. Missing data would fill all of it. A band that was
+    padded is as empty, but its other channels are whole maps of noise, which no mask leaves.
     """
     planes, channels = replace(cube.planes, zeros_are_blank=False), cube.grid.channels
     tally = _Tally(planes, _sampled(channels))
@@ -56,14 +82,17 @@ def with_mask_known(cube: Cube) -> Cube:
         tally = _Tally(planes, list(range(channels)))
     has_data = tally.kept > 0
     least = MASKED_SHARE * has_data.sum() * tally.channels
-    has_whole_maps = sum(count >= FULL_SHARE * has_data.sum() for count in tally.noisy_counts) > 1
-    is_masked_by_blanks = tally.blank[has_data].sum() > least and not has_whole_maps
+    if sum(size >= FULL_SHARE * has_data.sum() for size in tally.sizes_of_noise_maps) > 1:
+        return cube
     is_masked_by_zeros = tally.zero[has_data].sum() > MASKED_SHARE * (tally.zero + tally.kept)[has_data].sum()
     if is_masked_by_zeros or not has_data.any():
         sentence = "The cube is moment-masked, so a zero is taken as no emission."
-    elif is_masked_by_blanks:
-        planes = replace(planes, blanks_are_zero=True)
-        sentence = "The cube is masked, so a blank is taken as no emission, even where nothing was observed."
+    elif tally.blank[has_data].sum() > least:
+        true_blanks = _Tally(replace(planes, fills=()), tally.sampled).blank if planes.fills else tally.blank
+        is_masked_by_fills = 2 * true_blanks[has_data].sum() < tally.blank[has_data].sum()
+        planes = replace(planes, blanks_are_zero=not is_masked_by_fills, fills_are_zero=is_masked_by_fills)
+        mask = "its fill value" if is_masked_by_fills else "a blank"
+        sentence = f"The cube is masked, so {mask} is taken as no emission, even where nothing was observed."
     else:
         return cube
     kept_share = tally.kept.sum() / max(1, has_data.sum() * tally.channels)
@@ -79,7 +108,9 @@ class _Tally:
         shape = [side.stop - side.start for side in planes.window[1:]]
         self.kept, self.zero, self.blank = np.zeros((3, *shape), np.int32)
         self.values: list[np.ndarray] = []
-        self.noisy_counts: list[int] = []
+        self.sizes_of_noise_maps: list[int] = []
+        """How many values each channel has, if so many are negative that it holds plain noise."""
+        self.sampled = channels
         self.channels = 0
         for channel in (channel for channel in channels if np.isfinite(planes.kelvin[channel])):
             image = planes.read(channel, channel + 1)[0]
@@ -91,7 +122,7 @@ class _Tally:
             values = image[is_kept]
             self.values.append(values[:: 1 + len(values) // SAMPLED_VALUES].copy())
             if (values < 0).sum() > NOISY_SHARE * len(values):
-                self.noisy_counts.append(len(values))
+                self.sizes_of_noise_maps.append(len(values))
 
 
 def _noise_k(kept: np.ndarray, kept_share: float) -> float:
