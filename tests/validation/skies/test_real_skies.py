@@ -64,8 +64,7 @@ def test_a_sky_takes_its_line_shape_from_the_profiles(tmp_path, form):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"),
-    [("", "heading"), ("s;v;t\na;1x5;3\n", "line 2.*no number"), ("s,t,v\na,1,2\n", "velocity")],
+    ("text", "message"), [("", "heading"), ("s;v;t\na;1x5;3\n", "line 2.*no number"), ("s,t,v\na,1,2\n", "velocity")]
 )
 def test_a_bad_table_of_profiles_is_refused(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
