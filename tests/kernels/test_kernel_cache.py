@@ -45,7 +45,7 @@ def comes_from_the_cache():
 def test_an_upgrade_of_a_subroutine_in_another_file_takes_effect(tmp_path):
     package = tmp_path / "hisadask"
     (package / "kernels/lanes").mkdir(parents=True)
-    for name in ("kernels/__init__.py", "kernels/jit.py", "kernels/kernel_cache.py", "errors.py"):
+    for name in ("kernels/__init__.py", "kernels/jit.py", "kernels/kernel_cache.py", "errors.py", "note_kinds.py"):
         shutil.copy(ROOT / "hisadask" / name, package / name)
     (package / "__init__.py").touch()
     (package / "kernels/lanes/__init__.py").write_text("from hisadask.kernels.lanes.steps import step")

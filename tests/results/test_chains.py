@@ -29,7 +29,7 @@ def flip(data, rng, _):
 
 
 def mask(data, rng, _):
-    return data.where(data.glon > data.glon.quantile(rng.uniform(0.1, 0.45)).item())
+    return data.where(data.glon > np.quantile(data.glon.values, rng.uniform(0.1, 0.45)))
 
 
 def shift(data, rng, _):
@@ -51,7 +51,7 @@ def deepen(data, rng, _):
 def relabel_in_place(data, rng, _):
     data = data.copy()
     data.hisa.catalog()
-    data["label"] = data.label.where(data.glat > data.glat.median().item(), 2 * data.label)
+    data["label"] = data.label.where(data.glat > np.median(data.glat.values), 2 * data.label)
     return data
 
 
