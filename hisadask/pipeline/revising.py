@@ -36,7 +36,8 @@ from hisadask.results.patches.sealed import SealedCube
 from hisadask.results.patches.view import Patch, View
 from hisadask.version import __version__
 
-SHARES = {"network": 0.65, "bin": 0.02, "backdrop": 0.01, "screen": 0.02, "rate": 0.1, "rows": 0.15, "catalog": 0.05}
+SHARES = {"coarse": 0.03, "context": 0.07, "network": 0.55}
+SHARES |= {"bin": 0.02, "backdrop": 0.01, "screen": 0.02, "rate": 0.1, "rows": 0.15, "catalog": 0.05}
 
 
 def attributes_to_revise(output: Output) -> dict[str, Any]:

@@ -18,14 +18,14 @@ Size = tuple[int, int, int]
 class UNet(nn.Module):
     """hisadask/finders/deep/layers.py in torch."""
 
-    def __init__(self) -> None:
+    def __init__(self, inputs: int) -> None:
         super().__init__()
         self.layers = nn.ModuleDict()
-        for layer in LAYERS:
-            convolution = nn.Conv3d(layer.features_in, layer.features_out, (layer.depth, 3, 3))
+        for layer, read in zip(LAYERS, (inputs, *(layer.features for layer in LAYERS)), strict=False):
+            convolution = nn.Conv3d(read, layer.features, (layer.depth, 3, 3))
             nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
             self.layers[layer.name] = convolution
-        self.head = nn.Linear(LAYERS[-1].features_out, 2 + len(DEEPER_K))
+        self.head = nn.Linear(LAYERS[-1].features, 2 + len(DEEPER_K))
         nn.init.normal_(self.head.weight, std=0.15)
         self.head.bias.data = torch.tensor([-1.5, 0.5, -2.5, -3.5])
 

@@ -31,8 +31,10 @@ def _spectral() -> None:
 
 def _network() -> None:
     from hisadask.finders.deep.network import judge
+    from hisadask.finders.deep.provenance import shipped_weights
 
-    list(judge(_cube(), SAMPLING.channel_kms, [0]))
+    context = np.zeros((*SHAPE, 3), np.float32)
+    list(judge(_cube(), SAMPLING.channel_kms, [0], shipped_weights("fine"), context=context))
 
 
 def _interpolation() -> None:

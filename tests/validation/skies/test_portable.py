@@ -14,6 +14,7 @@ KINDS = (
     "synthesis+peak+pucks+continuum",
     "fluid+artefacts",
     "cloudlets",
+    "holes+clouds",
 )
 DIGESTS = f"""
 import hashlib

@@ -1,0 +1,67 @@
+"""What each of the two networks is taught: which skies, how large, and in what crops."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from hisadask.finders.deep.inputs import CONTEXT_MAPS, INPUTS
+
+Crops = tuple[int, tuple[int, int, int]]
+"""The number and the shape of a batch's crops."""
+SMALL, MIDDLE, LARGE = (10, (20, 32, 32)), (4, (24, 48, 48)), (2, (32, 64, 64))
+STAGE_STEPS = 2000
+"""So many steps are taken with each of a course's sets of crops but the last."""
+
+
+class Course(NamedTuple):
+    """The recipe of one network."""
+
+    name: str
+    stream: int
+    """Keeps its skies apart from the other's."""
+    inputs: int
+    mix: Mapping[str, float]
+    """Each family's share of the skies."""
+    sides: tuple[int, ...]
+    """Of the skies' maps, in the fine network's pixels. Small ones teach what a small cube needs."""
+    steps_a_sky: float
+    """So few that a voxel is shown once or twice. At six times, the context network learnt its skies by heart."""
+    thinned_from: float
+    """A sky of this side or more is made with pixels of twice the size, for a quarter of the work."""
+    skies_in_use: int
+    crops: tuple[tuple[Crops, ...], ...]
+    """Skies differ so much that many small crops teach fastest; large ones then teach the lowest level a world without
+    edges."""
+    most_favour: float
+    """How much more a voxel of a small cloud may count."""
+
+    def crops_at(self, step: int) -> Crops:
+        """Those of one step, counted from 0."""
+        in_turn = self.crops[min(len(self.crops) - 1, step // STAGE_STEPS)]
+        return in_turn[step % len(in_turn)]
+
+
+CONTEXT = Course(
+    name="context",
+    stream=0,
+    inputs=INPUTS,
+    mix={"layered": 0.26, "fluid": 0.15, "profiles": 0.1, "smooth": 0.14, "thick": 0.23, "holes": 0.1, "lone": 0.02},
+    sides=(64, 128, 192, 256, 256, 256, 320, 384),
+    steps_a_sky=1.5,
+    thinned_from=192,
+    skies_in_use=900,
+    crops=((SMALL, SMALL, MIDDLE), (SMALL, MIDDLE, MIDDLE, (3, (24, 64, 64)))),
+    most_favour=1.0,
+)
+FINE = Course(
+    name="fine",
+    stream=1,
+    inputs=INPUTS + CONTEXT_MAPS,
+    mix={"layered": 0.29, "fluid": 0.24, "profiles": 0.09, "smooth": 0.13, "thick": 0.11, "holes": 0.07, "lone": 0.07},
+    sides=(48, 96, 96, 128, 128, 192, 256),
+    steps_a_sky=4,
+    thinned_from=math.inf,
+    skies_in_use=200,
+    crops=((SMALL, SMALL, SMALL, MIDDLE), (SMALL, SMALL, MIDDLE, MIDDLE), (SMALL, MIDDLE, SMALL, MIDDLE, LARGE)),
+    most_favour=4.0,
+)

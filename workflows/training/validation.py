@@ -1,0 +1,59 @@
+"""The score of a network on skies that it never learns from, and the rule that ends its training."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from workflows.training.batches import TRUE_K, Lesson, Library
+from workflows.training.learner import losses, outputs_of
+from workflows.training.torch_network import UNet
+
+SKIES, CROPS = 200, (1, (32, 64, 64))
+DEEP_K, TRUE_SHARES = 10.0, (0.85, 0.9, 0.93, 0.95, 0.97)
+PATIENCE, LEAST_RISE = 3, 0.002
+"""Training ends once the mean score of so many checks is less than this above that of as many before them."""
+
+
+class Check(NamedTuple):
+    """The score is the share of the voxels below -10 K that are found, at the thresholds that give the
+    ``TRUE_SHARES``, on average."""
+
+    step: int
+    loss: float
+    score: float
+
+
+def held_out(library: Library, path: Path) -> list[Lesson]:
+    """Crops of each of the validation skies, which are kept in a file."""
+    if not path.exists():
+        crops = [[cube.half() for cube in library.crops_of(number, CROPS)] for number in range(SKIES)]
+        torch.save(crops, unfinished := path.with_suffix(".partial"))
+        unfinished.replace(path)
+    return [Lesson(*cubes) for cubes in torch.load(path)]
+
+
+@torch.no_grad()
+def checked(network: UNet, lessons: Sequence[Lesson], step: int) -> Check:
+    """Only voxels that count fully are scored."""
+    total, odds, depths = 0.0, [], []
+    for lesson in (Lesson(*(cube.float() for cube in halved)) for halved in lessons):
+        outputs = outputs_of(network, lesson.maps, torch.ones(len(lesson.maps), 3, 2))
+        total += float(losses(outputs, lesson).sum())
+        is_scored = (lesson.weight >= 1) & ((outputs[..., 0] > -1.5) | (lesson.depth_k >= DEEP_K))
+        odds.append(outputs[..., 0][is_scored])
+        depths.append(lesson.depth_k[is_scored])
+    depth_k = torch.cat(depths)[torch.cat(odds).argsort(descending=True, stable=True)].numpy()
+    true_share = np.cumsum(depth_k >= TRUE_K) / np.arange(1, len(depth_k) + 1)
+    kept = [np.flatnonzero(true_share >= share).max(initial=-1) + 1 for share in TRUE_SHARES]
+    found = np.mean([np.sum(depth_k[:count] >= DEEP_K) for count in kept]) / np.sum(depth_k >= DEEP_K)
+    return Check(step, total / len(lessons), float(found))
+
+
+def has_stopped_rising(curve: Sequence[Check]) -> bool:
+    """See ``PATIENCE``."""
+    scores = [check.score for check in curve]
+    recent, earlier = scores[-PATIENCE:], scores[-2 * PATIENCE : -PATIENCE]
+    return len(earlier) == PATIENCE and np.mean(recent) < np.mean(earlier) + LEAST_RISE
