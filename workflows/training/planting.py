@@ -22,7 +22,7 @@ PUCK_PIXELS = 80 * 80
 
 
 def clouds_of_all_sizes(rng: np.random.Generator, is_quiet: bool) -> list[CloudPopulation]:
-    """A population of every size, and mostly one of large clouds too, since a sky has room for few of those."""
+    """A population of every size, and mostly larger ones too, since a sky has room for few of those."""
     any_size = CloudPopulation(
         tau=(0.03, 0.6) if is_quiet and rng.uniform() < 0.4 else (0.15, 3.0),
         spin_k=(10.0, rng.uniform(45, 80)),
@@ -31,10 +31,14 @@ def clouds_of_all_sizes(rng: np.random.Generator, is_quiet: bool) -> list[CloudP
         filling=log_uniform(rng, 0.02, 0.3),
         apart=rng.uniform() < 0.5,
     )
-    if rng.uniform() < 0.25:
-        return [any_size]
     large = replace(any_size, size_arcmin=(log_uniform(rng, 8, 50), 120.0), fwhm_kms=(1.3, 8.0))
-    return [any_size, replace(large, filling=log_uniform(rng, 0.03, 0.2))]
+    catalogued = replace(any_size, size_arcmin=(7.0, 70.0), fwhm_kms=(1.6, 10.0), peaked=True, tau=(0.35, 2.0))
+    few = replace(any_size, filling=any_size.filling / 4)
+    return [
+        [any_size],
+        [any_size, replace(large, filling=log_uniform(rng, 0.03, 0.2))],
+        [few, replace(catalogued, filling=log_uniform(rng, 0.04, 0.25))],
+    ][rng.choice(3, p=(0.2, 0.35, 0.45))]
 
 
 def lone_clouds(rng: np.random.Generator) -> list[CloudPopulation]:
