@@ -34,7 +34,6 @@ class Library:
     def __init__(self, course: Course, seed: int, context_weights: Weights | None, is_held_out: bool = False) -> None:
         self.course, self._context_weights = course, context_weights
         self._stream = 4 * seed + 2 * course.stream + int(is_held_out)
-        self._thinned_from = np.inf if is_held_out else course.thinned_from
         self._in_use: dict[int, tuple[Lesson, np.ndarray]] = {}
 
     def batch(self, step: int) -> Lesson:
@@ -79,7 +78,7 @@ class Library:
         """
         (family, side), seed = self._family_and_side(number), SKIES_A_STREAM * self._stream + number
         simulations = SKIES_A_STREAM * self._stream + int(number * self.course.steps_a_sky / STEPS_A_SIMULATION)
-        thinning = 2 if side >= self._thinned_from else 1
+        thinning = 2 if side >= self.course.thinned_from else 1
         sky = training_sky(family, seed, (CHANNELS, side // thinning, side // thinning), simulations, thinning)
         if self._context_weights is None:
             t_obs, t_u, delta_t = (coarse(cube, inputs.CONTEXT_PIXELS // thinning) for cube in sky[:3])

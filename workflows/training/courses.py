@@ -9,8 +9,8 @@ from hisadask.finders.deep.inputs import CONTEXT_MAPS, INPUTS
 Crops = tuple[int, tuple[int, int, int]]
 """The number and the shape of a batch's crops."""
 SMALL, MIDDLE, LARGE = (10, (20, 32, 32)), (4, (24, 48, 48)), (2, (32, 64, 64))
-STAGE_STEPS = 2000
-"""So many steps are taken with each of a course's sets of crops but the last."""
+LONG, LONGEST = (3, (40, 40, 40)), (2, (48, 48, 48))
+"""A broad line fills a shorter crop, which then has no clean channel to show how rough the emission is."""
 
 
 class Course(NamedTuple):
@@ -29,28 +29,26 @@ class Course(NamedTuple):
     thinned_from: float
     """A sky of this side or more is made with pixels of twice the size, for a quarter of the work."""
     skies_in_use: int
-    crops: tuple[tuple[Crops, ...], ...]
-    """Skies differ so much that many small crops teach fastest; large ones then teach the lowest level a world without
-    edges."""
+    crops: tuple[Crops, ...]
+    """Taken in turn. Skies differ so much that many small crops teach fastest; large ones teach the lowest level."""
     most_favour: float
     """How much more a voxel of a small cloud may count."""
 
     def crops_at(self, step: int) -> Crops:
         """Those of one step, counted from 0."""
-        in_turn = self.crops[min(len(self.crops) - 1, step // STAGE_STEPS)]
-        return in_turn[step % len(in_turn)]
+        return self.crops[step % len(self.crops)]
 
 
 CONTEXT = Course(
     name="context",
     stream=0,
     inputs=INPUTS,
-    mix={"layered": 0.26, "fluid": 0.15, "profiles": 0.1, "smooth": 0.14, "thick": 0.23, "holes": 0.1, "lone": 0.02},
-    sides=(64, 128, 192, 256, 256, 256, 320, 384),
+    mix={"layered": 0.2, "fluid": 0.07, "profiles": 0.07, "smooth": 0.11, "thick": 0.39, "holes": 0.15, "lone": 0.01},
+    sides=(64, 128, 192, 192, 256, 256, 256, 320),
     steps_a_sky=1.5,
     thinned_from=192,
-    skies_in_use=900,
-    crops=((SMALL, SMALL, MIDDLE), (SMALL, MIDDLE, MIDDLE, (3, (24, 64, 64)))),
+    skies_in_use=200,
+    crops=(LONG, LONG, LONG, LONGEST),
     most_favour=1.0,
 )
 FINE = Course(
@@ -62,6 +60,6 @@ FINE = Course(
     steps_a_sky=4,
     thinned_from=math.inf,
     skies_in_use=200,
-    crops=((SMALL, SMALL, SMALL, MIDDLE), (SMALL, SMALL, MIDDLE, MIDDLE), (SMALL, MIDDLE, SMALL, MIDDLE, LARGE)),
+    crops=(SMALL, MIDDLE, SMALL, MIDDLE, LARGE),
     most_favour=4.0,
 )

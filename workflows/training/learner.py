@@ -11,6 +11,7 @@ from torch import nn
 from torch.nn import functional
 
 from hisadask.finders.deep import inputs
+from hisadask.finders.deep.network import Weights
 from workflows.training.batches import TRUE_K, Lesson
 from workflows.training.torch_network import DEEPER_K, UNet
 
@@ -19,7 +20,7 @@ WORTH_AT_0_K, WORTH_A_K, MOST_WORTH = 0.7, 0.125, 2.5
 """How much a missed voxel counts beside a false one. Faint absorption cannot be seen, and would drown the rest."""
 FAIR_AT_K = 8.0
 """That worth raises the odds. They are lowered again at the end, so that those of a voxel this deep are fair."""
-MATRIX_RATE, OTHER_RATE, MOMENTUM, DECAY = 0.006, 0.003, 0.93, 0.03
+MATRIX_RATE, OTHER_RATE, MOMENTUM, DECAY = 0.0036, 0.0018, 0.93, 0.03
 AVERAGED_STEPS = 400
 """The weights that are scored and kept are a running mean over about so many steps."""
 
@@ -77,8 +78,11 @@ def orthogonalised(gradient: torch.Tensor) -> torch.Tensor:
 class Learner:
     """A network with its optimisers: Muon for the convolutions, and Adam for the rest."""
 
-    def __init__(self, inputs: int) -> None:
-        self.network = UNet(inputs).to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+    def __init__(self, inputs: int, start: Weights | None = None) -> None:
+        self.network = UNet(inputs)
+        if start is not None:
+            self.network.start_from(start)
+        self.network.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
         self.averaged = copy.deepcopy(self.network).requires_grad_(False)
         self._kernels = [weights for weights in self.network.parameters() if weights.ndim == 5]
         others = [weights for weights in self.network.parameters() if weights.ndim < 5]

@@ -1,4 +1,4 @@
-"""Train the networks of --method deep from scratch, on the seeded skies of skies.py: first the context, then the fine.
+"""Train the networks of --method deep on the seeded skies of skies.py: first the context, then the fine.
 
 Each learns at a steady rate until its validation score stops rising, and then the rate falls to 0. It needs
 hisadask[training]. It resumes from FOLDER, and writes there each network's weights and its curve.
@@ -16,7 +16,7 @@ import torch
 from hisadask.finders.deep.network import Weights
 from workflows.training import validation
 from workflows.training.batches import Library, favour_of_compact
-from workflows.training.courses import CONTEXT, FINE, STAGE_STEPS, Course
+from workflows.training.courses import CONTEXT, FINE, Course
 from workflows.training.learner import Learner
 from workflows.training.validation import Check
 
@@ -24,17 +24,19 @@ WARM_UP, SAVED_STEPS, CHECKED_STEPS = 50, 250, 1000
 FALLING = 0.25
 """The rate falls over this share of the steps that were taken at the steady one."""
 GOING_ON = 0.85
-"""After the first stage, the share of the crops' faces that are not shown as edges of a cube."""
+"""The share of the crops' faces that are not shown as edges of a cube."""
 SHIPPED = Path(__file__).parents[2] / "hisadask/finders/deep"
 
 
 class Training:
     """One network's, which goes on from its checkpoint if there is one."""
 
-    def __init__(self, folder: Path, course: Course, seed: int, context_weights: Weights | None) -> None:
+    def __init__(
+        self, folder: Path, course: Course, seed: int, context_weights: Weights | None, start: Weights | None
+    ) -> None:
         torch.manual_seed(2 * seed + course.stream)
         self._path, self._course, self._seed = folder / course.name, course, seed
-        self._learner, self._library = Learner(course.inputs), Library(course, seed, context_weights)
+        self._learner, self._library = Learner(course.inputs, start), Library(course, seed, context_weights)
         self._step, self._curve = 0, list[Check]()
         if self._path.with_suffix(".pt").exists():
             state, self._step, curve, begun = torch.load(self._path.with_suffix(".pt"))
@@ -64,12 +66,11 @@ class Training:
         return max(0, 1 - (self._step - steady) / (FALLING * steady))
 
     def _take_step(self, rate: float) -> None:
-        lesson, goes_on = self._library.batch(self._step), None
+        lesson = self._library.batch(self._step)
         if self._course.most_favour > 1:
             lesson.weight.mul_(favour_of_compact(lesson.depth_k, self._course.most_favour))
-        if self._step >= STAGE_STEPS:
-            rng = np.random.default_rng((self._seed, self._step))
-            goes_on = torch.from_numpy(rng.uniform(size=(len(lesson.maps), 3, 2)) < GOING_ON)
+        rng = np.random.default_rng((self._seed, self._step))
+        goes_on = torch.from_numpy(rng.uniform(size=(len(lesson.maps), 3, 2)) < GOING_ON)
         self._learner.learn(lesson, goes_on, rate)
         self._step += 1
 
@@ -85,10 +86,17 @@ class Training:
         unfinished.replace(self._path.with_suffix(".pt"))
 
 
+def _first_network(path: Path) -> Weights:
+    """The weights in a file; the first network's, if it holds a stack of them."""
+    arrays = dict(np.load(path))
+    return {name: stack[0] for name, stack in arrays.items()} if arrays["head_bias"].ndim == 2 else arrays
+
+
 def main() -> None:
     """Train what is missing."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--start", type=Path, help="weights from which both begin, in place of random ones")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--install", action="store_true", help="copy the weights into the package")
@@ -96,10 +104,10 @@ def main() -> None:
     given.folder.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(given.threads)
     torch.set_flush_denormal(True)
-    weights = None
+    start, weights = _first_network(given.start) if given.start else None, None
     for course in (CONTEXT, FINE):
         if not (path := given.folder / f"{course.name}.npz").exists():
-            Training(given.folder, course, given.seed, weights).finish()
+            Training(given.folder, course, given.seed, weights, start).finish()
         weights = dict(np.load(path))
     for course in (CONTEXT, FINE) if given.install else ():
         shutil.copy(given.folder / f"{course.name}.npz", SHIPPED)

@@ -11,7 +11,7 @@ from workflows.training.batches import TRUE_K, Lesson, Library
 from workflows.training.learner import losses, outputs_of
 from workflows.training.torch_network import UNet
 
-SKIES, CROPS = 200, (1, (32, 64, 64))
+SKIES, CROPS = 200, (1, (40, 56, 56))
 DEEP_K, TRUE_SHARES = 10.0, (0.85, 0.9, 0.93, 0.95, 0.97)
 PATIENCE, LEAST_RISE = 3, 0.002
 """Training ends once the mean score of so many checks is less than this above that of as many before them."""
