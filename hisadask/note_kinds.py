@@ -113,6 +113,7 @@ class NoteKind(StrEnum):
 
     # Ratings and screening
     BEYOND_TRAINING = auto()
+    ROUGH_EMISSION = auto()
     EARLIER_NETWORK = auto()
     NO_SUITABLE_TABLE = auto()
     UNSUITABLE_TABLE = auto()

@@ -84,14 +84,14 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
 
     noise = {key: summary["noise"][key] for key in ("quiet_k", "bright_k")}
     rater = rating.choose_rater(job, table, noise)
-    scope_warning = None
+    scope_warnings = []
     if keeps_ratings:
         sentence = f"An earlier network ({network}) found these voxels, so they keep the f_true that it gave them."
-        scope_warning = Note(NoteKind.EARLIER_NETWORK, sentence)
+        scope_warnings = [Note(NoteKind.EARLIER_NETWORK, sentence)]
     elif rater.by_network:
         slabs = [Task(survey_channels, (job, slab)) for slab in job.layout.slabs]
         is_bright, level_k = np.concatenate([outcome.value for _, outcome in sorted(runner.run(slabs))], axis=1)
-        scope_warning = rating.consult_network(job, journal, is_bright.tolist(), noise["bright_k"], level_k)
+        scope_warnings = rating.consult_network(job, journal, is_bright.tolist(), noise["bright_k"], level_k)
     screen_hisa(job, journal, _stored_bad_channels(job))
     anew = None if keeps_ratings else rater
     tasks = [Task(rate_again, (job, column, anew, attributes[FLAGS_KEY])) for column in job.layout.columns]
@@ -101,7 +101,7 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     ((counts, _),) = journal.values(Stage("catalog", [writing]), measuring.CatalogOutcome)
 
     notes = RunNotes.surviving_revision(summary)
-    notes.add_ratings(rater, scope_warning, summary["hisa_voxels"], unrated)
+    notes.add_ratings(rater, scope_warnings, summary["hisa_voxels"], unrated)
     notes.add_screening(counts, job.has("continuum"), summary["hisa_voxels"])
     summary |= notes.stored()
     summary |= counts | {

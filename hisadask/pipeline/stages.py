@@ -132,7 +132,7 @@ class Stages:
         if found.rater.by_network or self._job.config.finder.detects_by_network:
             is_bright = [channel.bright > 0 for channel in found.channels]
             statistics = is_bright, levels["bright_k"], found.noise.level_k
-            found.scope_warning = rating.consult_network(self._job, self._journal, *statistics, rated_pass)
+            found.scope_warnings = rating.consult_network(self._job, self._journal, *statistics, rated_pass)
 
     def detect(self, found: Findings) -> None:
         """The deep method's one pass."""

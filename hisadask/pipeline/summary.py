@@ -29,6 +29,7 @@ UNCHECKED_CONTINUUM = (
 REVISED_KINDS = frozenset(
     {
         NoteKind.BEYOND_TRAINING,
+        NoteKind.ROUGH_EMISSION,
         NoteKind.EARLIER_NETWORK,
         NoteKind.NO_SUITABLE_TABLE,
         NoteKind.UNSUITABLE_TABLE,
@@ -61,7 +62,7 @@ class Findings:
     feature_flags: str = ""
     unrated: int = 0
     rater: Rater = field(default_factory=Rater)
-    scope_warning: Note | None = None
+    scope_warnings: list[Note] = field(default_factory=list)
 
     def add_pass(self, columns: list[ColumnOutcome]) -> None:
         """Count what one more pass has left."""
@@ -104,12 +105,11 @@ class RunNotes:
         notes = self.warnings if is_warning else self.remarks
         notes.append(Note(kind, sentence))
 
-    def add_ratings(self, rater: Rater, scope_warning: Note | None, voxels: int, unrated: int) -> None:
+    def add_ratings(self, rater: Rater, scope_warnings: list[Note], voxels: int, unrated: int) -> None:
         """Add those on a result's ratings."""
         if rater.warning and voxels:
             self.warnings.append(rater.warning)
-        if scope_warning:
-            self.warnings.append(scope_warning)
+        self.warnings += scope_warnings
         if rater.table_path and unrated:
             self.add(
                 NoteKind.UNRATED_VOXELS,
@@ -146,7 +146,7 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
     voxels = sum(found.by_pass)
     doubts = doubts_about(plan.cube, found.channels, found.noise, "weight" in plan.companions)
     notes = RunNotes(plan.cube.notes.warnings + doubts, [])
-    notes.add_ratings(found.rater, found.scope_warning, voxels, found.unrated)
+    notes.add_ratings(found.rater, found.scope_warnings, voxels, found.unrated)
     notes.add_screening(found.catalog, "continuum" in plan.companions, voxels)
     if found.catalog["catalog_rows"]:
         notes.remarks += untested(np.array(found.noise.level_k, float), sampling.channel_kms)

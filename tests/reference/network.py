@@ -34,7 +34,7 @@ def outputs(inputs, weights):
 
 
 def context_inputs(image, roughness_k, context):
-    """The fine network's last three inputs for one channel, from its (y, x, 3) context."""
+    """The fine network's last three inputs for one channel, from its (y, x, map) context."""
     places = np.meshgrid(*((np.arange(side) + 0.5) / 4 - 0.5 for side in image.shape), indexing="ij")
 
     def spread(coarse):
@@ -42,7 +42,7 @@ def context_inputs(image, roughness_k, context):
 
     weight = spread(np.isfinite(context[..., 0]))
     log_odds, absorbed_k, t_u_k = (
-        spread(np.nan_to_num(each)) / np.maximum(weight, 1e-9) for each in context.transpose(2, 0, 1)
+        spread(np.nan_to_num(each)) / np.maximum(weight, 1e-9) for each in context.transpose(2, 0, 1)[:3]
     )
     relative = np.stack([absorbed_k, image - t_u_k], axis=-1) / roughness_k[..., None]
     maps = np.dstack([np.clip(log_odds / 4, -2, 3), np.sign(relative) * np.log1p(abs(relative))])

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from hisadask.config import Config
 from hisadask.finders.deep.binning import Binning, interpolated
-from hisadask.finders.deep.context import coarse_shape, context_of
+from hisadask.finders.deep.context import coarse_shape, context_of, on_coarse_grid
 from hisadask.finders.deep.network import judge
 from hisadask.finders.deep.provenance import network_of, shipped_network, shipped_weights
 from hisadask.io.reading.grid import Grid
@@ -84,7 +84,7 @@ def explain_deep(result: xr.Dataset, config: Config, index: tuple[int, int, int]
 
 def _outputs(binning: Binning, block: Block, read: Reader) -> np.ndarray:
     """(channel, 2, y, x): the log odds and the depths in a block's core, as a run keeps them."""
-    channels, under = range(binning.shape[0]), block.on_coarse_grid
+    channels, under = range(binning.shape[0]), on_coarse_grid(block.around)
     wide = Block.of(*under, coarse_shape(binning.shape))
     coarse = np.concatenate([read_coarse(binning, (slab, *wide.around), read) for slab in slabs_in(binning)])
     context = context_of(coarse, binning.channel_kms, channels, shipped_weights("context"), wide.core_within)

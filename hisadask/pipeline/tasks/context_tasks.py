@@ -3,15 +3,14 @@
 import numpy as np
 
 from hisadask.finders.deep.binning import Binning
-from hisadask.finders.deep.context import coarse_shape, context_of
-from hisadask.finders.deep.inputs import CONTEXT_MAPS
+from hisadask.finders.deep.context import MAPS, coarse_shape, context_of, on_coarse_grid
 from hisadask.finders.deep.provenance import shipped_weights
 from hisadask.io.store.chunks import ChunkedArray
 from hisadask.io.store.layout import shape_of
 from hisadask.pipeline.scratch.job import Job
 from hisadask.pipeline.tasks.network_blocks import CHUNK_CHANNELS, Block, block_shape, read_coarse
 
-MAPS = slice(0, CONTEXT_MAPS)
+ALL_MAPS = slice(0, MAPS)
 
 
 def binning_of(job: Job) -> Binning:
@@ -28,8 +27,8 @@ def coarse_cube(job: Job) -> ChunkedArray:
 def context_cube(job: Job) -> ChunkedArray:
     """What ``context_of`` gives of that."""
     shape = coarse_cube(job).shape
-    chunks = CHUNK_CHANNELS, *block_shape(shape, job.layout.tile), CONTEXT_MAPS
-    return ChunkedArray(f"{job.output.work}/network/context", (*shape, CONTEXT_MAPS), chunks, "float32", "none")
+    chunks = CHUNK_CHANNELS, *block_shape(shape, job.layout.tile), MAPS
+    return ChunkedArray(f"{job.output.work}/network/context", (*shape, MAPS), chunks, "float32", "none")
 
 
 def average_sky(job: Job, channels: slice, is_needed: bool) -> None:
@@ -48,10 +47,10 @@ def run_context(job: Job, block: Block, channels: list[int]) -> None:
     band = slice(0, binning.shape[0])
     cube = coarse_cube(job).read((band, *block.around))
     context = context_of(cube, binning.channel_kms, channels, shipped_weights("context"), block.core_within)
-    context_cube(job).write((band, *block.core, MAPS), context)
+    context_cube(job).write((band, *block.core, ALL_MAPS), context)
 
 
 def context_under(job: Job, block: Block) -> np.ndarray:
     """That of a block of the fine grid, with its halo."""
     array = context_cube(job)
-    return array.read((slice(0, array.shape[0]), *block.on_coarse_grid, MAPS))
+    return array.read((slice(0, array.shape[0]), *on_coarse_grid(block.around), ALL_MAPS))

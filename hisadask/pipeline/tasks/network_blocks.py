@@ -42,12 +42,6 @@ class Block(NamedTuple):
         rows, columns = (slice(part.start - whole.start, part.stop - whole.start) for part, whole in pairs)
         return rows, columns
 
-    @property
-    def on_coarse_grid(self) -> tuple[slice, slice]:
-        """The pixels of the context under a block of the fine grid, with its halo."""
-        rows, columns = (slice(part.start // CONTEXT_PIXELS, part.stop // CONTEXT_PIXELS) for part in self.around)
-        return rows, columns
-
 
 def block_shape(shape: Sequence[int], side: int) -> tuple[int, int]:
     """That of even blocks of about this side, in a grid of some shape."""

@@ -8,8 +8,11 @@ from scipy.special import logit
 
 from hisadask.finders.deep import background
 from hisadask.finders.deep.binning import Binning, interpolated, near
+from hisadask.finders.deep.context import WIDE_ROUGHNESS, on_coarse_grid
+from hisadask.finders.deep.inputs import CONTEXT_PIXELS
 from hisadask.finders.deep.network import judge
 from hisadask.finders.deep.provenance import shipped_weights
+from hisadask.finders.deep.roughness import Roughness
 from hisadask.finders.search.spectral_stop import spectral_noise
 from hisadask.io.store.chunks import ChunkedArray
 from hisadask.io.store.layout import Region, corner_of, shape_of
@@ -23,13 +26,8 @@ from hisadask.pipeline.tasks.noise import NoiseReport, noise_in
 from hisadask.pipeline.tasks.search_tasks import write_searched
 
 VerdictName = Literal["log_odds", "depth_k", "t_u_k"]
-
-
-class Roughness(NamedTuple):
-    """The sum of log(roughness in K) over a block's bright voxels, and their number."""
-
-    log_sum: float
-    voxels: int
+SAMPLED = np.s_[::CONTEXT_PIXELS, ::CONTEXT_PIXELS]
+"""One pixel for each of the coarse grid."""
 
 
 def verdicts(job: Job, name: VerdictName) -> ChunkedArray:
@@ -49,13 +47,13 @@ def run_network(job: Job, block: Block, channels: list[int], rated_pass: int | N
 
     Depths and T_U are kept only for the deep method.
     """
-    binning, log_sum, voxels = binning_of(job), 0.0, 0
+    binning, roughness = binning_of(job), []
     whole = slice(0, binning.shape[0]), *block.core
     cubes = {name: np.full(shape_of(whole), np.nan, np.float16) for name in verdicts_kept(job)}
     if channels:
         cube = read_binned(binning, block.around, job.variable("t_obs").read, channels_affecting(binning, channels))
         core, context, weights = block.core_within, context_under(job, block), shipped_weights("fine")
-        counts = _is_weighted(job, binning, block.core)[::4, ::4]
+        is_weighted = _is_weighted(job, binning, block.core)
         wanted = None if rated_pass is None else _drawn_on(job, rated_pass, whole)
         for channel, verdict in judge(cube, binning.channel_kms, channels, weights, core, context, wanted):
             cubes["log_odds"][channel] = verdict.log_odds
@@ -63,12 +61,13 @@ def run_network(job: Job, block: Block, channels: list[int], rated_pass: int | N
                 cubes["depth_k"][channel] = verdict.depth_k
                 t_u_k = background.unabsorbed_k(cube[channel][core], verdict.log_odds, verdict.depth_k)
                 cubes["t_u_k"][channel] = np.clip(t_u_k, -1e4, 1e4)
-            is_bright = cube[channel][core][::4, ::4] >= job.config.extraction.t_crit_k
-            roughness_k = verdict.roughness_k[::4, ::4][is_bright & counts]
-            log_sum, voxels = log_sum + float(np.log(roughness_k).sum()), voxels + roughness_k.size
+            is_bright = cube[channel][core][SAMPLED] >= job.config.extraction.t_crit_k
+            counts = is_bright & is_weighted[SAMPLED]
+            wide_k = context[channel, *on_coarse_grid(core), WIDE_ROUGHNESS]
+            roughness.append(Roughness.of(verdict.roughness_k[SAMPLED][counts], wide_k[counts]))
     for name, values in cubes.items():
         verdicts(job, name).write(whole, values)
-    return Roughness(log_sum, voxels)
+    return Roughness.total(roughness)
 
 
 def _drawn_on(job: Job, pass_number: int, box: Region) -> np.ndarray:

@@ -10,6 +10,7 @@ from hisadask.cluster.scheduling.journal import Journal, Stage
 from hisadask.cluster.scheduling.runner import Task
 from hisadask.finder import Finder
 from hisadask.finders.deep.ratings import calibration
+from hisadask.finders.deep.roughness import RATED_UP_TO_K, Roughness
 from hisadask.finders.deep.training_range import beyond_training
 from hisadask.io.store import files
 from hisadask.io.store.chunks import ChunkedArray
@@ -63,8 +64,8 @@ def consult_network(
     noise_k: float | None,
     level_k: Any,
     rated_pass: int | None = None,
-) -> Note | None:
-    """Run the network on the bright channels. Returns a warning if the cube is unlike its training skies.
+) -> list[Note]:
+    """Run the networks on the bright channels. Returns warnings if the cube is unlike the skies that they know.
 
     With a ``rated_pass``, it judges only the HISA of that pass.
     """
@@ -76,12 +77,12 @@ def consult_network(
     tasks = [Task(network_tasks.run_network, (job, block, channels, rated_pass)) for block in blocks]
     arrays = [network_tasks.verdicts(job, name) for name in network_tasks.verdicts_kept(job)]
     stage = Stage("network", tasks, 0, partial(_make_folders, *arrays))
-    log_sum, voxels = np.sum(journal.values(stage, network_tasks.Roughness), axis=0)
-    if not voxels:
-        return None
-    return scope_warning(
-        beyond_training(binning, noise_k, np.nanmax(level_k), np.exp(log_sum / voxels)), job.config.finder
-    )
+    roughness = Roughness.total(journal.values(stage, Roughness))
+    if not roughness.voxels:
+        return []
+    phrases = beyond_training(binning, noise_k, np.nanmax(level_k), roughness.typical_k)
+    warnings = scope_warning(phrases, job.config.finder), roughness_warning(roughness.of_emission_k)
+    return [warning for warning in warnings if warning]
 
 
 def _look_widely(job: Job, journal: Journal, channels: list[int]) -> None:
@@ -109,4 +110,16 @@ def scope_warning(phrases: list[str], finder: Finder) -> Note | None:
     return Note(
         NoteKind.BEYOND_TRAINING,
         f"The network was not trained on a cube with {'; '.join(phrases)}. Its {finder.left_to_network} may mislead.",
+    )
+
+
+def roughness_warning(roughness_k: float) -> Note | None:
+    """The warning on emission that is rougher than the ratings were made for, if it is."""
+    if roughness_k <= RATED_UP_TO_K:
+        return None
+    return Note(
+        NoteKind.ROUGH_EMISSION,
+        f"The emission is rough: {roughness_k:.1f} K rms on scales of 2-40 beams, and the ratings were made for up to "
+        f"{RATED_UP_TO_K:g} K. Holes in it can pass for clouds, so neither p_real nor the expected count of false "
+        "features can be relied on.",
     )
