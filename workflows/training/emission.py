@@ -99,7 +99,7 @@ def thick_gas(rng: np.random.Generator, shape: Shape, sampling: Sampling, contra
     statistics = ThickStatistics(
         contrast,
         tau=(0.6, 3.5),
-        index=(-3.7, -2.6),
+        index=(-3.4, -2.6),
         outer_arcmin=(50.0, 600.0),
         fwhm_kms=(2.0, 9.0),
         edge_kms=(0.8, 4.0),

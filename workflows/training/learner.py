@@ -16,7 +16,7 @@ from workflows.training.batches import TRUE_K, Lesson
 from workflows.training.torch_network import DEEPER_K, UNet
 
 DEPTH_WEIGHT = 0.25
-WORTH_AT_0_K, WORTH_A_K, MOST_WORTH = 0.7, 0.125, 2.5
+WORTH_AT_0_K, WORTH_A_K, MOST_WORTH = 0.5, 0.17, 3.5
 """How much a missed voxel counts beside a false one. Faint absorption cannot be seen, and would drown the rest."""
 FAIR_AT_K = 8.0
 """That worth raises the odds. They are lowered again at the end, so that those of a voxel this deep are fair."""

@@ -19,6 +19,8 @@ from workflows.training.telescope import in_beams
 
 PUCK_PIXELS = 80 * 80
 """Numbers of pucks are for a map of this area."""
+PLAIN_SHARE = 0.45
+"""Of the clouds. Without these, a network knows a cloud only by its ragged edge and its motions."""
 
 
 def clouds_of_all_sizes(rng: np.random.Generator, is_quiet: bool) -> list[CloudPopulation]:
@@ -54,8 +56,17 @@ def with_clouds(
     (channels, *shape), grid = gas.brightness.shape, in_beams(sampling)
     spectrum_k = gas.brightness.mean(axis=(1, 2))
     clouds = [cloud for each in populations for cloud in draw_clouds(rng, each, spectrum_k, tuple(shape), grid)]
+    clouds = [_plainer(rng, cloud) if rng.uniform() < PLAIN_SHARE else cloud for cloud in clouds]
     given = GivenGas(lambda k: GasMaps(*(cube[k] for cube in gas)), channels, grid.channel_kms)
     return cubes_of(CloudyGas(given, clouds, tuple(shape), grid, warm_spin_k), channels, grid.channel_kms), clouds
+
+
+def _plainer(rng: np.random.Generator, cloud: ColdCloud) -> ColdCloud:
+    """A Gaussian, with its clumps but little else that gives it away."""
+    form, left = cloud.form, rng.uniform(0, 0.5)
+    form = replace(form, flatness=2.0, veined=False, ragged=left * form.ragged)
+    form = replace(form, gradient_kms=left * form.gradient_kms, turbulence_kms=left * form.turbulence_kms)
+    return replace(cloud, form=form)
 
 
 def pucks(

@@ -28,7 +28,8 @@ ROW_SHAPE = (16, 128)
 """The strip of sky from which a row of profiles is taken."""
 NULL_TWIN_SHARE = 0.25
 """Of the skies of gas, so many have only the emission of their own cold gas. They may still get clouds."""
-THICK_CONTRAST = {"thick": (0.04, 0.45), "holes": (0.15, 0.6)}
+THICK_CONTRAST = {"thick": (0.04, 0.28), "holes": (0.22, 0.6)}
+"""The rougher skies get fewer clouds. A network then asks more of a dip there, which keeps false voxels as rare."""
 
 
 class Family(NamedTuple):
@@ -47,8 +48,8 @@ FAMILIES = {
     "fluid": Family(clouds=0.4, pucks=0.2),  # simulated gas
     "profiles": Family(0.65, 0.55, (1.0, 40.0), bright_blobs=0.25),  # rows of line profiles, spread over the map
     "smooth": Family(0.65, 0.55, (1.0, 40.0), quiet=0.4, turbulence=0.4, bright_blobs=0.25),  # sums of a few lines
-    "thick": Family(clouds=1.0, pucks=0.2, turbulence=0.0),  # thick emission, smooth or with holes, and clouds in it
-    "holes": Family(clouds=0.0, pucks=0.0, turbulence=0.0),  # rough thick emission, and no absorption
+    "thick": Family(clouds=1.0, pucks=0.2, turbulence=0.0),  # thick emission with clouds in it
+    "holes": Family(clouds=0.2, pucks=0.0, turbulence=0.0),  # rough thick emission, mostly with no absorption
     "lone": Family(1.0, 0.6, (1.0, 8.0), turbulence=0.15),  # small clouds on plain emission
 }
 
