@@ -1,5 +1,7 @@
 """What makes a continuum map that of the cube's own sky: kelvin at 21 cm, in the cube's beam."""
 
+import re
+
 import numpy as np
 from astropy import units
 from astropy.coordinates import SkyCoord
@@ -11,7 +13,7 @@ from hisadask.errors import HisaError
 from hisadask.io.reading.beams import Beam, checked, read_beam
 from hisadask.io.reading.brightness import kelvin_per_unit
 from hisadask.io.reading.grid import Grid
-from hisadask.io.reading.hdus import text, value_of
+from hisadask.io.reading.hdus import text
 from hisadask.io.reading.notes import Notes
 from hisadask.io.reading.rest_frequency import C_KMS, HI_HZ, SAME_LINE
 from hisadask.io.reading.sky_axes import SkyGrid
@@ -28,11 +30,14 @@ FINER_PIXELS = 1.5
 """Where so many of a map's pixels lie across one of the cube's, sampling it would miss sources."""
 PLACEHOLDER = 1.0
 """The CRVAL that programs give to an axis of which they know nothing."""
+FREQUENCY_CARDS = ("FREQ", "FREQUENC", "FREQUENCY", "CFREQ", "REFFREQ", "OBSFREQ", "RESTFRQ", "RESTFREQ", "FREQ0")
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
+WITH_A_UNIT = re.compile(r"\+?(?P<number>(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?) *\[?(?P<unit>[kmg]?hz|[cm]?m|)\]?")
 
 
 def kelvin_at_21_cm(header: fits.Header, sky: SkyGrid, cube: Grid, config: InputConfig, notes: Notes) -> np.ndarray:
     """The factor on the map's numbers. With S ~ nu ** alpha, brightness goes as nu ** (alpha - 2)."""
-    unit, own_hz = text(header, "BUNIT"), frequency_of(header)
+    unit, own_hz = text(header, "BUNIT"), frequency_of(header, notes)
     beam = _beam_of_map(header, sky, config, notes) if "j" in unit.lower() else None
     hz, index = own_hz or cube.spectral.rest_hz, config.continuum_spectral_index
     if abs(hz / cube.spectral.rest_hz - 1) < SAME_LINE:
@@ -57,20 +62,36 @@ def kelvin_at_21_cm(header: fits.Header, sky: SkyGrid, cube: Grid, config: Input
     return factor
 
 
-def frequency_of(header: fits.Header) -> float | None:
+def frequency_of(header: fits.Header, notes: Notes) -> float | None:
     """In Hz: that of a map's third or fourth axis, or else of a card."""
     for axis in range(1, 6):
-        name, unit = text(header, f"CTYPE{axis}").upper(), text(header, f"CUNIT{axis}")
-        reference = _positive(header, f"CRVAL{axis}")
-        if reference is None or (reference == PLACEHOLDER and unit.lower() in ("", "hz", "m")):
-            continue
-        value = reference + _offset_of_first_plane(header, axis)
-        if value > 0 and name.startswith("FREQ"):
-            return value * FREQUENCY_UNITS.get(unit.lower(), _in_hz(reference) / reference)
-        if value > 0 and name.startswith("WAVE") and unit.lower() in ("", "m"):
-            return 1e3 * C_KMS / value
-    cards = ("FREQ", "CFREQ", "REFFREQ", "OBSFREQ", "RESTFRQ", "RESTFREQ", "FREQ0")
-    return next((_in_hz(stated) for card in cards if (stated := _positive(header, card))), None)
+        if text(header, f"CTYPE{axis}").upper().startswith(("FREQ", "WAVE")) and (hz := _of_axis(header, axis, notes)):
+            return hz
+    return next((hz for card in FREQUENCY_CARDS if (hz := _of_card(header, card, notes))), None)
+
+
+def _of_axis(header: fits.Header, axis: int, notes: Notes) -> float | None:
+    reference, unit = _number(header, f"CRVAL{axis}"), text(header, f"CUNIT{axis}").lower()
+    if reference is None:
+        return _of_card(header, f"CRVAL{axis}", notes)
+    value = reference + _offset_of_first_plane(header, axis)
+    if min(reference, value) <= 0 or (reference == PLACEHOLDER and unit in ("", "hz", "m")):
+        return None
+    if text(header, f"CTYPE{axis}").upper().startswith("WAVE"):
+        return _in_hz(value, unit or "m") if unit in ("", *METRES) else None
+    return value * _in_hz(reference, unit if unit in FREQUENCY_UNITS else "") / reference
+
+
+def _of_card(header: fits.Header, card: str, notes: Notes) -> float | None:
+    """From a number, or from text such as ``408 MHz`` or ``21 cm``."""
+    said = text(header, card)
+    if parts := WITH_A_UNIT.fullmatch(said.lower()):
+        value = float(parts["number"].replace("d", "e"))
+        return _in_hz(value, parts["unit"]) if value else None
+    if said and _number(header, card) is None:
+        sentence = f"The continuum map's {card} = {said!r} is not read as its frequency; write it in Hz."
+        notes.warn(NoteKind.CONTINUUM_FREQUENCY, sentence)
+    return None
 
 
 def _offset_of_first_plane(header: fits.Header, axis: int) -> float:
@@ -79,17 +100,18 @@ def _offset_of_first_plane(header: fits.Header, axis: int) -> float:
 
 
 def _number(header: fits.Header, card: str) -> float | None:
-    value = value_of(header, card) if card in header else None
-    return float(value) if isinstance(value, int | float) else None
+    try:
+        return float(text(header, card).upper().replace("D", "E"))
+    except ValueError:
+        return None
 
 
-def _positive(header: fits.Header, card: str) -> float | None:
-    value = _number(header, card)
-    return value if value and value > 0 else None
-
-
-def _in_hz(value: float) -> float:
-    """A radio map's frequency with no unit is in GHz, MHz or Hz, as its size shows."""
+def _in_hz(value: float, unit: str) -> float:
+    """Of a frequency or a wavelength. A radio map's with no unit is in GHz, MHz or Hz, as its size shows."""
+    if unit in METRES:
+        return 1e3 * C_KMS / (value * METRES[unit])
+    if unit:
+        return value * FREQUENCY_UNITS[unit]
     if value < 50:
         return value * 1e9
     return value * 1e6 if value < 1e6 else value

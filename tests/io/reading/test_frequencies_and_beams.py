@@ -151,3 +151,26 @@ def test_the_frequency_of_a_map_is_that_of_its_plane(tmp_path, axis):
     values, notes = continuum(tmp_path, image, {"BUNIT": "Jy/beam", "CTYPE3": "FREQ", "CUNIT3": None} | axis)
     assert values == pytest.approx(8, rel=0.01)
     assert not notes.warnings
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        *({"FREQ": said} for said in ("408 MHz", "0.408GHZ", "408", "4.08D8", "73.48 cm")),
+        {"FREQUENC": "408 [MHz]"},
+        {"CTYPE3": "FREQ", "CUNIT3": "MHz", "CRVAL3": "408.0"},
+        {"CTYPE3": "FREQ", "CUNIT3": None, "CRVAL3": "408 MHz"},
+        {"CTYPE3": "WAVE", "CUNIT3": "cm", "CRVAL3": 73.48},
+    ],
+)
+def test_a_frequency_may_be_text_or_a_wavelength(tmp_path, cards):
+    image = np.full((1, 40, 40), 8 * 0.408**2 * 60**2 / 1.222e6)
+    values, notes = continuum(tmp_path, image, {"BUNIT": "Jy/beam"} | cards)
+    assert values == pytest.approx(8, rel=0.01)
+    assert kinds(notes) == [NoteKind.CONTINUUM_FREQUENCY]
+
+
+@pytest.mark.parametrize("said", ["P band", "1,408 MHz", "400-416 MHz"])
+def test_a_frequency_that_cannot_be_read_is_warned_of(tmp_path, said):
+    _, notes = continuum(tmp_path, np.ones((1, 40, 40)), {"FREQ": said})
+    assert f"FREQ = {said!r} is not read" in notes.warnings[0].sentence
