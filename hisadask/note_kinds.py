@@ -153,6 +153,7 @@ class NoteKind(StrEnum):
     UNIT_IN_A_COMMENT = auto()
     SHORT_ROWS = auto()
     DOUBTFUL_COLUMN = auto()
+    PLACEHOLDERS = auto()
 
     # Marks, and output folders
     UNUSED_MARKS = auto()

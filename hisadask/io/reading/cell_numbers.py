@@ -11,6 +11,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from hisadask.errors import HisaError
 from hisadask.io.reading.table_files import TextTable
 
@@ -21,6 +23,9 @@ TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}", re.ASCII)
 GROUPED = re.compile(
     r"[-+]?[1-9]\d{0,2}(?P<mark>[.,'\s\N{RIGHT SINGLE QUOTATION MARK}])\d{3}((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?"
 )
+NINES = re.compile(r"-?99+\.9+|-99+|999+")
+LEAST_PLACEHOLDER_VELOCITY = 999.0
+"""In whatever unit the table has."""
 SAMPLED_ROWS = 1000
 
 
@@ -42,6 +47,15 @@ def as_digits(cell: str) -> str:
 def _as_ascii(sign: str) -> str:
     """Full-width signs become plain ones. A superscript, which is a footnote or a power, does not."""
     return unicodedata.normalize("NFKC", sign) if unicodedata.east_asian_width(sign) == "F" else sign
+
+
+def are_nines(numbers: np.ndarray) -> np.ndarray:
+    """Which look like what catalogues write for no value.
+
+    >>> are_nines(np.array([-999, 999.9, -99, 99.99, 99, 9.9])).tolist()
+    [True, True, True, True, False, False]
+    """
+    return np.array([bool(NINES.fullmatch(f"{number:.7g}")) for number in numbers.tolist()], bool)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

@@ -37,14 +37,18 @@ def with_units_as_words(text: str) -> str:
 
 
 def unit_in_comments(table: TextTable, column: ColumnSpec, heading: Heading, known_names: set[str]) -> str:
-    """Empty if they give none that fits the column. ``known_names`` are those that a list of columns may hold."""
+    """Empty if they give none that fits the column; but any unit says what a vague heading means.
+
+    ``known_names`` are those that a list of columns may hold.
+    """
     names = names_of(column, heading)
     sentences = [part for comment in table.comments for part in re.split(r";|\. ", with_units_as_words(comment))]
     clauses = [
         clause
         for sentence in sentences
         for clause in _clauses(sentence)
-        if names & set(clause.names) and known_names >= set(clause.names) and _fits(clause.unit, column)
+        if names & set(clause.names) and known_names >= set(clause.names)
+        if _fits(clause.unit, column) or column.is_vague(heading)
     ]
     if not clauses:
         return ""
@@ -55,7 +59,7 @@ def unit_in_comments(table: TextTable, column: ColumnSpec, heading: Heading, kno
     if others := sorted(other for other in mentioned - {unit} if _fits(other, column)):
         raise HisaError(f"{said}, and also in {others[0]}; {remedy}")
     is_plain = any(clause.is_plain for clause in clauses)
-    if column.default_unit not in ("", unit):
+    if column.default_unit not in ("", unit) and (_fits(unit, column) or not is_plain):
         taken = unit if is_plain else column.default_unit
         warn(NoteKind.UNIT_IN_A_COMMENT, f"{said}, and it is read in {taken}; if that is wrong, {remedy}.")
     return unit if is_plain else ""

@@ -7,8 +7,8 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from hisadask.errors import HisaError, warn
-from hisadask.io.reading.cell_numbers import PLAIN, as_digits
-from hisadask.io.reading.headings import ColumnSpec, factor_between
+from hisadask.io.reading.cell_numbers import PLAIN, are_nines, as_digits
+from hisadask.io.reading.headings import ColumnSpec, bare_name, factor_between, words_of
 from hisadask.note_kinds import NoteKind
 
 EQUINOXES = ("", "j2000", "_j2000", "2000", "_2000", "_icrs", "deg", "b1950", "_b1950", "1950", "_1950")
@@ -55,7 +55,7 @@ def galactic_of(table: Table, is_b1950: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _degrees(table: Table, key: str) -> np.ndarray:
     heading, source = table.meta["headings"][key], table.meta["source"]
     texts = [MARK_BEFORE_THE_POINT.sub(r"\2\1", as_digits(cell).replace(",", ".")) for cell in _joined(table, key)]
-    decimal_deg = factor_between(heading.unit or "deg", "deg")
+    decimal_deg = factor_between(heading.unit or (_unit_of_bare_ra(table, texts) if key == "ra" else "deg"), "deg")
     if decimal_deg is None and any(map(PLAIN.fullmatch, texts)):
         raise HisaError(f"{source}: {heading.text!r} has decimal numbers in {heading.unit}, not in deg")
     in_hours = key == "ra"
@@ -69,6 +69,19 @@ def _degrees(table: Table, key: str) -> np.ndarray:
         cell = next(filter(None, texts))[:40]
         raise HisaError(f"{source}: {cell!r} under {heading.text!r} is no angle; write it as 18:45:54.1 or -02:28:30")
     return degrees
+
+
+def _unit_of_bare_ra(table: Table, texts: list[str]) -> str:
+    """That of its decimal numbers. If none is over 24, nothing shows it: the Galactic plane crosses 0 to 24 degrees."""
+    heading = table.meta["headings"]["ra"].text
+    if "ra_minutes" in table.colnames:
+        return "hourangle"
+    decimals = np.array([float(text) for text in texts if PLAIN.fullmatch(text) and "d" not in text.lower()])
+    angles = decimals[(decimals >= 0) & (decimals <= 360) & ~are_nines(decimals)]
+    if len(angles) and angles.max() <= 24 and not words_of(bare_name(heading)).endswith("deg"):
+        remedy = f"head it RA (deg) or RA (h), or give --column 'ra={bare_name(heading)}[UNIT]'"
+        raise HisaError(f"{table.meta['source']}: {angles[0]:g} under {heading!r} may be hours or degrees; {remedy}")
+    return "deg"
 
 
 def _joined(table: Table, key: str) -> list[str]:

@@ -53,6 +53,12 @@ class ColumnSpec:
     """How headings begin that may mean it rather than a one-letter name does, and so get a warning."""
     akin: tuple[str, ...] | None = ()
     """Words of headings that may or may not mean it, and so get a warning. With None, not even its own name does."""
+    vague: tuple[str, ...] = ()
+    """Those of its names that, with no unit, may mean another quantity."""
+
+    def is_vague(self, heading: "Heading") -> bool:
+        """Whether nothing shows that a heading means this column."""
+        return not heading.unit and words_of(bare_name(heading.text)) in self.vague
 
     @property
     def has_unit(self) -> bool:
@@ -112,6 +118,7 @@ def candidates(cells: list[str], wanted: Sequence[ColumnSpec], named: Mapping[st
     for column in (column for column in wanted if column.key not in named):
         names = column.key, *column.aliases
         ranked = [by_name[name] for name in (*names, *(f"_{name}" for name in names)) if name in by_name]
+        ranked.sort(key=lambda headings: all(map(column.is_vague, headings)))
         found[column.key] = _best_claim(ranked, column)
     return {key: headings for key, headings in found.items() if headings}
 

@@ -1,6 +1,7 @@
 """A user's list of places on the sky and in velocity, such as molecular clouds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ from astropy.table import Table
 
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading import equatorial, stated_frames
+from hisadask.io.reading.cell_numbers import LEAST_PLACEHOLDER_VELOCITY, are_nines
 from hisadask.io.reading.frames import FRAME_KEY, to_lsr_kms
+from hisadask.io.reading.headings import factor_between
 from hisadask.io.reading.table_files import TextTable, text_table
 from hisadask.io.reading.table_layout import headings_in
 from hisadask.io.reading.user_tables import ColumnSpec, columns_of, has_columns, tell_columns
@@ -41,6 +44,7 @@ VELOCITY = ColumnSpec(
 )
 """A bare V comes last, as it may be a magnitude."""
 WIDTH_ALIASES = ("fwhm", "line_fwhm", "linewidth", "line_width", "dv", "delv", "delta_v", "deltav", "vfwhm")
+WIDTH = ColumnSpec("width", WIDTH_ALIASES, "km/s", is_required=False, default_unit="km/s", vague=("width", "fwhm"))
 OPTIONAL = (
     ColumnSpec("name", NAME_ALIASES, is_required=False),
     ColumnSpec(
@@ -49,7 +53,7 @@ OPTIONAL = (
     ColumnSpec("major", ("maj", "major_axis", "fwhm_major"), "arcmin", is_required=False, akin=None),
     ColumnSpec("minor", ("min", "minor_axis", "fwhm_minor"), "arcmin", is_required=False, akin=None),
     ColumnSpec("angle", ("pa", "position_angle"), "deg", is_required=False, default_unit="deg", akin=None),
-    ColumnSpec("width", WIDTH_ALIASES, "km/s", is_required=False, default_unit="km/s"),
+    WIDTH,
     ColumnSpec(
         "dispersion",
         ("sigmav", "sigma_v", "sigv", "sig_v", "v_rms", "vrms"),
@@ -65,7 +69,7 @@ RIVALS |= {"width": {"dispersion"}, "dispersion": {"width"}}
 """A column is not looked for if the user has named one of its rivals."""
 ALL_COLUMNS = (*GALACTIC, *equatorial.IN_ONE_COLUMN, equatorial.EQUINOX, VELOCITY, *OPTIONAL)
 USUAL_RADIUS_ARCMIN, USUAL_WIDTH_KMS = 3.0, 2.5
-PLACE_LIMITS = {"glon": (-360, 720), "glat": (-90, 90), "velocity": (-1000, 1000)}
+PLACE_LIMITS = {"glon": (-360, 720), "glat": (-90, 90), "velocity": (-999, 999)}
 SIZE_LIMITS = {
     "radius": (1e-3, 120.0),
     "major": (2e-3, 240.0),
@@ -91,7 +95,7 @@ def read_positions(source: Any, *more: ColumnSpec, columns: Mapping[str, str] | 
     listed = text_table(source, columns)
     named = listed.named.keys()
     optional = [column for column in OPTIONAL if column.key in named or not RIVALS.get(column.key, set()) & named]
-    table = columns_of(listed, (*_sky_columns(listed), VELOCITY, *optional, *more))
+    table = columns_of(listed, _with_surest_width(listed, (*_sky_columns(listed), VELOCITY, *optional, *more)))
     if "ra" in table.colnames:
         _add_galactic(table, listed)
     _check_places(table)
@@ -118,6 +122,22 @@ def _sky_columns(listed: TextTable) -> tuple[ColumnSpec, ...]:
     return GALACTIC
 
 
+def _with_surest_width(listed: TextTable, wanted: Sequence[ColumnSpec]) -> list[ColumnSpec]:
+    """A bare ``FWHM`` may be a size on the sky, so it yields to any other column of the line's width."""
+    if listed.named.keys() & {"width", "dispersion"}:
+        return list(wanted)
+    others = [column for column in wanted if column is not WIDTH]
+    by_vague_names = headings_in(listed, (*others, replace(WIDTH, aliases=WIDTH.vague)))
+    vague = [heading for heading in by_vague_names.get("width", ()) if WIDTH.is_vague(heading)]
+    found = headings_in(listed, wanted)
+    surer = [heading for key in ("width", "dispersion") for heading in found.get(key, ()) if heading not in vague]
+    if not (vague and surer):
+        return list(wanted)
+    doubt = f"{vague[0].text!r} may be a size on the sky, so the line's width is taken from {surer[0].text!r}"
+    warn(NoteKind.DOUBTFUL_COLUMN, f"{listed.name}: {doubt}; --column width=HEADING settles it.")
+    return others if found["width"] == vague else list(wanted)
+
+
 def _add_galactic(table: Table, listed: TextTable) -> None:
     is_b1950 = stated_frames.is_b1950(table, listed)
     table["glon"], table["glat"] = equatorial.galactic_of(table, is_b1950)
@@ -140,17 +160,33 @@ def _bring_to_the_lsr(table: Table, listed: TextTable) -> None:
     table.meta[FRAME_KEY] = "LSRK"
 
 
+def _as_written(table: Table, key: str) -> np.ndarray:
+    """Velocities in the table's own unit."""
+    return table[key].data * factor_between("km/s", table.meta["headings"][key].unit)
+
+
+def _are_placeholders(table: Table, key: str) -> np.ndarray:
+    """Such as -999. Only in a velocity can one pass for a value."""
+    if key != VELOCITY.key:
+        return np.zeros(len(table), bool)
+    written = _as_written(table, key)
+    return are_nines(written) & (abs(written).round() >= LEAST_PLACEHOLDER_VELOCITY)
+
+
 def _fault(table: Table, key: str, row: int, least: float, most: float) -> str:
     value = table[key][row]
     cause = "is missing" if np.isnan(value) else f"is {value:g}, not from {least:g} to {most:g}; is its unit right?"
+    if _are_placeholders(table, key)[row]:
+        cause = f"is {_as_written(table, key)[row]:g}, which stands for no value"
     return f"{table.meta['source']}: {table['place'][row]}: the {key} {cause}"
 
 
 def _check_places(table: Table) -> None:
     """A bad value costs its row. If most of a column is out of range, so may the rest be, and the list is refused."""
     for key, (least, most) in PLACE_LIMITS.items():
-        is_odd = (table[key] < least) | (table[key] > most)
-        is_bad = is_odd | np.isnan(table[key])
+        is_placeholder = _are_placeholders(table, key)
+        is_odd = ((table[key] < least) | (table[key] > most)) & ~is_placeholder
+        is_bad = is_odd | is_placeholder | np.isnan(table[key])
         if not is_bad.any():
             continue
         fault = _fault(table, key, int(np.argmax(is_odd if is_odd.any() else is_bad)), least, most)

@@ -15,7 +15,7 @@ from astropy.table import Table
 
 from hisadask.config import suggest
 from hisadask.errors import HisaError, warn
-from hisadask.io.reading.cell_numbers import NumberReader, as_text
+from hisadask.io.reading.cell_numbers import LEAST_PLACEHOLDER_VELOCITY, NumberReader, are_nines, as_text
 from hisadask.io.reading.headings import (
     NO_UNIT,
     ColumnSpec,
@@ -43,6 +43,7 @@ __all__ = [
 
 GREATEST = {"deg": 720.0, "arcmin": 999.0, "km/s": 999.0, "pc": 1e5, "K": 999.0}
 """A reading of ``5.400`` or ``5,400`` that exceeds these is not the one that was meant."""
+MAY_HAVE_PLACEHOLDERS = ("km/s", "pc", "arcmin")
 MOST_COLUMNS_TO_HINT_AT = 20
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
@@ -173,7 +174,19 @@ def _values(table: TextTable, layout: Layout, column: ColumnSpec, heading: Headi
             raise UnusableColumn(f"{cause}; write plain numbers under {heading.text!r}")
         lost = f"{len(unreadable)} such cells under {heading.text!r} are taken as blank"
         warn(NoteKind.UNREAD_CELLS, f"{table.name}: {cause}; {lost}.")
+    _warn_of_nines(table.name, layout, column, heading, np.array(numbers, float))
     return values
+
+
+def _warn_of_nines(name: str, layout: Layout, column: ColumnSpec, heading: Heading, numbers: np.ndarray) -> None:
+    """Of those that the quantity can be, as a velocity can be -99.9. Its reader drops the others."""
+    if column.unit not in MAY_HAVE_PLACEHOLDERS:
+        return
+    is_possible = abs(numbers) < LEAST_PLACEHOLDER_VELOCITY if column.unit == "km/s" else numbers > 0
+    if len(rows := np.flatnonzero(is_possible & are_nines(numbers))):
+        cell = f"{layout.rows[rows[0]].place}: {numbers[rows[0]]:g} under {heading.text!r}"
+        doubt = f"may stand for no value ({len(rows)} of {len(numbers)} rows); if so, leave the cell blank"
+        warn(NoteKind.PLACEHOLDERS, f"{name}: {cell} {doubt}.")
 
 
 def _in_words(taken: dict[str, Heading], code_page: str) -> str:

@@ -206,3 +206,79 @@ def test_bzip2_is_read_at_any_level(tmp_path):
 def test_no_position_is_no_forbidden_velocity():
     row = Table({"glon": [np.nan], "glat": [0.0], "velocity": [40.0]})
     assert distances_on_sides(row, np.array(["undecided"]), None)["distance_flag"][0] == "no position or velocity"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "RA,Dec,v\n18.76503,-2.475,40\n",
+        "RAJ2000,DEJ2000,v\n18.76503,-2.475,40\n99.99,0,40\n999,0,40\n",
+        "RA (J2000);Dec;v\n18,76503;-2,4750;40\n",
+        f"RA,Dec,v\n{J2000},40\n18.76503,-2.475,40\n",
+    ],
+)
+def test_decimal_right_ascensions_that_may_be_hours_are_refused(file, text):
+    with pytest.raises(HisaError, match="may be hours or degrees"):
+        read_positions(file(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "RA (h),Dec,v\n18.76503,-2.475,40\n",
+        "RA_hours,Dec,v\n18.76503,-2.475,40\n",
+        "# RA in hours\nRA,Dec,v\n18.76503,-2.475,40\n",
+        "RAh,RAm,DEd,DEm,v\n18.76503,,-02,28.5,40\n",
+    ],
+)
+def test_decimal_hours_are_read_if_they_are_stated(file, text):
+    assert place(file(text)) == PLACE
+
+
+@pytest.mark.parametrize(
+    ("heading", "last_ra", "named"), [("RAdeg", 11, None), ("RA", 350, None), ("RA", 11, {"ra": "RA[deg]"})]
+)
+def test_small_right_ascensions_are_degrees_if_anything_shows_it(file, heading, last_ra, named):
+    table = read_positions(file(f"{heading},Dec,v\n10,62,-40\n{last_ra},62,-40\n"), columns=named)
+    assert table["glon"][0] == pytest.approx(SkyCoord(10, 62, unit="deg").galactic.l.deg)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        "FWHM,DeltaV (km/s)\n30,0,40,12,3",
+        "FWHM,DeltaV\n30,0,40,12,3",
+        "Width,linewidth\n30,0,40,12,3",
+        "FWHM,DeltaV\ndeg,deg,km/s,arcmin,km/s\n30,0,40,12,3",
+        "FWHM,sigmav (km/s)\n30,0,40,12,1.274",
+    ],
+)
+def test_a_bare_fwhm_yields_to_a_sure_line_width(file, columns):
+    with pytest.warns(HisaWarning, match="may be a size on the sky"):
+        assert read_positions(file(f"l,b,v,{columns}\n"))["width"][0] == pytest.approx(3, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("heading", "named"), [("FWHM (km/s),dv", None), ("FWHM,flux", None), ("FWHM,dv", {"width": "FWHM"})]
+)
+def test_a_fwhm_with_a_unit_or_no_rival_is_the_lines(file, heading, named):
+    assert read_positions(file(f"l,b,v,{heading}\n30,0,40,3,0.1\n"), columns=named)["width"][0] == 3
+
+
+def test_a_fwhm_that_a_comment_gives_in_arcmin_is_no_line_width(file):
+    with pytest.warns(HisaWarning, match="cannot be turned into km/s"):
+        assert read_positions(file("# FWHM in arcmin\nl,b,v,FWHM\n30,0,40,12\n"))["width"][0] == 2.5
+
+
+@pytest.mark.parametrize("heading", ["v", "v (m/s)"])
+@pytest.mark.parametrize("cell", ["-999", "999.9", "-999.00", "999.99", "-9999", "99999"])
+def test_a_placeholder_is_no_velocity_however_many_rows_have_it(file, heading, cell):
+    with pytest.warns(HisaWarning, match="line 3.*stands for no value"):
+        table = read_positions(file(f"l,b,{heading}\n30,0,40\n30,0,{cell}\n31,0,{cell}\n"))
+    assert np.isnan(table["velocity"]).tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize("cell", [-99, -99.9, 99.99])
+def test_a_velocity_that_only_may_be_a_placeholder_is_kept_with_a_warning(file, cell):
+    with pytest.warns(HisaWarning, match="may stand for no value"):
+        assert place(file(f"l,b,v\n30,0,{cell}\n"))[2] == cell
