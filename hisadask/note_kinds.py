@@ -144,6 +144,7 @@ class NoteKind(StrEnum):
     LARGE_DISTANCE_ERROR = auto()
     WIDE_REGION = auto()
     CUT_LINE = auto()
+    PERHAPS_PADDING = auto()
 
     # A user's table
     ROWS_LEFT_OUT = auto()

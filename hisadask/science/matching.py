@@ -17,6 +17,7 @@ from astropy.table import Table
 from hisadask.errors import HisaError, warn
 from hisadask.finders.search.cube_noise import CubeNoise, MapMeter, combine_noise
 from hisadask.io.reading.cube import Cube, Planes
+from hisadask.io.reading.masks import SignalExtent
 from hisadask.kernels.jit import kernel
 from hisadask.measurement.columns import CATALOG
 from hisadask.measurement.schema import Field, Schema
@@ -70,7 +71,7 @@ MATCHES = Schema(
 MATCH_FLAGS = Field("match_flags", "str", "", "meta.code.qual", "Why the integral and N(H2) are too low; else empty")
 PLACE = CATALOG.only("glon", "glat", "velocity")
 """These and the flags follow the columns of the molecules. With them the table reads back as a list."""
-CUT_LINE, ANTENNA_TEMPERATURE = "cut line", "antenna temperature"
+CUT_LINE, ANTENNA_TEMPERATURE, PERHAPS_PADDING = "cut line", "antenna temperature", "perhaps padding"
 
 
 @dataclass(frozen=True)
@@ -116,14 +117,40 @@ def match_features(view: View, catalog: Table, cubes: Mapping[int, Cube], criter
     values["chance"] = matched / np.where(covered, covered, np.nan)
     table = MATCHES.table(values | {"label": label.copy(), "name": catalog["name"].copy()})
     kinds = {note.kind for cube in cubes.values() for note in cube.notes.warnings}
-    of_all = [ANTENNA_TEMPERATURE] if NoteKind.ANTENNA_TEMPERATURE in kinds else []
-    flags = [", ".join([CUT_LINE, *of_all] if is_cut else of_all) for is_cut in values["is_cut"]]
+    may_be_padding = _may_be_padding(catalog, table, half_kms, cubes)
+    is_flagged = {
+        CUT_LINE: values["is_cut"],
+        ANTENNA_TEMPERATURE: np.full(len(table), NoteKind.ANTENNA_TEMPERATURE in kinds),
+        PERHAPS_PADDING: may_be_padding,
+    }
+    flags = [", ".join(flag for flag, rows in is_flagged.items() if rows[row]) for row in range(len(table))]
     table[MATCH_FLAGS.name] = MATCH_FLAGS.column(flags)
     PLACE.put(table, **{name: catalog[name].data.copy() for name in PLACE.names})
     if len(cut := table["name"][values["is_cut"]]):
         cause = "reaches the end of the other cube's band, or its blanks, so the integral may be too low"
         warn(NoteKind.CUT_LINE, f"The line of {len(cut)} features, such as {cut[0]}, {cause}; see match_flags.")
+    if len(beyond := table["name"][may_be_padding]):
+        cause = "reach beyond the masked cube's signal, where what was not observed looks like no emission"
+        warn(NoteKind.PERHAPS_PADDING, f"{len(beyond)} features, such as {beyond[0]}, {cause}; see match_flags.")
     return table
+
+
+def _may_be_padding(catalog: Table, matches: Table, half_kms: np.ndarray, cubes: Mapping[int, Cube]) -> np.ndarray:
+    """The covered rows of which no cube shows that their place and their line were observed."""
+    glon, glat, velocity = (catalog[name].data for name in PLACE.names)
+    is_matched, is_in_doubt = matches["matched"].data, matches["covered"].data.copy()
+    for cube in {id(cube): cube for cube in cubes.values()}.values():
+        pixel = np.rint(cube.grid.sky.pixel(glon, glat))
+        is_on_map = ((pixel.T >= 0) & (pixel.T < cube.grid.sky.shape)).all(axis=1)
+        rows = np.flatnonzero(is_in_doubt & is_on_map)
+        if cube.masked_noise_k is not None and len(rows):
+            extent = SignalExtent.of(cube)
+            is_in_band = (velocity[rows] >= extent.low_kms) & (velocity[rows] <= extent.high_kms)
+            is_within = is_in_band & extent.is_observed[*pixel[:, rows].astype(int)]
+            is_cut = (abs(velocity[rows, None] - np.array(extent.abrupt_ends_kms)) < half_kms[rows, None]).any(axis=1)
+            rows = rows[(is_matched[rows] | is_within) & ~is_cut]
+        is_in_doubt[rows] = False
+    return is_in_doubt & any(cube.masked_noise_k is not None for cube in cubes.values())
 
 
 def shares_of(matches: Table) -> dict[str, float]:

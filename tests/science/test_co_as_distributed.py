@@ -115,3 +115,43 @@ def test_model_headers_lack_what_the_cgpss_lack(make):
     header: fits.Header = make(model_header(hisadask.Model()))
     assert not {"RESTFRQ", "CUNIT3", "BMAJ", "BMIN", "BPA", "SPECSYS"} & set(header)
     assert "OBSFREQ" in header
+
+
+CHANNEL = np.arange(48)[:, None, None]
+ROUND_THE_SECOND = (cold_gas.X > 60) & (cold_gas.Y > 50)
+
+
+@pytest.mark.parametrize("padding", [ROUND_THE_SECOND, CHANNEL > 18], ids=["sky", "band"])
+def test_zeros_that_pad_a_mask_of_zeros_are_flagged(match, padding):
+    with_another_line = np.where(IS_SIGNAL, CO, 0) + np.roll(np.where(IS_SIGNAL, CO, 0), -14, axis=0)
+    with pytest.warns(HisaWarning, match="what was not observed"):
+        table = match(np.where(padding, 0, with_another_line))
+    assert set(table["match_flags"][~table["matched"]]) == {"perhaps padding"}
+
+
+def test_a_masked_line_that_padding_cuts_is_flagged(match):
+    masked = np.where(IS_SIGNAL, CO, 0)
+    assert match(masked)["match_flags"][0] == ""
+    assert match(np.where(CHANNEL > 24, 0, masked))["match_flags"][0] == "perhaps padding"
+
+
+def test_no_emission_amid_a_masks_signal_is_not_flagged(match):
+    in_corners = sum(disk(1, y, x) for y in (3, 96) for x in (3, 96)) * LINE[:, 50:51, 30:31]
+    table = match(np.where(IS_SIGNAL, CO, 0) + np.where(in_corners > 0.6, in_corners, 0))
+    assert table["matched"].tolist() == [True, False]
+    assert table["match_flags"].tolist() == ["", ""]
+
+
+@pytest.mark.parametrize("outside", [np.nan, -999])
+def test_zeros_that_pad_another_mask_are_not_covered(match, outside):
+    padded = np.where(ROUND_THE_SECOND | (abs(CHANNEL - 24) > 12), 0, np.where(IS_SIGNAL, CO, outside))
+    table = match(padded)
+    assert table["covered"].tolist() == [True, False]
+    assert table["integral"][0] == pytest.approx(match(CO)["integral"][0], rel=0.1)
+
+
+def test_a_padded_band_does_not_change_the_noise_of_a_cube_that_was_cut_at_zero(match):
+    cut = np.maximum(CO, 0)
+    whole, padded = match(cut), match(np.where(abs(CHANNEL - 24) > 12, 0, cut))
+    assert padded["matched"].tolist() == [True, False]
+    assert padded["significance"][0] == pytest.approx(whole["significance"][0], rel=0.2)

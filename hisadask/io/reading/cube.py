@@ -59,7 +59,7 @@ class Planes:
     """Numbers of the file that stand for a blank."""
     blanks_are_zero: bool = False
     fills_are_zero: bool = False
-    """A mask may be of either, and then the other stands for what was not observed."""
+    """A mask may be of either, and then the other, like a patch of zeros, stands for what was not observed."""
 
     def within(self, rows: slice, columns: slice) -> "Planes":
         """A reader of part of the window's maps."""
@@ -100,12 +100,15 @@ class Planes:
         for image, factor in zip(values, self.kelvin[start:stop], strict=True):
             if not self.image.quantum:
                 image[abs(image) > WILD] = np.nan
-            if self.blanks_are_zero:
-                image[np.isnan(image)] = 0
-            for fill in self.fills:
-                image[image == fill] = 0 if self.fills_are_zero else np.nan
+            masked = np.isnan(image) if self.blanks_are_zero else None
+            if self.fills:
+                is_fill = np.isin(image, np.array(self.fills, image.dtype))
+                masked = is_fill if self.fills_are_zero else masked
+                image[is_fill] = np.nan
             if self.zeros_are_blank and not np.isnan(factor):
                 blank_zeros(image, self.image.quantum)
+            if masked is not None:
+                image[masked] = 0
             if factor != 1:
                 image *= factor
         if self.off_the_sky is not None:
