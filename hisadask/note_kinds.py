@@ -160,6 +160,7 @@ class NoteKind(StrEnum):
     UNUSED_MARKS = auto()
     CONFLICTING_MARKS = auto()
     RECUT_MARKS = auto()
+    UNKNOWN_VERDICTS = auto()
     MIXED_FILES = auto()
     OUTDATED_FILES = auto()
     OUTDATED_SURVEY = auto()

@@ -17,13 +17,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hisadask.errors import HisaError
+from hisadask.errors import HisaError, warn
 from hisadask.io.reading.positions import NAME
 from hisadask.io.reading.table_files import HeadedPath
 from hisadask.io.reading.table_layout import SUMMARY_ROW
 from hisadask.io.reading.user_tables import ColumnSpec, read_columns
 from hisadask.io.store import files
 from hisadask.io.store.exclusive import exclusive
+from hisadask.note_kinds import NoteKind
 from hisadask.results.names import plain_name
 
 GOOD, DOUBTFUL, ARTEFACT = VERDICTS = "good", "doubtful", "artefact"
@@ -74,6 +75,7 @@ class Change(NamedTuple):
 class _Entry(NamedTuple):
     number: float
     mark: Mark
+    where: str = ""
 
 
 class _Sheet(NamedTuple):
@@ -85,8 +87,25 @@ class _Sheet(NamedTuple):
 
 
 def read_marks(source: Any) -> list[Mark]:
-    """The marks that count now, of a table or its file. One with no verdict has not been judged."""
-    return list(_latest(_entries(source)).values())
+    """The marks that count now, of a table or its file. One with no verdict has not been judged.
+
+    One whose verdict is not known counts as doubtful, and its note says what was written. If most are, the column
+    means something else, and the table is refused.
+    """
+    entries = _latest(_entries(source)).values()
+    judged = [entry for entry in entries if entry.mark.verdict]
+    if unknown := [entry for entry in judged if entry.mark.verdict not in VERDICTS]:
+        cause = f"{unknown[0].where}: the verdict {unknown[0].mark.verdict!r} is not {GOOD}, {DOUBTFUL} or {ARTEFACT}"
+        if 2 * len(unknown) > len(judged):
+            raise HisaError(cause)
+        warn(NoteKind.UNKNOWN_VERDICTS, f"{cause}; such marks ({len(unknown)} of {len(judged)}) count as {DOUBTFUL}.")
+    return [_with_known_verdict(entry.mark) for entry in entries]
+
+
+def _with_known_verdict(mark: Mark) -> Mark:
+    if mark.verdict in ("", *VERDICTS):
+        return mark
+    return mark._replace(verdict=DOUBTFUL, note=f"Marked {mark.verdict!r}. {mark.note}".strip())
 
 
 def save_mark(path: str, mark: Mark, only: Sequence[str] = ("verdict", "note")) -> Change:
@@ -120,7 +139,7 @@ def _add(given_path: str, subject: Mark, changed: Callable[[Mark], Mark]) -> Cha
         raise HisaError(f"{given_path}: its folder does not exist")
     with exclusive(os.path.join(folder, f".{name}.lock"), given_path, PATIENCE_SECONDS):
         entries = _entries(path) if os.path.exists(path) and os.path.getsize(path) else []
-        latest = _latest(entries)
+        latest = {key: entry.mark for key, entry in _latest(entries).items()}
         by_hand = latest.get(subject._replace(kind="").key, subject._replace(verdict="", note=""))
         before = latest.get(subject.key, by_hand)
         after = changed(before)
@@ -137,8 +156,8 @@ def _add(given_path: str, subject: Mark, changed: Callable[[Mark], Mark]) -> Cha
     return Change(before, after)
 
 
-def _latest(entries: list[_Entry]) -> dict[tuple[str, str], Mark]:
-    return {entry.mark.key: entry.mark for entry in sorted(entries, key=lambda entry: entry.number)}
+def _latest(entries: list[_Entry]) -> dict[tuple[str, str], _Entry]:
+    return {entry.mark.key: entry for entry in sorted(entries, key=lambda entry: entry.number)}
 
 
 def _entries(source: Any) -> list[_Entry]:
@@ -160,7 +179,7 @@ def _entries(source: Any) -> list[_Entry]:
             raise HisaError(f"{where} has the same name as {place}")
         if (other.verdict, other.note) != (mark.verdict, mark.note):
             raise HisaError(f"{where} has the same name and entry as {place}; give the one that counts a higher entry")
-        entries.append(_Entry(number, mark))
+        entries.append(_Entry(number, mark, where))
     return entries
 
 
@@ -169,8 +188,8 @@ def _mark_of(where: str, cells: dict[str, Any]) -> Mark:
         newer = f"format {cells['marks_format']:g} is newer than this hisadask reads ({FORMAT_VERSION})"
         raise HisaError(f"{where}: {newer}; upgrade hisadask")
     verdict = cells["verdict"].strip().lower().replace("artifact", ARTEFACT)
-    if verdict and verdict not in VERDICTS:
-        raise HisaError(f"{where}: the verdict {verdict!r} is not {GOOD}, {DOUBTFUL} or {ARTEFACT}")
+    if verdict not in VERDICTS:  # it stays as it was written, should the file be laid out anew
+        verdict = cells["verdict"].strip()
     if verdict and not plain_name(cells["name"]):
         raise HisaError(f"{where} has a verdict and no name")
     mark = Mark(**{field: cells[field] for field in Mark._fields if field in cells})

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from hisadask import HisaError
+from hisadask import HisaError, HisaWarning
 from hisadask.cli.table_options import named_files
 from hisadask.results.marks import Mark, read_marks, save_mark, undo
 
@@ -144,4 +144,28 @@ def test_a_heading_that_was_sorted_below_the_marks_is_refused(twice_marked):
     path, heading, rows = twice_marked
     path.write_text("\n".join(sorted([heading, *rows])), "utf-8")
     with pytest.raises(HisaError, match="above the heading"):
+        read_marks(path)
+
+
+@pytest.mark.parametrize("heading", ["name,verdict,note", RELEASED.splitlines()[0]])
+def test_an_unknown_verdict_costs_no_other_mark_and_is_not_lost(tmp_path, heading):
+    path = tmp_path / "marks.csv"
+    path.write_text(f"{heading}\na,artefact,\nb,Maybe?,faint\n")
+    save_mark(str(path), Mark("a", "", "a stripe"), only=["note"])
+    with pytest.warns(HisaWarning, match=r"line \d: the verdict 'Maybe\?'"):
+        assert told(path) == {"a": ("artefact", "a stripe"), "b": ("doubtful", "Marked 'Maybe?'. faint")}
+
+
+@pytest.mark.filterwarnings("error::hisadask.HisaWarning")
+def test_an_unknown_verdict_can_be_replaced_by_a_new_mark(tmp_path):
+    path = tmp_path / "marks.csv"
+    path.write_text("name,verdict\na,godo\n")
+    save_mark(str(path), Mark("a", "good"))
+    assert told(path) == {"a": ("good", "")}
+
+
+def test_a_column_of_mostly_unknown_verdicts_is_refused(tmp_path):
+    path = tmp_path / "marks.csv"
+    path.write_text("name,verdict\na,near\nb,far\nc,doubtful\n")
+    with pytest.raises(HisaError, match="line 2: the verdict 'near'"):
         read_marks(path)
