@@ -1,6 +1,6 @@
 """``ds.hisa``. Opening a result registers it; so does ``import hisadask.accessor``."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -74,14 +74,16 @@ class Hisa:
         min_p_real: float | None = None,
         labels: Sequence[int | str] | str | PathLike[str] | None = None,
         vetting: str | PathLike[str] | Table | None = None,
+        columns: Mapping[str, str] | None = None,
     ) -> xr.Dataset:
         """The result with only some features. Its catalogue, cubes, maps, figures and exports all follow.
 
         A feature is chosen whole, if its centre lies within ``velocity`` (two limits, in either order) and ``region``
         (l_min, l_max, b_min, b_max), and it passes the other cuts. ``labels`` may be names, or a file that lists them.
         ``vetting`` is a table of marks, such as the explorer saves; the artefacts in it are removed.
+        ``columns`` gives the heading of any column of those tables by its key, as ``{"verdict": "Grade"}``.
         """
-        return selection.select(self._data, velocity, region, min_voxels, min_p_real, labels, vetting)
+        return selection.select(self._data, velocity, region, min_voxels, min_p_real, labels, vetting, columns)
 
     def clouds(
         self, min_delta: float | Quantity = 4.0, min_npix: int | None = None, contrast: float = 0.25

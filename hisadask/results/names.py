@@ -60,10 +60,15 @@ def rows_meant(catalog: Table, keys: Iterable[int | str]) -> np.ndarray:
     return rows
 
 
+def items_of(given: Any) -> list[Any]:
+    """What was given as ``labels``, which may be one thing or several."""
+    return [given] if isinstance(given, str | os.PathLike | int | np.integer) else list(given)
+
+
 def labels_meant(catalog: Table, given: Any) -> list[int]:
     """From labels and names, texts that list them with commas, and files that list them."""
     keys: list[int | str] = []
-    for item in [given] if isinstance(given, str | os.PathLike | int | np.integer) else given:
+    for item in items_of(given):
         if isinstance(item, os.PathLike) or (isinstance(item, str) and os.path.isfile(item)):
             keys += _listed_in(item)
         else:

@@ -1,7 +1,8 @@
 """One selection of whole features, which the catalogue, cubes, maps, figures and exports then all follow."""
 
 import json
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ from astropy.table import Table
 
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading.grid import Grid
+from hisadask.io.reading.named_columns import GivenTable, with_named_columns
 from hisadask.io.reading.selection import in_region
 from hisadask.note_kinds import NoteKind
 from hisadask.results import vetting
 from hisadask.results.ancestry import ancestry_attributes
 from hisadask.results.catalog import catalog_of
 from hisadask.results.lazy import showing
-from hisadask.results.names import labels_meant
+from hisadask.results.names import LISTS, items_of, labels_meant
 from hisadask.results.parts import pixel_box
 from hisadask.results.provenance import Rows
 from hisadask.results.settling import provenance_of, settled, unbounded
@@ -32,9 +34,12 @@ def select(
     min_p_real: float | None = None,
     labels: Any = None,
     marks: Any = None,
+    columns: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
     """The result with only the chosen features, cut down to the limits and to all of those features."""
     limits, data = _checked(velocity, region, min_voxels, min_p_real), settled(data, is_lasting=True)
+    if columns:
+        labels, marks = _with_headings(labels, marks, columns)
     if not limits and labels is None and marks is None:
         return data
     if lacking := {"velocity", "y", "x"} - set(data.dims):
@@ -63,6 +68,13 @@ def select(
             rows = vetting.vetted(whole, rows, marks)
         beyond_bounds = _with_only(whole, rows[_passes(rows, cuts)], {}, history, None)
     return _with_only(data, chosen, box, history, beyond_bounds)
+
+
+def _with_headings(labels: Any, marks: Any, columns: Mapping[str, str]) -> tuple[Any, Any]:
+    items = [] if labels is None else items_of(labels)
+    lists = [GivenTable(item if isinstance(item, os.PathLike) else str(item), LISTS) for item in items]
+    marks, *items = with_named_columns(columns, [GivenTable(marks, vetting.WANTED), *lists])
+    return None if labels is None else items, marks
 
 
 class Bounds(NamedTuple):

@@ -74,3 +74,27 @@ def test_a_users_own_columns_are_copied_aside_before_a_mark_is_saved(tmp_path):
         save_mark(str(path), Mark(name, "artefact", glon=30.123456789))
     assert [mark.name for mark in read_marks(path)] == ["a", "b", "c"]
     assert [copy.read_text() for copy in tmp_path.glob("*.bak")] == [text]
+
+
+def test_select_takes_the_headings_of_its_tables(result, tmp_path):
+    rows, listed, marks = result.hisa.catalog(300)[:2], tmp_path / "list.csv", tmp_path / "marks.csv"
+    Table({"name": ["x", "y"], "Nr": rows["label"]}).write(listed)
+    table = Table({"HISA": rows["name"], "verdict": ["good", "good"], "Grade": ["artefact", "good"]})
+    table.write(marks)
+    columns = {"label": "Nr", "name": "HISA", "verdict": "Grade"}
+    for vetting in (marks, table):
+        chosen = result.hisa.select(labels=listed, vetting=vetting, columns=columns)
+        assert chosen.hisa.catalog()["label"].tolist() == [rows["label"][1]]
+
+
+@pytest.mark.parametrize(
+    ("vetting", "columns", "cause"),
+    [
+        (None, {"verdict": "Grade"}, "no table is given"),
+        ({"name": ["a"], "verdict": ["good"]}, {"verdict": "Grade"}, "no such column"),
+        ({"name": ["a"], "Grade": ["good"]}, {"verdikt": "Grade"}, "no key of a column"),
+    ],
+)
+def test_select_refuses_a_heading_that_nothing_takes(result, vetting, columns, cause):
+    with pytest.raises(HisaError, match=cause):
+        result.hisa.select(vetting=vetting, columns=columns)
