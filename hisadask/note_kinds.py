@@ -131,6 +131,7 @@ class NoteKind(StrEnum):
     UNFINISHED_FOLDER = auto()
 
     # Work on a result
+    OLD_VELOCITIES = auto()
     EDITED_DATASET = auto()
     EMPTY_LABELS = auto()
     EMPTY_SELECTION = auto()

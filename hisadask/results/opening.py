@@ -17,6 +17,7 @@ from hisadask.results import surveys
 from hisadask.results.ancestry import stored_ancestry
 from hisadask.results.edited import record_of_edited
 from hisadask.results.fingerprint import WATCHED
+from hisadask.results.old_velocities import warn_of_old_velocities
 from hisadask.results.patches.sealed import SealedCube, seal_of
 from hisadask.results.patches.view import View
 from hisadask.results.provenance import Provenance, Rows
@@ -28,6 +29,7 @@ def open_dataset(path: files.Location, kind: str = "cube") -> xr.Dataset:
     data = open_store(path, kind)
     store, encodings = data.encoding["source"], encodings_of(data)
     manifest = manifest_of(store)
+    warn_of_old_velocities(store, data.attrs)
     return tell_encodings(_of_sealed(data, manifest) if manifest else _of_copy(data, store), encodings)
 
 
