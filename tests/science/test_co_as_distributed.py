@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -5,6 +7,8 @@ from scipy import ndimage
 
 import hisadask
 from hisadask import HisaWarning
+from hisadask.config import InputConfig
+from hisadask.io.reading.cube import read_cube
 from hisadask.io.reading.positions import read_positions
 from hisadask.io.reading.rest_frequency import CO_HZ
 from hisadask.validation.skies.model_files import co_header, continuum_header, model_header
@@ -110,11 +114,20 @@ def test_antenna_temperatures_are_flagged(match, cards):
         assert match(CO, **cards)["match_flags"][0] == "antenna temperature"
 
 
-@pytest.mark.parametrize("make", [co_header, continuum_header])
+@pytest.mark.parametrize("make", [fits.Header, co_header, continuum_header])
 def test_model_headers_lack_what_the_cgpss_lack(make):
     header: fits.Header = make(model_header(hisadask.Model()))
     assert not {"RESTFRQ", "CUNIT3", "BMAJ", "BMIN", "BPA", "SPECSYS"} & set(header)
     assert "OBSFREQ" in header
+
+
+@pytest.mark.parametrize("channel_kms", [0.82446, 0.04, 0.01])
+def test_a_model_file_reads_back_with_its_sampling_and_no_warning(tmp_path, channel_kms):
+    sampling = replace(hisadask.Model().sampling, beam_arcmin=1.4, channel_kms=channel_kms)
+    path = hisadask.write_model(tmp_path / "model.fits", hisadask.Model(shape=(16, 32, 32), sampling=sampling))
+    cube = read_cube(path, InputConfig())
+    assert cube.grid.sampling() == sampling
+    assert not cube.notes.warnings
 
 
 CHANNEL = np.arange(48)[:, None, None]

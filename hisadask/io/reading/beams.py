@@ -81,6 +81,9 @@ def read_beam(header: fits.Header, sky: SkyGrid, notes: Notes) -> Beam | None:
     if found := re.findall(rf"AIPS\s+CLEAN BMAJ={value}BMIN={value}BPA={value}", history(header)):
         notes.assume(NoteKind.BEAM_FROM_HISTORY, "The beam is that of the last AIPS CLEAN line in HISTORY.")
         return checked(Beam(*map(float, found[-1])), "BMAJ and BMIN in HISTORY", sky, notes)
+    if of_model := re.search(rf"The model's beam is{value}arcmin", history(header)):
+        size = float(of_model[1]) / 60
+        return checked(Beam(size, size, 0.0), "the words of HISTORY", sky, notes)
     if is_cgps(header):
         middle = sky.wcs.pixel_to_world(sky.shape[1] / 2, sky.shape[0] / 2)
         equatorial = middle.icrs

@@ -30,7 +30,10 @@ UNITS = {"diameter_arcmin": "arcmin", "fwhm_kms": "km/s", "depth_k": "K", "lengt
 
 
 def model_header(model: Model, centre: tuple[float, float, float] = CENTRE) -> fits.Header:
-    """Four axes and scaled integers, as in the CGPS. The grid is linear by any reading."""
+    """Four axes and scaled integers, as in the CGPS, and no card that it lacks. The grid is linear by any reading.
+
+    The beam is not the CGPS's, so HISTORY gives it. Only channels too narrow to show their unit get a CUNIT3.
+    """
     sampling, (nv, ny, nx) = model.sampling, model.shape
     step_l = sampling.pixel_x_arcmin / 60 / np.cos(np.radians(centre[1]))
     header = fits.Header({"OBJECT": f"Model sky, seed {model.seed}", "ORIGIN": ORIGIN, "BUNIT": "K"})
@@ -47,10 +50,13 @@ def model_header(model: Model, centre: tuple[float, float, float] = CENTRE) -> f
         header.update(
             {f"{name}{axis}": float(value) for name, value in zip(("CRVAL", "CRPIX", "CDELT"), cards[1:], strict=True)}
         )
-    header.update(CUNIT3="m/s", RESTFRQ=HI_HZ, BMAJ=sampling.beam_arcmin / 60, BMIN=sampling.beam_arcmin / 60, BPA=0.0)
+    header["OBSFREQ"] = HI_HZ
+    if abs(header["CDELT3"]) <= AMBIGUOUS_STEPS[1]:
+        header["CUNIT3"] = "m/s"
     header.update(BSCALE=0.05 if model.continuum else 0.01, BZERO=100.0, BLANK=-32767)
     header["HISTORY"] = f"A model, not an observation. Made by hisadask {__version__} from:"
     header["HISTORY"] = _recipe(model)
+    header["HISTORY"] = f"The model's beam is {sampling.beam_arcmin} arcmin."
     return header
 
 
