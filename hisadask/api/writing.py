@@ -23,7 +23,7 @@ from hisadask.results.catalog import catalog_of
 from hisadask.results.patches.sealed import seal_of
 from hisadask.results.selection import selection_in_words
 from hisadask.results.settling import provenance_of
-from hisadask.results.stored import config_of
+from hisadask.results.stored import config_of, selections_of
 from hisadask.version import __version__
 
 Writers = Mapping[str, Callable[..., object]]
@@ -105,7 +105,7 @@ def _result_in_words(data: xr.Dataset) -> str:
 
 def _selection_in_words(data: xr.Dataset) -> str:
     """The digest tells apart what words do not, such as two files of marks with the same counts."""
-    chosen = selection_in_words(json.loads(data.attrs.get("selection", "[]")))
+    chosen = selection_in_words(selections_of(data))
     split = f"clouds with {data.attrs['clouds']}; " if "clouds" in data.attrs else ""
     return f"{split}{chosen} [{digest_of(catalog_of(data, 1))}]"
 

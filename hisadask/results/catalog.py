@@ -41,5 +41,5 @@ def _every_row(data: xr.Dataset) -> Table:
     if "clouds" in attributes:
         table.meta["clouds"] = attributes["clouds"]
     if "selection" in attributes:
-        table.meta["selection"] = json.loads(attributes["selection"])
+        table.meta["selection"] = stored.selections_of(record.data)
     return table

@@ -1,6 +1,5 @@
 """A Dataset that nothing vouches for, made into one whose cubes, maps and rows agree, by measuring its own arrays."""
 
-import json
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -26,6 +25,7 @@ from hisadask.results.patches.placement import nearest_channels, placement
 from hisadask.results.patches.rows import MEASURED, RowSums, rated_catalog, row_sums
 from hisadask.results.patches.view import Patch, View
 from hisadask.results.provenance import Provenance, Rows
+from hisadask.results.stored import selections_of
 
 EDITED = "Rows were measured again, from a Dataset that was sliced, edited or copied after its search"
 
@@ -36,7 +36,7 @@ def record_of_edited(given: xr.Dataset, origin: Provenance | None) -> Provenance
     view = replace(View.of_one(DatasetReader.of(data)), is_edited=True)
     has_moved = origin is not None and data.attrs["wcs_header"] != origin.data.attrs["wcs_header"]
     placed = None if has_moved else origin
-    has_bounds = any(limits.keys() & {"velocity", "region"} for limits in json.loads(data.attrs.get("selection", "[]")))
+    has_bounds = any(limits.keys() & {"velocity", "region"} for limits in selections_of(data))
     was_moved = data.attrs["wcs_header"] != given.attrs["wcs_header"] or (origin and origin.since_bounds == "moved")
     if "delta_t" in data:
         _check_axes(data)

@@ -24,6 +24,7 @@ from hisadask.results.names import LISTS, items_of, labels_meant
 from hisadask.results.parts import pixel_box
 from hisadask.results.provenance import Rows
 from hisadask.results.settling import provenance_of, settled, unbounded
+from hisadask.results.stored import selections_of
 
 
 def select(
@@ -53,7 +54,7 @@ def select(
         limits["vetting"] = {"file": vetting.name_of(marks)} | {
             word: verdicts.count(word) for word in (*vetting.VERDICTS, "")
         }
-    history = json.dumps([*json.loads(data.attrs.get("selection", "[]")), limits])
+    history = json.dumps([*selections_of(data), limits])
     chosen = catalog[_passes(catalog, limits)]
     box = _box(data, chosen, limits)
     if not len(chosen) and (rows_before := len(catalog) or len(catalog_of(data, 1))):
@@ -86,7 +87,7 @@ class Bounds(NamedTuple):
     @classmethod
     def of(cls, data: xr.Dataset) -> "Bounds":
         """From the attribute ``selection``."""
-        history = json.loads(data.attrs.get("selection", "[]"))
+        history = selections_of(data)
         return cls(*([limits[key] for limits in history if key in limits] for key in ("region", "velocity")))
 
     def holds_place(self, glon: np.ndarray, glat: np.ndarray) -> np.ndarray:

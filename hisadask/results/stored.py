@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from typing import TYPE_CHECKING, Any
 
 from astropy.table import Table
@@ -22,6 +23,11 @@ if TYPE_CHECKING:  # a run from the command line starts sooner without it
 def config_of(data: xr.Dataset) -> Config:
     """The parameters that made a result."""
     return Config.stored(data.attrs["config"])
+
+
+def selections_of(data: xr.Dataset) -> list[dict[str, Any]]:
+    """The limits of each selection that was made of a result, in their order."""
+    return json.loads(data.attrs.get("selection", "[]"))
 
 
 def resolution_kms(data: xr.Dataset) -> float | None:

@@ -1,6 +1,5 @@
 """What the marks that a user gave to rows by eye do to a catalogue."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ from hisadask.note_kinds import NoteKind
 from hisadask.results.mark_placing import MarkPlacer, Placed, kind_of
 from hisadask.results.marks import ARTEFACT, DOUBTFUL, GOOD, VERDICTS, WANTED, Mark, read_marks
 from hisadask.results.settling import mosaic_stores, store_of
+from hisadask.results.stored import selections_of
 
 __all__ = [
     "ARTEFACT",
@@ -53,7 +53,7 @@ def vetted(data: xr.Dataset, catalog: Table, source: Any) -> Table:
 
 def warn_if_unused(data: xr.Dataset) -> None:
     """Of marks that lie beside a result's store, or beside those of its mosaics, if none were applied."""
-    is_vetted = any("vetting" in limits for limits in json.loads(data.attrs.get("selection", "[]")))
+    is_vetted = any("vetting" in limits for limits in selections_of(data))
     if is_vetted or (store := store_of(data)) is None:
         return
     stores = [store, *mosaic_stores(data).values()] if data.attrs["kind"] == "survey" else [store]

@@ -13,7 +13,7 @@ from hisadask.outputs.export.fits_writer import printable, write_image
 from hisadask.results.maps import longitude_velocity_of
 from hisadask.results.parts import slabs_of
 from hisadask.results.selection import selection_in_words
-from hisadask.results.stored import config_of
+from hisadask.results.stored import config_of, selections_of
 
 
 def provenance(data: xr.Dataset) -> fits.Header:
@@ -29,9 +29,7 @@ def provenance(data: xr.Dataset) -> fits.Header:
     if network := network_of(summary):
         header["NETWORK"] = network, "Digest of the weights that found or rated it"
     lines = [f"{key} = {value}" for key, value in config_of(data).flat().items()]
-    lines += (
-        [f"Selection: {selection_in_words(json.loads(data.attrs['selection']))}"] if "selection" in data.attrs else []
-    )
+    lines += [f"Selection: {selection_in_words(selections_of(data))}"] if "selection" in data.attrs else []
     lines += [f"Clouds: {data.attrs['clouds']}"] if "clouds" in data.attrs else []
     for line in lines + summary.get("assumptions", []) + summary["warnings"]:
         header["HISTORY"] = printable(line)
