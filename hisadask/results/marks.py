@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hisadask.errors import HisaError, warn
+from hisadask.io.reading.cell_numbers import NO_VALUE
 from hisadask.io.reading.positions import NAME
 from hisadask.io.reading.table_files import HeadedPath
 from hisadask.io.reading.table_layout import SUMMARY_ROW
@@ -280,7 +281,7 @@ def _cells_of(path: str, place: str, sheet: _Sheet, row: list[str]) -> dict[str,
 def _number_in(path: str, place: str, cell: str) -> float:
     """NaN for an empty cell."""
     text = cell.strip().removeprefix("'").replace("\N{MINUS SIGN}", "-")
-    if text.lower() in ("", "-", "--", "na", "n/a", "#n/a", "null", "none"):
+    if text.lower() in NO_VALUE:
         return np.nan
     with suppress(ValueError):
         if not np.isinf(number := float(text)):
