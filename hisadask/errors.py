@@ -19,6 +19,12 @@ class HisaWarning(UserWarning):
         self.kind = kind
 
 
+def refuse_newer_format(where: str, found: float, known: int) -> None:
+    """Of a file that a later release wrote."""
+    if found > known:
+        raise HisaError(f"{where}: format {found:g} is newer than this hisadask reads ({known}); upgrade hisadask")
+
+
 def warn(kind: NoteKind, sentence: str) -> None:
     """Raise a ``HisaWarning`` at the user's line that called into the package."""
     callers = [frame.f_globals.get("__package__") or "" for frame, _ in traceback.walk_stack(inspect.currentframe())]

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hisadask.errors import HisaError, warn
+from hisadask.errors import HisaError, refuse_newer_format, warn
 from hisadask.io.reading.cell_numbers import NO_VALUE
 from hisadask.io.reading.positions import NAME
 from hisadask.io.reading.table_files import HeadedPath
@@ -185,9 +185,7 @@ def _entries(source: Any) -> list[_Entry]:
 
 
 def _mark_of(where: str, cells: dict[str, Any]) -> Mark:
-    if cells.get("marks_format", 1) > FORMAT_VERSION:
-        newer = f"format {cells['marks_format']:g} is newer than this hisadask reads ({FORMAT_VERSION})"
-        raise HisaError(f"{where}: {newer}; upgrade hisadask")
+    refuse_newer_format(where, cells.get("marks_format", 1), FORMAT_VERSION)
     verdict = cells["verdict"].strip().lower().replace("artifact", ARTEFACT)
     if verdict not in VERDICTS:  # it stays as it was written, should the file be laid out anew
         verdict = cells["verdict"].strip()

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from hisadask.errors import HisaError
+from hisadask.errors import refuse_newer_format
 from hisadask.io.store import files
 from hisadask.io.store.results import state_folder
 
@@ -59,9 +59,7 @@ def read_record(folder: Path, stem: str) -> dict[str, Written]:
     path = record_path(folder, stem)
     try:
         record = json.loads(files.read_if_there(path) or b"")
-        if record["format"] > FORMAT_VERSION:
-            newer = f"format {record['format']} is newer than this hisadask reads ({FORMAT_VERSION})"
-            raise HisaError(f"{path}: {newer}; upgrade hisadask")
+        refuse_newer_format(path, record["format"], FORMAT_VERSION)
         present = set(os.listdir(folder))
         return {
             name: Written(Origin(**entry["origin"]), entry["size"], entry["sha256"])

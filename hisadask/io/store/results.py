@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hisadask.errors import HisaError
+from hisadask.errors import HisaError, refuse_newer_format
 from hisadask.io.store import files
 from hisadask.io.store.checksums import REMEDY, Damaged, Manifest, checksum_chunks
 from hisadask.io.store.chunks import ChunkedArray
@@ -96,11 +96,7 @@ def seal(output: Output, kind: str, attributes: Mapping[str, Any], checksums: di
 
 def check_format(store: str, attributes: Mapping[str, Any]) -> None:
     """Refuse a store from a later release."""
-    if attributes[FORMAT_KEY] > FORMAT_VERSION:
-        raise HisaError(
-            f"{store}: format {attributes[FORMAT_KEY]} is newer than this hisadask reads ({FORMAT_VERSION}); "
-            "upgrade hisadask"
-        )
+    refuse_newer_format(store, attributes[FORMAT_KEY], FORMAT_VERSION)
 
 
 def manifest_of(store: str) -> Manifest | None:
