@@ -14,7 +14,7 @@ import hisadask
 from hisadask import HisaWarning
 from hisadask.io.store.variables import CUBE, DERIVED
 
-INHERITED = ("name", "flags", "touches_edge", "touches_blank", "touches_t_crit")
+INHERITED = ("name", "parent", "flags", "touches_edge", "touches_blank", "touches_t_crit")
 """What a row takes from the row that held its voxels before, of which a copy knows less."""
 
 
