@@ -140,13 +140,13 @@ def _may_be_padding(catalog: Table, matches: Table, half_kms: np.ndarray, cubes:
     glon, glat, velocity = (catalog[name].data for name in PLACE.names)
     is_matched, is_in_doubt = matches["matched"].data, matches["covered"].data.copy()
     for cube in {id(cube): cube for cube in cubes.values()}.values():
-        pixel = np.rint(cube.grid.sky.pixel(glon, glat))
-        is_on_map = ((pixel.T >= 0) & (pixel.T < cube.grid.sky.shape)).all(axis=1)
+        pixel = np.rint(cube.grid.sky.pixel(glon, glat)).T
+        is_on_map = ((pixel >= 0) & (pixel < cube.grid.sky.shape)).all(axis=1)
         rows = np.flatnonzero(is_in_doubt & is_on_map)
         if cube.masked_noise_k is not None and len(rows):
             extent = SignalExtent.of(cube)
             is_in_band = (velocity[rows] >= extent.low_kms) & (velocity[rows] <= extent.high_kms)
-            is_within = is_in_band & extent.is_observed[*pixel[:, rows].astype(int)]
+            is_within = is_in_band & extent.is_observed[*pixel[rows].T.astype(int)]
             is_cut = (abs(velocity[rows, None] - np.array(extent.abrupt_ends_kms)) < half_kms[rows, None]).any(axis=1)
             rows = rows[(is_matched[rows] | is_within) & ~is_cut]
         is_in_doubt[rows] = False
