@@ -132,6 +132,7 @@ class NoteKind(StrEnum):
     UNFINISHED_FOLDER = auto()
 
     # Work on a result
+    OLD_VELOCITIES = auto()
     EDITED_DATASET = auto()
     EMPTY_LABELS = auto()
     EMPTY_SELECTION = auto()
@@ -145,6 +146,7 @@ class NoteKind(StrEnum):
     LARGE_DISTANCE_ERROR = auto()
     WIDE_REGION = auto()
     CUT_LINE = auto()
+    PERHAPS_PADDING = auto()
 
     # A user's table
     ROWS_LEFT_OUT = auto()
@@ -154,11 +156,13 @@ class NoteKind(StrEnum):
     UNIT_IN_A_COMMENT = auto()
     SHORT_ROWS = auto()
     DOUBTFUL_COLUMN = auto()
+    PLACEHOLDERS = auto()
 
     # Marks, and output folders
     UNUSED_MARKS = auto()
     CONFLICTING_MARKS = auto()
     RECUT_MARKS = auto()
+    UNKNOWN_VERDICTS = auto()
     MIXED_FILES = auto()
     OUTDATED_FILES = auto()
     OUTDATED_SURVEY = auto()
