@@ -5,7 +5,6 @@ hisadask[training]. It resumes from FOLDER, and writes there each network's weig
 """
 
 import argparse
-import csv
 import shutil
 import time
 from pathlib import Path
@@ -14,7 +13,8 @@ import numpy as np
 import torch
 
 from hisadask.finders.deep.network import Weights
-from workflows.training import validation
+from hisadask.finders.deep.provenance import NETWORKS
+from workflows.training import curves, validation
 from workflows.training.batches import Library, favour_of_compact
 from workflows.training.courses import CONTEXT, FINE, Course
 from workflows.training.learner import Learner
@@ -25,7 +25,7 @@ FALLING = 0.25
 """The rate falls over this share of the steps that were taken at the steady one."""
 GOING_ON = 0.85
 """The share of the crops' faces that are not shown as edges of a cube."""
-SHIPPED = Path(__file__).parents[2] / "hisadask/finders/deep"
+CHECKOUT = Path(__file__).parents[2]
 
 
 class Training:
@@ -59,10 +59,8 @@ class Training:
 
     def _rate(self) -> float:
         """As a share of the steady one."""
-        ends = (count for count in range(len(self._curve) + 1) if validation.has_stopped_rising(self._curve[:count]))
-        if (count := next(ends, None)) is None:
+        if (steady := validation.last_steady_step(self._curve)) is None:
             return min(1, (self._step + 1) / WARM_UP)
-        steady = self._curve[count - 1].step
         return max(0, 1 - (self._step - steady) / (FALLING * steady))
 
     def _take_step(self, rate: float) -> None:
@@ -76,8 +74,7 @@ class Training:
 
     def _check(self) -> None:
         self._curve.append(validation.checked(self._learner.averaged, self._held_out, self._step))
-        with open(self._path.with_suffix(".csv"), "w", newline="") as file:
-            csv.writer(file).writerows([Check._fields, *np.round(self._curve, 5).tolist()])
+        curves.write_curve(self._path.with_suffix(".csv"), self._curve)
         print(f"{self._course.name}: {self._curve[-1]}, {time.process_time():.0f} core-seconds", flush=True)
 
     def _save(self) -> None:
@@ -99,7 +96,9 @@ def main() -> None:
     parser.add_argument("--start", type=Path, help="weights from which both begin, in place of random ones")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--install", action="store_true", help="copy the weights into the package")
+    parser.add_argument(
+        "--install", action="store_true", help="copy the weights into the package, and the curves into docs/"
+    )
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(given.threads)
@@ -109,8 +108,12 @@ def main() -> None:
         if not (path := given.folder / f"{course.name}.npz").exists():
             Training(given.folder, course, given.seed, weights, start).finish()
         weights = dict(np.load(path))
-    for course in (CONTEXT, FINE) if given.install else ():
-        shutil.copy(given.folder / f"{course.name}.npz", SHIPPED)
+    checks = {name: curves.read_curve(given.folder / f"{name}.csv") for name in NETWORKS}
+    curves.draw_curves(given.folder / "training.png", checks)
+    if given.install:
+        shutil.copy(given.folder / "training.png", CHECKOUT / "docs/figures")
+        for name in NETWORKS:
+            shutil.copy(given.folder / f"{name}.npz", CHECKOUT / "hisadask/finders/deep")
 
 
 if __name__ == "__main__":

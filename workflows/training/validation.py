@@ -52,8 +52,11 @@ def checked(network: UNet, lessons: Sequence[Lesson], step: int) -> Check:
     return Check(step, total / len(lessons), float(found))
 
 
-def has_stopped_rising(curve: Sequence[Check]) -> bool:
-    """See ``PATIENCE``."""
+def last_steady_step(curve: Sequence[Check]) -> int | None:
+    """The step of the check at which the score had stopped rising; None if it has not. See ``PATIENCE``."""
     scores = [check.score for check in curve]
-    recent, earlier = scores[-PATIENCE:], scores[-2 * PATIENCE : -PATIENCE]
-    return len(earlier) == PATIENCE and np.mean(recent) < np.mean(earlier) + LEAST_RISE
+    for count in range(2 * PATIENCE, len(curve) + 1):
+        earlier, recent = np.reshape(scores[count - 2 * PATIENCE : count], (2, PATIENCE)).mean(axis=1)
+        if recent < earlier + LEAST_RISE:
+            return curve[count - 1].step
+    return None
