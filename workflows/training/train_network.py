@@ -1,10 +1,7 @@
-"""Train the networks of --method deep on the seeded skies of skies.py.
+"""Train the networks of --method deep on the seeded skies of skies.py: first the context, then the fine.
 
 Each learns at a steady rate until its validation score stops rising, and then the rate falls to 0. It needs
 hisadask[training]. It resumes from FOLDER, and writes there each network's weights and its curve.
-
-The fine network learns from the context network as it is after EARLY_STEPS. From then on a second process, with
---only, can train it beside the first.
 """
 
 import argparse
@@ -24,8 +21,6 @@ from workflows.training.learner import Learner
 from workflows.training.validation import Check
 
 WARM_UP, SAVED_STEPS, CHECKED_STEPS = 50, 250, 1000
-EARLY_STEPS = 2 * validation.PATIENCE * CHECKED_STEPS
-"""No training is shorter."""
 FALLING = 0.25
 """The rate falls over this share of the steps that were taken at the steady one."""
 GOING_ON = 0.85
@@ -58,8 +53,6 @@ class Training:
             self._take_step(rate)
             if self._step % CHECKED_STEPS == 0 or self._rate() == 0:
                 self._check()
-            if self._step == EARLY_STEPS and self._course is CONTEXT:
-                np.savez(f"{self._path}-early.npz", allow_pickle=False, **self._learner.weights())
             if self._step % SAVED_STEPS == 0:
                 self._save()
         np.savez(self._path.with_suffix(".npz"), allow_pickle=False, **self._learner.weights())
@@ -101,7 +94,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--start", type=Path, help="weights from which both begin, in place of random ones")
-    parser.add_argument("--only", choices=NETWORKS, help="train this network, and stop")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument(
@@ -111,13 +103,11 @@ def main() -> None:
     given.folder.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(given.threads)
     torch.set_flush_denormal(True)
-    start = _first_network(given.start) if given.start else None
+    start, weights = _first_network(given.start) if given.start else None, None
     for course in (CONTEXT, FINE):
-        if given.only in (None, course.name) and not (given.folder / f"{course.name}.npz").exists():
-            context_weights = dict(np.load(given.folder / "context-early.npz")) if course is FINE else None
-            Training(given.folder, course, given.seed, context_weights, start).finish()
-    if given.only:
-        return
+        if not (path := given.folder / f"{course.name}.npz").exists():
+            Training(given.folder, course, given.seed, weights, start).finish()
+        weights = dict(np.load(path))
     checks = {name: curves.read_curve(given.folder / f"{name}.csv") for name in NETWORKS}
     curves.draw_curves(given.folder / "training.png", checks)
     if given.install:
