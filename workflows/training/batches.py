@@ -5,19 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
 
 from hisadask.finders.deep import inputs
 from hisadask.finders.deep.context import coarse, context_of
 from hisadask.finders.deep.network import Weights
 from workflows.training.courses import Course, Crops
-from workflows.training.skies import training_sky
+from workflows.training.favour import favour_by_size
+from workflows.training.skies import FAMILIES, training_sky
 
-CHANNELS, SKIES_A_STREAM, STEPS_A_SIMULATION = 48, 1_000_000, 4000
+CHANNELS, SKIES_A_STREAM = 48, 1_000_000
 CELL, BOTH_WAYS = 4, 4
-TRUE_K = 1.0
-"""A voxel that is at least this deep counts as absorption."""
-COMPACT_K, COMPACT_PIXELS, COMPACT_SHARE = 4.0, 15, 0.6
 
 
 class Lesson(NamedTuple):
@@ -26,6 +23,9 @@ class Lesson(NamedTuple):
     maps: torch.Tensor
     depth_k: torch.Tensor
     weight: torch.Tensor
+    """By the brightness behind it."""
+    favour: torch.Tensor
+    """By the size of its cloud."""
 
 
 class Library:
@@ -77,15 +77,16 @@ class Library:
         Crops go to bright places with dips, true or not. The choice sees no truth, so it does not bias the odds.
         """
         (family, side), seed = self._family_and_side(number), SKIES_A_STREAM * self._stream + number
-        simulations = SKIES_A_STREAM * self._stream + int(number * self.course.steps_a_sky / STEPS_A_SIMULATION)
+        simulations = SKIES_A_STREAM * self._stream + int(number / self.course.skies_a_simulation)
         thinning = 2 if side >= self.course.thinned_from else 1
         sky = training_sky(family, seed, (CHANNELS, side // thinning, side // thinning), simulations, thinning)
         if self._context_weights is None:
             t_obs, t_u, delta_t = (coarse(cube, inputs.CONTEXT_PIXELS // thinning) for cube in sky[:3])
-            context = None
+            context, favour = None, np.ones_like(t_obs)
         else:
             t_obs, t_u, delta_t = sky.t_obs, sky.t_u, sky.delta_t
             context = context_of(coarse(t_obs), sky.channel_kms, range(CHANNELS), self._context_weights)
+            favour = favour_by_size(-delta_t, -sky.planted_k, FAMILIES[family].large_worth)
         maps = np.stack([inputs.input_maps(t_obs, channel, sky.channel_kms, context) for channel in range(CHANNELS)])
         weight = np.where(np.isfinite(t_obs), np.clip((t_u - 40) / 30, 0, 1) ** 2, 0)
 
@@ -93,16 +94,8 @@ class Library:
             return cube.reshape([size for length in cube.shape for size in (length // CELL, CELL)]).mean(axis=(1, 3, 5))
 
         worth = cell_means(weight).astype(float) ** 3 * (0.15 + cell_means(maps[..., BOTH_WAYS] < -1)) + 1e-9
-        cubes = (torch.from_numpy(cube).half() for cube in (maps, -np.nan_to_num(delta_t), weight))
+        cubes = (torch.from_numpy(cube).half() for cube in (maps, -np.nan_to_num(delta_t), weight, favour))
         return Lesson(*cubes), worth / worth.sum()
-
-
-def favour_of_compact(depth_k: torch.Tensor, most: float) -> torch.Tensor:
-    """A factor on each voxel's weight. A small cloud on its own has few voxels, and would teach next to nothing."""
-    absorbs = (depth_k.numpy() >= TRUE_K).astype(np.float32)
-    share = ndimage.uniform_filter(absorbs, (1, 1, COMPACT_PIXELS, COMPACT_PIXELS))
-    favour = np.clip(COMPACT_SHARE / np.maximum(share, 1e-3), 1, most)
-    return torch.from_numpy(np.where(depth_k.numpy() >= COMPACT_K, favour, np.float32(1)))
 
 
 @lru_cache(8192)

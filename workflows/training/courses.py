@@ -31,8 +31,8 @@ class Course(NamedTuple):
     skies_in_use: int
     crops: tuple[Crops, ...]
     """Taken in turn. Skies differ so much that many small crops teach fastest; large ones teach the lowest level."""
-    most_favour: float
-    """How much more a voxel of a small cloud may count."""
+    skies_a_simulation: float
+    """After so many skies, those of fluid gas come from new simulations."""
 
     def crops_at(self, step: int) -> Crops:
         """Those of one step, counted from 0."""
@@ -49,17 +49,17 @@ CONTEXT = Course(
     thinned_from=192,
     skies_in_use=200,
     crops=(LONG, LONG, LONG, LONGEST),
-    most_favour=1.0,
+    skies_a_simulation=4000 / 1.5,
 )
 FINE = Course(
     name="fine",
     stream=1,
     inputs=INPUTS + CONTEXT_MAPS,
-    mix={"layered": 0.24, "fluid": 0.25, "profiles": 0.08, "smooth": 0.1, "thick": 0.18, "holes": 0.08, "lone": 0.07},
+    mix={"layered": 0.2, "fluid": 0.33, "profiles": 0.1, "smooth": 0.08, "thick": 0.15, "holes": 0.07, "lone": 0.07},
     sides=(48, 96, 96, 128, 128, 192, 256),
     steps_a_sky=4,
     thinned_from=math.inf,
     skies_in_use=200,
     crops=(SMALL, MIDDLE, SMALL, MIDDLE, LARGE),
-    most_favour=4.0,
+    skies_a_simulation=400,
 )

@@ -12,7 +12,8 @@ from torch.nn import functional
 
 from hisadask.finders.deep import inputs
 from hisadask.finders.deep.network import Weights
-from workflows.training.batches import TRUE_K, Lesson
+from workflows.training.batches import Lesson
+from workflows.training.favour import TRUE_K
 from workflows.training.torch_network import DEEPER_K, UNet
 
 DEPTH_WEIGHT = 0.25
@@ -47,7 +48,8 @@ def losses(outputs: torch.Tensor, lesson: Lesson) -> torch.Tensor:
 
     The second is least at the mean depth *given* absorption, so doubt about a cloud does not shrink its depth.
     """
-    (maps, depth_k, weight), (log_odds, log_depth, *deeper) = lesson, outputs.unbind(-1)
+    maps, depth_k, weight = lesson.maps, lesson.depth_k, lesson.weight * lesson.favour
+    log_odds, log_depth, *deeper = outputs.unbind(-1)
     true = (depth_k >= TRUE_K).float()
     worth = 1 + true * (worth_of(depth_k) - 1)
     entropy = functional.binary_cross_entropy_with_logits(log_odds, true, weight * worth)

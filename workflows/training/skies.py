@@ -41,12 +41,14 @@ class Family(NamedTuple):
     quiet: float = 0.2
     turbulence: float = 0.1
     bright_blobs: float = 0.1
+    large_worth: float = 0.22
+    """How much a voxel of a large planted cloud counts. Least where the emission's own holes look most like one."""
 
 
 FAMILIES = {
     "layered": Family(clouds=0.55, pucks=0.2),  # two-phase gas of random fields
-    "fluid": Family(clouds=0.4, pucks=0.2),  # simulated gas
-    "profiles": Family(0.65, 0.55, (1.0, 40.0), bright_blobs=0.25),  # rows of line profiles, spread over the map
+    "fluid": Family(clouds=0.4, pucks=0.2, large_worth=0.1),  # simulated gas
+    "profiles": Family(0.65, 0.55, (1.0, 40.0), bright_blobs=0.25, large_worth=0.1),  # rows of line profiles
     "smooth": Family(0.65, 0.55, (1.0, 40.0), quiet=0.4, turbulence=0.4, bright_blobs=0.25),  # sums of a few lines
     "thick": Family(clouds=1.0, pucks=0.2, turbulence=0.0),  # thick emission with clouds in it
     "holes": Family(clouds=0.2, pucks=0.0, turbulence=0.0),  # rough thick emission, mostly with no absorption
@@ -60,6 +62,8 @@ class Example(NamedTuple):
     t_obs: np.ndarray
     t_u: np.ndarray
     delta_t: np.ndarray
+    planted_k: np.ndarray
+    """The part of delta_t that is of clouds and pucks, before the beam."""
     sampling: Sampling
     clouds: list[ColdCloud]
     """Those that were planted, but for the pucks. Their sizes are in beams."""
@@ -82,6 +86,7 @@ def training_sky(family: str, seed: int, shape: Shape = WIDE_SHAPE, simulations:
     gas, warm_spin_k = _gas(rng, family, shape, sampling, simulations)
     _roughen(rng, shares, gas, sampling)
 
+    of_the_gas_k = gas.delta_t
     clouds: list[ColdCloud] = []
     if rng.uniform() < shares.clouds:
         populations = planting.lone_clouds(rng) if family == "lone" else planting.clouds_of_all_sizes(rng, is_quiet)
@@ -93,6 +98,7 @@ def training_sky(family: str, seed: int, shape: Shape = WIDE_SHAPE, simulations:
         absorbed = planting.pucks(rng, log_uniform(rng, *shares.puck_density), brightness, sampling, deepest_k, widest)
         absorbed = np.minimum(absorbed, 0.8 * np.maximum(brightness, 0))
         brightness, delta_t = brightness - absorbed, delta_t - absorbed
+    planted_k = delta_t - of_the_gas_k
 
     response = rng.uniform(0, 2.0) if rng.uniform() < 0.7 else 0.0
     brightness = telescope.through_beam(brightness, sampling, response)
@@ -112,7 +118,7 @@ def training_sky(family: str, seed: int, shape: Shape = WIDE_SHAPE, simulations:
         t_obs = np.array([spoil(k, t_obs[k], noise[k]) for k in range(shape[0])], np.float32)
     if rng.uniform() < 0.22:
         telescope.blank(rng, sampling, t_obs)
-    return Example(t_obs, brightness - delta_t, delta_t, sampling, clouds)
+    return Example(t_obs, brightness - delta_t, delta_t, planted_k, sampling, clouds)
 
 
 def _gas(

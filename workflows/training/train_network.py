@@ -15,7 +15,7 @@ import torch
 from hisadask.finders.deep.network import Weights
 from hisadask.finders.deep.provenance import NETWORKS
 from workflows.training import curves, validation
-from workflows.training.batches import Library, favour_of_compact
+from workflows.training.batches import Library
 from workflows.training.courses import CONTEXT, FINE, Course
 from workflows.training.learner import Learner
 from workflows.training.validation import Check
@@ -65,8 +65,6 @@ class Training:
 
     def _take_step(self, rate: float) -> None:
         lesson = self._library.batch(self._step)
-        if self._course.most_favour > 1:
-            lesson.weight.mul_(favour_of_compact(lesson.depth_k, self._course.most_favour))
         rng = np.random.default_rng((self._seed, self._step))
         goes_on = torch.from_numpy(rng.uniform(size=(len(lesson.maps), 3, 2)) < GOING_ON)
         self._learner.learn(lesson, goes_on, rate)

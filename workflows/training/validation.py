@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from workflows.training.batches import TRUE_K, Lesson, Library
+from workflows.training.batches import Lesson, Library
+from workflows.training.favour import TRUE_K
 from workflows.training.learner import losses, outputs_of
 from workflows.training.torch_network import UNet
 
@@ -37,18 +38,21 @@ def held_out(library: Library, path: Path) -> list[Lesson]:
 
 @torch.no_grad()
 def checked(network: UNet, lessons: Sequence[Lesson], step: int) -> Check:
-    """Only voxels that count fully are scored."""
-    total, odds, depths = 0.0, [], []
+    """Only voxels on a fully bright background are scored, and those of large clouds count as little as in training."""
+    total, odds, depths, counts = 0.0, [], [], []
     for lesson in (Lesson(*(cube.float() for cube in halved)) for halved in lessons):
         outputs = outputs_of(network, lesson.maps, torch.ones(len(lesson.maps), 3, 2))
         total += float(losses(outputs, lesson).sum())
         is_scored = (lesson.weight >= 1) & ((outputs[..., 0] > -1.5) | (lesson.depth_k >= DEEP_K))
         odds.append(outputs[..., 0][is_scored])
         depths.append(lesson.depth_k[is_scored])
-    depth_k = torch.cat(depths)[torch.cat(odds).argsort(descending=True, stable=True)].numpy()
-    true_share = np.cumsum(depth_k >= TRUE_K) / np.arange(1, len(depth_k) + 1)
+        counts.append(lesson.favour[is_scored].clamp(max=1))
+    surest_first = torch.cat(odds).argsort(descending=True, stable=True)
+    depth_k, count = (torch.cat(parts)[surest_first].double().numpy() for parts in (depths, counts))
+    true_share = np.cumsum(count * (depth_k >= TRUE_K)) / np.cumsum(count)
+    deep_found = np.append(0, np.cumsum(count * (depth_k >= DEEP_K)))
     kept = [np.flatnonzero(true_share >= share).max(initial=-1) + 1 for share in TRUE_SHARES]
-    found = np.mean([np.sum(depth_k[:count] >= DEEP_K) for count in kept]) / np.sum(depth_k >= DEEP_K)
+    found = deep_found[kept].mean() / deep_found[-1]
     return Check(step, total / len(lessons), float(found))
 
 
