@@ -7,7 +7,7 @@ import numpy as np
 
 RATED_UP_TO_K = 4.5
 """The ``of_emission_k`` up to which the ratings held on models."""
-NOISE_LEFT = 0.43
+NOISE_LEFT = 0.55
 """The share of noise of a beam's size that is left on the coarse grid."""
 
 
