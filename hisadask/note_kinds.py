@@ -144,6 +144,9 @@ class NoteKind(StrEnum):
     LARGE_DISTANCE_ERROR = auto()
     WIDE_REGION = auto()
     CUT_LINE = auto()
+    OUTSIDE_RANGE = auto()
+    NO_WINGS = auto()
+    NO_VELOCITIES = auto()
 
     # A user's table
     ROWS_LEFT_OUT = auto()

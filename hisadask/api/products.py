@@ -135,11 +135,16 @@ def _products(data: xr.Dataset, names: Sequence[str], wanted: Exports) -> list[P
 
 def _choices(catalog: Table, gas: Mapping[str, Any] | None, min_voxels: int | None = None) -> dict[str, str]:
     """What a catalogue depends on beyond its Dataset. The digest also covers distances that come from a file."""
-    stated = ", ".join(f"{key} = {value!s}" for key, value in sorted((gas or {}).items()) if np.isscalar(value))
+    stated = ", ".join(f"{key} = {value!s}" for key, value in sorted((gas or {}).items()) if _is_short(value))
     return {
         LEAST_SIZE: f"{min_voxels} voxels" if min_voxels else "that of the selection",
         "assumptions": f"{stated} [{digest_of(catalog)}]".strip() if gas else "none, and so no gas",
     }
+
+
+def _is_short(value: Any) -> bool:
+    """One value, or a range."""
+    return np.isscalar(value) or (isinstance(value, tuple) and len(value) == 2)
 
 
 def _catalog(data: xr.Dataset, gas: Mapping[str, Any] | None, min_voxels: int | None = None) -> Table:

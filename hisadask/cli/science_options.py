@@ -90,6 +90,10 @@ class GasOptions:
     pressure: Annotated[float | None, _gas("P/k in K cm-3; 4000.")] = None
     t_spin: Annotated[float | None, _gas("Assume it, in place of a pressure.", metavar="K")] = None
     resolution_kms: Annotated[float | None, _gas("FWHM of the spectrometer's response; the survey's.")] = None
+    t_spin_range: Annotated[
+        tuple[float, float] | None, _gas("For the printed ranges, in K; all that a line allows.", metavar="LO HI")
+    ] = None
+    p_range: Annotated[tuple[float, float] | None, _gas("For the printed ranges; 0 to 1.", metavar="LO HI")] = None
 
     @property
     def arguments(self) -> dict[str, Any]:

@@ -17,11 +17,12 @@ from hisadask.measurement.lines import FAULTS
 from hisadask.measurement.upgrading import has_early_line, has_mean_line, is_fitted, numbers, upgraded
 from hisadask.note_kinds import NoteKind
 from hisadask.sampling import FWHM_PER_SIGMA
-from hisadask.science.assumptions import AS_WIDE, ATOMIC_SHARES, COLDEST_K, FROM_THE_MAP, GasAssumptions
+from hisadask.science.assumptions import AS_WIDE, FROM_THE_MAP, GasAssumptions, Ranges
 from hisadask.science.distances import ASYMMETRIC, distances_of
-from hisadask.science.gas import CMB_K, check_assumptions
-from hisadask.science.gas_columns import DISTANCES, GAS, WITH_ERRORS, WITH_RANGES
-from hisadask.science.line_gas import GasInputs, SolvedGas, solve, two_sight_lines, warmest
+from hisadask.science.gas import CMB_K, check_assumptions, checked_range
+from hisadask.science.gas_columns import DISTANCES, GAS, WITH_ERRORS
+from hisadask.science.gas_ranges import ranges_of, totals_of
+from hisadask.science.line_gas import GasInputs, SolvedGas, solve, thermal_limit_k, two_sight_lines, warmest
 from hisadask.science.rotation import Rotation
 
 
@@ -39,6 +40,8 @@ def gas_properties(
     resolution_kms: float | None = None,
     t_spin: ArrayLike | None = None,
     columns: Mapping[str, str] | None = None,
+    t_spin_range: ArrayLike | None = None,
+    p_range: ArrayLike | None = None,
 ) -> Table:
     """Add to a catalogue each row's distance and gas, with errors and ranges. A row with no sound line gets no gas.
 
@@ -68,6 +71,9 @@ def gas_properties(
         The spin temperature in K, if it is assumed rather than found from the pressure.
     columns
         For a table of distances or verdicts, the heading of any column by its key, as ``{"distance": "Dnear"}``.
+    t_spin_range, p_range
+        The least and the greatest T_s in K, and p, for the ``_min`` and ``_max`` columns. By default, all that the
+        line allows.
 
     Returns
     -------
@@ -96,11 +102,12 @@ def gas_properties(
     if has_map:
         inputs = replace(inputs, t_c=np.fmax(numbers(rows, "t_continuum"), CMB_K))
 
+    ranges = Ranges(checked_range("t_spin", t_spin_range), checked_range("p", p_range))
     gas, faults = solve(inputs), _line_faults(rows)
     GAS.put(table, **gas._replace(gas_status=np.where(faults != "", "no gas: " + faults, gas.gas_status))._asdict())
     GAS.put(table, **_errors(rows, inputs, gas))
-    GAS.put(table, **_totals(gas, inputs.f_n))
-    GAS.put(table, **_ranges(inputs, gas), t_spin_limit=warmest(inputs))
+    GAS.put(table, **totals_of(gas, inputs.f_n))
+    GAS.put(table, **ranges_of(inputs, gas, ranges), t_spin_limit=warmest(inputs))
 
     if has_mean_line(rows).any():
         table.meta["gas_line"] = "the mean line, which the rim dilutes; hisadask rate fits the line instead"
@@ -110,6 +117,7 @@ def gas_properties(
         )
     table.meta |= GasAssumptions.given(
         **assumed | {"t_c": FROM_THE_MAP if has_map else t_c},
+        **ranges.stated,
         distance_pc=distance_pc,
         resolution_kms=round(resolution_kms, 3),
         path_length_pc=AS_WIDE if path_length_pc is None else path_length_pc,
@@ -166,6 +174,7 @@ def _inputs(rows: Table, assumed: dict[str, Any], resolution_kms: float) -> GasI
         shares=shares,
         share_weights=share_weights,
         resolution_kms=resolution_kms,
+        thermal_limit_k=thermal_limit_k(numbers(rows, "line_fwhm"), numbers(rows, "line_fwhm_error"), resolution_kms),
         **check_assumptions(assumed, len(rows)),
     )
 
@@ -189,40 +198,3 @@ def _errors(rows: Table, inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndar
         shifts = np.array([[abs(getattr(other, key) - getattr(gas, key)) for key in WITH_ERRORS] for other in solved])
         squares += np.where(np.isnan(shifts).any(axis=0), np.fmax(*shifts), shifts.mean(axis=0)) ** 2
     return {f"{name}_error": np.sqrt(square) for name, square in zip(WITH_ERRORS, squares, strict=True)}
-
-
-def _totals(gas: SolvedGas, f_n: np.ndarray) -> dict[str, np.ndarray]:
-    """As in the paper's Table 1, the particles that are not atoms are molecules of twice the mass."""
-    return {
-        "total_column_density": gas.column_density / f_n,
-        "total_density": gas.density / f_n,
-        "total_mass": gas.mass * (2 / f_n - 1),
-    }
-
-
-def _ranges(inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndarray]:
-    extremes = _at_any_pressure_share(inputs) if inputs.t_spin is None else _at_any_spin_temperature(inputs)
-    ranges: dict[str, np.ndarray] = {}
-    for name in WITH_RANGES:
-        values = [getattr(gas, name), *(getattr(extreme, name) for extreme, _ in extremes)]
-        ranges |= {f"{name}_min": np.fmin.reduce(values), f"{name}_max": np.fmax.reduce(values)}
-    return ranges | {"total_mass_max": np.fmax.reduce([_totals(*extreme)["total_mass"] for extreme in extremes])}
-
-
-def _at_any_pressure_share(inputs: GasInputs) -> list[tuple[SolvedGas, Any]]:
-    """For each f_n the extremes are at p = 1, and at the lowest p, which leaves the gas at 2.7 K."""
-    extremes, ones = [], np.ones(len(inputs.depth))
-    for f_n in ATOMIC_SHARES:
-        gas = solve(replace(inputs, p=ones, f_n=f_n * ones))
-        colder = gas.t_spin / CMB_K
-        coldest = {"t_spin": gas.t_spin / colder, "tau": gas.tau * colder**2}
-        coldest |= {"column_density": gas.column_density * colder, "mass": gas.mass * colder}
-        extremes += [(gas, f_n), (gas._replace(**coldest), f_n)]
-    return extremes
-
-
-def _at_any_spin_temperature(inputs: GasInputs) -> list[tuple[SolvedGas, Any]]:
-    """A lower p acts as a warmer gas does, so both extremes are at p = 1."""
-    inputs = replace(inputs, p=np.ones(len(inputs.depth)))
-    limit = warmest(inputs)
-    return [(solve(replace(inputs, t_spin=t_spin)), inputs.f_n) for t_spin in (np.minimum(COLDEST_K, limit), limit)]

@@ -37,9 +37,14 @@ def _beside(name: str, form: str, ucd_form: str, meaning: str) -> Field:
     return value._replace(name=form.format(name), ucd=ucd_form.format(value.ucd), meaning=meaning)
 
 
+OF_THE_MEAN_LINE = {
+    "tau": "Optical depth at the centre of the mean line of the deeper half of the sight lines",
+    "column_density": "HI column density of the mean line of the deeper half of the sight lines",
+    "mass": "HI mass within the found voxels; NaN without a distance",
+}
 GAS = Schema(
     Field("line_delta_t", "float64", "K", "spect.line.intensity", "Depth at the centre of the true line"),
-    *SOLUTION,
+    *(field._replace(meaning=OF_THE_MEAN_LINE.get(field.name, field.meaning)) for field in SOLUTION),
     *(
         _beside(name, "{}_error", "stat.error;{}", "Its error, from the line and the distance alone")
         for name in WITH_ERRORS
@@ -61,6 +66,6 @@ GAS = Schema(
         "t_spin",
         "{}_limit",
         "{};stat.max",
-        "The warmest that the gas can be, for this p: the line then needs a tau of 5",
+        "The warmest that the gas can be: by the line's width, or since for this p it then needs a tau of 5",
     ),
 )
