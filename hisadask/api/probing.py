@@ -44,8 +44,9 @@ def probe(
     result
         A Dataset, a store, or a survey's folder. The observed cube is measured, whatever the search found.
     table
-        A table or its file, with ``name``, ``glon``, ``glat`` and an LSR ``velocity``, and perhaps ``radius_arcmin``
-        (3) and ``width_kms`` (2.5).
+        A table or its file, with ``name``, ``glon``, ``glat`` and an LSR ``velocity``, and perhaps ``width_kms``
+        (2.5) and a size: ``radius_arcmin``, or ``major_arcmin``, ``minor_arcmin`` and ``angle_deg``. For a row
+        without one, several are tried.
     output
         A folder for ``<stem>_probes.ecsv``, and for the spectra in ``<stem>_probes.pdf``.
     columns

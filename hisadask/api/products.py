@@ -29,6 +29,7 @@ from hisadask.results.spectra import spectrum_table
 from hisadask.science import gas_maps
 from hisadask.science.assumptions import GasAssumptions
 from hisadask.science.cloud_gas import gas_properties, resolution_of
+from hisadask.science.gas_columns import WHOLE, WINGS
 
 PRODUCTS = ("cubes", "maps", "catalog", "regions", "voxels")
 LEAST_SIZE = "least size"
@@ -196,6 +197,9 @@ def _catalog_writers(data: xr.Dataset, catalog: Table) -> Writers:
     assumptions = GasAssumptions.of(catalog.meta)
     if resolution_kms := float((assumptions.resolution_kms if assumptions else resolution_of(catalog)) or 0):
         OF_EXPORTS.put(catalog, resolution_kms=np.full(len(catalog), resolution_kms))
+    if assumptions:  # programs count on the order of the earlier columns
+        newer = [*WHOLE.names, *WINGS.names]
+        catalog = catalog[[name for name in catalog.colnames if name not in newer] + newer]
     stores = mosaic_stores(data).values() if data.attrs["kind"] == "survey" and is_from_sealed_store(data) else []
     paragraph = methods.paragraph(catalog, data, list(filter(None, map(sealed_attributes, stores))))
     plain = {

@@ -177,17 +177,6 @@ def fit_gaussians(spectra: np.ndarray, step_kms: float) -> Fit:
     return fit
 
 
-def fixed_line_response(
-    is_known: np.ndarray, centres_kms: np.ndarray, fwhm_kms: float, step_kms: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For lines of a given width at some centres: the weights (line, sample) that give each one's amplitude from a
-    spectrum; their shapes; and the matrix that gives the baseline from what a line leaves."""
-    precision, smooth = _error_model(is_known, step_kms)
-    shapes = _gaussian(sample_velocities(step_kms), centres_kms[:, None], np.array(max(fwhm_kms, step_kms)))
-    weights = shapes @ precision
-    return weights / np.sum(weights * shapes, axis=1, keepdims=True), shapes, precision @ smooth
-
-
 def _error_model(is_known: np.ndarray, step_kms: float) -> tuple[np.ndarray, np.ndarray]:
     """The inverse covariance of a mean spectrum's known samples, and the baseline's part of the covariance."""
     apart = sample_velocities(step_kms)[:, None] - sample_velocities(step_kms)

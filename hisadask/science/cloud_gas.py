@@ -6,6 +6,7 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from astropy import units
 from astropy.table import Table
 from numpy.typing import ArrayLike
@@ -13,17 +14,19 @@ from numpy.typing import ArrayLike
 from hisadask.errors import HisaError, warn
 from hisadask.measurement import flags
 from hisadask.measurement.columns import in_order
-from hisadask.measurement.lines import FAULTS
+from hisadask.measurement.lines import FAULTS, GAUSSIAN_AREA
 from hisadask.measurement.upgrading import has_early_line, has_mean_line, is_fitted, numbers, upgraded
 from hisadask.note_kinds import NoteKind
+from hisadask.results.catalog import Catalog, catalog_of
 from hisadask.sampling import FWHM_PER_SIGMA
 from hisadask.science.assumptions import AS_WIDE, FROM_THE_MAP, GasAssumptions, Ranges
 from hisadask.science.distances import ASYMMETRIC, distances_of
 from hisadask.science.gas import CMB_K, check_assumptions, checked_range
-from hisadask.science.gas_columns import DISTANCES, GAS, WITH_ERRORS
+from hisadask.science.gas_columns import DISTANCES, GAS, WHOLE, WINGS, WITH_ERRORS
 from hisadask.science.gas_ranges import ranges_of, totals_of
 from hisadask.science.line_gas import GasInputs, SolvedGas, solve, thermal_limit_k, two_sight_lines, warmest
 from hisadask.science.rotation import Rotation
+from hisadask.science.wings import wings_of
 
 
 def gas_properties(
@@ -42,6 +45,7 @@ def gas_properties(
     columns: Mapping[str, str] | None = None,
     t_spin_range: ArrayLike | None = None,
     p_range: ArrayLike | None = None,
+    result: xr.Dataset | None = None,
 ) -> Table:
     """Add to a catalogue each row's distance and gas, with errors and ranges. A row with no sound line gets no gas.
 
@@ -74,6 +78,9 @@ def gas_properties(
     t_spin_range, p_range
         The least and the greatest T_s in K, and p, for the ``_min`` and ``_max`` columns. By default, all that the
         line allows.
+    result
+        The Dataset of a catalogue that was read from a file. The wings of ``whole_mass`` are measured in its cube. A
+        table from ``ds.hisa.catalog()`` knows its own, and one that already has ``wing_absorption`` needs none.
 
     Returns
     -------
@@ -108,6 +115,8 @@ def gas_properties(
     GAS.put(table, **_errors(rows, inputs, gas))
     GAS.put(table, **totals_of(gas, inputs.f_n))
     GAS.put(table, **ranges_of(inputs, gas, ranges), t_spin_limit=warmest(inputs))
+    _add_wings(table, rows, result if result is not None else getattr(catalog, "result", None))
+    WHOLE.put(table, **_whole_mass(table, rows, inputs))
 
     if has_mean_line(rows).any():
         table.meta["gas_line"] = "the mean line, which the rim dilutes; hisadask rate fits the line instead"
@@ -122,7 +131,8 @@ def gas_properties(
         resolution_kms=round(resolution_kms, 3),
         path_length_pc=AS_WIDE if path_length_pc is None else path_length_pc,
     ).meta
-    return in_order(table, ["t_spin_limit", *ASYMMETRIC])
+    table = in_order(table, ["t_spin_limit", *ASYMMETRIC, *WHOLE.names, *WINGS.names])
+    return Catalog.of(table, catalog.result) if isinstance(catalog, Catalog) else table
 
 
 def resolution_of(table: Table) -> float | None:
@@ -186,6 +196,38 @@ def _line_faults(rows: Table) -> np.ndarray:
     for fault in raised.keys() & set(FAULTS):
         faults[raised[fault]] = fault
     return faults
+
+
+def _add_wings(table: Table, rows: Table, data: xr.Dataset | None) -> None:
+    """Only a mass needs them, and they take a pass over the cube."""
+    if set(WINGS.names) <= set(table.colnames) and np.isfinite(numbers(table, "wing_absorption")).any():
+        return
+    WINGS.put(table, **{name: np.full(len(table), np.nan) for name in WINGS.names})
+    if not np.isfinite(numbers(rows, "distance")).any() or not (has_line := _line_faults(rows) == "").any():
+        return
+    if data is None:
+        cause = "this table does not know its cube; give result=, or take it from ds.hisa.catalog()"
+        warn(NoteKind.NO_WINGS, f"There is no whole_mass, since {cause}.")
+        return
+    if not isinstance(table, Catalog) and not np.isin(table["name"], catalog_of(data, 1)["name"]).all():
+        raise HisaError("gas properties: the table has rows that this result lacks; is it split and selected alike?")
+    WINGS.put(table, **wings_of(rows, has_line, data))
+
+
+def _whole_mass(table: Table, rows: Table, inputs: GasInputs) -> dict[str, np.ndarray]:
+    """The wings are further sight lines of the row's own gas."""
+    mass, share = table["mass"].data, np.maximum(numbers(table, "wing_depth") / inputs.depth, 1e-3)[:, None]
+    in_line = inputs.depth * inputs.fwhm * GAUSSIAN_AREA
+    of_wings = replace(
+        inputs, area_arcmin2=-1 / in_line, shares=np.nan_to_num(share), share_weights=np.ones_like(share)
+    )
+    per_absorption = solve(of_wings).mass
+    wing_mass = -numbers(table, "wing_absorption") * per_absorption
+    of_cube = numbers(table, "wing_absorption_error") * per_absorption
+    of_distance = 2 * np.nan_to_num(numbers(rows, "distance_error") / inputs.distance)
+    of_line = np.sqrt(np.maximum(np.nan_to_num(table["mass_error"].data) ** 2 - (of_distance * mass) ** 2, 0))
+    error = np.hypot(np.maximum(of_cube, of_line), of_distance * (mass + wing_mass))
+    return {"whole_mass": mass + wing_mass, "whole_mass_error": error}
 
 
 def _errors(rows: Table, inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndarray]:

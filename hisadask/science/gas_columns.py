@@ -69,3 +69,20 @@ GAS = Schema(
         "The warmest that the gas can be: by the line's width, or since for this p it then needs a tau of 5",
     ),
 )
+WINGS = Schema(
+    Field(
+        "wing_absorption",
+        "float64",
+        "K km s-1 arcmin2",
+        "spect.line.intensity",
+        "Its share of the absorption round its complex that is in no row's line; negative",
+    ),
+    Field("wing_absorption_error", "float64", "K km s-1 arcmin2", "stat.error;spect.line.intensity", "Its error"),
+    Field("wing_depth", "float64", "K", "spect.line.intensity", "The typical depth of those wings; negative"),
+)
+WHOLE = Schema(
+    Field("whole_mass", "float64", "solMass", "phys.mass", "HI mass with the wings; NaN without a distance"),
+    Field(
+        "whole_mass_error", "float64", "solMass", "stat.error;phys.mass", "Its error, from the cube and the distance"
+    ),
+)

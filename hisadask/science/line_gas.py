@@ -7,7 +7,14 @@ import numpy as np
 
 from hisadask.measurement.lines import GAUSSIAN_AREA
 from hisadask.science import saturation
-from hisadask.science.gas import COLUMN_PER_K_KMS, HYDROGEN_MSUN, PC_CM, THERMAL_K_PER_KMS2, TOO_NARROW, spin_temperature
+from hisadask.science.gas import (
+    COLUMN_PER_K_KMS,
+    HYDROGEN_MSUN,
+    PC_CM,
+    THERMAL_K_PER_KMS2,
+    TOO_NARROW,
+    spin_temperature,
+)
 from hisadask.science.saturation import GREATEST_TAU
 
 ROUNDS = 8

@@ -1,0 +1,187 @@
+"""The task of ``measure``: one named cloud's line, spectra, profile and map, none of which assume a gas."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from hisadask.measurement.lines import DEPTH_FLOOR, GAUSSIAN_AREA, WIDTH_FLOOR
+from hisadask.measurement.profiles import SCALE_LIMITS, Profile
+from hisadask.measurement.rings import ENOUGH_CONTROLS, OFF_FROM, OFF_TO
+from hisadask.results.patches.cells import CellReader
+from hisadask.sampling import FWHM_PER_SIGMA
+from hisadask.science.on_and_off import FittedCloud, OnAndOff, on_and_off
+from hisadask.science.places import Cells, Place, as_observed, read_around
+
+DETECTED_SIGMAS, SEARCHED_SIGMAS, LIMIT_SIGMAS = 3.0, 4.5, 2.0
+"""A line that was searched for in the whole band must stand out more."""
+BRIGHT_SHARE, BASELINE_WIDTHS = 0.5, 3.0
+CUT_RADII, FLAGGED_SHARE, LARGEST_SCALE = 1.5, 0.05, 0.85 * SCALE_LIMITS[1]
+
+
+class CloudMap(NamedTuple):
+    """The cells that a cloud's rings reach. Maps are (y, x)."""
+
+    corner: tuple[int, int]
+    """The first cell, counted in cells of the result's grid."""
+    cell_pixels: int
+    cell_arcmin2: float
+    radii: np.ndarray
+    is_off: np.ndarray
+    observed_k: np.ndarray
+    """The depth of the line in each cell's spectrum, less that of the off spectrum."""
+    depth_k: np.ndarray
+    """What of that is the cloud's. It is NaN beyond the off region."""
+
+
+class RadialProfile(NamedTuple):
+    """For each ring, in arcmin from the centre of a round cloud of the same area."""
+
+    radius_arcmin: np.ndarray
+    observed_k: np.ndarray
+    fitted_k: np.ndarray
+
+
+class Weighed(NamedTuple):
+    """A cloud's ``values`` of the table, in the frame of the cube. Without a detection, its map is that of the limit."""
+
+    values: dict[str, float]
+    is_detected: bool
+    flags: list[str]
+    spectra: OnAndOff
+    """With velocities in the frame of the cube."""
+    profile: RadialProfile
+    cloud_map: CloudMap
+
+
+def weigh(reader: CellReader, place: Place) -> Weighed | None:
+    """None if the place is off the data."""
+    is_searched = math.isnan(place.velocity_kms)
+    if is_searched:
+        place = replace(place, velocity_kms=_velocity_of_deepest_dip(reader, place))
+    if (cloud := on_and_off(read_around(reader, place))) is None:
+        return None
+    is_detected = cloud.significance >= (SEARCHED_SIGMAS if is_searched else DETECTED_SIGMAS)
+    values = {"significance": cloud.significance, "line_t_u": cloud.background_k, "t_continuum": cloud.continuum_k}
+    if is_detected:
+        values |= _line(cloud)
+        depth_k = cloud.depth_map()
+    else:
+        limit = _limit(cloud)
+        values |= {"line_depth": -cloud.depth_k(limit), "line_fwhm": limit.fwhm_kms}
+        values |= {} if is_searched else {"velocity": place.velocity_kms}
+        depth_k = np.where(cloud.is_counted, limit.on_sky(cloud.around.box.radii), np.nan)
+    values |= _sums(cloud, depth_k, -values["line_depth"], values["line_fwhm"])
+
+    spectra, observed_k = cloud.spectra(), cloud.observed_depths()
+    return Weighed(
+        values,
+        is_detected,
+        _flags(cloud, is_searched, is_detected),
+        spectra._replace(velocity=spectra.velocity + place.velocity_kms),
+        _radial_profile(cloud, observed_k),
+        _cloud_map(cloud, observed_k, depth_k),
+    )
+
+
+def _velocity_of_deepest_dip(reader: CellReader, place: Place) -> float:
+    """Of a line of the place's width, in the outline less the ring round it, where the emission is bright."""
+    grid, outline = reader.view.grid, as_observed(reader.view, place.outline)
+    if (cells := Cells.around(grid, place, outline, outline.reach_arcmin(OFF_FROM))) is None:
+        return math.nan
+    radii = outline.radii(cells.north, cells.east)
+    t_obs = reader.read("t_obs", cells.side, (slice(0, grid.channels), *cells.box))
+    on, off = (_mean_spectrum(t_obs[:, chosen]) for chosen in (radii <= 1, (radii > CUT_RADII) & (radii <= OFF_FROM)))
+    if not (is_known := np.isfinite(off - on)).any():
+        return math.nan
+    dips, sigma = np.nan_to_num(off - on), reader.view.sampling.channels(place.width_kms) / FWHM_PER_SIGMA
+    dips = ndimage.gaussian_filter1d(dips, sigma) - ndimage.gaussian_filter1d(dips, BASELINE_WIDTHS * sigma)
+    is_bright = is_known & (off >= min(BRIGHT_SHARE * np.nanmax(off), np.nanmax(off)))
+    return float(grid.velocity[np.argmax(np.where(is_bright, dips, -np.inf))])
+
+
+def _mean_spectrum(spectra: np.ndarray) -> np.ndarray:
+    counts = np.isfinite(spectra).sum(axis=1)
+    return np.nansum(spectra, axis=1) / np.where(counts > 0, counts, np.nan)
+
+
+def _limit(cloud: FittedCloud) -> Profile:
+    """The deepest cloud of the listed size and width that the data allow."""
+    trials = cloud.fit.trials
+    given = np.argmax(trials.chance)
+    peak_k = max(0, trials.peak_k[given]) + LIMIT_SIGMAS * trials.error_k[given]
+    return Profile.usual(float(peak_k), cloud.around.place.width_kms)
+
+
+def _line(cloud: FittedCloud) -> dict[str, float]:
+    profile, others, depth_k = cloud.fit.profile, cloud.fit.at_controls, cloud.depth_k(cloud.fit.profile)
+
+    def error_of(fitted: float, at_controls: list[float], floor: float) -> float:
+        return float(np.sqrt(np.mean((np.array(at_controls) - fitted) ** 2) + floor**2))
+
+    floor_kms = WIDTH_FLOOR * profile.fwhm_kms
+    return {
+        "velocity": cloud.around.place.velocity_kms + profile.centre_kms,
+        "velocity_error": error_of(profile.centre_kms, [other.centre_kms for other in others], floor_kms / 2),
+        "line_depth": -depth_k,
+        "line_depth_error": error_of(depth_k, [cloud.depth_k(other) for other in others], DEPTH_FLOOR * depth_k),
+        "line_fwhm": profile.fwhm_kms,
+        "line_fwhm_error": error_of(profile.fwhm_kms, [other.fwhm_kms for other in others], floor_kms),
+        "size": 2 * cloud.around.radius_arcmin * profile.scale,
+        "whole_absorption_error": cloud.absorption_error,
+    }
+
+
+def _sums(cloud: FittedCloud, depth_k: np.ndarray, line_k: float, fwhm_kms: float) -> dict[str, float]:
+    """The whole absorption, and its moments over the sight lines, as a row of the catalogue has them."""
+    integrals = depth_k[np.isfinite(depth_k)] * GAUSSIAN_AREA * fwhm_kms
+    mean = np.average(integrals, weights=integrals)
+    spread = max(math.sqrt(np.average((integrals - mean) ** 2, weights=integrals)), 1e-6 * mean)
+    whole = integrals.sum() * cloud.around.cell_arcmin2
+    return {
+        "whole_absorption": -whole,
+        "line_area": whole / (line_k * GAUSSIAN_AREA * fwhm_kms),
+        "sight_line_absorption": -mean,
+        "sight_line_spread": spread,
+        "sight_line_skew": np.average((integrals - mean) ** 3, weights=integrals) / spread**3,
+    }
+
+
+def _flags(cloud: FittedCloud, is_searched: bool, is_detected: bool) -> list[str]:
+    around = cloud.around
+    is_near = around.box.radii <= CUT_RADII
+    raised = {
+        "velocity was searched for": is_searched,
+        "cut by the edge or by blanks": np.mean(~cloud.is_counted[is_near]) > FLAGGED_SHARE,
+        "continuum source": around.share_of(around.has_source) > FLAGGED_SHARE,
+        "overlaps another cloud": any(around.place.overlaps(other) for other in around.place.neighbours),
+        "few empty places": len(cloud.rings.spectra) <= ENOUGH_CONTROLS // 2,
+        "larger than its outline": is_detected and cloud.fit.profile.scale > LARGEST_SCALE,
+    }
+    return [words for words, is_raised in raised.items() if is_raised]
+
+
+def _radial_profile(cloud: FittedCloud, observed_k: np.ndarray) -> RadialProfile:
+    rings, radii = cloud.rings, cloud.around.box.radii.flat[cloud.rings.cells]
+    fitted_k = cloud.fit.profile.on_sky(radii)
+    in_off_k = fitted_k[radii > OFF_FROM].mean()
+    means = rings.own_means_of(np.array([radii, observed_k[rings.cells] + in_off_k, fitted_k]))
+    return RadialProfile(means[0] * cloud.around.radius_arcmin, means[1], means[2])
+
+
+def _cloud_map(cloud: FittedCloud, observed_k: np.ndarray, depth_k: np.ndarray) -> CloudMap:
+    around, radii = cloud.around, cloud.around.box.radii
+    (box,) = ndimage.find_objects((radii <= OFF_TO).astype(np.uint8))
+    is_used = np.zeros(radii.shape, bool)
+    is_used.flat[cloud.rings.cells] = True
+    return CloudMap(
+        (around.corner[0] + box[0].start, around.corner[1] + box[1].start),
+        around.cell_pixels,
+        around.cell_arcmin2,
+        radii=radii[box].astype(np.float32),
+        is_off=(is_used & (radii > OFF_FROM))[box].copy(),
+        observed_k=observed_k.reshape(radii.shape)[box].astype(np.float32),
+        depth_k=depth_k[box].astype(np.float32),
+    )

@@ -1,0 +1,161 @@
+"""The wings of found clouds: the absorption round them that the search cannot see.
+
+Rows that lie within one another are a *complex*. A whole cloud is fitted to the observed cube round each complex (see
+``measurement.profiles``), and its outline is moved and widened until it suits. Complexes that it then holds join it.
+What the fit has beyond the rows' own lines is their wings, which they share by their absorption.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from astropy.table import Table
+from scipy.spatial import KDTree
+
+from hisadask.io.reading.sky_axes import unit_vectors
+from hisadask.measurement.lines import GAUSSIAN_AREA
+from hisadask.measurement.outlines import Outline
+from hisadask.measurement.profiles import USUAL_SCALE, USUAL_WIDENING
+from hisadask.measurement.upgrading import numbers
+from hisadask.results.patches.cells import CellReader
+from hisadask.results.settling import unbounded, view_of
+from hisadask.science.on_and_off import FittedCloud, on_and_off
+from hisadask.science.places import ARCMIN, Place, on_places, read_around
+
+LEAST_P_REAL = 0.5
+"""A less likely row is fitted only as part of another's complex."""
+FIRST_WIDENING, MOST_FITS, SETTLED_SCALE, GROWING_SIGMAS = 1.3, 4, 0.15, 3.0
+"""A threshold cuts what is found, so the first outline is wider. It follows only a fit that is so significant."""
+MEMBER_RADII, MEMBER_WIDTHS, MOST_ROUNDS = 1.5, 0.6, 3
+MOST_ELONGATION = 12.0
+
+
+class WholeCloud(NamedTuple):
+    """The fit to a complex. Absorption is positive, in K km/s arcmin2."""
+
+    place: Place
+    absorption: float
+    absorption_error: float
+    depths_k: np.ndarray
+    """Rising: those below which lie equal steps of the absorption."""
+
+
+class Complex(NamedTuple):
+    """Some rows, the first of them the strongest, and where they lie."""
+
+    rows: list[int]
+    place: Place
+    fit: WholeCloud | None = None
+    is_fitted: bool = False
+
+
+def wings_of(rows: Table, has_line: np.ndarray, data: xr.Dataset) -> dict[str, np.ndarray]:
+    """The ``WINGS`` of an upgraded catalogue. A row without a line has none, and is part of the others' wings."""
+    strength, places = -numbers(rows, "integrated_absorption"), _places_of(rows)
+    is_likely = has_line & ~(numbers(rows, "p_real") < LEAST_P_REAL)
+    complexes = [Complex([row], places[row]) for row in np.argsort(-strength, kind="stable").tolist()]
+    view = view_of(unbounded(data))
+    for _ in range(MOST_ROUNDS):
+        complexes = _joined(complexes, places, strength)
+        due = [at for at, group in enumerate(complexes) if not group.is_fitted and is_likely[group.rows].any()]
+        for at, fit in zip(
+            due, on_places("fit_wings", fit_whole, view, [complexes[at].place for at in due]), strict=True
+        ):
+            complexes[at] = Complex(complexes[at].rows, fit.place if fit else complexes[at].place, fit, is_fitted=True)
+
+    in_lines = -numbers(rows, "line_depth") * numbers(rows, "line_fwhm") * numbers(rows, "line_area") * GAUSSIAN_AREA
+    absorption, error, depth_k = np.full((3, len(rows)), np.nan)
+    for group in complexes:
+        if group.fit is None:
+            continue
+        members = [row for row in group.rows if has_line[row]]
+        found, whole = in_lines[members].sum(), group.fit.absorption
+        absorption[members] = min(0, found - whole) * in_lines[members] / found
+        error[members] = group.fit.absorption_error * in_lines[members] / found
+        unseen = round(len(group.fit.depths_k) * (1 - found / max(whole, found)))
+        depth_k[members] = -group.fit.depths_k[: max(1, unseen)].mean()
+    return {"wing_absorption": absorption, "wing_absorption_error": error, "wing_depth": depth_k}
+
+
+def fit_whole(reader: CellReader, place: Place) -> WholeCloud | None:
+    """The task for one complex; None if too little sky round it was observed."""
+    cloud = None
+    for attempt in range(MOST_FITS):
+        if (fitted := on_and_off(read_around(reader, place))) is None:
+            break
+        cloud = fitted
+        if cloud.significance < GROWING_SIGMAS:
+            break
+        place = _following(cloud)
+        if attempt and abs(np.log(cloud.fit.profile.scale / USUAL_SCALE)) < SETTLED_SCALE:
+            break
+    if cloud is None:
+        return None
+    depths_k = np.sort(abs(cloud.fit.profile.on_sky(cloud.around.box.radii[cloud.is_counted])))
+    steps = np.searchsorted(np.cumsum(depths_k), depths_k.sum() * (np.arange(20) + 0.5) / 20)
+    return WholeCloud(place, cloud.absorption(cloud.fit.profile), cloud.absorption_error, depths_k[steps])
+
+
+def _following(cloud: FittedCloud) -> Place:
+    """The place with the fit's size, and with the centre and the shape of the absorption, seen through its profile.
+
+    For a Gaussian cloud, that window halves both the offset and the second moments.
+    """
+    around, profile, cells = cloud.around, cloud.fit.profile, cloud.rings.cells
+    window = profile._replace(flatness=2).on_sky(around.box.radii.flat[cells])
+    weights = window * np.maximum(cloud.observed_depths()[cells], 0) + 1e-9
+    offsets = np.array([around.north.flat[cells], around.east.flat[cells]])
+    shape = Outline.of_moments(np.cov(offsets, aweights=weights, bias=True) + around.cell_arcmin2 / 12 * np.eye(2))
+    stretch = np.sqrt(min(shape.major_arcmin / shape.minor_arcmin, MOST_ELONGATION))
+    size_arcmin = 2 * around.place.outline.radius_arcmin * profile.scale / USUAL_SCALE
+    glon, glat = around.place.position_at(*1.5 * np.average(offsets, axis=1, weights=weights))
+    outline = Outline(size_arcmin * stretch, size_arcmin / stretch, shape.angle_deg)
+    return replace(around.place, glon=float(glon), glat=float(glat), outline=outline)
+
+
+def _places_of(rows: Table) -> list[Place]:
+    """A catalogue that has no shapes gives circles."""
+    size = numbers(rows, "size")
+    size = FIRST_WIDENING * np.where(np.isnan(size), np.sqrt(numbers(rows, "area")), size)
+    stretch = np.sqrt(np.nan_to_num(numbers(rows, "elongation"), nan=1).clip(1, MOST_ELONGATION))
+    outlines = map(Outline, size * stretch, size / stretch, np.nan_to_num(numbers(rows, "position_angle")))
+    glon, glat, velocity = (numbers(rows, name).tolist() for name in ("glon", "glat", "velocity"))
+    widths_kms = numbers(rows, "line_fwhm") / USUAL_WIDENING
+    return [replace(place, has_size=False) for place in map(Place, glon, glat, velocity, outlines, widths_kms)]
+
+
+def _joined(complexes: list[Complex], of_rows: list[Place], strength: np.ndarray) -> list[Complex]:
+    """Each complex in turn takes in those whose centres it holds. One that was taken in takes no others."""
+    glon, glat, velocity = np.array([(c.place.glon, c.place.glat, c.place.velocity_kms) for c in complexes]).T
+    directions = unit_vectors(glon, glat)
+    tree, owner, has_grown = KDTree(directions), np.arange(len(complexes)), np.zeros(len(complexes), bool)
+    for at, group in enumerate(complexes):
+        if owner[at] != at:
+            continue
+        place = group.place
+        near = np.array(tree.query_ball_point(directions[at], ARCMIN * place.outline.reach_arcmin(MEMBER_RADII)))
+        near = near[(near != at) & (owner[near] == near) & ~has_grown[near]]
+        near = near[abs(velocity[near] - place.velocity_kms) < MEMBER_WIDTHS * USUAL_WIDENING * place.width_kms]
+        if len(near):
+            held = near[place.outline.elliptical_radii(*place.offsets_of(glon[near], glat[near])) < MEMBER_RADII]
+            owner[held], has_grown[at] = at, len(held) > 0
+
+    members: dict[int, list[int]] = {}
+    for at, group in zip(owner.tolist(), complexes, strict=True):
+        members.setdefault(at, []).extend(group.rows)
+    return [_of_rows(rows, of_rows, strength) if has_grown[at] else complexes[at] for at, rows in members.items()]
+
+
+def _of_rows(rows: list[int], of_rows: list[Place], strength: np.ndarray) -> Complex:
+    """With the centre and the second moments of all their absorption."""
+    rows = sorted(rows, key=lambda row: -strength[row])
+    places, weights = [of_rows[row] for row in rows], strength[rows] / strength[rows].sum()
+    glon, glat, velocity, width = np.array([(p.glon, p.glat, p.velocity_kms, p.width_kms) for p in places]).T
+    offsets = places[0].offsets_of(glon, glat)
+    moments = FIRST_WIDENING**2 * np.cov(offsets, aweights=weights, bias=True)
+    moments += np.average([place.outline.moments for place in places], axis=0, weights=weights)
+    centre_glon, centre_glat = map(float, places[0].position_at(*offsets @ weights))
+    width_kms = np.sqrt(weights @ (width**2 + 8 * np.log(2) * (velocity - weights @ velocity) ** 2))
+    outline = Outline.of_moments(moments)
+    return Complex(rows, Place(centre_glon, centre_glat, weights @ velocity, outline, width_kms, has_size=False))
