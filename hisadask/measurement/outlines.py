@@ -34,6 +34,13 @@ class Outline:
     footprint: Footprint | None = None
 
     @classmethod
+    def of_axes(cls, along_arcmin: float, across_arcmin: float, angle_deg: float) -> "Outline":
+        """Either may be the longer. The angle is that of the first."""
+        if along_arcmin < across_arcmin:
+            return cls(across_arcmin, along_arcmin, (angle_deg + 90) % 180)
+        return cls(along_arcmin, across_arcmin, angle_deg % 180)
+
+    @classmethod
     def of_moments(cls, covariance: np.ndarray) -> "Outline":
         """The FWHMs of a Gaussian with these second moments along (north, east).
 

@@ -18,6 +18,7 @@ from hisadask.measurement.lines import FAULTS, GAUSSIAN_AREA
 from hisadask.measurement.upgrading import has_early_line, has_mean_line, is_fitted, numbers, upgraded
 from hisadask.note_kinds import NoteKind
 from hisadask.results.catalog import Catalog, catalog_of
+from hisadask.results.names import rows_of_names
 from hisadask.sampling import FWHM_PER_SIGMA
 from hisadask.science.assumptions import AS_WIDE, FROM_THE_MAP, GasAssumptions, Ranges
 from hisadask.science.distances import ASYMMETRIC, distances_of
@@ -27,6 +28,10 @@ from hisadask.science.gas_ranges import ranges_of, totals_of
 from hisadask.science.line_gas import GasInputs, SolvedGas, solve, thermal_limit_k, two_sight_lines, warmest
 from hisadask.science.rotation import Rotation
 from hisadask.science.wings import wings_of
+
+WHOLE_SPREAD, UNSATURATED, LEAST_DEPTH_K = 0.55, 0.45, 0.1
+"""The depths of a soft cloud scatter by this share of their mean. Its mean line is taken at no more than this share of
+the contrast, so that only the deeper sight lines saturate."""
 
 
 def gas_properties(
@@ -80,7 +85,7 @@ def gas_properties(
         line allows.
     result
         The Dataset of a catalogue that was read from a file. The wings of ``whole_mass`` are measured in its cube. A
-        table from ``ds.hisa.catalog()`` knows its own, and one that already has ``wing_absorption`` needs none.
+        table from ``ds.hisa.catalog()`` knows its own, and one that already has ``whole_absorption`` needs none.
 
     Returns
     -------
@@ -95,6 +100,8 @@ def gas_properties(
     given = distance_pc if distance is None else distance
     if given is None and path_length_pc is None and t_spin is None:
         raise HisaError("gas properties: give a distance, a path length or a spin temperature")
+    if result is not None:
+        _check_rows(catalog, result)
     table = catalog.copy()
     if given is not None:
         distances = distances_of(catalog, given, rotation, columns)
@@ -149,6 +156,13 @@ def beam_dilution(table: Table) -> np.ndarray:
     return np.nan_to_num(numbers(upgraded(table), "line_dilution"), nan=1)
 
 
+def _check_rows(catalog: Table, result: xr.Dataset) -> None:
+    if not isinstance(result, xr.Dataset):
+        raise HisaError("gas properties: result must be a Dataset, from open_result or open_survey")
+    if (rows_of_names(catalog_of(result, 1), np.asarray(catalog["name"]).astype(str).tolist()) < 0).any():
+        raise HisaError("gas properties: the table has rows that this result lacks; is it split into clouds alike?")
+
+
 def _response_kms(catalog: Table, given: float | None) -> float:
     stated = resolution_of(catalog) if given is None else given
     if stated is None:
@@ -200,7 +214,7 @@ def _line_faults(rows: Table) -> np.ndarray:
 
 def _add_wings(table: Table, rows: Table, data: xr.Dataset | None) -> None:
     """Only a mass needs them, and they take a pass over the cube."""
-    if set(WINGS.names) <= set(table.colnames) and np.isfinite(numbers(table, "wing_absorption")).any():
+    if set(WINGS.names) <= set(table.colnames) and np.isfinite(numbers(table, "whole_depth")).any():
         return
     WINGS.put(table, **{name: np.full(len(table), np.nan) for name in WINGS.names})
     if not np.isfinite(numbers(rows, "distance")).any() or not (has_line := _line_faults(rows) == "").any():
@@ -209,25 +223,27 @@ def _add_wings(table: Table, rows: Table, data: xr.Dataset | None) -> None:
         cause = "this table does not know its cube; give result=, or take it from ds.hisa.catalog()"
         warn(NoteKind.NO_WINGS, f"There is no whole_mass, since {cause}.")
         return
-    if not isinstance(table, Catalog) and not np.isin(table["name"], catalog_of(data, 1)["name"]).all():
-        raise HisaError("gas properties: the table has rows that this result lacks; is it split and selected alike?")
     WINGS.put(table, **wings_of(rows, has_line, data))
 
 
 def _whole_mass(table: Table, rows: Table, inputs: GasInputs) -> dict[str, np.ndarray]:
-    """The wings are further sight lines of the row's own gas."""
-    mass, share = table["mass"].data, np.maximum(numbers(table, "wing_depth") / inputs.depth, 1e-3)[:, None]
-    in_line = inputs.depth * inputs.fwhm * GAUSSIAN_AREA
-    of_wings = replace(
-        inputs, area_arcmin2=-1 / in_line, shares=np.nan_to_num(share), share_weights=np.ones_like(share)
-    )
-    per_absorption = solve(of_wings).mass
-    wing_mass = -numbers(table, "wing_absorption") * per_absorption
-    of_cube = numbers(table, "wing_absorption_error") * per_absorption
-    of_distance = 2 * np.nan_to_num(numbers(rows, "distance_error") / inputs.distance)
-    of_line = np.sqrt(np.maximum(np.nan_to_num(table["mass_error"].data) ** 2 - (of_distance * mass) ** 2, 0))
-    error = np.hypot(np.maximum(of_cube, of_line), of_distance * (mass + wing_mass))
-    return {"whole_mass": mass + wing_mass, "whole_mass_error": error}
+    """That of the row's share of its complex, at the row's own T_s. It is never less than what was found.
+
+    The row's own line and T_U will not do: where little of a cloud is found, they are measured against its wings.
+    """
+    mass, t_spin, t_u = table["mass"].data, table["t_spin"].data, numbers(table, "whole_t_u")
+    depth_k = np.fmax(-numbers(table, "whole_depth"), LEAST_DEPTH_K)
+    line_k = np.minimum(depth_k, UNSATURATED * np.fmax(inputs.t_c + inputs.p * t_u - t_spin, LEAST_DEPTH_K))
+    shares, weights = two_sight_lines(depth_k / line_k, WHOLE_SPREAD * depth_k / line_k, np.zeros(len(mass)))
+    unit_area = 1 / (line_k * inputs.fwhm * GAUSSIAN_AREA)
+    whole = replace(inputs, depth=-line_k, t_u=t_u, t_spin=t_spin, area_arcmin2=unit_area)
+    per_absorption = solve(replace(whole, shares=shares, share_weights=weights)).mass
+    whole_mass = np.maximum(mass, -numbers(table, "whole_absorption") * per_absorption)
+
+    share_of_distance = 2 * np.nan_to_num(numbers(rows, "distance_error") / inputs.distance)
+    of_line = np.sqrt(np.maximum(np.nan_to_num(table["mass_error"].data) ** 2 - (share_of_distance * mass) ** 2, 0))
+    of_cube = np.maximum(numbers(table, "whole_absorption_error") * per_absorption, of_line)
+    return {"whole_mass": whole_mass, "whole_mass_error": np.hypot(of_cube, share_of_distance * whole_mass)}
 
 
 def _errors(rows: Table, inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndarray]:

@@ -71,14 +71,15 @@ GAS = Schema(
 )
 WINGS = Schema(
     Field(
-        "wing_absorption",
+        "whole_absorption",
         "float64",
         "K km s-1 arcmin2",
         "spect.line.intensity",
-        "Its share of the absorption round its complex that is in no row's line; negative",
+        "The row's share of the absorption of its complex, wings included; negative",
     ),
-    Field("wing_absorption_error", "float64", "K km s-1 arcmin2", "stat.error;spect.line.intensity", "Its error"),
-    Field("wing_depth", "float64", "K", "spect.line.intensity", "The typical depth of those wings; negative"),
+    Field("whole_absorption_error", "float64", "K km s-1 arcmin2", "stat.error;spect.line.intensity", "Its error"),
+    Field("whole_depth", "float64", "K", "spect.line.intensity", "The complex's mean depth, weighted by itself"),
+    Field("whole_t_u", "float64", "K", "phot.antennaTemp", "The brightness that the complex would have with no cloud"),
 )
 WHOLE = Schema(
     Field("whole_mass", "float64", "solMass", "phys.mass", "HI mass with the wings; NaN without a distance"),

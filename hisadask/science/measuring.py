@@ -15,7 +15,7 @@ from hisadask.results import stored
 from hisadask.results.settling import unbounded, view_of
 from hisadask.science.assumptions import GasAssumptions
 from hisadask.science.cloud_gas import gas_properties
-from hisadask.science.gas_columns import DISTANCES, GAS, WHOLE, WINGS
+from hisadask.science.gas_columns import DISTANCES, GAS, WHOLE
 from hisadask.science.named_clouds import NamedClouds
 from hisadask.science.places import Place, on_places, with_neighbours
 from hisadask.science.saturation import tau_at
@@ -129,10 +129,16 @@ def measure_clouds(data: xr.Dataset, named: NamedClouds, gas: Mapping[str, Any])
     values["depth_limit"] = np.where(is_detected, np.nan, rows["line_depth"].data)
     values["whole_mass_limit"] = np.where(is_detected, np.nan, solved["mass"].data)
 
+    lies_on_source = np.array([bool(cloud and cloud.lies_on_source) for cloud in clouds])
+    for name in (*OF_THE_LINE.names, *WHOLE.names, *RANGES.names, "whole_mass_limit"):
+        values[name] = np.where(lies_on_source, np.nan, values[name])
+
     status = solved["gas_status"].data
     undetected = np.where(status == "ok", NOT_DETECTED, f"{NOT_DETECTED}, and gas as assumed could hide any mass")
-    causes = np.isnan(values["glon"]), ~is_covered, ~is_detected
-    values["gas_status"] = np.select(causes, [NO_PLACE, NOT_COVERED, undetected], status)
+    causes = np.isnan(values["glon"]), ~is_covered, lies_on_source, ~is_detected
+    values["gas_status"] = np.select(
+        causes, [NO_PLACE, NOT_COVERED, "no gas: a continuum source lies here", undetected], status
+    )
     values["flags"] = ["; ".join(cloud.flags) if cloud else "" for cloud in clouds]
     for field in DISTANCES:
         values[field.name] = solved[field.name].data if field.name in solved.colnames else [field.blank] * len(rows)
@@ -164,7 +170,7 @@ def _rows(data: xr.Dataset, names: list[str], places: list[Place], clouds: list[
     rows["velocity"] += to_lsr_kms(_frame_of(data), *np.nan_to_num([rows["glon"], rows["glat"]]))
     rows["integrated_absorption"], rows["area"] = rows["whole_absorption"], np.pi * rows["radius_arcmin"] ** 2
     rows["delta_v"], rows["delta_theta"] = [place.width_kms for place in places], 2 * rows["radius_arcmin"]
-    WINGS.put(rows, **{name: np.zeros(len(rows)) for name in WINGS.names})  # they are in the fit
+    rows["whole_depth"], rows["whole_t_u"] = rows["line_depth"], rows["line_t_u"]
     rows.meta = {FRAME_KEY: "LSRK", "channel_kms": view_of(data).sampling.channel_kms}
     if resolution_kms := stored.resolution_kms(data):
         rows.meta["resolution_kms"] = resolution_kms

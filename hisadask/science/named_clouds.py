@@ -9,8 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.io import fits
-from astropy.wcs import WCS
+from astropy import units
 
 from hisadask.errors import HisaError, warn
 from hisadask.io.reading.frames import to_lsr_kms
@@ -22,8 +21,8 @@ from hisadask.note_kinds import NoteKind
 from hisadask.science.label_images import LabelledPart, is_image, labelled_parts
 from hisadask.science.places import Place, places_of
 
-FOOTPRINT_PIXELS, PLANE_ARCMIN = 101, 0.1
-"""The side of a footprint's image, and the pixel of the plane on which a region is laid."""
+FOOTPRINT_PIXELS = 101
+"""The side of a footprint's image."""
 REGION_ENDINGS, REGION_HEADING = (".reg", ".ds9"), b"# Region file format: DS9"
 
 
@@ -78,11 +77,9 @@ def _of_labels(path: str, frame: str) -> NamedClouds:
 
 
 def _place_of_part(part: LabelledPart) -> Place:
-    glon, glat = part.sky.galactic(part.y.mean(), part.x.mean())
-    width_kms = USUAL_WIDTH_KMS if math.isnan(part.width_kms) else part.width_kms
-    place = Place(
-        float(glon), float(glat), part.velocity_kms, Outline(1, 1), width_kms, has_size=False, has_width=False
-    )
+    place = _drawn_at(*part.sky.galactic(part.y.mean(), part.x.mean()))
+    if not math.isnan(part.velocity_kms):
+        place = replace(place, velocity_kms=part.velocity_kms, width_kms=part.width_kms)
     corner = part.y.min(), part.x.min()
     is_inside = np.zeros((np.ptp(part.y) + 1, np.ptp(part.x) + 1), bool)
     is_inside[part.y - corner[0], part.x - corner[1]] = True
@@ -148,29 +145,35 @@ def _decoded(data: bytes) -> str:
 
 
 def _place_of_region(region: Any) -> Place:
-    """The region is laid on a plane whose y runs north and whose x runs west."""
     import regions
 
     is_polygon = isinstance(region, regions.PolygonSkyRegion)
     points = (region.vertices if is_polygon else region.center).galactic
-    place = Place(np.ravel(points.l.deg)[0], np.ravel(points.b.deg)[0], math.nan, Outline(1, 1), USUAL_WIDTH_KMS)
+    place = _drawn_at(np.ravel(points.l.deg)[0], np.ravel(points.b.deg)[0])
     if is_polygon:
         offsets = place.offsets_of(points.l.deg, points.b.deg)
-        glon, glat = place.position_at(*(offsets.min(axis=1) + offsets.max(axis=1)) / 2)
-        place = replace(place, glon=float(glon), glat=float(glat))
-    place = replace(place, has_size=False, has_width=False)
-    cards = {"CTYPE1": "GLON-SIN", "CRVAL1": place.glon, "CRPIX1": 1.0, "CDELT1": -PLANE_ARCMIN / 60}
-    cards |= {"CTYPE2": "GLAT-SIN", "CRVAL2": place.glat, "CRPIX2": 1.0, "CDELT2": PLANE_ARCMIN / 60}
-    flat = region.to_pixel(WCS(fits.Header(cards)))
+        place = _drawn_at(*place.position_at(*(offsets.min(axis=1) + offsets.max(axis=1)) / 2))
+        vertices = place.offsets_of(points.l.deg, points.b.deg)
+        polygon = regions.PolygonPixelRegion(regions.PixCoord(*vertices))
+        return _with_footprint(
+            place, lambda *offsets: polygon.contains(regions.PixCoord(*offsets)), abs(vertices).max()
+        )
+    if isinstance(region, regions.CircleSkyRegion):
+        diameter = 2 * region.radius.to_value("arcmin")
+        return replace(place, outline=Outline(diameter, diameter))
 
-    if isinstance(flat, regions.CirclePixelRegion):
-        return replace(place, outline=Outline(2 * PLANE_ARCMIN * flat.radius, 2 * PLANE_ARCMIN * flat.radius))
-    if isinstance(flat, regions.EllipsePixelRegion):
-        minor, major = sorted([PLANE_ARCMIN * flat.width, PLANE_ARCMIN * flat.height])
-        angle_deg = flat.angle.to_value("deg") - (90 if flat.width >= flat.height else 0)
-        return replace(place, outline=Outline(major, minor, angle_deg % 180))
+    # DS9 counts the width's angle from the west of the region's own frame.
+    tip = region.center.directional_offset_by(region.angle - 90 * units.deg, 1 * units.arcmin)
+    angle_deg = points.position_angle(tip.galactic).deg
+    width, height = region.width.to_value("arcmin"), region.height.to_value("arcmin")
+    if isinstance(region, regions.EllipseSkyRegion):
+        return replace(place, outline=Outline.of_axes(width, height, angle_deg))
+    box = regions.RectanglePixelRegion(regions.PixCoord(0, 0), width, height, angle_deg * units.deg)
+    return _with_footprint(
+        place, lambda *offsets: box.contains(regions.PixCoord(*offsets)), math.hypot(width, height) / 2
+    )
 
-    def holds(north: np.ndarray, east: np.ndarray) -> np.ndarray:
-        return flat.contains(regions.PixCoord(-east / PLANE_ARCMIN, north / PLANE_ARCMIN))
 
-    return _with_footprint(place, holds, PLANE_ARCMIN * float(np.max(np.abs(flat.bounding_box.extent))))
+def _drawn_at(glon: Any, glat: Any) -> Place:
+    """With no line, and no outline yet."""
+    return Place(float(glon), float(glat), math.nan, Outline(1, 1), USUAL_WIDTH_KMS, has_size=False, has_width=False)

@@ -15,6 +15,9 @@ LISTED_SCALE_SPREAD, DRAWN_SCALE_SPREAD = 0.1, 0.35
 LISTED_WIDTH_SPREAD, USUAL_WIDTH_SPREAD = 0.2, 0.45
 VELOCITY_SPREAD_KMS, VELOCITY_SPREAD_WIDTHS = 0.5, 0.1
 """HI and CO differ a little in velocity."""
+SOURCE_K, SOURCE_DEPTHS, SOURCE_SHARE = 3.0, 0.3, 0.5
+"""Continuum matters if it exceeds that of the off region by so much, and by this share of the depth; or if sources,
+whose cells are left out, cover so much of the outline."""
 SHAPE_ERROR = 0.12
 """The share of the absorption that is in doubt because no cloud has just the fitted profile."""
 
@@ -65,6 +68,12 @@ class FittedCloud(NamedTuple):
         """That, less the off region's."""
         return self.continuum_k - self._continuum_in(self._radii > OFF_FROM)
 
+    @property
+    def lies_on_source(self) -> bool:
+        """Whether the dip may be that of a continuum source, which all gas absorbs."""
+        least_k = max(SOURCE_K, SOURCE_DEPTHS * self.depth_k(self.fit.profile))
+        return self.continuum_excess_k > least_k or self.around.share_of(self.around.has_source) > SOURCE_SHARE
+
     def depth_k(self, profile: Profile) -> float:
         """A profile's mean within the outline, at the line's centre."""
         return float(profile.on_sky(self._radii[self.is_on]).mean())
@@ -113,7 +122,7 @@ class FittedCloud(NamedTuple):
         return depth_k * np.sum(profile.on_sky(self.around.box.radii[self.is_counted])) / np.nansum(depth_k)
 
     def observed_depths(self) -> np.ndarray:
-        """(cell): the depth of the fitted line in each spectrum less the off spectrum, by the scatter of the off cells."""
+        """(cell): the fitted line's depth in each spectrum less the off one, weighted by the off cells' scatter."""
         rings = self.rings
         off = rings.t_obs[rings.cells[self._radii > OFF_FROM]]
         power = np.mean(fft.dct(off - off.mean(axis=0), norm="ortho") ** 2, axis=0)
@@ -135,7 +144,8 @@ def on_and_off(around: Neighbourhood | None) -> FittedCloud | None:
     """None if too little was observed of the outline, the off region or the line."""
     if around is None:
         return None
-    rings = rings_of(around.box) or rings_of(around.box._replace(is_excluded=around.has_source))
+    exclusions = around.box.is_excluded, around.has_source, np.zeros_like(around.has_source)  # as many as leave room
+    rings = next(filter(None, (rings_of(around.box._replace(is_excluded=cells)) for cells in exclusions)), None)
     if rings is None or not _has_line(rings, around):
         return None
     return FittedCloud(around, rings, fit_profile(rings, around.box.radii.ravel(), prior_of(around.place)))
@@ -155,5 +165,5 @@ def _has_line(rings: Rings, around: Neighbourhood) -> bool:
     """Whether over half of the samples within the line were observed, and some on either side of its centre."""
     step_kms = np.diff(rings.velocity).min()
     reach_kms = max(around.place.width_kms / 2, step_kms)
-    is_straddled = rings.velocity[0] < -reach_kms / 2 and rings.velocity[-1] > reach_kms / 2
+    is_straddled = rings.velocity[0] <= 0 <= rings.velocity[-1]
     return bool(is_straddled and np.sum(abs(rings.velocity) <= reach_kms) > reach_kms / step_kms)

@@ -25,7 +25,7 @@ Value = TypeVar("Value")
 CELLS_A_RADIUS, MOST_CELLS_A_REACH, SAMPLES_A_WIDTH = 6.0, 120, 4.0
 """A radius has at least so many cells, if pixels allow, and less than twice as many."""
 NEGATIVE_K, SOURCE_K = 20.0, 10.0
-"""A cell has a continuum source if its brightness is so far below zero, or its continuum so far above the off region's."""
+"""A cell has a source if its brightness is so far below zero, or its continuum so far above the off region's."""
 NEIGHBOUR_RADII = 1.2
 """Another listed cloud is kept out of the rings this far."""
 OVERLAP_RADII, ARCMIN = 1.5, math.radians(1 / 60)
@@ -99,8 +99,7 @@ def places_of(positions: Table, frame: str) -> list[Place]:
     velocities = positions["velocity"].data - to_lsr_kms(frame, positions["glon"].data, positions["glat"].data)
     places = []
     for row, velocity_kms in zip(positions, velocities.tolist(), strict=True):
-        axes = sorted([float(row["major"]), float(row["minor"])], reverse=True)
-        outline = Outline(*axes, float(row["angle"] + (90 if row["minor"] > row["major"] else 0)))
+        outline = Outline.of_axes(float(row["major"]), float(row["minor"]), float(row["angle"]))
         if not row["has_angle"]:
             outline = Outline(2 * float(row["radius"]), 2 * float(row["radius"]))
         given = bool(row["has_size"]), bool(row["has_width"])

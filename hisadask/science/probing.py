@@ -34,9 +34,7 @@ DEPTH_SPREAD, TAIL_FREEDOM = 0.25, 8
 """A depth scatters by this share round each such cloud's. The emission's dips have the tails of Student's t."""
 TRIED_RADII_ARCMIN, WIDEST_NEEDED_ARCMIN = (3.0, 1.5, 6.0, 12.0, 24.0), 12.0
 """For a cloud of no size. It is far only if it would have been seen at each, up to the second."""
-SOURCE_K, SOURCE_SHARE, COVERED_SHARE = 3.0, 0.3, 0.25
-"""Continuum matters if it exceeds that of the off region by so much, and by this share of the depth; or if a source
-covers so much of the outline. So does found HISA."""
+FOUND_SHARE = 0.25
 NOT_COVERED, NO_PLACE = "not covered", "the list gives no usable position or velocity"
 VERDICTS = Schema(
     Field(
@@ -108,7 +106,7 @@ class Sighting(NamedTuple):
     background_k: float
     typical_k: float
     continuum_excess_k: float
-    source_share: float
+    lies_on_source: bool
     found_share: float
     spectra: OnAndOff | None = None
 
@@ -164,7 +162,7 @@ def _sighting(cloud: FittedCloud) -> Sighting:
         background_k=background_k,
         typical_k=of_peak * float(_near_peak_k(background_k * TYPICAL_P + continuum_k, TYPICAL_SPIN_K, TYPICAL_TAU)),
         continuum_excess_k=cloud.continuum_excess_k,
-        source_share=around.share_of(around.has_source),
+        lies_on_source=cloud.lies_on_source,
         found_share=around.share_of(around.box.found),
         spectra=cloud.spectra(),
     )
@@ -199,22 +197,20 @@ def judged(place: Place, sightings: list[Sighting], is_inner: bool, t_crit_k: fl
     needed = [sighting for sighting in sightings if place.has_size or sighting.radius_arcmin <= WIDEST_NEEDED_ARCMIN]
     lacks_sizes = not place.has_size and len(needed) < sum(np.less_equal(TRIED_RADII_ARCMIN, WIDEST_NEEDED_ARCMIN))
     could_hide = any(sighting.limit_k >= sighting.typical_k for sighting in needed)
-    has_continuum = shown.continuum_excess_k > max(SOURCE_K, SOURCE_SHARE * shown.depth_k)
-    has_source = has_continuum or shown.source_share > (2 if is_seen else 1) * COVERED_SHARE
     verdicts = (
-        (has_source, UNDECIDED, "a continuum source lies here"),
+        (shown.lies_on_source, UNDECIDED, "a continuum source lies here"),
         (is_seen, "near", "it absorbs"),
         (shown.background_k < t_crit_k, UNDECIDED, "the background is faint"),
         (not is_inner, UNDECIDED, "no absorption is seen, but the velocity has no near and far distance"),
         (p_near > 0.5, UNDECIDED, "there is a dip, but the sky round it is too rough to be sure"),
-        (shown.found_share >= COVERED_SHARE, UNDECIDED, "the search found HISA in the outline"),
+        (shown.found_share >= FOUND_SHARE, UNDECIDED, "the search found HISA in the outline"),
         (lacks_sizes, UNDECIDED, "it has no size, and there is too little sky for a wide cloud"),
         (could_hide or p_near > FAR_CHANCE, UNDECIDED, "a near cloud behind other gas could have been missed"),
         (True, "far", "a near cloud would have been seen, even behind other gas"),
     )
     verdict, reason = next((verdict, reason) for holds, verdict, reason in verdicts if holds)
     row |= {"depth": -shown.depth_k, "depth_error": shown.error_k, "depth_limit": -shown.limit_k, "covered": True}
-    row |= {"verdict": verdict, "reason": reason, "p_near": np.nan if has_source else p_near}
+    row |= {"verdict": verdict, "reason": reason, "p_near": np.nan if shown.lies_on_source else p_near}
     row |= {"background": shown.background_k, "typical_depth": -shown.typical_k, "found_share": shown.found_share}
     row |= {"continuum_excess": shown.continuum_excess_k, "radius_arcmin": shown.radius_arcmin}
     return row | {"spectra": shown.spectra}

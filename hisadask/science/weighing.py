@@ -45,10 +45,11 @@ class RadialProfile(NamedTuple):
 
 
 class Weighed(NamedTuple):
-    """A cloud's ``values`` of the table, in the frame of the cube. Without a detection, its map is that of the limit."""
+    """A cloud's ``values`` of the table, in the cube's frame. Without a detection, its map is that of the limit."""
 
     values: dict[str, float]
     is_detected: bool
+    lies_on_source: bool
     flags: list[str]
     spectra: OnAndOff
     """With velocities in the frame of the cube."""
@@ -79,6 +80,7 @@ def weigh(reader: CellReader, place: Place) -> Weighed | None:
     return Weighed(
         values,
         is_detected,
+        cloud.lies_on_source,
         _flags(cloud, is_searched, is_detected),
         spectra._replace(velocity=spectra.velocity + place.velocity_kms),
         _radial_profile(cloud, observed_k),
@@ -155,7 +157,7 @@ def _flags(cloud: FittedCloud, is_searched: bool, is_detected: bool) -> list[str
     raised = {
         "velocity was searched for": is_searched,
         "cut by the edge or by blanks": np.mean(~cloud.is_counted[is_near]) > FLAGGED_SHARE,
-        "continuum source": around.share_of(around.has_source) > FLAGGED_SHARE,
+        "sight lines to continuum sources are left out": around.share_of(around.has_source) > FLAGGED_SHARE,
         "overlaps another cloud": any(around.place.overlaps(other) for other in around.place.neighbours),
         "few empty places": len(cloud.rings.spectra) <= ENOUGH_CONTROLS // 2,
         "larger than its outline": is_detected and cloud.fit.profile.scale > LARGEST_SCALE,

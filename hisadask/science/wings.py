@@ -2,7 +2,7 @@
 
 Rows that lie within one another are a *complex*. A whole cloud is fitted to the observed cube round each complex (see
 ``measurement.profiles``), and its outline is moved and widened until it suits. Complexes that it then holds join it.
-What the fit has beyond the rows' own lines is their wings, which they share by their absorption.
+The rows share the fit's absorption in proportion to their own, so no wing is counted twice.
 """
 
 from dataclasses import replace
@@ -14,12 +14,12 @@ from astropy.table import Table
 from scipy.spatial import KDTree
 
 from hisadask.io.reading.sky_axes import unit_vectors
-from hisadask.measurement.lines import GAUSSIAN_AREA
 from hisadask.measurement.outlines import Outline
 from hisadask.measurement.profiles import USUAL_SCALE, USUAL_WIDENING
 from hisadask.measurement.upgrading import numbers
 from hisadask.results.patches.cells import CellReader
 from hisadask.results.settling import unbounded, view_of
+from hisadask.science.gas_columns import WINGS
 from hisadask.science.on_and_off import FittedCloud, on_and_off
 from hisadask.science.places import ARCMIN, Place, on_places, read_around
 
@@ -37,8 +37,9 @@ class WholeCloud(NamedTuple):
     place: Place
     absorption: float
     absorption_error: float
-    depths_k: np.ndarray
-    """Rising: those below which lie equal steps of the absorption."""
+    depth_k: float
+    """The mean at the line's centre, weighted by itself."""
+    background_k: float
 
 
 class Complex(NamedTuple):
@@ -51,7 +52,7 @@ class Complex(NamedTuple):
 
 
 def wings_of(rows: Table, has_line: np.ndarray, data: xr.Dataset) -> dict[str, np.ndarray]:
-    """The ``WINGS`` of an upgraded catalogue. A row without a line has none, and is part of the others' wings."""
+    """The ``WINGS`` of an upgraded catalogue. A row without a line has no share."""
     strength, places = -numbers(rows, "integrated_absorption"), _places_of(rows)
     is_likely = has_line & ~(numbers(rows, "p_real") < LEAST_P_REAL)
     complexes = [Complex([row], places[row]) for row in np.argsort(-strength, kind="stable").tolist()]
@@ -64,18 +65,17 @@ def wings_of(rows: Table, has_line: np.ndarray, data: xr.Dataset) -> dict[str, n
         ):
             complexes[at] = Complex(complexes[at].rows, fit.place if fit else complexes[at].place, fit, is_fitted=True)
 
-    in_lines = -numbers(rows, "line_depth") * numbers(rows, "line_fwhm") * numbers(rows, "line_area") * GAUSSIAN_AREA
-    absorption, error, depth_k = np.full((3, len(rows)), np.nan)
+    columns = {name: np.full(len(rows), np.nan) for name in WINGS.names}
     for group in complexes:
         if group.fit is None:
             continue
         members = [row for row in group.rows if has_line[row]]
-        found, whole = in_lines[members].sum(), group.fit.absorption
-        absorption[members] = min(0, found - whole) * in_lines[members] / found
-        error[members] = group.fit.absorption_error * in_lines[members] / found
-        unseen = round(len(group.fit.depths_k) * (1 - found / max(whole, found)))
-        depth_k[members] = -group.fit.depths_k[: max(1, unseen)].mean()
-    return {"wing_absorption": absorption, "wing_absorption_error": error, "wing_depth": depth_k}
+        shares = strength[members] / strength[members].sum()
+        columns["whole_absorption"][members] = -group.fit.absorption * shares
+        columns["whole_absorption_error"][members] = group.fit.absorption_error * shares
+        columns["whole_depth"][members] = -group.fit.depth_k
+        columns["whole_t_u"][members] = group.fit.background_k
+    return columns
 
 
 def fit_whole(reader: CellReader, place: Place) -> WholeCloud | None:
@@ -90,11 +90,12 @@ def fit_whole(reader: CellReader, place: Place) -> WholeCloud | None:
         place = _following(cloud)
         if attempt and abs(np.log(cloud.fit.profile.scale / USUAL_SCALE)) < SETTLED_SCALE:
             break
-    if cloud is None:
+    if cloud is None or cloud.lies_on_source:
         return None
-    depths_k = np.sort(abs(cloud.fit.profile.on_sky(cloud.around.box.radii[cloud.is_counted])))
-    steps = np.searchsorted(np.cumsum(depths_k), depths_k.sum() * (np.arange(20) + 0.5) / 20)
-    return WholeCloud(place, cloud.absorption(cloud.fit.profile), cloud.absorption_error, depths_k[steps])
+    profile = cloud.fit.profile
+    shape = profile._replace(peak_k=1).on_sky(cloud.around.box.radii[cloud.is_counted])
+    depth_k = max(profile.peak_k, 0) * np.average(shape, weights=shape)
+    return WholeCloud(place, max(cloud.absorption(profile), 0), cloud.absorption_error, depth_k, cloud.background_k)
 
 
 def _following(cloud: FittedCloud) -> Place:

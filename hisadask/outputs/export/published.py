@@ -63,6 +63,8 @@ SHOWN = (
     Shown("column_density", "column_density_error", "NHI", r"$N_{\rm HI}$", "10+20cm-2", r"$10^{20}$\,cm$^{-2}$", 1e20),
     Shown("mass", "mass_error", "MHI", r"$M_{\rm HI}$", "solMass", r"$M_\odot$"),
 )
+WHOLE_MASS = Shown("whole_mass", "whole_mass_error", "MWhole", r"$M_{\rm whole}$", "solMass", r"$M_\odot$")
+"""In the form of the CDS it goes last, since programs count on the bytes of the others."""
 MARKS = {"vetting": "Vetting", "vetting_note": "Note"}
 RANGED = ("t_spin", "tau", "column_density", "mass")
 """The columns whose range is printed beside them."""
@@ -109,6 +111,8 @@ def notes_of(table: Table) -> list[str]:
         notes.append(str(assumptions))
     elif "distances" in meta:
         notes.append(f"Distances: {meta['distances']}.")
+    if _has_whole_mass(table):
+        notes.append("The HI mass is that within the found voxels; the whole mass adds the wings of a fitted profile.")
     return notes + [f"{meta[key]}." for key in ("edited", "cut_features", "gas_line") if key in meta]
 
 
@@ -117,6 +121,7 @@ def write_latex(path: Path, table: Table) -> None:
     shown = [
         column for column in _present(table) if column.name != "integrated_absorption" or "mass" not in table.colnames
     ]
+    shown += [WHOLE_MASS] if _has_whole_mass(table) else []
     cells = [[latex_text(name).replace("-", "$-$").replace("+", "$+$") for name in table["name"].tolist()]]
     headings, unit_cells = [], []
     for column in shown:
@@ -198,6 +203,11 @@ def write_mrt(path: Path, table: Table) -> None:
         if name in table.colnames:
             cells = [printable(cell) for cell in table[name].tolist()]
             columns.append((label, "---", table[name].description or name, cells, True))
+    if _has_whole_mass(table):
+        values, errors = np.reshape(_texts(table, WHOLE_MASS), (-1, 2)).T.tolist()
+        label, unit = WHOLE_MASS.label, WHOLE_MASS.unit
+        columns.append((label, unit, table[WHOLE_MASS.name].description, values, False))
+        columns.append((f"e_{label}", unit, f"Error of {label}", errors, False))
 
     described, padded, start = [], [], 1
     for label, unit, meaning, cells, is_text in columns:
@@ -220,6 +230,10 @@ def write_mrt(path: Path, table: Table) -> None:
 
 def _present(table: Table) -> list[Shown]:
     return [column for column in SHOWN if column.name in table.colnames]
+
+
+def _has_whole_mass(table: Table) -> bool:
+    return WHOLE_MASS.name in table.colnames and bool(np.isfinite(table[WHOLE_MASS.name]).any())
 
 
 def _texts(table: Table, column: Shown) -> list[tuple[str, str]]:

@@ -15,7 +15,7 @@ from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from hisadask.io.store import files
-from hisadask.outputs.figures.canvas import BLANK_COLOUR, DEPTHS, UNDATED
+from hisadask.outputs.figures.canvas import BLANK_COLOUR, UNDATED
 from hisadask.outputs.figures.probes import FRAME, PAGE_INCHES
 from hisadask.science.measuring import Measurement
 from hisadask.science.weighing import CloudMap, Weighed
@@ -29,7 +29,7 @@ HEADINGS = (
     "On less off, and the fit (red)\nK against km/s (LSR)",
     "Depth in rings, and the fit\nK against arcmin",
 )
-OBSERVED, COLUMNS = colormaps["Greys"], DEPTHS.reversed()
+OBSERVED, COLUMNS = colormaps["Greys"], colormaps["Blues"]
 PLUS_MINUS = "\N{PLUS-MINUS SIGN}"
 
 
