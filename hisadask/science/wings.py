@@ -25,7 +25,7 @@ from hisadask.science.places import ARCMIN, Place, on_places, read_around
 
 LEAST_P_REAL = 0.5
 """A less likely row is fitted only as part of another's complex."""
-FIRST_WIDENING, MOST_FITS, SETTLED_SCALE, GROWING_SIGMAS = 1.3, 4, 0.15, 3.0
+FIRST_WIDENING, MOST_FITS, SETTLED_SCALE, GROWING_SIGMAS = 1.7, 4, 0.15, 3.0
 """A threshold cuts what is found, so the first outline is wider. It follows only a fit that is so significant."""
 MEMBER_RADII, MEMBER_WIDTHS, MOST_ROUNDS = 1.5, 0.6, 3
 MOST_ELONGATION = 12.0
