@@ -19,14 +19,15 @@ from hisadask.measurement.rings import ENOUGH_CONTROLS, Rings
 
 USUAL_SCALE, USUAL_FLATNESS, SCALE_LIMITS = 1.1, 2.2, (0.4, 1.9)
 """Saturation makes the absorption a little wider and flatter than the gas; a sharp edge it does not move."""
-FLATNESS_CHANCES = {1.3: 0.14, 1.7: 0.3, 2.2: 0.3, 3.0: 0.12, 4.5: 0.07, 8.0: 0.07}
+FLATNESS_CHANCES = {1.3: 0.05, 1.7: 0.3, 2.2: 0.35, 3.0: 0.14, 4.5: 0.08, 8.0: 0.08}
 """The prior: from a cusp, through a Gaussian, to a disk."""
 USUAL_WIDENING = 1.15
 """Of the mean line over a listed one, by saturation and by the motions within a cloud."""
 SMOOTHED_MODES = 1.5
+"""The variance of a mode is averaged with that of its neighbours along velocity, over this sigma."""
 STEPS = np.linspace(-2.5, 2.5, 9)
 """The grid of a number, in sigmas of its prior."""
-MISFIT = 0.25
+MISFIT = 0.35
 """A real cloud departs from the profile, in each ring, by this share of its depth."""
 MOST_SIGMAS, HALF_NORMAL_MEDIAN, LEAST_ERROR_K = 2.5, 0.6745, 1e-3
 OTHER_VELOCITIES = (-8, -4, 4, 8)
@@ -162,7 +163,8 @@ class _Grid:
 
     def __init__(self, rings: Rings, radii: np.ndarray, prior: Prior) -> None:
         self._rings, self._radii = rings, radii[rings.cells].astype(np.float32)
-        scales = np.geomspace(*np.clip(USUAL_SCALE * np.exp(prior.scale_spread * STEPS[[0, -1]]), *SCALE_LIMITS), 11)
+        least, most = np.clip(USUAL_SCALE * np.exp(prior.scale_spread * STEPS[[0, -1]]), *SCALE_LIMITS)
+        scales = np.geomspace(least, most, 11)
         self._scale, self._flatness = (axis.ravel() for axis in np.meshgrid(scales, list(FLATNESS_CHANCES)))
         self._shapes = self._in_rings(self._scale, self._flatness)
         usual_scale = USUAL_SCALE ** (USUAL_FLATNESS / self._flatness)

@@ -83,7 +83,7 @@ def rings_of(box: CloudBox) -> Rings | None:
     is_counted = is_usable[moved] & ~(is_hisa[moved] & (radii[cells] > OFF_FROM) & has_clear_off)
     counts = np.add.reduceat(is_counted, starts, axis=1, dtype=np.int32)
     sizes = np.diff(starts, append=len(cells))
-    is_kept = (counts >= LEAST_COVER * sizes).all(axis=1)
+    is_kept = np.min(counts / sizes, axis=1) >= LEAST_COVER
     is_empty = is_hisa[moved[:, radii[cells] <= max(1, radii[cells[0]])]].mean(axis=1) < MOST_HISA
     if (is_kept & is_empty)[1:].sum() >= ENOUGH_CONTROLS:
         is_kept[1:] &= is_empty[1:]

@@ -223,7 +223,10 @@ def _add_wings(table: Table, rows: Table, data: xr.Dataset | None) -> None:
         cause = "this table does not know its cube; give result=, or take it from ds.hisa.catalog()"
         warn(NoteKind.NO_WINGS, f"There is no whole_mass, since {cause}.")
         return
-    WINGS.put(table, **wings_of(rows, has_line, data))
+    try:
+        WINGS.put(table, **wings_of(rows, has_line, data))
+    except HisaError as cause:  # the rest needs only the table
+        warn(NoteKind.NO_WINGS, f"There is no whole_mass, since the cube cannot be read: {cause}")
 
 
 def _whole_mass(table: Table, rows: Table, inputs: GasInputs) -> dict[str, np.ndarray]:

@@ -40,7 +40,7 @@ def ranges_of(inputs: GasInputs, gas: SolvedGas, ranges: Ranges) -> dict[str, np
         cause = "lies outside t_spin_range or p_range, so their values may lie outside their ranges"
         warn(NoteKind.OUTSIDE_RANGE, f"The T_s or the p of {is_outside.sum()} rows {cause}.")
     solutions = [_only(gas, ~is_outside), *(extreme.gas for extreme in extremes)]
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in WITH_RANGES:
         values = [getattr(solution, name) for solution in solutions]
         columns |= {f"{name}_min": np.fmin.reduce(values), f"{name}_max": np.fmax.reduce(values)}
@@ -61,9 +61,9 @@ def _corners(inputs: GasInputs, ranges: Ranges, usual_coldest_k: float) -> list[
     least_p, most_p = ranges.p or (0.0, 1.0)
     inputs = replace(inputs, p=np.full(len(inputs.depth), most_p))
     limit_k = warmest(inputs)
-    coldest_k, warmest_k = ranges.t_spin or (np.minimum(usual_coldest_k, limit_k), np.inf)
+    coldest_k, most_k = ranges.t_spin or (np.minimum(usual_coldest_k, limit_k), np.inf)
     is_possible = coldest_k <= limit_k
-    warmest_k = np.where(is_possible, np.minimum(warmest_k, limit_k), np.nan)
+    warmest_k = np.where(is_possible, np.minimum(most_k, limit_k), np.nan)
     p_that_saturates = most_p - (warmest_by_depth(inputs) - warmest_k) / inputs.t_u
     least = solve(replace(inputs, t_spin=np.where(is_possible, coldest_k, np.nan)))
     return [least, solve(replace(inputs, t_spin=warmest_k, p=np.maximum(least_p, p_that_saturates)))]

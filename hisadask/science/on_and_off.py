@@ -12,7 +12,7 @@ from hisadask.science.places import Neighbourhood, Place
 
 LISTED_SCALE_SPREAD, DRAWN_SCALE_SPREAD = 0.1, 0.35
 """How well a FWHM gives the size of the absorption, and how well any other outline does."""
-LISTED_WIDTH_SPREAD, USUAL_WIDTH_SPREAD = 0.2, 0.45
+LISTED_WIDTH_SPREAD, USUAL_WIDTH_SPREAD = 0.15, 0.45
 VELOCITY_SPREAD_KMS, VELOCITY_SPREAD_WIDTHS = 0.5, 0.1
 """HI and CO differ a little in velocity."""
 SOURCE_K, SOURCE_DEPTHS, SOURCE_SHARE = 3.0, 0.3, 0.5
