@@ -14,6 +14,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hisadask
+from tests import soft_clouds
 from tests.helpers import ROOT, SMALL, run_here
 
 settings.register_profile(
@@ -92,3 +93,8 @@ def released(request, tmp_path, monkeypatch):
     unpack(getattr(request, "param", "8682725"), tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture(scope="session")
+def soft(tmp_path_factory):
+    return soft_clouds.search(tmp_path_factory.mktemp("soft"), soft_clouds.cube())
