@@ -124,6 +124,7 @@ def test_distances_come_by_name_or_from_a_probe(soft):
     clouds = listed(ROUND, LONG)
     by_name = measure(soft, clouds, distance={"round": 2000, "long": 1000})
     np.testing.assert_allclose(by_name["whole_mass"] / measure(soft, clouds)["whole_mass"], [4, 1])
+    clouds = listed(ROUND, LONG, FAR._replace(east=np.nan))
     probes = hisadask.probe(soft, clouds, progress=False)
     np.testing.assert_allclose(measure(soft, clouds, distance=probes)["distance"], probes["distance"], rtol=0.02)
 
