@@ -147,6 +147,9 @@ class NoteKind(StrEnum):
     WIDE_REGION = auto()
     CUT_LINE = auto()
     PERHAPS_PADDING = auto()
+    OUTSIDE_RANGE = auto()
+    NO_WINGS = auto()
+    NO_VELOCITIES = auto()
 
     # A user's table
     ROWS_LEFT_OUT = auto()

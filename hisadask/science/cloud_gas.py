@@ -6,6 +6,7 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from astropy import units
 from astropy.table import Table
 from numpy.typing import ArrayLike
@@ -13,16 +14,24 @@ from numpy.typing import ArrayLike
 from hisadask.errors import HisaError, warn
 from hisadask.measurement import flags
 from hisadask.measurement.columns import in_order
-from hisadask.measurement.lines import FAULTS
+from hisadask.measurement.lines import FAULTS, GAUSSIAN_AREA
 from hisadask.measurement.upgrading import has_early_line, has_mean_line, is_fitted, numbers, upgraded
 from hisadask.note_kinds import NoteKind
+from hisadask.results.catalog import Catalog, catalog_of
+from hisadask.results.names import rows_of_names
 from hisadask.sampling import FWHM_PER_SIGMA
-from hisadask.science.assumptions import AS_WIDE, ATOMIC_SHARES, COLDEST_K, FROM_THE_MAP, GasAssumptions
+from hisadask.science.assumptions import AS_WIDE, FROM_THE_MAP, GasAssumptions, Ranges
 from hisadask.science.distances import ASYMMETRIC, distances_of
-from hisadask.science.gas import CMB_K, check_assumptions
-from hisadask.science.gas_columns import DISTANCES, GAS, WITH_ERRORS, WITH_RANGES
-from hisadask.science.line_gas import GasInputs, SolvedGas, solve, two_sight_lines, warmest
+from hisadask.science.gas import CMB_K, check_assumptions, checked_range
+from hisadask.science.gas_columns import DISTANCES, GAS, WHOLE, WINGS, WITH_ERRORS
+from hisadask.science.gas_ranges import ranges_of, totals_of
+from hisadask.science.line_gas import GasInputs, SolvedGas, solve, thermal_limit_k, two_sight_lines, warmest
 from hisadask.science.rotation import Rotation
+from hisadask.science.wings import wings_of
+
+WHOLE_SPREAD, UNSATURATED, LEAST_DEPTH_K = 0.55, 0.45, 0.1
+"""The depths of a soft cloud scatter by this share of their mean. Its mean line is taken at no more than this share of
+the contrast, so that only the deeper sight lines saturate."""
 
 
 def gas_properties(
@@ -39,6 +48,9 @@ def gas_properties(
     resolution_kms: float | None = None,
     t_spin: ArrayLike | None = None,
     columns: Mapping[str, str] | None = None,
+    t_spin_range: ArrayLike | None = None,
+    p_range: ArrayLike | None = None,
+    result: xr.Dataset | None = None,
 ) -> Table:
     """Add to a catalogue each row's distance and gas, with errors and ranges. A row with no sound line gets no gas.
 
@@ -68,6 +80,12 @@ def gas_properties(
         The spin temperature in K, if it is assumed rather than found from the pressure.
     columns
         For a table of distances or verdicts, the heading of any column by its key, as ``{"distance": "Dnear"}``.
+    t_spin_range, p_range
+        The least and the greatest T_s in K, and p, for the ``_min`` and ``_max`` columns. By default, all that the
+        line allows.
+    result
+        The Dataset of a catalogue that was read from a file. The wings of ``whole_mass`` are measured in its cube. A
+        table from ``ds.hisa.catalog()`` knows its own, and one that already has ``whole_absorption`` needs none.
 
     Returns
     -------
@@ -82,6 +100,8 @@ def gas_properties(
     given = distance_pc if distance is None else distance
     if given is None and path_length_pc is None and t_spin is None:
         raise HisaError("gas properties: give a distance, a path length or a spin temperature")
+    if result is not None:
+        _check_rows(catalog, result)
     table = catalog.copy()
     if given is not None:
         distances = distances_of(catalog, given, rotation, columns)
@@ -96,11 +116,14 @@ def gas_properties(
     if has_map:
         inputs = replace(inputs, t_c=np.fmax(numbers(rows, "t_continuum"), CMB_K))
 
+    ranges = Ranges(checked_range("t_spin", t_spin_range), checked_range("p", p_range))
     gas, faults = solve(inputs), _line_faults(rows)
     GAS.put(table, **gas._replace(gas_status=np.where(faults != "", "no gas: " + faults, gas.gas_status))._asdict())
     GAS.put(table, **_errors(rows, inputs, gas))
-    GAS.put(table, **_totals(gas, inputs.f_n))
-    GAS.put(table, **_ranges(inputs, gas), t_spin_limit=warmest(inputs))
+    GAS.put(table, **totals_of(gas, inputs.f_n))
+    GAS.put(table, **ranges_of(inputs, gas, ranges), t_spin_limit=warmest(inputs))
+    _add_wings(table, rows, result if result is not None else getattr(catalog, "result", None))
+    WHOLE.put(table, **_whole_mass(table, rows, inputs))
 
     if has_mean_line(rows).any():
         table.meta["gas_line"] = "the mean line, which the rim dilutes; hisadask rate fits the line instead"
@@ -110,11 +133,13 @@ def gas_properties(
         )
     table.meta |= GasAssumptions.given(
         **assumed | {"t_c": FROM_THE_MAP if has_map else t_c},
+        **ranges.stated,
         distance_pc=distance_pc,
         resolution_kms=round(resolution_kms, 3),
         path_length_pc=AS_WIDE if path_length_pc is None else path_length_pc,
     ).meta
-    return in_order(table, ["t_spin_limit", *ASYMMETRIC])
+    table = in_order(table, ["t_spin_limit", *ASYMMETRIC, *WHOLE.names, *WINGS.names])
+    return Catalog.of(table, catalog.result) if isinstance(catalog, Catalog) else table
 
 
 def resolution_of(table: Table) -> float | None:
@@ -129,6 +154,13 @@ def resolution_of(table: Table) -> float | None:
 def beam_dilution(table: Table) -> np.ndarray:
     """The share of the beam that each row's gas covers. An earlier release's lines were corrected already."""
     return np.nan_to_num(numbers(upgraded(table), "line_dilution"), nan=1)
+
+
+def _check_rows(catalog: Table, result: xr.Dataset) -> None:
+    if not isinstance(result, xr.Dataset):
+        raise HisaError("gas properties: result must be a Dataset, from open_result or open_survey")
+    if (rows_of_names(catalog_of(result, 1), np.asarray(catalog["name"]).astype(str).tolist()) < 0).any():
+        raise HisaError("gas properties: the table has rows that this result lacks; is it split into clouds alike?")
 
 
 def _response_kms(catalog: Table, given: float | None) -> float:
@@ -166,6 +198,7 @@ def _inputs(rows: Table, assumed: dict[str, Any], resolution_kms: float) -> GasI
         shares=shares,
         share_weights=share_weights,
         resolution_kms=resolution_kms,
+        thermal_limit_k=thermal_limit_k(numbers(rows, "line_fwhm"), numbers(rows, "line_fwhm_error"), resolution_kms),
         **check_assumptions(assumed, len(rows)),
     )
 
@@ -179,6 +212,43 @@ def _line_faults(rows: Table) -> np.ndarray:
     return faults
 
 
+def _add_wings(table: Table, rows: Table, data: xr.Dataset | None) -> None:
+    """Only a mass needs them, and they take a pass over the cube."""
+    if set(WINGS.names) <= set(table.colnames) and np.isfinite(numbers(table, "whole_depth")).any():
+        return
+    WINGS.put(table, **{name: np.full(len(table), np.nan) for name in WINGS.names})
+    if not np.isfinite(numbers(rows, "distance")).any() or not (has_line := _line_faults(rows) == "").any():
+        return
+    if data is None:
+        cause = "this table does not know its cube; give result=, or take it from ds.hisa.catalog()"
+        warn(NoteKind.NO_WINGS, f"There is no whole_mass, since {cause}.")
+        return
+    try:
+        WINGS.put(table, **wings_of(rows, has_line, data))
+    except HisaError as cause:  # the rest needs only the table
+        warn(NoteKind.NO_WINGS, f"There is no whole_mass, since the cube cannot be read: {cause}")
+
+
+def _whole_mass(table: Table, rows: Table, inputs: GasInputs) -> dict[str, np.ndarray]:
+    """That of the row's share of its complex, at the row's own T_s. It is never less than what was found.
+
+    The row's own line and T_U will not do: where little of a cloud is found, they are measured against its wings.
+    """
+    mass, t_spin, t_u = table["mass"].data, table["t_spin"].data, numbers(table, "whole_t_u")
+    depth_k = np.fmax(-numbers(table, "whole_depth"), LEAST_DEPTH_K)
+    line_k = np.minimum(depth_k, UNSATURATED * np.fmax(inputs.t_c + inputs.p * t_u - t_spin, LEAST_DEPTH_K))
+    shares, weights = two_sight_lines(depth_k / line_k, WHOLE_SPREAD * depth_k / line_k, np.zeros(len(mass)))
+    unit_area = 1 / (line_k * inputs.fwhm * GAUSSIAN_AREA)
+    whole = replace(inputs, depth=-line_k, t_u=t_u, t_spin=t_spin, area_arcmin2=unit_area)
+    per_absorption = solve(replace(whole, shares=shares, share_weights=weights)).mass
+    whole_mass = np.maximum(mass, -numbers(table, "whole_absorption") * per_absorption)
+
+    share_of_distance = 2 * np.nan_to_num(numbers(rows, "distance_error") / inputs.distance)
+    of_line = np.sqrt(np.maximum(np.nan_to_num(table["mass_error"].data) ** 2 - (share_of_distance * mass) ** 2, 0))
+    of_cube = np.maximum(numbers(table, "whole_absorption_error") * per_absorption, of_line)
+    return {"whole_mass": whole_mass, "whole_mass_error": np.hypot(of_cube, share_of_distance * whole_mass)}
+
+
 def _errors(rows: Table, inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndarray]:
     """Each input is moved by its error, to both sides. The mean shift of each result adds in quadrature."""
     squares = np.tile(np.where(has_mean_line(rows), np.nan, 0), (len(WITH_ERRORS), 1))
@@ -189,40 +259,3 @@ def _errors(rows: Table, inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndar
         shifts = np.array([[abs(getattr(other, key) - getattr(gas, key)) for key in WITH_ERRORS] for other in solved])
         squares += np.where(np.isnan(shifts).any(axis=0), np.fmax(*shifts), shifts.mean(axis=0)) ** 2
     return {f"{name}_error": np.sqrt(square) for name, square in zip(WITH_ERRORS, squares, strict=True)}
-
-
-def _totals(gas: SolvedGas, f_n: np.ndarray) -> dict[str, np.ndarray]:
-    """As in the paper's Table 1, the particles that are not atoms are molecules of twice the mass."""
-    return {
-        "total_column_density": gas.column_density / f_n,
-        "total_density": gas.density / f_n,
-        "total_mass": gas.mass * (2 / f_n - 1),
-    }
-
-
-def _ranges(inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndarray]:
-    extremes = _at_any_pressure_share(inputs) if inputs.t_spin is None else _at_any_spin_temperature(inputs)
-    ranges: dict[str, np.ndarray] = {}
-    for name in WITH_RANGES:
-        values = [getattr(gas, name), *(getattr(extreme, name) for extreme, _ in extremes)]
-        ranges |= {f"{name}_min": np.fmin.reduce(values), f"{name}_max": np.fmax.reduce(values)}
-    return ranges | {"total_mass_max": np.fmax.reduce([_totals(*extreme)["total_mass"] for extreme in extremes])}
-
-
-def _at_any_pressure_share(inputs: GasInputs) -> list[tuple[SolvedGas, Any]]:
-    """For each f_n the extremes are at p = 1, and at the lowest p, which leaves the gas at 2.7 K."""
-    extremes, ones = [], np.ones(len(inputs.depth))
-    for f_n in ATOMIC_SHARES:
-        gas = solve(replace(inputs, p=ones, f_n=f_n * ones))
-        colder = gas.t_spin / CMB_K
-        coldest = {"t_spin": gas.t_spin / colder, "tau": gas.tau * colder**2}
-        coldest |= {"column_density": gas.column_density * colder, "mass": gas.mass * colder}
-        extremes += [(gas, f_n), (gas._replace(**coldest), f_n)]
-    return extremes
-
-
-def _at_any_spin_temperature(inputs: GasInputs) -> list[tuple[SolvedGas, Any]]:
-    """A lower p acts as a warmer gas does, so both extremes are at p = 1."""
-    inputs = replace(inputs, p=np.ones(len(inputs.depth)))
-    limit = warmest(inputs)
-    return [(solve(replace(inputs, t_spin=t_spin)), inputs.f_n) for t_spin in (np.minimum(COLDEST_K, limit), limit)]
