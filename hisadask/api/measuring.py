@@ -26,7 +26,7 @@ from hisadask.io.store.catalog import ECSV_MARK
 from hisadask.note_kinds import NoteKind
 from hisadask.outputs.export.cloud_maps import write_cloud_maps
 from hisadask.results.settling import unbounded, view_of
-from hisadask.science.measuring import NOT_COVERED, Measurement, measure_clouds
+from hisadask.science.named_cloud_table import NOT_COVERED, Measurement, measure_clouds
 from hisadask.science.named_clouds import NamedClouds, read_clouds
 from hisadask.science.rotation import Rotation
 from hisadask.version import __version__

@@ -12,7 +12,7 @@ from hisadask.outputs.export.fits_writer import printable
 from hisadask.outputs.export.images import provenance
 from hisadask.science.assumptions import GasAssumptions
 from hisadask.science.gas_maps import GAS_MAPS
-from hisadask.science.measuring import Measurement
+from hisadask.science.named_cloud_table import Measurement
 
 NOTE = "EXTVER is the row of the table, from 1. A cloud without gas has maps of NaN, and STATUS says why."
 

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from hisadask.io.store import files
 from hisadask.outputs.figures.canvas import BLANK_COLOUR, UNDATED
 from hisadask.outputs.figures.probes import FRAME, PAGE_INCHES
-from hisadask.science.measuring import Measurement
-from hisadask.science.weighing import CloudMap, Weighed
+from hisadask.science.named_cloud_fit import CloudMap, Weighed
+from hisadask.science.named_cloud_table import Measurement
 
 CLOUDS_A_PAGE, PANELS, ROW_HEIGHT, MARGIN, SIDE = 7, 5, 1.0, 0.15, 0.72
 STYLES = {"frame": ("0.6", 0.4), "off": ("C0", 0.8), "on": ("k", 0.8), "fit": ("C3", 0.8), "outline": ("C1", 1.0)}

@@ -16,10 +16,10 @@ from hisadask.results.settling import unbounded, view_of
 from hisadask.science.assumptions import GasAssumptions
 from hisadask.science.cloud_gas import gas_properties
 from hisadask.science.gas_columns import DISTANCES, GAS, WHOLE
+from hisadask.science.named_cloud_fit import LIMIT_SIGMAS, Weighed, weigh
 from hisadask.science.named_clouds import NamedClouds
 from hisadask.science.places import Place, on_places, with_neighbours
 from hisadask.science.saturation import tau_at
-from hisadask.science.weighing import LIMIT_SIGMAS, Weighed, weigh
 
 NOT_COVERED, NO_PLACE, NOT_DETECTED = "not covered", "the list gives no usable place or size", "not detected"
 DEPTH_UCD, ABSORPTION_UNIT, AT_LIMIT = "spect.line.intensity", "K km s-1 arcmin2", f"at {LIMIT_SIGMAS:g} sigma"
