@@ -149,6 +149,7 @@ class NoteKind(StrEnum):
     PERHAPS_PADDING = auto()
     OUTSIDE_RANGE = auto()
     NO_WINGS = auto()
+    OVERLAPPING_CLOUDS = auto()
     NO_VELOCITIES = auto()
 
     # A user's table

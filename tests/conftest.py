@@ -96,5 +96,11 @@ def released(request, tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
+def sheared(tmp_path_factory):
+    values = soft_clouds.cube() - soft_clouds.absorption() + soft_clouds.sheared_absorption()
+    return soft_clouds.search(tmp_path_factory.mktemp("sheared"), values.astype("float32"))
+
+
+@pytest.fixture(scope="session")
 def soft(tmp_path_factory):
     return soft_clouds.search(tmp_path_factory.mktemp("soft"), soft_clouds.cube())

@@ -66,6 +66,12 @@ def absorption(p=1.0):
     return (SPIN_K - 2.725 - p * 105) * -np.expm1(-ROUND.taus - LONG.taus)
 
 
+def sheared_absorption():
+    """That of the round cloud alone, whose line moves by two widths across its FWHM."""
+    velocity = ROUND.velocity + 2 * WIDTH_KMS * (0.6 * (NORTH - ROUND.north) + 0.8 * (WEST + ROUND.east)) / ROUND.major
+    return (SPIN_K - 2.725 - 105) * -np.expm1(-ROUND._replace(velocity=velocity).taus)
+
+
 def cube(p=1.0, seed=0):
     white = np.random.default_rng(seed).standard_normal((2, *SHAPE))
     swell, noise = (
@@ -79,9 +85,13 @@ def search(folder, values):
     return run_here(write_fits(folder / "soft.fits", values, header()), folder, QUICK)
 
 
-def with_labels(result, label):
+def with_labels(result, label, depths=None):
     """As if a search had found just these voxels, with their true depths."""
-    cubes = {"label": label, "delta_t": np.where(label > 0, absorption(), 0), "found_in_pass": label > 0}
+    cubes = {
+        "label": label,
+        "delta_t": np.where(label > 0, absorption() if depths is None else depths, 0),
+        "found_in_pass": label > 0,
+    }
     cubes |= {
         "delta_v": WIDTH_KMS * (label > 0),
         "delta_theta": 6.0 * (label > 0),

@@ -26,8 +26,9 @@ from hisadask.io.store.catalog import ECSV_MARK
 from hisadask.note_kinds import NoteKind
 from hisadask.outputs.export.cloud_maps import write_cloud_maps
 from hisadask.results.settling import unbounded, view_of
-from hisadask.science.named_cloud_table import NOT_COVERED, Measurement, measure_clouds
+from hisadask.science.named_cloud_table import OVERLAPS, Measurement, measure_clouds
 from hisadask.science.named_clouds import NamedClouds, read_clouds
+from hisadask.science.places import NOT_COVERED
 from hisadask.science.rotation import Rotation
 from hisadask.version import __version__
 
@@ -101,6 +102,9 @@ def measure(
     if len(outside := table["name"][table["gas_status"] == NOT_COVERED]):
         message = f"{len(outside)} of {len(table)} clouds, such as {outside[0]}, are not covered by the data"
         warn(NoteKind.UNCOVERED_POSITIONS, f"{message}, or leave no sky round them for an off region.")
+    if overlapping := sum(OVERLAPS in words for words in table["flags"][table["detected"]]):
+        message = f"{overlapping} of {len(table)} clouds overlap another, and may count the same gas"
+        warn(NoteKind.OVERLAPPING_CLOUDS, f"{message}; for their sum, measure one outline round them.")
     if output is not None:
         product = Product.of_table("measured", _writers(data, measurement), table, follows_selection=False)
         write_all(data, [product], output, overwrite)

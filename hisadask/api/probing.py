@@ -19,7 +19,8 @@ from hisadask.io.reading.user_tables import check_keys
 from hisadask.io.store import files
 from hisadask.io.store.catalog import ECSV_MARK
 from hisadask.note_kinds import NoteKind
-from hisadask.science.probing import NOT_COVERED, probe_positions
+from hisadask.science.places import NOT_COVERED
+from hisadask.science.probing import probe_positions
 from hisadask.science.rotation import Rotation
 from hisadask.version import __version__
 

@@ -17,7 +17,8 @@ from scipy import fft, ndimage
 
 from hisadask.measurement.rings import ENOUGH_CONTROLS, Rings
 
-USUAL_SCALE, USUAL_FLATNESS, SCALE_LIMITS = 1.1, 2.2, (0.4, 1.9)
+SCALE_LIMITS = (0.4, 1.9)
+USUAL_SCALE, USUAL_FLATNESS = 1.1, 2.2
 """Saturation makes the absorption a little wider and flatter than the gas; a sharp edge it does not move."""
 FLATNESS_CHANCES = {1.3: 0.05, 1.7: 0.3, 2.2: 0.35, 3.0: 0.14, 4.5: 0.08, 8.0: 0.08}
 """The prior: from a cusp, through a Gaussian, to a disk."""
@@ -27,9 +28,14 @@ SMOOTHED_MODES = 1.5
 """The variance of a mode is averaged with that of its neighbours along velocity, over this sigma."""
 STEPS = np.linspace(-2.5, 2.5, 9)
 """The grid of a number, in sigmas of its prior."""
+WIDTH_STEP = 0.15
+"""A wide prior gets more steps, so that the logarithms of its widths lie no further apart."""
 MISFIT = 0.35
 """A real cloud departs from the profile, in each ring, by this share of its depth."""
-MOST_SIGMAS, HALF_NORMAL_MEDIAN, LEAST_ERROR_K = 2.5, 0.6745, 1e-3
+FITTING_ROUNDS = 3
+MOST_SIGMAS = 2.5
+HALF_NORMAL_MEDIAN = 0.6745
+LEAST_ERROR_K = 1e-3
 OTHER_VELOCITIES = (-8, -4, 4, 8)
 """Where the sky has room for few controls, they are moved by so many samples too."""
 
@@ -124,10 +130,10 @@ class Modes(NamedTuple):
 
 
 def fit_profile(rings: Rings, radii: np.ndarray, prior: Prior) -> ProfileFit:
-    """``radii`` are those of all cells. The controls hold some of the cloud, so that is taken out in a second round."""
+    """``radii`` are those of all cells. The controls hold some of the cloud, so each round takes out the last fit."""
     grid = _Grid(rings, radii, prior)
     profile = Profile.usual(0.0, prior.width_kms)
-    for _ in range(3):
+    for _ in range(FITTING_ROUNDS):
         depths_k = rings.means_of(profile.on_sky(radii))
         cloud = depths_k[..., None] * profile.line(rings.velocity)
         controls = _controls(rings.spectra + cloud)
@@ -171,7 +177,9 @@ class _Grid:
         of_shapes = (np.log(self._scale / usual_scale) / prior.scale_spread) ** 2
         of_shapes -= 2 * np.log(np.repeat(list(FLATNESS_CHANCES.values()), len(scales)))
 
-        along_centre, along_width = (axis.ravel() for axis in np.meshgrid(STEPS, STEPS))
+        steps_a_side = max(len(STEPS) // 2, int(np.ceil(STEPS[-1] * prior.width_spread / WIDTH_STEP)))
+        width_steps = np.linspace(STEPS[0], STEPS[-1], 2 * steps_a_side + 1)
+        along_centre, along_width = (axis.ravel() for axis in np.meshgrid(STEPS, width_steps))
         self._centre = prior.velocity_spread_kms * along_centre
         self._fwhm = USUAL_WIDENING * prior.width_kms * np.exp(prior.width_spread * along_width)
         self._fwhm = np.maximum(self._fwhm, np.diff(rings.velocity).min())

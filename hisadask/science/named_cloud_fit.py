@@ -1,24 +1,48 @@
 """The task of ``measure``: one named cloud's line, spectra, profile and map, none of which assume a gas."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from hisadask.measurement.lines import DEPTH_FLOOR, GAUSSIAN_AREA, WIDTH_FLOOR
-from hisadask.measurement.profiles import SCALE_LIMITS, Profile
-from hisadask.measurement.rings import ENOUGH_CONTROLS, OFF_FROM, OFF_TO
+from hisadask.measurement.profiles import SCALE_LIMITS, USUAL_SCALE, Profile
+from hisadask.measurement.rings import OFF_FROM, OFF_TO
 from hisadask.results.patches.cells import CellReader
 from hisadask.sampling import FWHM_PER_SIGMA
-from hisadask.science.on_and_off import FittedCloud, OnAndOff, on_and_off
+from hisadask.science.on_and_off import CUT_RADII, FLAGGED_SHARE, LIMIT_SIGMAS, FittedCloud, OnAndOff, on_and_off
+from hisadask.science.overruling import FREE_SIGMAS, LARGER, MOVED, overruled
 from hisadask.science.places import Cells, Place, as_observed, read_around
 
-DETECTED_SIGMAS, SEARCHED_SIGMAS, LIMIT_SIGMAS = 3.0, 4.5, 2.0
-"""A line that was searched for in the whole band must stand out more."""
-BRIGHT_SHARE, BASELINE_WIDTHS = 0.5, 3.0
-CUT_RADII, FLAGGED_SHARE, LARGEST_SCALE = 1.5, 0.05, 0.85 * SCALE_LIMITS[1]
+DETECTED_SIGMAS = 3.0
+BRIGHT_SHARE = 0.5
+BASELINE_WIDTHS = 3.0
+LARGEST_SCALE = 0.85 * SCALE_LIMITS[1]
+
+
+@dataclass(frozen=True)
+class CloudValues:
+    """The columns of the same names, in the cube's frame. Without a detection, the line is that of the limit."""
+
+    velocity: float
+    radius_arcmin: float
+    velocity_error: float = math.nan
+    significance: float = math.nan
+    line_depth: float = math.nan
+    line_depth_error: float = math.nan
+    line_fwhm: float = math.nan
+    line_fwhm_error: float = math.nan
+    line_t_u: float = math.nan
+    t_continuum: float = math.nan
+    size: float = math.nan
+    whole_absorption: float = math.nan
+    whole_absorption_error: float = math.nan
+    line_area: float = math.nan
+    sight_line_absorption: float = math.nan
+    sight_line_spread: float = math.nan
+    sight_line_skew: float = math.nan
 
 
 class CloudMap(NamedTuple):
@@ -34,6 +58,9 @@ class CloudMap(NamedTuple):
     """The depth of the line in each cell's spectrum, less that of the off spectrum."""
     depth_k: np.ndarray
     """What of that is the cloud's. It is NaN beyond the off region."""
+    towards_north: np.ndarray
+    """The direction of growing latitude, as (x, y)."""
+    towards_east: np.ndarray
 
 
 class RadialProfile(NamedTuple):
@@ -45,9 +72,11 @@ class RadialProfile(NamedTuple):
 
 
 class Weighed(NamedTuple):
-    """A cloud's ``values`` of the table, in the cube's frame. Without a detection, its map is that of the limit."""
+    """What was measured of a cloud. Without a detection, its map is that of the limit."""
 
-    values: dict[str, float]
+    values: CloudValues
+    extent: Place
+    """All that its mass may have been taken from: the outline or the fitted cloud, whichever is larger."""
     is_detected: bool
     lies_on_source: bool
     flags: list[str]
@@ -64,24 +93,34 @@ def weigh(reader: CellReader, place: Place) -> Weighed | None:
         place = replace(place, velocity_kms=_velocity_of_deepest_dip(reader, place))
     if (cloud := on_and_off(read_around(reader, place))) is None:
         return None
-    is_detected = cloud.significance >= (SEARCHED_SIGMAS if is_searched else DETECTED_SIGMAS)
-    values = {"significance": cloud.significance, "line_t_u": cloud.background_k, "t_continuum": cloud.continuum_k}
+    cloud, disagreements = overruled(reader, cloud)
+    if is_searched and MOVED in disagreements:
+        disagreements.remove(MOVED)
+    place = cloud.around.place
+    is_detected = cloud.significance >= (FREE_SIGMAS if is_searched else DETECTED_SIGMAS)
+    values = CloudValues(
+        math.nan if is_searched else place.velocity_kms,
+        place.outline.radius_arcmin,
+        significance=cloud.significance,
+        line_t_u=cloud.background_k,
+        t_continuum=cloud.continuum_k,
+    )
     if is_detected:
-        values |= _line(cloud)
-        depth_k = cloud.depth_map()
+        values, depth_k = _with_line(values, cloud), cloud.depth_map()
+        outline = place.outline.scaled(max(1, cloud.fit.profile.scale / USUAL_SCALE))
+        extent = Place(place.glon, place.glat, values.velocity, as_observed(reader.view, outline), values.line_fwhm)
     else:
-        limit = _limit(cloud)
-        values |= {"line_depth": -cloud.depth_k(limit), "line_fwhm": limit.fwhm_kms}
-        values |= {} if is_searched else {"velocity": place.velocity_kms}
+        limit, extent = _limit(cloud), replace(place, neighbours=())
+        values = replace(values, line_depth=-cloud.depth_k(limit), line_fwhm=limit.fwhm_kms)
         depth_k = np.where(cloud.is_counted, limit.on_sky(cloud.around.box.radii), np.nan)
-    values |= _sums(cloud, depth_k, -values["line_depth"], values["line_fwhm"])
 
     spectra, observed_k = cloud.spectra(), cloud.observed_depths()
     return Weighed(
-        values,
+        _with_sums(values, depth_k, cloud.around.cell_arcmin2),
+        extent,
         is_detected,
         cloud.lies_on_source,
-        _flags(cloud, is_searched, is_detected),
+        list(dict.fromkeys(_flags(cloud, is_searched, is_detected) + disagreements)),
         spectra._replace(velocity=spectra.velocity + place.velocity_kms),
         _radial_profile(cloud, observed_k),
         _cloud_map(cloud, observed_k, depth_k),
@@ -117,52 +156,50 @@ def _limit(cloud: FittedCloud) -> Profile:
     return Profile.usual(float(peak_k), cloud.around.place.width_kms)
 
 
-def _line(cloud: FittedCloud) -> dict[str, float]:
+def _with_line(values: CloudValues, cloud: FittedCloud) -> CloudValues:
     profile, others, depth_k = cloud.fit.profile, cloud.fit.at_controls, cloud.depth_k(cloud.fit.profile)
 
     def error_of(fitted: float, at_controls: list[float], floor: float) -> float:
         return float(np.sqrt(np.mean((np.array(at_controls) - fitted) ** 2) + floor**2))
 
     floor_kms = WIDTH_FLOOR * profile.fwhm_kms
-    return {
-        "velocity": cloud.around.place.velocity_kms + profile.centre_kms,
-        "velocity_error": error_of(profile.centre_kms, [other.centre_kms for other in others], floor_kms / 2),
-        "line_depth": -depth_k,
-        "line_depth_error": error_of(depth_k, [cloud.depth_k(other) for other in others], DEPTH_FLOOR * depth_k),
-        "line_fwhm": profile.fwhm_kms,
-        "line_fwhm_error": error_of(profile.fwhm_kms, [other.fwhm_kms for other in others], floor_kms),
-        "size": 2 * cloud.around.radius_arcmin * profile.scale,
-        "whole_absorption_error": cloud.absorption_error,
-    }
+    return replace(
+        values,
+        velocity=cloud.around.place.velocity_kms + profile.centre_kms,
+        velocity_error=error_of(profile.centre_kms, [other.centre_kms for other in others], floor_kms / 2),
+        line_depth=-depth_k,
+        line_depth_error=error_of(depth_k, [cloud.depth_k(other) for other in others], DEPTH_FLOOR * depth_k),
+        line_fwhm=profile.fwhm_kms,
+        line_fwhm_error=error_of(profile.fwhm_kms, [other.fwhm_kms for other in others], floor_kms),
+        size=2 * cloud.around.radius_arcmin * profile.scale,
+        whole_absorption_error=cloud.absorption_error,
+    )
 
 
-def _sums(cloud: FittedCloud, depth_k: np.ndarray, line_k: float, fwhm_kms: float) -> dict[str, float]:
-    """The whole absorption, and its moments over the sight lines, as a row of the catalogue has them."""
-    integrals = depth_k[np.isfinite(depth_k)] * GAUSSIAN_AREA * fwhm_kms
+def _with_sums(values: CloudValues, depth_k: np.ndarray, cell_arcmin2: float) -> CloudValues:
+    """The whole absorption of a map, and its moments over the sight lines, as a row of the catalogue has them."""
+    integrals = depth_k[np.isfinite(depth_k)] * GAUSSIAN_AREA * values.line_fwhm
     mean = np.average(integrals, weights=integrals)
     spread = max(math.sqrt(np.average((integrals - mean) ** 2, weights=integrals)), 1e-6 * mean)
-    whole = integrals.sum() * cloud.around.cell_arcmin2
-    return {
-        "whole_absorption": -whole,
-        "line_area": whole / (line_k * GAUSSIAN_AREA * fwhm_kms),
-        "sight_line_absorption": -mean,
-        "sight_line_spread": spread,
-        "sight_line_skew": np.average((integrals - mean) ** 3, weights=integrals) / spread**3,
-    }
+    whole = integrals.sum() * cell_arcmin2
+    return replace(
+        values,
+        whole_absorption=-whole,
+        line_area=whole / (-values.line_depth * GAUSSIAN_AREA * values.line_fwhm),
+        sight_line_absorption=-mean,
+        sight_line_spread=spread,
+        sight_line_skew=np.average((integrals - mean) ** 3, weights=integrals) / spread**3,
+    )
 
 
 def _flags(cloud: FittedCloud, is_searched: bool, is_detected: bool) -> list[str]:
     around = cloud.around
-    is_near = around.box.radii <= CUT_RADII
     raised = {
         "velocity was searched for": is_searched,
-        "cut by the edge or by blanks": np.mean(~cloud.is_counted[is_near]) > FLAGGED_SHARE,
         "sight lines to continuum sources are left out": around.share_of(around.has_source) > FLAGGED_SHARE,
-        "overlaps another cloud": any(around.place.overlaps(other) for other in around.place.neighbours),
-        "few empty places": len(cloud.rings.spectra) <= ENOUGH_CONTROLS // 2,
-        "larger than its outline": is_detected and cloud.fit.profile.scale > LARGEST_SCALE,
+        LARGER: is_detected and cloud.fit.profile.scale > LARGEST_SCALE,
     }
-    return [words for words, is_raised in raised.items() if is_raised]
+    return cloud.doubts + [words for words, is_raised in raised.items() if is_raised]
 
 
 def _radial_profile(cloud: FittedCloud, observed_k: np.ndarray) -> RadialProfile:
@@ -186,4 +223,11 @@ def _cloud_map(cloud: FittedCloud, observed_k: np.ndarray, depth_k: np.ndarray) 
         is_off=(is_used & (radii > OFF_FROM))[box].copy(),
         observed_k=observed_k.reshape(radii.shape)[box].astype(np.float32),
         depth_k=depth_k[box].astype(np.float32),
+        towards_north=_direction_of(around.north),
+        towards_east=_direction_of(around.east),
     )
+
+
+def _direction_of(offsets: np.ndarray) -> np.ndarray:
+    step = np.array([offsets[0, 1], offsets[1, 0]]) - offsets[0, 0]
+    return step / np.linalg.norm(step)

@@ -1,7 +1,7 @@
 """The table of named clouds, with their gas, their spectra, and their maps of tau and N."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +16,18 @@ from hisadask.results.settling import unbounded, view_of
 from hisadask.science.assumptions import GasAssumptions
 from hisadask.science.cloud_gas import gas_properties
 from hisadask.science.gas_columns import DISTANCES, GAS, WHOLE
-from hisadask.science.named_cloud_fit import LIMIT_SIGMAS, Weighed, weigh
+from hisadask.science.named_cloud_fit import CloudValues, Weighed, weigh
 from hisadask.science.named_clouds import NamedClouds
-from hisadask.science.places import Place, on_places, with_neighbours
+from hisadask.science.on_and_off import LIMIT_SIGMAS
+from hisadask.science.places import NO_PLACE, NOT_COVERED, Place, on_places, overlapping, with_neighbours
 from hisadask.science.saturation import tau_at
 
-NOT_COVERED, NO_PLACE, NOT_DETECTED = "not covered", "the list gives no usable place or size", "not detected"
-DEPTH_UCD, ABSORPTION_UNIT, AT_LIMIT = "spect.line.intensity", "K km s-1 arcmin2", f"at {LIMIT_SIGMAS:g} sigma"
+NOT_DETECTED = "not detected"
+ON_A_SOURCE = "no gas: a continuum source lies here"
+OVERLAPS = "overlaps another cloud"
+DEPTH_UCD = "spect.line.intensity"
+ABSORPTION_UNIT = "K km s-1 arcmin2"
+AT_LIMIT = f"at {LIMIT_SIGMAS:g} sigma"
 LINES = Schema(
     Field("name", "str", "", "meta.id;meta.main", "The name in the list, the region's text, or the label"),
     Field("glon", "float64", "deg", "pos.galactic.lon", "Galactic longitude of the outline's centre"),
@@ -76,7 +81,6 @@ SPECTRA = Schema(
     Field("difference", "float32", "K", "phot.antennaTemp;arith.diff", "On less off"),
     Field("fitted", "float32", "K", "phot.antennaTemp;meta.modelled", "What the fit gives for that difference"),
 )
-FOR_THE_GAS = ("t_continuum", "line_area", "sight_line_absorption", "sight_line_spread", "sight_line_skew")
 
 
 class Measurement(NamedTuple):
@@ -108,46 +112,53 @@ def measure_clouds(data: xr.Dataset, named: NamedClouds, gas: Mapping[str, Any])
     """``gas`` has arguments of ``gas_properties``, with a spin temperature among them."""
     places = with_neighbours(named.places)
     clouds = on_places("measure_clouds", weigh, view_of(unbounded(data)), places)
-    rows = _rows(data, named.names, places, clouds)
-    solved = gas_properties(rows, **gas)
-
-    is_detected, is_covered = rows["detected"].data, np.array([cloud is not None for cloud in clouds])
-    values = {name: rows[name].data for name in LINES.names}
-    values |= {name: solved[name].data for name in (*OF_THE_LINE.names, "t_spin_limit")}
-    values |= {f"whole_mass{end}": solved[f"mass{end}"].data for end in ("", "_min", "_max")}
-    values["whole_mass_error"] = _mass_error(solved)
-    for name in (
-        "line_depth",
-        "line_fwhm",
-        "whole_absorption",
-        "t_spin_limit",
-        *OF_THE_LINE.names,
-        *WHOLE.names,
-        *RANGES.names,
-    ):
-        values[name] = np.where(is_detected, values[name], np.nan)
-    values["depth_limit"] = np.where(is_detected, np.nan, rows["line_depth"].data)
-    values["whole_mass_limit"] = np.where(is_detected, np.nan, solved["mass"].data)
-
+    solved = gas_properties(_lines(data, named.names, places, clouds), **gas)
     lies_on_source = np.array([bool(cloud and cloud.lies_on_source) for cloud in clouds])
-    for name in (*OF_THE_LINE.names, *WHOLE.names, *RANGES.names, "whole_mass_limit"):
-        values[name] = np.where(lies_on_source, np.nan, values[name])
 
-    status = solved["gas_status"].data
-    undetected = np.where(status == "ok", NOT_DETECTED, f"{NOT_DETECTED}, and gas as assumed could hide any mass")
-    causes = np.isnan(values["glon"]), ~is_covered, lies_on_source, ~is_detected
-    values["gas_status"] = np.select(
-        causes, [NO_PLACE, NOT_COVERED, "no gas: a continuum source lies here", undetected], status
-    )
-    values["flags"] = ["; ".join(cloud.flags) if cloud else "" for cloud in clouds]
-    for field in DISTANCES:
-        values[field.name] = solved[field.name].data if field.name in solved.colnames else [field.blank] * len(rows)
+    values = _numbers(solved, lies_on_source)
+    values["gas_status"] = _status(solved, np.array([cloud is not None for cloud in clouds]), lies_on_source)
+    values["flags"] = _flags(places, clouds)
     assumptions = GasAssumptions.of(solved.meta)
     assert assumptions is not None
     meta = solved.meta | replace(assumptions, sight_lines="within the outline", path_length_pc=None).meta
     table = Table(MEASURED.table(values), meta=meta | {"outlines": named.source})
     shifts_kms = to_lsr_kms(_frame_of(data), *np.nan_to_num([values["glon"], values["glat"]]))
     return Measurement(table, [cloud and _moved(cloud, shift) for cloud, shift in zip(clouds, shifts_kms, strict=True)])
+
+
+def _numbers(solved: Table, lies_on_source: np.ndarray) -> dict[str, Any]:
+    """What was solved is a measurement for a cloud that was detected, and a limit for any other."""
+    is_detected = solved["detected"].data
+    has_gas = is_detected & ~lies_on_source
+    gas = {name: solved[name].data for name in OF_THE_LINE.names}
+    gas |= {f"whole_mass{end}": solved[f"mass{end}"].data for end in ("", "_min", "_max")}
+    gas["whole_mass_error"] = _mass_error(solved)
+
+    values = {name: solved[name].data for name in LINES.names}
+    values |= {name: np.where(has_gas, column, np.nan) for name, column in gas.items()}
+    for name in ("line_depth", "line_fwhm", "whole_absorption", "t_spin_limit"):
+        values[name] = np.where(is_detected, solved[name].data, np.nan)
+    values["depth_limit"] = np.where(is_detected, np.nan, solved["line_depth"].data)
+    values["whole_mass_limit"] = np.where(is_detected | lies_on_source, np.nan, solved["mass"].data)
+    for field in DISTANCES:
+        values[field.name] = solved[field.name].data if field.name in solved.colnames else [field.blank] * len(solved)
+    return values
+
+
+def _status(solved: Table, is_covered: np.ndarray, lies_on_source: np.ndarray) -> np.ndarray:
+    status = solved["gas_status"].data
+    undetected = np.where(status == "ok", NOT_DETECTED, f"{NOT_DETECTED}, and gas as assumed could hide any mass")
+    causes = np.isnan(solved["glon"].data), ~is_covered, lies_on_source, ~solved["detected"].data
+    return np.select(causes, [NO_PLACE, NOT_COVERED, ON_A_SOURCE, undetected], status)
+
+
+def _flags(places: list[Place], clouds: list[Weighed | None]) -> list[str]:
+    """Overlaps are those of the fitted clouds, since outlines may have no velocities and gas reaches beyond them."""
+    overlaps = overlapping([cloud.extent if cloud else place for place, cloud in zip(places, clouds, strict=True)])
+    return [
+        "; ".join([*cloud.flags, OVERLAPS] if does_overlap else cloud.flags) if cloud else ""
+        for cloud, does_overlap in zip(clouds, overlaps, strict=True)
+    ]
 
 
 def _frame_of(data: xr.Dataset) -> str:
@@ -158,19 +169,23 @@ def _moved(cloud: Weighed, shift_kms: float) -> Weighed:
     return cloud._replace(spectra=cloud.spectra._replace(velocity=cloud.spectra.velocity + shift_kms))
 
 
-def _rows(data: xr.Dataset, names: list[str], places: list[Place], clouds: list[Weighed | None]) -> Table:
-    """As rows of a catalogue, for ``gas_properties``. A cloud that was not detected has the line of its limit."""
-    known = [
-        {"glon": place.glon, "glat": place.glat, "velocity": place.velocity_kms}
-        | {"radius_arcmin": place.outline.radius_arcmin, **(cloud.values if cloud else {})}
+def _lines(data: xr.Dataset, names: list[str], places: list[Place], clouds: list[Weighed | None]) -> Table:
+    """With the columns that ``gas_properties`` needs. A cloud that was not detected has the line of its limit."""
+    measured = [
+        cloud.values if cloud else CloudValues(place.velocity_kms, place.outline.radius_arcmin)
         for place, cloud in zip(places, clouds, strict=True)
     ]
-    rows = Table({name: [row.get(name, np.nan) for row in known] for name in (*LINES.names, *FOR_THE_GAS)})
-    rows["name"], rows["detected"] = names, [bool(cloud and cloud.is_detected) for cloud in clouds]
+    rows = Table({field.name: [getattr(values, field.name) for values in measured] for field in fields(CloudValues)})
+    rows["name"] = names
+    rows["detected"] = [bool(cloud and cloud.is_detected) for cloud in clouds]
+    rows["glon"], rows["glat"] = [place.glon for place in places], [place.glat for place in places]
     rows["velocity"] += to_lsr_kms(_frame_of(data), *np.nan_to_num([rows["glon"], rows["glat"]]))
-    rows["integrated_absorption"], rows["area"] = rows["whole_absorption"], np.pi * rows["radius_arcmin"] ** 2
-    rows["delta_v"], rows["delta_theta"] = [place.width_kms for place in places], 2 * rows["radius_arcmin"]
+    rows["integrated_absorption"] = rows["whole_absorption"]
+    rows["area"] = np.pi * rows["radius_arcmin"] ** 2
+    rows["delta_v"] = [place.width_kms for place in places]
+    rows["delta_theta"] = 2 * rows["radius_arcmin"]
     rows["whole_depth"], rows["whole_t_u"] = rows["line_depth"], rows["line_t_u"]
+    rows["whole_status"] = "ok"  # so no more wings are looked for
     rows.meta = {FRAME_KEY: "LSRK", "channel_kms": view_of(data).sampling.channel_kms}
     if resolution_kms := stored.resolution_kms(data):
         rows.meta["resolution_kms"] = resolution_kms
@@ -179,7 +194,11 @@ def _rows(data: xr.Dataset, names: list[str], places: list[Place], clouds: list[
 
 def _mass_error(solved: Table) -> np.ndarray:
     """That of the whole absorption, which saturation magnifies as it does that of the depth; and the distance's."""
-    magnified = (solved["tau_error"].data / solved["tau"].data) / abs(solved["line_depth_error"] / solved["line_depth"])
-    of_cube = np.sqrt(np.fmax(magnified, 1)) * abs(solved["whole_absorption_error"] / solved["whole_absorption"])
-    of_distance = 2 * solved["distance_error"].data / solved["distance"].data if "distance" in solved.colnames else 0
-    return solved["mass"].data * np.hypot(np.asarray(of_cube), np.nan_to_num(of_distance))
+
+    def share_of(name: str) -> np.ndarray:
+        return abs(solved[f"{name}_error"].data / solved[name].data)
+
+    magnification = np.fmax(share_of("tau") / share_of("line_depth"), 1)
+    of_cube = np.sqrt(magnification) * share_of("whole_absorption")  # the root, since the wings hardly saturate
+    of_distance = 2 * np.nan_to_num(share_of("distance")) if "distance" in solved.colnames else 0
+    return solved["mass"].data * np.hypot(of_cube, of_distance)

@@ -88,7 +88,7 @@ def _place_of_part(part: LabelledPart) -> Place:
         y, x = np.nan_to_num(np.rint(part.sky.pixel(*place.position_at(north, east))), nan=-1).astype(int)
         y, x = y - corner[0], x - corner[1]
         is_in_box = (y >= 0) & (y < is_inside.shape[0]) & (x >= 0) & (x < is_inside.shape[1])
-        return is_in_box & is_inside[y * is_in_box, x * is_in_box]
+        return is_in_box & is_inside[np.where(is_in_box, y, 0), np.where(is_in_box, x, 0)]
 
     corners = np.meshgrid([part.y.min() - 1, part.y.max() + 1], [part.x.min() - 1, part.x.max() + 1])
     return _with_footprint(place, holds, float(np.nanmax(abs(place.offsets_of(*part.sky.galactic(*corners))))))

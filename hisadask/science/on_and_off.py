@@ -7,7 +7,8 @@ from scipy import fft, ndimage
 
 from hisadask.measurement.lines import GAUSSIAN_AREA
 from hisadask.measurement.profiles import Prior, Profile, ProfileFit, fit_profile
-from hisadask.measurement.rings import OFF_FROM, OFF_TO, Rings, rings_of
+from hisadask.measurement.rings import ENOUGH_CONTROLS, OFF_FROM, OFF_TO, Rings, rings_of
+from hisadask.sampling import FWHM_PER_SIGMA
 from hisadask.science.places import Neighbourhood, Place
 
 LISTED_SCALE_SPREAD, DRAWN_SCALE_SPREAD = 0.1, 0.35
@@ -15,11 +16,16 @@ LISTED_SCALE_SPREAD, DRAWN_SCALE_SPREAD = 0.1, 0.35
 LISTED_WIDTH_SPREAD, USUAL_WIDTH_SPREAD = 0.15, 0.45
 VELOCITY_SPREAD_KMS, VELOCITY_SPREAD_WIDTHS = 0.5, 0.1
 """HI and CO differ a little in velocity."""
-SOURCE_K, SOURCE_DEPTHS, SOURCE_SHARE = 3.0, 0.3, 0.5
+SOURCE_EXCESS_K, SOURCE_DEPTHS, SOURCE_SHARE = 3.0, 0.3, 0.5
 """Continuum matters if it exceeds that of the off region by so much, and by this share of the depth; or if sources,
 whose cells are left out, cover so much of the outline."""
 SHAPE_ERROR = 0.12
 """The share of the absorption that is in doubt because no cloud has just the fitted profile."""
+LIMIT_SIGMAS = 2.0
+CUT_RADII, FLAGGED_SHARE = 1.5, 0.05
+"""A cloud is cut if this share of the sky within so many radii was not observed."""
+GRADIENT_WIDTHS, GRADIENT_SIGMAS = 0.3, 2.5
+"""A gradient matters if it moves the line, across the cloud's FWHM, by this share of its width."""
 
 
 class OnAndOff(NamedTuple):
@@ -71,8 +77,34 @@ class FittedCloud(NamedTuple):
     @property
     def lies_on_source(self) -> bool:
         """Whether the dip may be that of a continuum source, which all gas absorbs."""
-        least_k = max(SOURCE_K, SOURCE_DEPTHS * self.depth_k(self.fit.profile))
+        least_k = max(SOURCE_EXCESS_K, SOURCE_DEPTHS * self.depth_k(self.fit.profile))
         return self.continuum_excess_k > least_k or self.around.share_of(self.around.has_source) > SOURCE_SHARE
+
+    @property
+    def has_controls(self) -> bool:
+        """Whether the sky has room for any empty place. If not, other velocities must serve alone."""
+        return len(self.rings.spectra) > 1
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the line moves across the cloud by much of its width, and by more than at the controls."""
+        if not self.has_controls:
+            return False
+        gradients = self.gradients()
+        variances = np.sum(gradients @ self.around.place.outline.moments * gradients, axis=1)
+        own_kms, *at_controls = FWHM_PER_SIGMA * np.sqrt(variances)
+        scatter_kms = np.sqrt(np.mean(np.square(at_controls)))
+        return bool(own_kms > max(GRADIENT_WIDTHS * self.fit.profile.fwhm_kms, GRADIENT_SIGMAS * scatter_kms))
+
+    @property
+    def doubts(self) -> list[str]:
+        """In words, why the fit or its error may be wrong."""
+        raised = {
+            "cut by the edge or by blanks": self._is_cut,
+            "cut line": self._is_line_cut,
+            "few empty places": len(self.rings.spectra) <= ENOUGH_CONTROLS // 2,
+        }
+        return [words for words, is_raised in raised.items() if is_raised]
 
     def depth_k(self, profile: Profile) -> float:
         """A profile's mean within the outline, at the line's centre."""
@@ -130,6 +162,35 @@ class FittedCloud(NamedTuple):
         weights = fft.idct(fft.dct(line, norm="ortho") / ndimage.gaussian_filter1d(power + 1e-6, 1), norm="ortho")
         weights = (weights / (weights @ line)).astype(np.float32)
         return off.mean(axis=0) @ weights - rings.t_obs @ weights
+
+    def gradients(self) -> np.ndarray:
+        """(place, 2): in km/s an arcmin, north and east. A line moved by a small dv gains dv times its slope."""
+        rings, around, profile = self.rings, self.around, self.fit.profile
+        slope = np.gradient(profile.line(rings.velocity), rings.velocity)
+        slope -= slope.mean()
+        depth_times_shift = rings.t_obs @ (slope / (slope @ slope))
+        depths_k = rings.own_means_of(profile.on_sky(self._radii))
+        weights = depths_k * np.diff(rings.starts, append=len(rings.cells))
+
+        def covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return rings.means_of(first * second) - rings.means_of(first) * rings.means_of(second)
+
+        axes = around.north.ravel(), around.east.ravel()
+        measured = np.array([covariance(depth_times_shift, axis) @ weights for axis in axes])
+        expected = np.array([[covariance(one, other)[0] @ (weights * depths_k) for one in axes] for other in axes])
+        return (np.linalg.pinv(expected) @ measured).T
+
+    @property
+    def _is_cut(self) -> bool:
+        return bool(np.mean(~self.is_counted[self.around.box.radii <= CUT_RADII]) > FLAGGED_SHARE)
+
+    @property
+    def _is_line_cut(self) -> bool:
+        """Whether the band ends, or has a gap, within a FWHM of the line's centre."""
+        velocity, profile = self.rings.velocity, self.fit.profile
+        step_kms = np.diff(velocity).min()
+        in_line = profile.centre_kms + profile.fwhm_kms * np.linspace(-1, 1, 21)
+        return bool(abs(in_line[:, None] - velocity).min(axis=1).max() > 0.75 * step_kms)
 
     def _continuum_in(self, chosen: np.ndarray) -> float:
         values = self.around.continuum.flat[self.rings.cells[chosen]]

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 from astropy.table import Table
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from hisadask.io.reading.frames import to_lsr_kms
@@ -19,17 +20,24 @@ from hisadask.measurement.spectra import SAMPLES
 from hisadask.results.patches.cells import FOUND, LARGEST_CELL, CellReader
 from hisadask.results.patches.computing import on_view
 from hisadask.results.patches.view import View
+from hisadask.sampling import FWHM_PER_SIGMA
 
 Value = TypeVar("Value")
 
-CELLS_A_RADIUS, MOST_CELLS_A_REACH, SAMPLES_A_WIDTH = 6.0, 120, 4.0
+CELLS_A_RADIUS = 6.0
 """A radius has at least so many cells, if pixels allow, and less than twice as many."""
-NEGATIVE_K, SOURCE_K = 20.0, 10.0
+MOST_CELLS_A_REACH = 120
+SAMPLES_A_WIDTH = 4.0
+SOURCE_NEGATIVE_K, SOURCE_CELL_K = 20.0, 10.0
 """A cell has a source if its brightness is so far below zero, or its continuum so far above the off region's."""
 NEIGHBOUR_RADII = 1.2
 """Another listed cloud is kept out of the rings this far."""
-OVERLAP_RADII, ARCMIN = 1.5, math.radians(1 / 60)
+LEAST_OVERLAP = 0.1
+"""Two equal clouds overlap by this much when they are 1.3 FWHMs apart."""
+ARCMIN = math.radians(1 / 60)
 TASK_PIXELS, TASK_CHANNELS, PLACES_A_TASK = 1024, 48, 250
+NOT_COVERED = "not covered"
+NO_PLACE = "the list gives no usable position, velocity or size"
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,9 @@ class Place:
     """Whether the outline is known to be the FWHM."""
     has_width: bool = True
     neighbours: tuple["Place", ...] = ()
-    """Other clouds at its velocity that may reach its rings or its controls."""
+    """Other clouds near its velocity that may reach its rings or its controls."""
+    gradient: tuple[float, float] = (0.0, 0.0)
+    """Of its velocity towards north and east, in km/s an arcmin. It is taken out of what is read."""
 
     def offsets_of(self, glon: np.ndarray | float, glat: np.ndarray | float) -> np.ndarray:
         """(north, east) of some positions, in arcmin."""
@@ -59,9 +69,12 @@ class Place:
         return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
     def overlaps(self, other: "Place") -> bool:
-        """Whether either has the other's centre within ``OVERLAP_RADII``."""
+        """Whether the two, as Gaussians on the sky and in velocity, may hold some of the same gas."""
         offsets = self.offsets_of(other.glon, other.glat)
-        return bool(min(place.outline.elliptical_radii(*offsets) for place in (self, other)) < OVERLAP_RADII)
+        on_sky = offsets @ np.linalg.solve(self.outline.moments + other.outline.moments, offsets)
+        sigma_kms = math.hypot(self.width_kms, other.width_kms) / FWHM_PER_SIGMA
+        in_velocity = ((self.velocity_kms - other.velocity_kms) / sigma_kms) ** 2
+        return math.exp(-(on_sky + in_velocity) / 2) > LEAST_OVERLAP
 
     @property
     def _axes(self) -> np.ndarray:
@@ -83,6 +96,8 @@ class Neighbourhood(NamedTuple):
     continuum: np.ndarray
     """NaN if the run had no map."""
     has_source: np.ndarray
+    dilution: float
+    """The share of the peak of a cloud like the place that the beam and the channels leave."""
 
     @property
     def radius_arcmin(self) -> float:
@@ -108,10 +123,10 @@ def places_of(positions: Table, frame: str) -> list[Place]:
 
 
 def with_neighbours(places: Sequence[Place]) -> list[Place]:
-    """Each with those of the others whose lines overlap its own, and that lie within its reach."""
+    """Each with those of the others whose lines come near its own, and that lie within its reach."""
     known = [place for place in places if math.isfinite(place.glon + place.glat + place.velocity_kms)]
     if not known:
-        return list(places)
+        return [replace(place, neighbours=()) for place in places]
     glon, glat, velocity, width = np.array([(p.glon, p.glat, p.velocity_kms, p.width_kms) for p in known]).T
     tree = KDTree(unit_vectors(glon, glat))
 
@@ -120,10 +135,20 @@ def with_neighbours(places: Sequence[Place]) -> list[Place]:
             return ()
         reach = ARCMIN * _reach_arcmin(place.outline)
         near = np.array(tree.query_ball_point(unit_vectors(np.array(place.glon), np.array(place.glat)), reach), int)
-        near = near[abs(velocity[near] - place.velocity_kms) < (width[near] + place.width_kms) / 2]
+        near = near[abs(velocity[near] - place.velocity_kms) < width[near] + place.width_kms]
         return tuple(known[row] for row in np.sort(near) if known[row] is not place)
 
     return [replace(place, neighbours=neighbours_of(place)) for place in places]
+
+
+def overlapping(places: Sequence[Place]) -> np.ndarray:
+    """Whether each overlaps any of the others. A small cloud may lie beyond its own reach of a large one's centre."""
+    row_of = {id(place): row for row, place in enumerate(places)}
+    overlaps = np.zeros(len(places), bool)
+    for row, place in enumerate(with_neighbours(places)):
+        for other in filter(place.overlaps, place.neighbours):
+            overlaps[[row, row_of[id(other)]]] = True
+    return overlaps
 
 
 def on_places(
@@ -200,8 +225,10 @@ def read_around(reader: CellReader, place: Place) -> Neighbourhood | None:
 
     radii = outline.radii(cells.north, cells.east)
     off_k = continuum[(radii > OFF_FROM) & (radii <= OFF_TO) & np.isfinite(continuum)]
-    has_source = continuum > SOURCE_K + (np.median(off_k) if len(off_k) else 0)
-    has_source |= (t_obs < -NEGATIVE_K).any(axis=0)
+    has_source = continuum > SOURCE_CELL_K + (np.median(off_k) if len(off_k) else 0)
+    has_source |= (t_obs < -SOURCE_NEGATIVE_K).any(axis=0)
+    if any(place.gradient):
+        t_obs = _straightened(t_obs, velocity, place.gradient[0] * cells.north + place.gradient[1] * cells.east, radii)
     box = CloudBox(
         t_obs,
         velocity - place.velocity_kms,
@@ -211,8 +238,10 @@ def read_around(reader: CellReader, place: Place) -> Neighbourhood | None:
         is_excluded=has_source | _of_neighbours(place, cells, radii),
     )
     corner = cells.box[0].start, cells.box[1].start
+    in_beam = (place.outline.radius_arcmin / outline.radius_arcmin) ** 2
+    dilution = in_beam * place.width_kms / math.hypot(place.width_kms, view.sampling.channel_kms)
     return Neighbourhood(
-        place, box, cells.north, cells.east, cells.cell_arcmin2, cells.side, corner, continuum, has_source
+        place, box, cells.north, cells.east, cells.cell_arcmin2, cells.side, corner, continuum, has_source, dilution
     )
 
 
@@ -238,12 +267,30 @@ def _samples(reader: CellReader, cells: Cells, channel: int, width_kms: float) -
     return maps[order], velocity[order]
 
 
+def _straightened(t_obs: np.ndarray, velocity: np.ndarray, shifts_kms: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Within the off region, each cell's difference from the off spectrum is moved back by its shift."""
+    is_observed = np.isfinite(t_obs)
+    is_off = is_observed & (radii > OFF_FROM) & (radii <= OFF_TO)
+    if not is_off.any() or np.isfinite(velocity).sum() < 2:
+        return t_obs
+    counts = is_off.sum(axis=(1, 2))
+    off_k = (np.sum(t_obs, axis=(1, 2), where=is_off) / np.where(counts > 0, counts, np.nan))[:, None]
+    is_inner = radii <= OFF_FROM
+    difference_k = np.nan_to_num(t_obs[:, is_inner] - off_k)
+    sample, cell = np.indices(difference_k.shape)
+    moved = sample + shifts_kms[is_inner] / np.nanmedian(np.diff(velocity))
+    straight = t_obs.copy()
+    straight[:, is_inner] = off_k + ndimage.map_coordinates(difference_k, [moved, cell], mode="reflect")
+    return np.where(is_observed, straight, np.nan)
+
+
 def _of_neighbours(place: Place, cells: Cells, radii: np.ndarray) -> np.ndarray:
     """The cells beyond the outline that are nearer to another cloud. One that holds this cloud is its background."""
     is_theirs = np.zeros(radii.shape, bool)
     for other in place.neighbours:
         north, east = place.offsets_of(other.glon, other.glat)
-        if other.outline.elliptical_radii(north, east) > NEIGHBOUR_RADII:
+        shares_line = abs(other.velocity_kms - place.velocity_kms) < (other.width_kms + place.width_kms) / 2
+        if shares_line and other.outline.elliptical_radii(north, east) > NEIGHBOUR_RADII:
             theirs = other.outline.elliptical_radii(cells.north - north, cells.east - east)
             is_theirs |= (theirs < NEIGHBOUR_RADII) & (theirs < radii)
     return is_theirs & (radii > 1)

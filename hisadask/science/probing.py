@@ -21,21 +21,25 @@ from hisadask.results.settling import unbounded, view_of
 from hisadask.results.stored import config_of
 from hisadask.science.distances import UNDECIDED, distances_on_sides, has_two_sides
 from hisadask.science.gas import CMB_K
-from hisadask.science.on_and_off import FittedCloud, OnAndOff, on_and_off
-from hisadask.science.places import Place, on_places, places_of, read_around, with_neighbours
+from hisadask.science.on_and_off import LIMIT_SIGMAS, FittedCloud, OnAndOff, on_and_off
+from hisadask.science.places import NO_PLACE, NOT_COVERED, Place, on_places, places_of, read_around, with_neighbours
 from hisadask.science.rotation import Rotation
 
-NEAR_CHANCE, FAR_CHANCE, NEAR_SIGMAS, LIMIT_SIGMAS = 0.8, 0.2, 3.0, 2.0
+NEAR_CHANCE, FAR_CHANCE = 0.8, 0.2
+NEAR_SIGMAS = 3.0
 TYPICAL_SPIN_K, TYPICAL_TAU, TYPICAL_P = 40.0, 0.5, 2 / 3
 """The faint near cloud, behind a third of the emission, whose absence is needed for ``far``."""
 NEAR_SPINS_K, NEAR_TAUS, NEAR_PS = (20, 35, 50), (0.3, 0.55, 1.0, 1.8), (0.55, 0.7, 0.85, 1, 1)
 """A near cloud is as likely to have any of these as any other."""
-DEPTH_SPREAD, TAIL_FREEDOM = 0.25, 8
-"""A depth scatters by this share round each such cloud's. The emission's dips have the tails of Student's t."""
+DEPTH_SPREAD = 0.25
+"""A depth scatters by this share round each such cloud's."""
+TAIL_FREEDOM = 8
+"""The emission's dips have the tails of Student's t."""
 TRIED_RADII_ARCMIN, WIDEST_NEEDED_ARCMIN = (3.0, 1.5, 6.0, 12.0, 24.0), 12.0
 """For a cloud of no size. It is far only if it would have been seen at each, up to the second."""
 FOUND_SHARE = 0.25
-NOT_COVERED, NO_PLACE = "not covered", "the list gives no usable position or velocity"
+LEAST_DILUTION = 0.3
+"""The depth of a cloud that is more diluted hangs on a size that no list knows well enough."""
 VERDICTS = Schema(
     Field(
         "depth",
@@ -109,6 +113,7 @@ class Sighting(NamedTuple):
     lies_on_source: bool
     found_share: float
     spectra: OnAndOff | None = None
+    dilution: float = 1.0
 
     @property
     def limit_k(self) -> float:
@@ -153,18 +158,20 @@ def _sighting(cloud: FittedCloud) -> Sighting:
         depth_k = cloud.depth_k(cloud.fit.profile)
         error_k = depth_k / cloud.significance
     continuum_k = np.fmax(cloud.continuum_k, CMB_K)
+    typical_peak_k = float(_near_peak_k(background_k * TYPICAL_P + continuum_k, TYPICAL_SPIN_K, TYPICAL_TAU))
     return Sighting(
         around.place.outline.radius_arcmin,
         depth_k,
         error_k,
         significance=max(cloud.significance, float(np.max(trials.peak_k / trials.error_k))),
-        odds=_odds(trials, background_k, continuum_k),
+        odds=_odds(trials, background_k, continuum_k, around.dilution),
         background_k=background_k,
-        typical_k=of_peak * float(_near_peak_k(background_k * TYPICAL_P + continuum_k, TYPICAL_SPIN_K, TYPICAL_TAU)),
+        typical_k=of_peak * around.dilution * typical_peak_k,
         continuum_excess_k=cloud.continuum_excess_k,
         lies_on_source=cloud.lies_on_source,
         found_share=around.share_of(around.box.found),
         spectra=cloud.spectra(),
+        dilution=around.dilution,
     )
 
 
@@ -172,14 +179,14 @@ def _near_peak_k(behind_k: np.ndarray | float, t_spin: np.ndarray | float, tau: 
     return np.maximum(0, behind_k - t_spin) * -np.expm1(-tau)
 
 
-def _odds(trials: Trials, background_k: float, continuum_k: float) -> float:
+def _odds(trials: Trials, background_k: float, continuum_k: float, dilution: float) -> float:
     """Averaged over the lines that were tried, and over the near clouds."""
 
     def likelihood(offset_k: np.ndarray, error_k: np.ndarray) -> np.ndarray:
         return (1 + (offset_k / error_k) ** 2 / TAIL_FREEDOM) ** (-(TAIL_FREEDOM + 1) / 2) / error_k
 
     t_spin, tau, p = (axis.reshape(-1, 1) for axis in np.meshgrid(NEAR_SPINS_K, NEAR_TAUS, NEAR_PS))
-    peaks_k = _near_peak_k(p * background_k + continuum_k, t_spin, tau)
+    peaks_k = dilution * _near_peak_k(p * background_k + continuum_k, t_spin, tau)
     if_near = likelihood(trials.peak_k - peaks_k, np.hypot(trials.error_k, DEPTH_SPREAD * peaks_k)).mean(axis=0)
     return float(trials.chance @ (if_near / likelihood(trials.peak_k, trials.error_k)))
 
@@ -197,6 +204,7 @@ def judged(place: Place, sightings: list[Sighting], is_inner: bool, t_crit_k: fl
     needed = [sighting for sighting in sightings if place.has_size or sighting.radius_arcmin <= WIDEST_NEEDED_ARCMIN]
     lacks_sizes = not place.has_size and len(needed) < sum(np.less_equal(TRIED_RADII_ARCMIN, WIDEST_NEEDED_ARCMIN))
     could_hide = any(sighting.limit_k >= sighting.typical_k for sighting in needed)
+    is_unresolved = place.has_size and shown.dilution < LEAST_DILUTION
     verdicts = (
         (shown.lies_on_source, UNDECIDED, "a continuum source lies here"),
         (is_seen, "near", "it absorbs"),
@@ -205,6 +213,7 @@ def judged(place: Place, sightings: list[Sighting], is_inner: bool, t_crit_k: fl
         (p_near > 0.5, UNDECIDED, "there is a dip, but the sky round it is too rough to be sure"),
         (shown.found_share >= FOUND_SHARE, UNDECIDED, "the search found HISA in the outline"),
         (lacks_sizes, UNDECIDED, "it has no size, and there is too little sky for a wide cloud"),
+        (is_unresolved, UNDECIDED, "it is too small for the beam"),
         (could_hide or p_near > FAR_CHANCE, UNDECIDED, "a near cloud behind other gas could have been missed"),
         (True, "far", "a near cloud would have been seen, even behind other gas"),
     )

@@ -155,3 +155,46 @@ def test_unusable_outlines_are_refused_with_their_cause(soft, tmp_path, name, te
 def test_an_image_without_labels_is_refused(soft, tmp_path, value, cause):
     with pytest.raises(HisaError, match=cause):
         measure(soft, write_fits(tmp_path / "image.fits", np.full((9, 9), value, np.float32)))
+
+
+@pytest.mark.parametrize(
+    ("columns", "change", "flag"),
+    [
+        (["width_kms"], lambda width: width / 3, "wider than listed"),
+        (["width_kms"], lambda width: width * 2.5, "narrower than listed"),
+        (["major_arcmin", "minor_arcmin"], lambda size: size / 2, "larger than its outline"),
+        (["velocity"], lambda velocity: velocity + 2.2, "not at the listed velocity"),
+    ],
+)
+def test_the_cube_overrules_a_wrong_list(soft, columns, change, flag):
+    wrong = listed(ROUND)
+    for name in columns:
+        wrong[name] = change(wrong[name])
+    (row,), (right,) = measure(soft, wrong), measure(soft, listed(ROUND))
+    assert flag in row["flags"]
+    assert "listed" not in right["flags"]
+    assert "outline" not in right["flags"]
+    assert row["whole_mass"] == pytest.approx(ROUND.mass_at_1_kpc, rel=0.25)
+    assert row["t_spin_limit"] == pytest.approx(right["t_spin_limit"], rel=0.1)
+
+
+def test_a_velocity_gradient_loses_no_mass(sheared):
+    (row,) = measure(sheared, listed(ROUND))
+    assert "velocity gradient" in row["flags"]
+    assert row["whole_mass"] == pytest.approx(ROUND.mass_at_1_kpc, rel=0.2)
+    assert row["line_fwhm"] == pytest.approx(1.1 * WIDTH_KMS, rel=0.15)
+
+
+@pytest.mark.parametrize("axis", ["sky", "velocity"])
+def test_labels_that_touch_are_flagged_as_overlapping(soft, tmp_path, axis):
+    is_beyond = ROUND.north < soft_clouds.NORTH if axis == "sky" else ROUND.velocity < soft_clouds.VELOCITY
+    label = np.where(ROUND.taus > 0.3, np.where(is_beyond, 2, 1), 0)
+    with pytest.warns(HisaWarning, match="may count the same gas"):
+        rows = measure(soft, write_fits(tmp_path / "labels.fits", label.astype(np.int16), header()))
+    assert all("overlaps another cloud" in flags for flags in rows["flags"])
+
+
+def test_a_line_that_the_band_cuts_is_flagged(soft):
+    cut = soft.isel(velocity=soft.velocity.values > ROUND.velocity - 1.5)
+    assert "cut line" in measure(cut, listed(ROUND))["flags"][0]
+    assert "cut line" not in measure(soft, listed(ROUND))["flags"][0]

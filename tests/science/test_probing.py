@@ -182,3 +182,13 @@ def test_the_widest_cloud_takes_little_memory(soft):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100e6
+
+
+def test_a_cloud_that_the_beam_dilutes_is_not_called_far(soft):
+    wide, tiny = hisadask.probe(
+        soft, soft_clouds.listed(FAR, FAR._replace(name="tiny", major=0.3, minor=0.3)), progress=False
+    )
+    assert wide["verdict"] == "far"
+    assert tiny["verdict"] == "undecided"
+    assert abs(tiny["typical_depth"]) < 0.2 * abs(wide["typical_depth"])
+    assert tiny["p_near"] > wide["p_near"]
