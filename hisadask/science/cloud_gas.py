@@ -12,9 +12,8 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from hisadask.errors import HisaError, warn
-from hisadask.measurement import flags
 from hisadask.measurement.columns import in_order
-from hisadask.measurement.lines import FAULTS, GAUSSIAN_AREA
+from hisadask.measurement.lines import GAUSSIAN_AREA
 from hisadask.measurement.upgrading import has_early_line, has_mean_line, is_fitted, numbers, upgraded
 from hisadask.note_kinds import NoteKind
 from hisadask.results.catalog import Catalog, catalog_of
@@ -25,13 +24,23 @@ from hisadask.science.distances import ASYMMETRIC, distances_of
 from hisadask.science.gas import CMB_K, check_assumptions, checked_range
 from hisadask.science.gas_columns import DISTANCES, GAS, WHOLE, WINGS, WITH_ERRORS
 from hisadask.science.gas_ranges import ranges_of, totals_of
-from hisadask.science.line_gas import GasInputs, SolvedGas, solve, thermal_limit_k, two_sight_lines, warmest
+from hisadask.science.line_gas import (
+    GasInputs,
+    SolvedGas,
+    line_faults,
+    solve,
+    thermal_limit_k,
+    two_sight_lines,
+    warmest,
+)
 from hisadask.science.rotation import Rotation
-from hisadask.science.wings import wings_of
+from hisadask.science.wings import FAILURES, no_wings, wings_of
 
-WHOLE_SPREAD, UNSATURATED, LEAST_DEPTH_K = 0.55, 0.45, 0.1
-"""The depths of a soft cloud scatter by this share of their mean. Its mean line is taken at no more than this share of
-the contrast, so that only the deeper sight lines saturate."""
+WHOLE_SPREAD = 0.55
+"""The depths of a soft cloud scatter by this share of their mean."""
+UNSATURATED = 0.45
+"""Its mean line is taken at no more than this share of the contrast, so that only the deeper sight lines saturate."""
+LEAST_DEPTH_K = 0.1
 
 
 def gas_properties(
@@ -117,7 +126,7 @@ def gas_properties(
         inputs = replace(inputs, t_c=np.fmax(numbers(rows, "t_continuum"), CMB_K))
 
     ranges = Ranges(checked_range("t_spin", t_spin_range), checked_range("p", p_range))
-    gas, faults = solve(inputs), _line_faults(rows)
+    gas, faults = solve(inputs), line_faults(rows)
     GAS.put(table, **gas._replace(gas_status=np.where(faults != "", "no gas: " + faults, gas.gas_status))._asdict())
     GAS.put(table, **_errors(rows, inputs, gas))
     GAS.put(table, **totals_of(gas, inputs.f_n))
@@ -182,7 +191,7 @@ def _with_every_input(table: Table) -> Table:
 def _inputs(rows: Table, assumed: dict[str, Any], resolution_kms: float) -> GasInputs:
     """The catalogue's lines, without the beam's dilution. One that is not sound has a depth of NaN."""
     depth, area, integral = (numbers(rows, name) for name in ("line_depth", "line_area", "integrated_absorption"))
-    depth[_line_faults(rows) != ""] = np.nan
+    depth[line_faults(rows) != ""] = np.nan
     mean = np.nan_to_num(numbers(rows, "sight_line_absorption") * area / integral, nan=1)
     spread = np.nan_to_num(numbers(rows, "sight_line_spread") * area / -integral)
     shares, share_weights = two_sight_lines(mean, spread, np.nan_to_num(numbers(rows, "sight_line_skew")))
@@ -203,50 +212,58 @@ def _inputs(rows: Table, assumed: dict[str, Any], resolution_kms: float) -> GasI
     )
 
 
-def _line_faults(rows: Table) -> np.ndarray:
-    faults = np.full(len(rows), "", object)
-    faults[~is_fitted(rows) & ~has_mean_line(rows)] = "the line was not fitted"
-    raised = flags.raised_in(rows["flags"])
-    for fault in raised.keys() & set(FAULTS):
-        faults[raised[fault]] = fault
-    return faults
+def _has_wings(table: Table) -> bool:
+    if not set(WINGS.names) <= set(table.colnames):
+        return False
+    return bool(np.any(np.isfinite(numbers(table, "whole_depth")) | (table["whole_status"] == "ok")))
 
 
 def _add_wings(table: Table, rows: Table, data: xr.Dataset | None) -> None:
     """Only a mass needs them, and they take a pass over the cube."""
-    if set(WINGS.names) <= set(table.colnames) and np.isfinite(numbers(table, "whole_depth")).any():
+    if _has_wings(table):
         return
-    WINGS.put(table, **{name: np.full(len(table), np.nan) for name in WINGS.names})
-    if not np.isfinite(numbers(rows, "distance")).any() or not (has_line := _line_faults(rows) == "").any():
+    WINGS.put(table, **no_wings(len(table)))
+    if not np.isfinite(numbers(rows, "distance")).any() or (line_faults(rows) != "").all():
         return
     if data is None:
         cause = "this table does not know its cube; give result=, or take it from ds.hisa.catalog()"
         warn(NoteKind.NO_WINGS, f"There is no whole_mass, since {cause}.")
         return
     try:
-        WINGS.put(table, **wings_of(rows, has_line, data))
+        WINGS.put(table, **wings_of(np.asarray(table["name"]).astype(str).tolist(), data))
     except HisaError as cause:  # the rest needs only the table
         warn(NoteKind.NO_WINGS, f"There is no whole_mass, since the cube cannot be read: {cause}")
+    if failed := np.isin(table["whole_status"].data, FAILURES).sum():
+        warn(NoteKind.NO_WINGS, f"{failed} of {len(table)} rows have no measured wings; see whole_status.")
 
 
 def _whole_mass(table: Table, rows: Table, inputs: GasInputs) -> dict[str, np.ndarray]:
-    """That of the row's share of its complex, at the row's own T_s. It is never less than what was found.
+    """That of the row's share of its complex. It is never less than what was found; see ``whole_status``."""
+    mass, per_absorption = table["mass"].data, _mass_per_absorption(table, inputs)
+    whole_mass = np.maximum(mass, -numbers(table, "whole_absorption") * per_absorption)
+
+    distance_share = 2 * np.nan_to_num(numbers(rows, "distance_error") / inputs.distance)
+    line_variance = np.nan_to_num(table["mass_error"].data) ** 2 - (distance_share * mass) ** 2
+    of_line = np.sqrt(np.maximum(line_variance, 0))
+    of_wings = numbers(table, "whole_absorption_error") * per_absorption
+    error = np.hypot(np.maximum(of_wings, of_line), distance_share * whole_mass)
+    return {"whole_mass": whole_mass, "whole_mass_error": error}
+
+
+def _mass_per_absorption(table: Table, inputs: GasInputs) -> np.ndarray:
+    """For 1 K km/s arcmin2 of a soft cloud with the complex's depth and T_U, and the row's T_s.
 
     The row's own line and T_U will not do: where little of a cloud is found, they are measured against its wings.
     """
-    mass, t_spin, t_u = table["mass"].data, table["t_spin"].data, numbers(table, "whole_t_u")
+    t_spin, t_u = table["t_spin"].data, numbers(table, "whole_t_u")
     depth_k = np.fmax(-numbers(table, "whole_depth"), LEAST_DEPTH_K)
-    line_k = np.minimum(depth_k, UNSATURATED * np.fmax(inputs.t_c + inputs.p * t_u - t_spin, LEAST_DEPTH_K))
-    shares, weights = two_sight_lines(depth_k / line_k, WHOLE_SPREAD * depth_k / line_k, np.zeros(len(mass)))
+    contrast_k = np.fmax(inputs.t_c + inputs.p * t_u - t_spin, LEAST_DEPTH_K)
+    line_k = np.minimum(depth_k, UNSATURATED * contrast_k)
+    mean_share = depth_k / line_k
+    shares, weights = two_sight_lines(mean_share, WHOLE_SPREAD * mean_share, skew=np.zeros(len(table)))
     unit_area = 1 / (line_k * inputs.fwhm * GAUSSIAN_AREA)
-    whole = replace(inputs, depth=-line_k, t_u=t_u, t_spin=t_spin, area_arcmin2=unit_area)
-    per_absorption = solve(replace(whole, shares=shares, share_weights=weights)).mass
-    whole_mass = np.maximum(mass, -numbers(table, "whole_absorption") * per_absorption)
-
-    share_of_distance = 2 * np.nan_to_num(numbers(rows, "distance_error") / inputs.distance)
-    of_line = np.sqrt(np.maximum(np.nan_to_num(table["mass_error"].data) ** 2 - (share_of_distance * mass) ** 2, 0))
-    of_cube = np.maximum(numbers(table, "whole_absorption_error") * per_absorption, of_line)
-    return {"whole_mass": whole_mass, "whole_mass_error": np.hypot(of_cube, share_of_distance * whole_mass)}
+    soft_cloud = replace(inputs, depth=-line_k, t_u=t_u, t_spin=t_spin, area_arcmin2=unit_area)
+    return solve(replace(soft_cloud, shares=shares, share_weights=weights)).mass
 
 
 def _errors(rows: Table, inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndarray]:

@@ -80,6 +80,7 @@ WINGS = Schema(
     Field("whole_absorption_error", "float64", "K km s-1 arcmin2", "stat.error;spect.line.intensity", "Its error"),
     Field("whole_depth", "float64", "K", "spect.line.intensity", "The complex's mean depth, weighted by itself"),
     Field("whole_t_u", "float64", "K", "phot.antennaTemp", "The brightness that the complex would have with no cloud"),
+    Field("whole_status", "str", "", "meta.code.qual", "ok; or why the wings are doubtful, or were not measured"),
 )
 WHOLE = Schema(
     Field("whole_mass", "float64", "solMass", "phys.mass", "HI mass with the wings; NaN without a distance"),

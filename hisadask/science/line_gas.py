@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from astropy.table import Table
 
-from hisadask.measurement.lines import GAUSSIAN_AREA
+from hisadask.measurement import flags
+from hisadask.measurement.lines import FAULTS, GAUSSIAN_AREA
+from hisadask.measurement.upgrading import has_mean_line, is_fitted
 from hisadask.science import saturation
 from hisadask.science.gas import (
     COLUMN_PER_K_KMS,
@@ -56,6 +59,16 @@ class SolvedGas(NamedTuple):
     path_length: np.ndarray
     mass: np.ndarray
     gas_status: np.ndarray
+
+
+def line_faults(rows: Table) -> np.ndarray:
+    """For each row of an upgraded catalogue, why its line can give no gas; empty if it can."""
+    faults = np.full(len(rows), "", object)
+    faults[~is_fitted(rows) & ~has_mean_line(rows)] = "the line was not fitted"
+    raised = flags.raised_in(rows["flags"])
+    for fault in raised.keys() & set(FAULTS):
+        faults[raised[fault]] = fault
+    return faults
 
 
 def two_sight_lines(mean: np.ndarray, spread: np.ndarray, skew: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,8 @@
 
 Rows that lie within one another are a *complex*. A whole cloud is fitted to the observed cube round each complex (see
 ``measurement.profiles``), and its outline is moved and widened until it suits. Complexes that it then holds join it.
-The rows share the fit's absorption in proportion to their own, so no wing is counted twice.
+The rows share the fit's absorption in proportion to their own, so no wing is counted twice. All the result's rows
+take part, selected or not, so a row has one share in any table.
 """
 
 from dataclasses import replace
@@ -10,25 +11,46 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from astropy.table import Table
+from astropy.table import Table, vstack
 from scipy.spatial import KDTree
 
 from hisadask.io.reading.sky_axes import unit_vectors
 from hisadask.measurement.outlines import Outline
 from hisadask.measurement.profiles import USUAL_SCALE, USUAL_WIDENING
 from hisadask.measurement.upgrading import numbers
+from hisadask.results.catalog import catalog_of
+from hisadask.results.names import rows_of_names
 from hisadask.results.patches.cells import CellReader
-from hisadask.results.settling import unbounded, view_of
+from hisadask.results.settling import provenance_of, unbounded, view_of
+from hisadask.results.stored import config_of
 from hisadask.science.gas_columns import WINGS
+from hisadask.science.line_gas import line_faults
 from hisadask.science.on_and_off import FittedCloud, on_and_off
+from hisadask.science.overruling import straightened
 from hisadask.science.places import ARCMIN, Place, on_places, read_around
 
 LEAST_P_REAL = 0.5
 """A less likely row is fitted only as part of another's complex."""
-FIRST_WIDENING, MOST_FITS, SETTLED_SCALE, GROWING_SIGMAS = 1.7, 4, 0.15, 3.0
-"""A threshold cuts what is found, so the first outline is wider. It follows only a fit that is so significant."""
-MEMBER_RADII, MEMBER_WIDTHS, MOST_ROUNDS = 1.5, 0.6, 3
+FIRST_WIDENING = 1.7
+"""A threshold cuts what is found, so the first outline is wider."""
+GROWING_SIGMAS = 3.0
+"""An outline follows only a fit that is so significant."""
+MOST_FITS = 4
+SETTLED_SCALE = 0.15
+MEMBER_RADII, MEMBER_WIDTHS = 1.5, 0.6
+MOST_ROUNDS = 3
 MOST_ELONGATION = 12.0
+SHARING_ARCMIN = 120.0
+"""A row that lies further than this, and its own size, from all that are asked for is not fitted."""
+SHORTFALL_SIGMAS, LEAST_FOUND_SHARE = 2.0, 0.5
+"""A fit has failed if it is so many errors short of the absorption that was found, or holds under this share of it."""
+NOT_MEASURED = "not measured"
+NO_LINE = "no wings: the row has no sound line"
+UNLIKELY = "no wings: the complex is unlikely to be real"
+NO_FIT = "no wings: too little sky was observed round it, or a continuum source lies there"
+LOWER_LIMIT = "lower limit: the fit holds less than was found"
+NOT_A_ROW = "no wings: the result has no row of this name"
+FAILURES = NO_FIT, LOWER_LIMIT, NOT_A_ROW
 
 
 class WholeCloud(NamedTuple):
@@ -40,6 +62,11 @@ class WholeCloud(NamedTuple):
     depth_k: float
     """The mean at the line's centre, weighted by itself."""
     background_k: float
+    doubts: list[str]
+
+    def falls_short_of(self, found: float) -> bool:
+        """Whether it holds clearly less than the absorption of the found voxels, which is only a part."""
+        return self.absorption < max(found - SHORTFALL_SIGMAS * self.absorption_error, LEAST_FOUND_SHARE * found)
 
 
 class Complex(NamedTuple):
@@ -51,8 +78,41 @@ class Complex(NamedTuple):
     is_fitted: bool = False
 
 
-def wings_of(rows: Table, has_line: np.ndarray, data: xr.Dataset) -> dict[str, np.ndarray]:
-    """The ``WINGS`` of an upgraded catalogue. A row without a line has no share."""
+def no_wings(length: int, status: str = NOT_MEASURED) -> dict[str, np.ndarray]:
+    """Blank ``WINGS``."""
+    return {name: np.full(length, np.nan) for name in WINGS.names} | {"whole_status": np.full(length, status, object)}
+
+
+def wings_of(names: list[str], data: xr.Dataset) -> dict[str, np.ndarray]:
+    """The ``WINGS`` of some of a result's rows."""
+    own, columns = catalog_of(data, 1), no_wings(len(names), NOT_A_ROW)
+    asked = rows_of_names(own, names)
+    is_known = asked >= 0
+    if not is_known.any():
+        return columns
+    tables = [own, *(dropped.table for dropped in provenance_of(data).left_out)]
+    rows = vstack(tables, join_type="inner", metadata_conflicts="silent")
+    has_line = line_faults(rows) == ""
+    is_fleck = ~has_line & (rows["n_voxels"].data < config_of(data).catalog.min_voxels)
+    takes_part = ~is_fleck & _is_near(rows, asked[is_known])
+
+    of_all = no_wings(len(rows), NO_LINE)
+    shared = _shared_wings(rows[takes_part], has_line[takes_part], data) if takes_part.any() else {}
+    for name, values in shared.items():
+        of_all[name][takes_part] = values
+    for name, values in of_all.items():
+        columns[name][is_known] = values[asked[is_known]]
+    return columns
+
+
+def _is_near(rows: Table, asked: np.ndarray) -> np.ndarray:
+    directions = unit_vectors(numbers(rows, "glon"), numbers(rows, "glat"))
+    distances, _ = KDTree(directions[asked]).query(directions)
+    return distances < ARCMIN * (SHARING_ARCMIN + np.sqrt(numbers(rows, "area")))
+
+
+def _shared_wings(rows: Table, has_line: np.ndarray, data: xr.Dataset) -> dict[str, np.ndarray]:
+    """A row without a line has no share."""
     strength, places = -numbers(rows, "integrated_absorption"), _places_of(rows)
     is_likely = has_line & ~(numbers(rows, "p_real") < LEAST_P_REAL)
     complexes = [Complex([row], places[row]) for row in np.argsort(-strength, kind="stable").tolist()]
@@ -65,11 +125,14 @@ def wings_of(rows: Table, has_line: np.ndarray, data: xr.Dataset) -> dict[str, n
         ):
             complexes[at] = Complex(complexes[at].rows, fit.place if fit else complexes[at].place, fit, is_fitted=True)
 
-    columns = {name: np.full(len(rows), np.nan) for name in WINGS.names}
+    columns = no_wings(len(rows), NO_LINE)
     for group in complexes:
-        if group.fit is None:
-            continue
         members = [row for row in group.rows if has_line[row]]
+        if group.fit is None:
+            columns["whole_status"][members] = NO_FIT if group.is_fitted else UNLIKELY
+            continue
+        doubts = [LOWER_LIMIT] if group.fit.falls_short_of(strength[members].sum()) else group.fit.doubts
+        columns["whole_status"][members] = "; ".join(doubts) or "ok"
         shares = strength[members] / strength[members].sum()
         columns["whole_absorption"][members] = -group.fit.absorption * shares
         columns["whole_absorption_error"][members] = group.fit.absorption_error * shares
@@ -80,22 +143,34 @@ def wings_of(rows: Table, has_line: np.ndarray, data: xr.Dataset) -> dict[str, n
 
 def fit_whole(reader: CellReader, place: Place) -> WholeCloud | None:
     """The task for one complex; None if too little sky round it was observed."""
-    cloud = None
+    cloud = _first_fit(reader, place)
     for attempt in range(MOST_FITS):
-        if (fitted := on_and_off(read_around(reader, place))) is None:
+        if cloud is None or cloud.significance < GROWING_SIGMAS:
+            break
+        if cloud.has_gradient:
+            cloud = straightened(reader, cloud)
+        place = _following(cloud)
+        is_settled = attempt > 0 and abs(np.log(cloud.fit.profile.scale / USUAL_SCALE)) < SETTLED_SCALE
+        if is_settled or attempt == MOST_FITS - 1:
+            break
+        if (fitted := on_and_off(read_around(reader, place))) is None or not fitted.has_controls:
             break
         cloud = fitted
-        if cloud.significance < GROWING_SIGMAS:
-            break
-        place = _following(cloud)
-        if attempt and abs(np.log(cloud.fit.profile.scale / USUAL_SCALE)) < SETTLED_SCALE:
-            break
     if cloud is None or cloud.lies_on_source:
         return None
     profile = cloud.fit.profile
     shape = profile._replace(peak_k=1).on_sky(cloud.around.box.radii[cloud.is_counted])
     depth_k = max(profile.peak_k, 0) * np.average(shape, weights=shape)
-    return WholeCloud(place, max(cloud.absorption(profile), 0), cloud.absorption_error, depth_k, cloud.background_k)
+    absorption = max(cloud.absorption(profile), 0)
+    return WholeCloud(place, absorption, cloud.absorption_error, depth_k, cloud.background_k, cloud.doubts)
+
+
+def _first_fit(reader: CellReader, place: Place) -> FittedCloud | None:
+    """An outline that leaves no room for controls is not widened, since its fit could not tell the emission's dips."""
+    cloud = on_and_off(read_around(reader, place))
+    if cloud is None or cloud.has_controls:
+        return cloud
+    return on_and_off(read_around(reader, replace(place, outline=place.outline.scaled(1 / FIRST_WIDENING)))) or cloud
 
 
 def _following(cloud: FittedCloud) -> Place:
