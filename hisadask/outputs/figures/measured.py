@@ -15,12 +15,15 @@ from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 
 from hisadask.io.store import files
+from hisadask.outputs.export.published import rounded
 from hisadask.outputs.figures.canvas import BLANK_COLOUR, UNDATED
 from hisadask.outputs.figures.probes import FRAME, PAGE_INCHES
 from hisadask.science.named_cloud_fit import CloudMap, Weighed
 from hisadask.science.named_cloud_table import Measurement
 
-CLOUDS_A_PAGE, PANELS, ROW_HEIGHT, MARGIN, SIDE = 7, 5, 1.0, 0.15, 0.72
+CLOUDS_A_PAGE, PANELS = 7, 5
+ROW_HEIGHT, MARGIN, SIDE = 1.0, 0.15, 0.72
+COMPASS_ARM = 0.05
 STYLES = {"frame": ("0.6", 0.4), "off": ("C0", 0.8), "on": ("k", 0.8), "fit": ("C3", 0.8), "outline": ("C1", 1.0)}
 HEADINGS = (
     "Observed depth, with the outline\n(orange) and the off region (blue)",
@@ -65,7 +68,8 @@ def _caption(row: Row) -> str:
     else:
         said = f"no deeper than {row['depth_limit']:.1f} K"
     if np.isfinite(row["whole_mass"]):
-        said += f"; {_rounded(row['whole_mass'])} {PLUS_MINUS} {_rounded(row['whole_mass_error'])} solar masses"
+        mass, error = rounded(row["whole_mass"], row["whole_mass_error"], decimals=1)
+        said += f"; {mass} {PLUS_MINUS} {error} solar masses"
     elif np.isfinite(row["whole_mass_limit"]):
         said += f"; under {_rounded(row['whole_mass_limit'])} solar masses"
     notes = [words for words in (row["gas_status"], row["flags"]) if words not in ("", "ok")]
@@ -73,7 +77,7 @@ def _caption(row: Row) -> str:
 
 
 def _rounded(mass: float) -> str:
-    return f"{mass:,.0f}" if mass >= 100 else f"{mass:.3g}"
+    return f"{mass:,.0f}" if mass >= 100 else f"{float(f'{mass:.2g}'):g}"
 
 
 def _draw_cloud(page: "_Page", corners: list[np.ndarray], cloud: Weighed, column: np.ndarray) -> None:
@@ -83,6 +87,7 @@ def _draw_cloud(page: "_Page", corners: list[np.ndarray], cloud: Weighed, column
     page.contour(corners[0], cloud_map.radii, 1, "outline")
     page.contour(corners[0], np.pad(cloud_map.is_off, 1).astype(float), 0.5, "off", rim=1)
     page.write(corners[0] + (0, -0.06), f"{_across_arcmin(cloud_map):.0f}' across; {low_k:.0f} to {high_k:.0f} K")
+    page.compass(corners[0], l=cloud_map.towards_east, b=cloud_map.towards_north)
     if np.isfinite(column).any():
         page.image(corners[1], column / np.nanmax(column), COLUMNS)
         page.contour(corners[1], cloud_map.radii, 1, "outline")
@@ -122,6 +127,13 @@ class _Page:
         scale = SIDE / (max(values.shape) - 2 * rim)
         lines: Any = contour_generator(z=values).lines(level)
         self._curves[style] += [corner + scale * (line + 0.5 - rim) for line in lines]
+
+    def compass(self, corner: np.ndarray, **directions: np.ndarray) -> None:
+        """Beside an image: an arm along each direction, with its name."""
+        hub = corner + np.array([SIDE + 2.2 * COMPASS_ARM, SIDE - 2.2 * COMPASS_ARM])
+        for name, direction in directions.items():
+            self._curves["on"].append(np.array([hub, hub + COMPASS_ARM * direction]))
+            self.write(hub + 1.6 * COMPASS_ARM * direction, name, ha="center", va="center", style="italic")
 
     def plot(self, corner: np.ndarray, x: np.ndarray, **curves: np.ndarray) -> None:
         """Curves by their style, with the ends of both axes."""
