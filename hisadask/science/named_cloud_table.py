@@ -153,8 +153,9 @@ def _status(solved: Table, is_covered: np.ndarray, lies_on_source: np.ndarray) -
 
 
 def _flags(places: list[Place], clouds: list[Weighed | None]) -> list[str]:
-    """Overlaps are those of the fitted clouds, since outlines may have no velocities and gas reaches beyond them."""
-    overlaps = overlapping([cloud.extent if cloud else place for place, cloud in zip(places, clouds, strict=True)])
+    """Fitted clouds may overlap too, since outlines may have no velocities and gas reaches beyond them."""
+    extents = [cloud.extent if cloud else place for place, cloud in zip(places, clouds, strict=True)]
+    overlaps = overlapping(places) | overlapping(extents)
     return [
         "; ".join([*cloud.flags, OVERLAPS] if does_overlap else cloud.flags) if cloud else ""
         for cloud, does_overlap in zip(clouds, overlaps, strict=True)
