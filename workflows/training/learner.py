@@ -4,6 +4,7 @@ import copy
 import sys
 from functools import cache
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
@@ -101,9 +102,10 @@ class Learner:
         self._adam.step()
         with torch.no_grad():
             for weights, momentum in zip(self._kernels, self._momenta, strict=True):
-                momentum.mul_(MOMENTUM).add_(weights.grad)
+                gradient = cast(torch.Tensor, weights.grad)
+                momentum.mul_(MOMENTUM).add_(gradient)
                 weights.mul_(1 - MATRIX_RATE * rate * DECAY)
-                weights.sub_(orthogonalised(weights.grad + MOMENTUM * momentum), alpha=MATRIX_RATE * rate)
+                weights.sub_(orthogonalised(gradient + MOMENTUM * momentum), alpha=MATRIX_RATE * rate)
             for mean, weights in zip(self.averaged.parameters(), self.network.parameters(), strict=True):
                 mean.lerp_(weights, 1 / AVERAGED_STEPS)
         return loss.detach().numpy()
