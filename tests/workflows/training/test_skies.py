@@ -17,9 +17,10 @@ def test_training_skies_are_seeded_and_differ(family):
     assert {(cube.shape, cube.dtype.name) for cube in first[:3]} == {(SHAPE, "float32")}
 
 
-def test_holes_are_rough_and_absorb_nothing():
+def test_holes_are_rough_and_absorb_only_where_clouds_are_planted():
     skies = [training_sky("holes", seed, SHAPE) for seed in range(6)]
-    assert not any(sky.delta_t.any() for sky in skies)
+    assert [bool(sky.delta_t.any()) for sky in skies] == [bool(sky.clouds) for sky in skies]
+    assert sum(not sky.clouds for sky in skies) >= 3
     assert np.mean([sky.t_u[24].std() for sky in skies]) > 7
 
 
