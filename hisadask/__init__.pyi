@@ -4,7 +4,6 @@ from hisadask.api.evaluating import inject as inject
 from hisadask.api.evaluating import open_evaluation as open_evaluation
 from hisadask.api.matching import compare as compare
 from hisadask.api.matching import match as match
-from hisadask.api.measuring import measure as measure
 from hisadask.api.opening import inspect_cube as inspect_cube
 from hisadask.api.opening import open_cube as open_cube
 from hisadask.api.opening import open_result as open_result

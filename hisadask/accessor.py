@@ -17,7 +17,7 @@ from hisadask.io.reading.coordinates import on_own_grid
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store.results import FORMAT_KEY, summary_of
 from hisadask.results import parts, selection, settling, stored
-from hisadask.results.catalog import Catalog, catalog_of, row_of
+from hisadask.results.catalog import catalog_of, row_of
 from hisadask.results.maps import maps_of
 from hisadask.results.opening import open_dataset
 from hisadask.results.patches.computing import on_patches
@@ -100,7 +100,7 @@ class Hisa:
 
     def catalog(self, min_voxels: int | None = None) -> Table:
         """The features of the Dataset as it is now. ``min_voxels`` drops flecks."""
-        return Catalog.of(catalog_of(self._data, min_voxels), self._data.copy())
+        return catalog_of(self._data, min_voxels)
 
     def feature(self, key: int | str, *, pixels: int = 0, channels: int = 0) -> xr.Dataset:
         """The box round a feature, by label or name, with margins. ``in_feature`` marks its voxels."""

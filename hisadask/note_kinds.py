@@ -113,7 +113,6 @@ class NoteKind(StrEnum):
 
     # Ratings and screening
     BEYOND_TRAINING = auto()
-    ROUGH_EMISSION = auto()
     EARLIER_NETWORK = auto()
     NO_SUITABLE_TABLE = auto()
     UNSUITABLE_TABLE = auto()
@@ -147,10 +146,6 @@ class NoteKind(StrEnum):
     WIDE_REGION = auto()
     CUT_LINE = auto()
     PERHAPS_PADDING = auto()
-    OUTSIDE_RANGE = auto()
-    NO_WINGS = auto()
-    OVERLAPPING_CLOUDS = auto()
-    NO_VELOCITIES = auto()
 
     # A user's table
     ROWS_LEFT_OUT = auto()

@@ -14,7 +14,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hisadask
-from tests import soft_clouds
 from tests.helpers import ROOT, SMALL, run_here
 
 settings.register_profile(
@@ -93,14 +92,3 @@ def released(request, tmp_path, monkeypatch):
     unpack(getattr(request, "param", "8682725"), tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path
-
-
-@pytest.fixture(scope="session")
-def sheared(tmp_path_factory):
-    values = soft_clouds.cube() - soft_clouds.absorption() + soft_clouds.sheared_absorption()
-    return soft_clouds.search(tmp_path_factory.mktemp("sheared"), values.astype("float32"))
-
-
-@pytest.fixture(scope="session")
-def soft(tmp_path_factory):
-    return soft_clouds.search(tmp_path_factory.mktemp("soft"), soft_clouds.cube())

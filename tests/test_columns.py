@@ -37,7 +37,6 @@ def test_each_table_has_only_declared_columns(declared, result, model_file):
         hisadask.compare(result, result),
         hisadask.match(result, model_file),
         hisadask.probe(result, place),
-        hisadask.measure(result, place | {"radius_arcmin": [3.0]}),
     )
     for column in (column for table in tables for column in table.itercols()):
         assert column.meta.get("ucd") and column.description, column.name

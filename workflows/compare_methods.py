@@ -5,25 +5,24 @@ DATA is a folder with the real slice and spectra that the manual names. They are
 
 import argparse
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 
-from hisadask import Model, Sampling
+from hisadask import Sampling
 from hisadask.finders.search.cube_noise import measure_noise
 from hisadask.outputs.figures.canvas import canvas
-from hisadask.validation.evaluation import by_size, realism, truth
+from hisadask.validation.evaluation import realism, truth
 from hisadask.validation.skies.profiles import read_profiles
 from workflows.checks import method_families
 from workflows.checks.known_skies import UNRATED, KnownSky
 from workflows.checks.method_families import METHODS, Counts
 
 FIRST_SEED, LEAST_IN_TENTH = 50_000, 200
-HEADLINE = ("physical", "fluid", "cloudlets", "slice+null", "GRS clouds", "octaves, thick", "octaves, physical")
+HEADLINE = ("physical", "fluid", "cloudlets", "slice+null")
 Pooled = dict[str, dict[str, Counts]]
-Families = dict[str, Callable[[int], Model]]
 
 
 def seeds_of(family: str, first_seed: int, models: int) -> range:
@@ -31,10 +30,10 @@ def seeds_of(family: str, first_seed: int, models: int) -> range:
     return range(first_seed, first_seed + models * (3 if family in HEADLINE else 1))
 
 
-def pooled_counts(folder: Path, families: Families, first_seed: int, models: int, methods: list[str]) -> Pooled:
+def pooled_counts(folder: Path, data: Path | None, first_seed: int, models: int, methods: list[str]) -> Pooled:
     """By family and method, summed over the seeds."""
     pooled: Pooled = {}
-    for name, model_of in families.items():
+    for name, model_of in method_families.families(data).items():
         saved = []
         for seed in seeds_of(name, first_seed, models):
             sky = KnownSky(folder / f"{name}-{seed}", model_of(seed))
@@ -98,15 +97,6 @@ def puck_rows(name: str, by_method: dict[str, Counts]) -> Iterable[list[str]]:
             yield [name, method, f"{low:g}'", *(f"{share:.2f} ({integral:.2f})" for share, integral in cells)]
 
 
-def size_rows(name: str, by_method: dict[str, Counts]) -> Iterable[list[str]]:
-    """For each octave of size that has clouds: their number, and each score for each method."""
-    for rows in zip(*map(by_size.scores_by_size, by_method.values()), strict=True):
-        if rows[0]["n_clouds"]:
-            keys = "found_below_10k", "found_on_80k", "true_share"
-            cells = (", ".join(f"{row[key]:.2f}" for row in rows) for key in keys)
-            yield [name, f"{rows[0]['size_arcmin']}'", str(rows[0]["n_clouds"]), *cells]
-
-
 def statistics_row(name: str, cubes: list[np.ndarray]) -> list[str]:
     """What is measured alike on the real slice and on models."""
     noises, sampling = [measure_noise(cube, Sampling()) for cube in cubes], Sampling()
@@ -124,8 +114,7 @@ def draw(pooled: Pooled, path: Path) -> None:
     """Completeness against reliability, as the cut on f_true rises."""
     figure = canvas(8.5, 4.6)
     axes = figure.subplots()
-    left_out = "null", "isolated", "lone", "octaves", "GRS clouds,"  # there are ten colours
-    for colour, name in enumerate(each for each in pooled if not any(word in each for word in left_out)):
+    for colour, name in enumerate(each for each in pooled if "null" not in each and "isolated" not in each):
         for method, sums in pooled[name].items():
             count, _, true = np.cumsum(sums["voxel_ratings"][:, ::-1], axis=1)
             found = np.cumsum(sums["below_10_by_rating"][::-1]) / sums["below_10"]
@@ -147,21 +136,14 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))
     parser.add_argument("--install", action="store_true", help="copy the plot into docs/")
     parser.add_argument("--prepare", action="store_true", help="do only what needs no network")
-    parser.add_argument("--families", nargs="+", metavar="NAME", help="only these; by default all")
     given = parser.parse_args()
-    families = method_families.families(given.data)
-    if unknown := set(given.families or ()) - set(families):
-        parser.error(f"no family is named {min(unknown)!r}. Families: {'; '.join(families)}")
-    if given.families and given.install:
-        parser.error("--install needs all the families")
-    families = {name: families[name] for name in given.families or families}
     given.folder.mkdir(parents=True, exist_ok=True)
     if given.prepare:
-        for name, model_of in families.items():
+        for name, model_of in method_families.families(given.data).items():
             for seed in seeds_of(name, given.seed, given.models):
                 KnownSky(given.folder / f"{name}-{seed}", model_of(seed)).result("paper", UNRATED)
         return
-    pooled = pooled_counts(given.folder, families, given.seed, given.models, given.methods)
+    pooled = pooled_counts(given.folder, given.data, given.seed, given.models, given.methods)
 
     heading = "Sky|Found below -10 K|Found below -20 K|True share|False, of bright voxels|False and rated 0.9"
     heading += "|Integral recovered|Depth over the truth"
@@ -169,16 +151,12 @@ def main() -> None:
     table("|".join(["Sky", *given.methods]), (false_features_row(*family) for family in pooled.items()))
     heading = "Sky|Method|Voxels at 0.9: true|Largest miss|Features at 0.9: true|Largest miss|Unrated"
     table(heading, (ratings_row(name, *each) for name, by_method in pooled.items() for each in by_method.items()))
-    with_clouds = {name: pooled[name] for name, model_of in families.items() if model_of(given.seed).clouds}
-    rows = (row for family in with_clouds.items() for row in size_rows(*family))
-    table("Sky|FWHM|Clouds|Found of all below -10 K|The same on T_U >= 80 K|True share of their features", rows)
-    emissions = [name for name in ("flat", "peak") if f"isolated pucks, {name}" in pooled]
-    rows = (row for name in emissions for row in puck_rows(name, pooled[f"isolated pucks, {name}"]))
+    rows = (row for name in ("flat", "peak") for row in puck_rows(name, pooled[f"isolated pucks, {name}"]))
     table("Emission|Method|From|0.8-2 km/s|2-4|4-6|6-8", rows)
     draw(pooled, given.folder / "methods.png")
     if given.install:
         shutil.copy(given.folder / "methods.png", Path(__file__).parents[1] / "docs/figures")
-    if given.data and not given.families:
+    if given.data:
         on_real_data(given.data, given.folder, given.methods)
 
 

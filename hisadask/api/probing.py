@@ -19,8 +19,7 @@ from hisadask.io.reading.user_tables import check_keys
 from hisadask.io.store import files
 from hisadask.io.store.catalog import ECSV_MARK
 from hisadask.note_kinds import NoteKind
-from hisadask.science.places import NOT_COVERED
-from hisadask.science.probing import probe_positions
+from hisadask.science.probing import NOT_COVERED, probe_positions
 from hisadask.science.rotation import Rotation
 from hisadask.version import __version__
 
@@ -45,9 +44,8 @@ def probe(
     result
         A Dataset, a store, or a survey's folder. The observed cube is measured, whatever the search found.
     table
-        A table or its file, with ``name``, ``glon``, ``glat`` and an LSR ``velocity``, and perhaps ``width_kms``
-        (2.5) and a size: ``radius_arcmin``, or ``major_arcmin``, ``minor_arcmin`` and ``angle_deg``. For a row
-        without one, several are tried.
+        A table or its file, with ``name``, ``glon``, ``glat`` and an LSR ``velocity``, and perhaps ``radius_arcmin``
+        (3) and ``width_kms`` (2.5).
     output
         A folder for ``<stem>_probes.ecsv``, and for the spectra in ``<stem>_probes.pdf``.
     columns

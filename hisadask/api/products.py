@@ -29,7 +29,6 @@ from hisadask.results.spectra import spectrum_table
 from hisadask.science import gas_maps
 from hisadask.science.assumptions import GasAssumptions
 from hisadask.science.cloud_gas import gas_properties, resolution_of
-from hisadask.science.gas_columns import WHOLE, WINGS
 
 PRODUCTS = ("cubes", "maps", "catalog", "regions", "voxels")
 LEAST_SIZE = "least size"
@@ -136,16 +135,11 @@ def _products(data: xr.Dataset, names: Sequence[str], wanted: Exports) -> list[P
 
 def _choices(catalog: Table, gas: Mapping[str, Any] | None, min_voxels: int | None = None) -> dict[str, str]:
     """What a catalogue depends on beyond its Dataset. The digest also covers distances that come from a file."""
-    stated = ", ".join(f"{key} = {value!s}" for key, value in sorted((gas or {}).items()) if _is_short(value))
+    stated = ", ".join(f"{key} = {value!s}" for key, value in sorted((gas or {}).items()) if np.isscalar(value))
     return {
         LEAST_SIZE: f"{min_voxels} voxels" if min_voxels else "that of the selection",
         "assumptions": f"{stated} [{digest_of(catalog)}]".strip() if gas else "none, and so no gas",
     }
-
-
-def _is_short(value: Any) -> bool:
-    """One value, or a range."""
-    return np.isscalar(value) or (isinstance(value, tuple) and len(value) == 2)
 
 
 def _catalog(data: xr.Dataset, gas: Mapping[str, Any] | None, min_voxels: int | None = None) -> Table:
@@ -197,9 +191,6 @@ def _catalog_writers(data: xr.Dataset, catalog: Table) -> Writers:
     assumptions = GasAssumptions.of(catalog.meta)
     if resolution_kms := float((assumptions.resolution_kms if assumptions else resolution_of(catalog)) or 0):
         OF_EXPORTS.put(catalog, resolution_kms=np.full(len(catalog), resolution_kms))
-    if assumptions:  # programs count on the order of the earlier columns
-        newer = [*WHOLE.names, *WINGS.names]
-        catalog = catalog[[name for name in catalog.colnames if name not in newer] + newer]
     stores = mosaic_stores(data).values() if data.attrs["kind"] == "survey" and is_from_sealed_store(data) else []
     paragraph = methods.paragraph(catalog, data, list(filter(None, map(sealed_attributes, stores))))
     plain = {

@@ -43,7 +43,6 @@ GROUPS: dict[str, list[Callable[..., None]]] = {
         publishing.census,
         publishing.match,
         publishing.probe,
-        publishing.measure,
     ],
     "Check a result": [inspecting.explain, publishing.compare, running.rate, inspecting.verify],
     "Test on models": [modelling.model, evaluating.evaluate],

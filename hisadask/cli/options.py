@@ -59,8 +59,8 @@ Seed = Annotated[int, Option(min=0, help="Seed of the (first) model.")]
 Kind = Annotated[
     str,
     Option(
-        help="paper, physical, fluid, cloudlets, thick, holes, cgps, synthesis, weighted, turbulent, peak, pucks, "
-        "filaments, clouds, grs, continuum, artefacts or null; join them with +."
+        help="paper, physical, fluid, cloudlets, cgps, synthesis, weighted, turbulent, peak, pucks, filaments, "
+        "continuum, artefacts or null; join them with +."
     ),
 ]
 Profiles = Annotated[str | None, Option(metavar="CUBE|CSV", help="Build the emission from these real line profiles.")]

@@ -1,4 +1,4 @@
-"""``hisadask export``, ``report``, ``census``, ``match``, ``compare``, ``probe`` and ``measure``."""
+"""``hisadask export``, ``report``, ``census``, ``match``, ``compare`` and ``probe``."""
 
 from collections import Counter
 from typing import Annotated, Any
@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from hisadask.cli import options as o
 from hisadask.cli.printing import say
-from hisadask.cli.science_options import Choice, CloudGasOptions, GasOptions, rotation_of
+from hisadask.cli.science_options import Choice, GasOptions, rotation_of
 from hisadask.cli.table_options import Columns, headings_by_key, saying_columns
 
 Store = Annotated[str, Argument(metavar="STORE|DIR", help="A result, or a survey's folder.")]
@@ -148,7 +148,8 @@ def compare(
 def probe(
     store: Store,
     positions: Annotated[
-        str, Argument(metavar="LIST", help="A table of name, glon, glat, LSR velocity; perhaps a size and width_kms.")
+        str,
+        Argument(metavar="LIST", help="A table of name, glon, glat, LSR velocity; perhaps radius_arcmin, width_kms."),
     ],
     output: o.Folder,
     rotation: Annotated[
@@ -175,39 +176,3 @@ def probe(
     for (verdict, reason), count in Counter(table.iterrows("verdict", "reason")).most_common():
         say(f"{count:6,} {verdict}: {reason}")
     say(f"The table and the sheets of spectra are in {output}.")
-
-
-@saying_columns
-def measure(
-    store: Store,
-    outlines: Annotated[
-        str, Argument(metavar="OUTLINES", help="A list with sizes, DS9 regions, or a FITS mask or cube of labels.")
-    ],
-    output: o.Folder,
-    velocity: Annotated[
-        float | None, Option(metavar="KM/S", help="In the LSR, for regions or a map; else the deepest dip is taken.")
-    ] = None,
-    column: Columns = None,
-    *,
-    gas: CloudGasOptions,
-    workers: o.Workers,
-    overwrite: o.Overwrite = False,
-) -> None:
-    """Measure the line and the whole cold mass of clouds that you name, found or not."""
-    from hisadask.api import measuring
-
-    table = measuring.measure(
-        store,
-        outlines,
-        output,
-        velocity=velocity,
-        columns=headings_by_key(column),
-        overwrite=overwrite,
-        **gas.arguments,
-        **workers.arguments,
-    )
-    for status, count in Counter(table["gas_status"].tolist()).most_common():
-        say(f"{count:6,} {'measured' if status == 'ok' else status}")
-    if gas.distance is None:
-        say("A mass needs --distance.")
-    say(f"The table, the spectra, the maps and the sheets are in {output}.")

@@ -68,13 +68,14 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class CloudGasOptions:
-    """Those that ``measure`` takes too. What is not given keeps the function's default."""
+class GasOptions:
+    """What is not given keeps the default of ``gas_properties``."""
 
     distance: Annotated[
         str | None,
         _gas("From the velocities; a table by name or of probes; or one for all.", metavar="kinematic|FILE|2.5kpc"),
     ] = None
+    distance_pc: Annotated[float | None, _gas("One distance for all.")] = None
     rotation: Annotated[
         list[str] | None,
         _gas(
@@ -82,14 +83,13 @@ class CloudGasOptions:
             metavar="KEY=VALUE",
         ),
     ] = None
-    t_spin: Annotated[float | None, _gas("Assume it, in place of a pressure; 40 for measure.", metavar="K")] = None
+    path_length_pc: Annotated[float | None, _gas("Depth; by default the feature's width.")] = None
     p: Annotated[float | None, _gas("Share of the emission behind the gas; 1.", "--p")] = None
+    f_n: Annotated[float | None, _gas("Atomic share of the particles; 1.")] = None
     t_c: Annotated[float | None, _gas("Continuum behind the gas in K; the run's map, or 2.725.")] = None
+    pressure: Annotated[float | None, _gas("P/k in K cm-3; 4000.")] = None
+    t_spin: Annotated[float | None, _gas("Assume it, in place of a pressure.", metavar="K")] = None
     resolution_kms: Annotated[float | None, _gas("FWHM of the spectrometer's response; the survey's.")] = None
-    t_spin_range: Annotated[
-        tuple[float, float] | None, _gas("For the printed ranges, in K; all that a line allows.", metavar="LO HI")
-    ] = None
-    p_range: Annotated[tuple[float, float] | None, _gas("For the printed ranges; 0 to 1.", metavar="LO HI")] = None
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -102,16 +102,6 @@ class CloudGasOptions:
                 raise HisaError("--rotation is for --distance kinematic, or for the table of a probe")
             given["rotation"] = rotation_of(self.rotation)
         return given
-
-
-@dataclass(frozen=True)
-class GasOptions(CloudGasOptions):
-    """With those that give the spin temperature from a pressure."""
-
-    distance_pc: Annotated[float | None, _gas("One distance for all.")] = None
-    path_length_pc: Annotated[float | None, _gas("Depth; by default the feature's width.")] = None
-    f_n: Annotated[float | None, _gas("Atomic share of the particles; 1.")] = None
-    pressure: Annotated[float | None, _gas("P/k in K cm-3; 4000.")] = None
 
 
 def rotation_of(settings: list[str]) -> "Rotation":

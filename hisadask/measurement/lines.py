@@ -32,15 +32,9 @@ DEPTH_FLOOR, WIDTH_FLOOR, FINDER_ERROR = 0.08, 0.08, 0.35
 OF_DISAGREEMENT = 0.35
 """This share of the difference between the fit and the finder joins the errors of a depth and a width."""
 UNFITTED_ERROR = 0.35
-UNFITTED_CENTRE, USUAL_FWHM_KMS = 0.2, 3.0
-"""With no sound fit, the found voxels may be any part of a line, which is wider than they are. The error of its
-centre is this share of their width, or of the usual one."""
-MOST_LUCK, LUCK_FROM = 0.08, 0.09
+MOST_LUCK, LUCK_FROM = 0.18, 0.09
 """A cloud is found more often where the emission dips too. That makes up to this share of its measured depth, and half
 of that when the controls scatter by ``LUCK_FROM`` of it, beyond what noise gives."""
-CHOSEN_NOISE, LEAST_KEPT = 1.8, 0.6
-"""Sight lines are found, weighted and centred by a depth that holds their noise, so noise deepens their mean. In
-quadrature it adds so many times the noise of one voxel, but no more than leaves this share of the depth."""
 MOST_MISFIT, MOST_OTHERS, MOST_DISAGREEMENT = 0.2, 0.6, 2.2
 """The rms misfit over the depth, and the absorption of other features over its own, from which a line is blended; and
 the factor between the fit and the finder from which it has failed."""
@@ -62,7 +56,7 @@ class Lines(NamedTuple):
     fwhm: np.ndarray
     fwhm_error: np.ndarray
     centre_error: np.ndarray
-    """That of the finder's velocity, which includes how far the fit lies from it."""
+    """That of the finder's velocity, which includes how far the fit lies from it. NaN with no fit."""
     t_u: np.ndarray
     area: np.ndarray
     fault: np.ndarray
@@ -142,15 +136,12 @@ def measure_lines(sums: Partial, spectra: Spectra, sampling: Sampling, step_kms:
     trust = FINDER_ERROR**2 / (FINDER_ERROR**2 + share**2)
     used = agrees & ~is_impossible & np.isin(fault, (SOUND, BLENDED)) & np.isfinite(trust)
     lines.depth[rows[used]] = measured_k[used] ** trust[used] * finder_k[used] ** (1 - trust[used])
-    observed_k = lines.depth[rows]
-    lines.depth[rows] = _without_chosen_noise(observed_k, np.nan_to_num(sums["weighted_noise"][rows] / weight))
     sound, at = fault == SOUND, rows[fault == SOUND]
-    lines.depth_error[at] = (observed_k * np.hypot(share, OF_DISAGREEMENT * disagreement))[sound]
+    lines.depth_error[at] = lines.depth[at] * np.hypot(share, OF_DISAGREEMENT * disagreement)[sound]
     unseen_kms = np.hypot(WIDTH_FLOOR * fit.fwhm_kms, OF_DISAGREEMENT * (fit.fwhm_kms - lines.fwhm[rows]))
     lines.fwhm[at], lines.fwhm_error[at] = fit.fwhm_kms[sound], np.hypot(width_error, unseen_kms)[sound]
-    from_fit_kms = fit.centre_kms - dips.own @ sample_velocities(step_kms) / np.maximum(dips.own.sum(axis=1), 1e-9)
-    unfitted_kms = np.hypot(lines.centre_error[rows], np.nan_to_num(from_fit_kms))
-    lines.centre_error[rows] = np.where(sound, np.hypot(centre_error, from_fit_kms), unfitted_kms)
+    finder_kms = dips.own[sound] @ sample_velocities(step_kms) / dips.own[sound].sum(axis=1)
+    lines.centre_error[at] = np.hypot(centre_error[sound], fit.centre_kms[sound] - finder_kms)
     lines.t_u[at] = t_u[sound]
     return lines._replace(depth=-lines.depth)
 
@@ -186,6 +177,17 @@ def fit_gaussians(spectra: np.ndarray, step_kms: float) -> Fit:
     return fit
 
 
+def fixed_line_response(
+    is_known: np.ndarray, centres_kms: np.ndarray, fwhm_kms: float, step_kms: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For lines of a given width at some centres: the weights (line, sample) that give each one's amplitude from a
+    spectrum; their shapes; and the matrix that gives the baseline from what a line leaves."""
+    precision, smooth = _error_model(is_known, step_kms)
+    shapes = _gaussian(sample_velocities(step_kms), centres_kms[:, None], np.array(max(fwhm_kms, step_kms)))
+    weights = shapes @ precision
+    return weights / np.sum(weights * shapes, axis=1, keepdims=True), shapes, precision @ smooth
+
+
 def _error_model(is_known: np.ndarray, step_kms: float) -> tuple[np.ndarray, np.ndarray]:
     """The inverse covariance of a mean spectrum's known samples, and the baseline's part of the covariance."""
     apart = sample_velocities(step_kms)[:, None] - sample_velocities(step_kms)
@@ -209,16 +211,12 @@ def _from_the_finder(sums: Partial) -> tuple[Lines, np.ndarray]:
         depth_error=UNFITTED_ERROR * depth_k,
         fwhm=width_kms,
         fwhm_error=UNFITTED_ERROR * width_kms,
-        centre_error=UNFITTED_CENTRE * np.maximum(width_kms, USUAL_FWHM_KMS),
+        centre_error=np.full(count, np.nan),
         t_u=sums["t_u"] / sums["n_voxels"],
         area=sums["depth_area"] / integral,
         fault=np.full(count, TOO_SMALL, object),
     )
     return lines, deepening
-
-
-def _without_chosen_noise(depth_k: np.ndarray, noise_k: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(depth_k**2 - (CHOSEN_NOISE * noise_k) ** 2, (LEAST_KEPT * depth_k) ** 2))
 
 
 def _scale(spectra: np.ndarray, shapes: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -36,8 +36,7 @@ from hisadask.results.patches.sealed import SealedCube
 from hisadask.results.patches.view import Patch, View
 from hisadask.version import __version__
 
-SHARES = {"coarse": 0.03, "context": 0.07, "network": 0.55}
-SHARES |= {"bin": 0.02, "backdrop": 0.01, "screen": 0.02, "rate": 0.1, "rows": 0.15, "catalog": 0.05}
+SHARES = {"network": 0.65, "bin": 0.02, "backdrop": 0.01, "screen": 0.02, "rate": 0.1, "rows": 0.15, "catalog": 0.05}
 
 
 def attributes_to_revise(output: Output) -> dict[str, Any]:
@@ -84,14 +83,14 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
 
     noise = {key: summary["noise"][key] for key in ("quiet_k", "bright_k")}
     rater = rating.choose_rater(job, table, noise)
-    scope_warnings = []
+    scope_warning = None
     if keeps_ratings:
         sentence = f"An earlier network ({network}) found these voxels, so they keep the f_true that it gave them."
-        scope_warnings = [Note(NoteKind.EARLIER_NETWORK, sentence)]
+        scope_warning = Note(NoteKind.EARLIER_NETWORK, sentence)
     elif rater.by_network:
         slabs = [Task(survey_channels, (job, slab)) for slab in job.layout.slabs]
         is_bright, level_k = np.concatenate([outcome.value for _, outcome in sorted(runner.run(slabs))], axis=1)
-        scope_warnings = rating.consult_network(job, journal, is_bright.tolist(), noise["bright_k"], level_k)
+        scope_warning = rating.consult_network(job, journal, is_bright.tolist(), noise["bright_k"], level_k)
     screen_hisa(job, journal, _stored_bad_channels(job))
     anew = None if keeps_ratings else rater
     tasks = [Task(rate_again, (job, column, anew, attributes[FLAGS_KEY])) for column in job.layout.columns]
@@ -101,7 +100,7 @@ def revise(output: Output, config: Config, table: ReliabilityTable | None, runne
     ((counts, _),) = journal.values(Stage("catalog", [writing]), measuring.CatalogOutcome)
 
     notes = RunNotes.surviving_revision(summary)
-    notes.add_ratings(rater, scope_warnings, summary["hisa_voxels"], unrated)
+    notes.add_ratings(rater, scope_warning, summary["hisa_voxels"], unrated)
     notes.add_screening(counts, job.has("continuum"), summary["hisa_voxels"])
     summary |= notes.stored()
     summary |= counts | {

@@ -41,7 +41,7 @@ from hisadask.pipeline.tasks.search_tasks import spatial_search, spectral_search
 
 COSTS_ONCE = {"ingest": 5, "noise": 0.5, "widths": 1.5, "number": 0.1, "measure": 2, "rows": 4, "catalog": 1, "seal": 1}
 COSTS_EACH_PASS = {"search": 13, "label": 1.6, "join": 0.2, "shells": 1, "interpolate": 0.5}
-NETWORK_COSTS, DETECT_COST = {"coarse": 0.5, "context": 1, "network": 14}, 2
+NETWORK_COST, DETECT_COST = 25, 2
 FAINT_SHARE = 0.9
 RECORDS = (
     records.ColumnPieces,
@@ -56,7 +56,7 @@ RECORDS = (
 def time_shares(config: Config) -> dict[str, float]:
     """The rough part of a run's time that one stage of each name takes, for the estimate of what is left."""
     once = COSTS_ONCE | screening.COSTS
-    once |= NETWORK_COSTS if config.uses_network else dict.fromkeys(NETWORK_COSTS, 0)
+    once["network"] = NETWORK_COST if config.uses_network else 0
     once["detect"] = DETECT_COST if config.finder.detects_by_network else 0
     once |= {"average": 0, "averaged noise": 0, "spread": 0}  # few cubes have these
     whole = sum(once.values())
@@ -132,7 +132,7 @@ class Stages:
         if found.rater.by_network or self._job.config.finder.detects_by_network:
             is_bright = [channel.bright > 0 for channel in found.channels]
             statistics = is_bright, levels["bright_k"], found.noise.level_k
-            found.scope_warnings = rating.consult_network(self._job, self._journal, *statistics, rated_pass)
+            found.scope_warning = rating.consult_network(self._job, self._journal, *statistics, rated_pass)
 
     def detect(self, found: Findings) -> None:
         """The deep method's one pass."""

@@ -29,7 +29,6 @@ UNCHECKED_CONTINUUM = (
 REVISED_KINDS = frozenset(
     {
         NoteKind.BEYOND_TRAINING,
-        NoteKind.ROUGH_EMISSION,
         NoteKind.EARLIER_NETWORK,
         NoteKind.NO_SUITABLE_TABLE,
         NoteKind.UNSUITABLE_TABLE,
@@ -62,7 +61,7 @@ class Findings:
     feature_flags: str = ""
     unrated: int = 0
     rater: Rater = field(default_factory=Rater)
-    scope_warnings: list[Note] = field(default_factory=list)
+    scope_warning: Note | None = None
 
     def add_pass(self, columns: list[ColumnOutcome]) -> None:
         """Count what one more pass has left."""
@@ -105,11 +104,12 @@ class RunNotes:
         notes = self.warnings if is_warning else self.remarks
         notes.append(Note(kind, sentence))
 
-    def add_ratings(self, rater: Rater, scope_warnings: list[Note], voxels: int, unrated: int) -> None:
+    def add_ratings(self, rater: Rater, scope_warning: Note | None, voxels: int, unrated: int) -> None:
         """Add those on a result's ratings."""
         if rater.warning and voxels:
             self.warnings.append(rater.warning)
-        self.warnings += scope_warnings
+        if scope_warning:
+            self.warnings.append(scope_warning)
         if rater.table_path and unrated:
             self.add(
                 NoteKind.UNRATED_VOXELS,
@@ -146,7 +146,7 @@ def summarise(found: Findings, plan: Plan) -> dict[str, Any]:
     voxels = sum(found.by_pass)
     doubts = doubts_about(plan.cube, found.channels, found.noise, "weight" in plan.companions)
     notes = RunNotes(plan.cube.notes.warnings + doubts, [])
-    notes.add_ratings(found.rater, found.scope_warnings, voxels, found.unrated)
+    notes.add_ratings(found.rater, found.scope_warning, voxels, found.unrated)
     notes.add_screening(found.catalog, "continuum" in plan.companions, voxels)
     if found.catalog["catalog_rows"]:
         notes.remarks += untested(np.array(found.noise.level_k, float), sampling.channel_kms)

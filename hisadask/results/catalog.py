@@ -2,7 +2,6 @@
 
 import copy
 import json
-from typing import Any
 
 import xarray as xr
 from astropy.table import Row, Table
@@ -13,34 +12,6 @@ from hisadask.io.store.catalog import without_flecks
 from hisadask.results import stored
 from hisadask.results.names import rows_meant
 from hisadask.results.settling import provenance_of
-
-
-class Catalog(Table):
-    """A table that remembers its result, from which ``gas_properties`` measures wings. Its parts and copies do too.
-
-    No file holds that, so a table that was read back does not.
-    """
-
-    result: xr.Dataset | None = None
-
-    @classmethod
-    def of(cls, table: Table, result: xr.Dataset | None) -> "Catalog":
-        """With the same columns."""
-        catalog = cls(table, copy=False)
-        catalog.result = result
-        return catalog
-
-    def __getitem__(self, item: Any) -> Any:
-        part = super().__getitem__(item)
-        if isinstance(part, Catalog):
-            part.result = self.result
-        return part
-
-    def copy(self, copy_data: bool = True) -> "Catalog":
-        """As for any Table."""
-        copied = super().copy(copy_data)
-        copied.result = self.result
-        return copied
 
 
 def catalog_of(data: xr.Dataset, min_voxels: int | None = None) -> Table:

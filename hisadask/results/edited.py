@@ -53,7 +53,6 @@ def record_of_edited(given: xr.Dataset, origin: Provenance | None) -> Provenance
         has_ready_maps="delta_t" not in data,
         is_edited=True,
         since_bounds="" if not has_bounds else "moved" if was_moved else "edited",
-        left_out=placed.left_out if placed else (),
         features=placed.features if placed else None,
         copy_state=origin.copy_state if origin else None,
     )

@@ -61,8 +61,6 @@ class Provenance:
     """For a selection by region or velocity: the whole result, with just the other cuts."""
     since_bounds: Literal["", "edited", "moved"] = ""
     """What a user did after such a selection. Then what was centred beyond its bounds is no longer known."""
-    left_out: tuple[Rows, ...] = ()
-    """The rows that each selection dropped. Their gas is still in the cube, so they keep their share of any wings."""
     features: xr.Dataset | None = None
     """For clouds: the result that was split."""
     copy_state: FolderState | None = None

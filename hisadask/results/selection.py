@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,13 +112,7 @@ def _with_only(
     part = data.isel(box).assign_attrs(ancestry_attributes(rows), selection=history)
     view = replace(record.view.only(np.asarray(rows["label"])), grid=Grid.of_dataset(part))
     shown = showing(part, view)
-    dropped = Rows(partial(_rows_without, record.rows, np.array(rows["label"])))
-    record = replace(record, data=shown, view=view, rows=Rows(rows.copy), left_out=(*record.left_out, dropped))
-    return replace(record, has_ready_maps=False, unbounded=whole).stamped()
-
-
-def _rows_without(rows: Rows, labels: np.ndarray) -> Table:
-    return rows.table[~np.isin(rows.table["label"], labels)]
+    return replace(record, data=shown, view=view, rows=Rows(rows.copy), has_ready_maps=False, unbounded=whole).stamped()
 
 
 def selection_in_words(history: Sequence[dict[str, Any]]) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,18 +19,6 @@ Stated = str | None
 """A number as it was given, perhaps with its unit; or words, such as ``BY_ROW``; or None if it was not assumed."""
 
 
-class Ranges(NamedTuple):
-    """The least and the greatest values that a user allows; None for all that a line allows."""
-
-    t_spin: tuple[float, float] | None = None
-    p: tuple[float, float] | None = None
-
-    @property
-    def stated(self) -> dict[str, Stated]:
-        """As ``GasAssumptions`` has them."""
-        return {f"{name}_range": ends and f"{ends[0]:g} to {ends[1]:g}" for name, ends in self._asdict().items()}
-
-
 @dataclass(frozen=True)
 class GasAssumptions:
     """The arguments of ``gas_properties``, as a table states them."""
@@ -45,10 +33,6 @@ class GasAssumptions:
     path_length_pc: Stated
     distances: Stated = None
     """Where the distances came from."""
-    t_spin_range: Stated = None
-    p_range: Stated = None
-    sight_lines: Stated = None
-    """Where the line was averaged, if not as for a row of the catalogue."""
 
     @classmethod
     def given(cls, **values: Any) -> "GasAssumptions":
@@ -76,25 +60,15 @@ class GasAssumptions:
         return self.t_c == FROM_THE_MAP
 
     @property
-    def averaged(self) -> str:
-        """Where the line was averaged."""
-        return self.sight_lines or "on the deeper half of a row's sight lines"
-
-    @property
     def caveat(self) -> str:
         """What the values, the errors and the ranges hold for."""
-        ranges = f"p from {self.p_range}" if self.p_range else "any p"
         if self.t_spin is None:
-            ranges += f", f_n from {ATOMIC_SHARES[0]:g} to 1, and any T_s"
-            ranges += f" from {self.t_spin_range} K" if self.t_spin_range else ""
-            ranges += " that the line's width allows"
+            ranges = f"any p, and f_n from {ATOMIC_SHARES[0]:g} to 1"
         else:
-            ranges += f", and any T_s from {self.t_spin_range or f'{COLDEST_K:g}'} K"
-            ranges += f" that the line's width allows and that needs a tau under {GREATEST_TAU:g}"
+            ranges = f"any p, and any T_s from {COLDEST_K:g} K that needs a tau under {GREATEST_TAU:g}"
         return (
             "Values hold only under these assumptions, and errors are of the measurement alone. "
-            f"Ranges are for {ranges}. Gas that does not absorb is not counted. "
-            f"tau and the column are those of the mean line {self.averaged}, and not of the deepest point."
+            f"Ranges are for {ranges}. Gas that does not absorb is not counted."
         )
 
     def __str__(self) -> str:

@@ -6,41 +6,23 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from astropy import units
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from hisadask.errors import HisaError, warn
+from hisadask.measurement import flags
 from hisadask.measurement.columns import in_order
-from hisadask.measurement.lines import GAUSSIAN_AREA
+from hisadask.measurement.lines import FAULTS
 from hisadask.measurement.upgrading import has_early_line, has_mean_line, is_fitted, numbers, upgraded
 from hisadask.note_kinds import NoteKind
-from hisadask.results.catalog import Catalog, catalog_of
-from hisadask.results.names import rows_of_names
 from hisadask.sampling import FWHM_PER_SIGMA
-from hisadask.science.assumptions import AS_WIDE, FROM_THE_MAP, GasAssumptions, Ranges
+from hisadask.science.assumptions import AS_WIDE, ATOMIC_SHARES, COLDEST_K, FROM_THE_MAP, GasAssumptions
 from hisadask.science.distances import ASYMMETRIC, distances_of
-from hisadask.science.gas import CMB_K, check_assumptions, checked_range
-from hisadask.science.gas_columns import DISTANCES, GAS, WHOLE, WINGS, WITH_ERRORS
-from hisadask.science.gas_ranges import ranges_of, totals_of
-from hisadask.science.line_gas import (
-    GasInputs,
-    SolvedGas,
-    line_faults,
-    solve,
-    thermal_limit_k,
-    two_sight_lines,
-    warmest,
-)
+from hisadask.science.gas import CMB_K, check_assumptions
+from hisadask.science.gas_columns import DISTANCES, GAS, WITH_ERRORS, WITH_RANGES
+from hisadask.science.line_gas import GasInputs, SolvedGas, solve, two_sight_lines, warmest
 from hisadask.science.rotation import Rotation
-from hisadask.science.wings import FAILURES, no_wings, wings_of
-
-WHOLE_SPREAD = 0.55
-"""The depths of a soft cloud scatter by this share of their mean."""
-UNSATURATED = 0.45
-"""Its mean line is taken at no more than this share of the contrast, so that only the deeper sight lines saturate."""
-LEAST_DEPTH_K = 0.1
 
 
 def gas_properties(
@@ -57,9 +39,6 @@ def gas_properties(
     resolution_kms: float | None = None,
     t_spin: ArrayLike | None = None,
     columns: Mapping[str, str] | None = None,
-    t_spin_range: ArrayLike | None = None,
-    p_range: ArrayLike | None = None,
-    result: xr.Dataset | None = None,
 ) -> Table:
     """Add to a catalogue each row's distance and gas, with errors and ranges. A row with no sound line gets no gas.
 
@@ -89,12 +68,6 @@ def gas_properties(
         The spin temperature in K, if it is assumed rather than found from the pressure.
     columns
         For a table of distances or verdicts, the heading of any column by its key, as ``{"distance": "Dnear"}``.
-    t_spin_range, p_range
-        The least and the greatest T_s in K, and p, for the ``_min`` and ``_max`` columns. By default, all that the
-        line allows.
-    result
-        The Dataset of a catalogue that was read from a file. The wings of ``whole_mass`` are measured in its cube. A
-        table from ``ds.hisa.catalog()`` knows its own, and one that already has ``whole_absorption`` needs none.
 
     Returns
     -------
@@ -109,8 +82,6 @@ def gas_properties(
     given = distance_pc if distance is None else distance
     if given is None and path_length_pc is None and t_spin is None:
         raise HisaError("gas properties: give a distance, a path length or a spin temperature")
-    if result is not None:
-        _check_rows(catalog, result)
     table = catalog.copy()
     if given is not None:
         distances = distances_of(catalog, given, rotation, columns)
@@ -125,14 +96,11 @@ def gas_properties(
     if has_map:
         inputs = replace(inputs, t_c=np.fmax(numbers(rows, "t_continuum"), CMB_K))
 
-    ranges = Ranges(checked_range("t_spin", t_spin_range), checked_range("p", p_range))
-    gas, faults = solve(inputs), line_faults(rows)
+    gas, faults = solve(inputs), _line_faults(rows)
     GAS.put(table, **gas._replace(gas_status=np.where(faults != "", "no gas: " + faults, gas.gas_status))._asdict())
     GAS.put(table, **_errors(rows, inputs, gas))
-    GAS.put(table, **totals_of(gas, inputs.f_n))
-    GAS.put(table, **ranges_of(inputs, gas, ranges), t_spin_limit=warmest(inputs))
-    _add_wings(table, rows, result if result is not None else getattr(catalog, "result", None))
-    WHOLE.put(table, **_whole_mass(table, rows, inputs))
+    GAS.put(table, **_totals(gas, inputs.f_n))
+    GAS.put(table, **_ranges(inputs, gas), t_spin_limit=warmest(inputs))
 
     if has_mean_line(rows).any():
         table.meta["gas_line"] = "the mean line, which the rim dilutes; hisadask rate fits the line instead"
@@ -142,13 +110,11 @@ def gas_properties(
         )
     table.meta |= GasAssumptions.given(
         **assumed | {"t_c": FROM_THE_MAP if has_map else t_c},
-        **ranges.stated,
         distance_pc=distance_pc,
         resolution_kms=round(resolution_kms, 3),
         path_length_pc=AS_WIDE if path_length_pc is None else path_length_pc,
     ).meta
-    table = in_order(table, ["t_spin_limit", *ASYMMETRIC, *WHOLE.names, *WINGS.names])
-    return Catalog.of(table, catalog.result) if isinstance(catalog, Catalog) else table
+    return in_order(table, ["t_spin_limit", *ASYMMETRIC])
 
 
 def resolution_of(table: Table) -> float | None:
@@ -163,13 +129,6 @@ def resolution_of(table: Table) -> float | None:
 def beam_dilution(table: Table) -> np.ndarray:
     """The share of the beam that each row's gas covers. An earlier release's lines were corrected already."""
     return np.nan_to_num(numbers(upgraded(table), "line_dilution"), nan=1)
-
-
-def _check_rows(catalog: Table, result: xr.Dataset) -> None:
-    if not isinstance(result, xr.Dataset):
-        raise HisaError("gas properties: result must be a Dataset, from open_result or open_survey")
-    if (rows_of_names(catalog_of(result, 1), np.asarray(catalog["name"]).astype(str).tolist()) < 0).any():
-        raise HisaError("gas properties: the table has rows that this result lacks; is it split into clouds alike?")
 
 
 def _response_kms(catalog: Table, given: float | None) -> float:
@@ -191,7 +150,7 @@ def _with_every_input(table: Table) -> Table:
 def _inputs(rows: Table, assumed: dict[str, Any], resolution_kms: float) -> GasInputs:
     """The catalogue's lines, without the beam's dilution. One that is not sound has a depth of NaN."""
     depth, area, integral = (numbers(rows, name) for name in ("line_depth", "line_area", "integrated_absorption"))
-    depth[line_faults(rows) != ""] = np.nan
+    depth[_line_faults(rows) != ""] = np.nan
     mean = np.nan_to_num(numbers(rows, "sight_line_absorption") * area / integral, nan=1)
     spread = np.nan_to_num(numbers(rows, "sight_line_spread") * area / -integral)
     shares, share_weights = two_sight_lines(mean, spread, np.nan_to_num(numbers(rows, "sight_line_skew")))
@@ -207,63 +166,17 @@ def _inputs(rows: Table, assumed: dict[str, Any], resolution_kms: float) -> GasI
         shares=shares,
         share_weights=share_weights,
         resolution_kms=resolution_kms,
-        thermal_limit_k=thermal_limit_k(numbers(rows, "line_fwhm"), numbers(rows, "line_fwhm_error"), resolution_kms),
         **check_assumptions(assumed, len(rows)),
     )
 
 
-def _has_wings(table: Table) -> bool:
-    if not set(WINGS.names) <= set(table.colnames):
-        return False
-    return bool(np.any(np.isfinite(numbers(table, "whole_depth")) | (table["whole_status"] == "ok")))
-
-
-def _add_wings(table: Table, rows: Table, data: xr.Dataset | None) -> None:
-    """Only a mass needs them, and they take a pass over the cube."""
-    if _has_wings(table):
-        return
-    WINGS.put(table, **no_wings(len(table)))
-    if not np.isfinite(numbers(rows, "distance")).any() or (line_faults(rows) != "").all():
-        return
-    if data is None:
-        cause = "this table does not know its cube; give result=, or take it from ds.hisa.catalog()"
-        warn(NoteKind.NO_WINGS, f"There is no whole_mass, since {cause}.")
-        return
-    try:
-        WINGS.put(table, **wings_of(np.asarray(table["name"]).astype(str).tolist(), data))
-    except HisaError as cause:  # the rest needs only the table
-        warn(NoteKind.NO_WINGS, f"There is no whole_mass, since the cube cannot be read: {cause}")
-    if failed := np.isin(table["whole_status"].data, FAILURES).sum():
-        warn(NoteKind.NO_WINGS, f"{failed} of {len(table)} rows have no measured wings; see whole_status.")
-
-
-def _whole_mass(table: Table, rows: Table, inputs: GasInputs) -> dict[str, np.ndarray]:
-    """That of the row's share of its complex. It is never less than what was found; see ``whole_status``."""
-    mass, per_absorption = table["mass"].data, _mass_per_absorption(table, inputs)
-    whole_mass = np.maximum(mass, -numbers(table, "whole_absorption") * per_absorption)
-
-    distance_share = 2 * np.nan_to_num(numbers(rows, "distance_error") / inputs.distance)
-    line_variance = np.nan_to_num(table["mass_error"].data) ** 2 - (distance_share * mass) ** 2
-    of_line = np.sqrt(np.maximum(line_variance, 0))
-    of_wings = numbers(table, "whole_absorption_error") * per_absorption
-    error = np.hypot(np.maximum(of_wings, of_line), distance_share * whole_mass)
-    return {"whole_mass": whole_mass, "whole_mass_error": error}
-
-
-def _mass_per_absorption(table: Table, inputs: GasInputs) -> np.ndarray:
-    """For 1 K km/s arcmin2 of a soft cloud with the complex's depth and T_U, and the row's T_s.
-
-    The row's own line and T_U will not do: where little of a cloud is found, they are measured against its wings.
-    """
-    t_spin, t_u = table["t_spin"].data, numbers(table, "whole_t_u")
-    depth_k = np.fmax(-numbers(table, "whole_depth"), LEAST_DEPTH_K)
-    contrast_k = np.fmax(inputs.t_c + inputs.p * t_u - t_spin, LEAST_DEPTH_K)
-    line_k = np.minimum(depth_k, UNSATURATED * contrast_k)
-    mean_share = depth_k / line_k
-    shares, weights = two_sight_lines(mean_share, WHOLE_SPREAD * mean_share, skew=np.zeros(len(table)))
-    unit_area = 1 / (line_k * inputs.fwhm * GAUSSIAN_AREA)
-    soft_cloud = replace(inputs, depth=-line_k, t_u=t_u, t_spin=t_spin, area_arcmin2=unit_area)
-    return solve(replace(soft_cloud, shares=shares, share_weights=weights)).mass
+def _line_faults(rows: Table) -> np.ndarray:
+    faults = np.full(len(rows), "", object)
+    faults[~is_fitted(rows) & ~has_mean_line(rows)] = "the line was not fitted"
+    raised = flags.raised_in(rows["flags"])
+    for fault in raised.keys() & set(FAULTS):
+        faults[raised[fault]] = fault
+    return faults
 
 
 def _errors(rows: Table, inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndarray]:
@@ -276,3 +189,40 @@ def _errors(rows: Table, inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndar
         shifts = np.array([[abs(getattr(other, key) - getattr(gas, key)) for key in WITH_ERRORS] for other in solved])
         squares += np.where(np.isnan(shifts).any(axis=0), np.fmax(*shifts), shifts.mean(axis=0)) ** 2
     return {f"{name}_error": np.sqrt(square) for name, square in zip(WITH_ERRORS, squares, strict=True)}
+
+
+def _totals(gas: SolvedGas, f_n: np.ndarray) -> dict[str, np.ndarray]:
+    """As in the paper's Table 1, the particles that are not atoms are molecules of twice the mass."""
+    return {
+        "total_column_density": gas.column_density / f_n,
+        "total_density": gas.density / f_n,
+        "total_mass": gas.mass * (2 / f_n - 1),
+    }
+
+
+def _ranges(inputs: GasInputs, gas: SolvedGas) -> dict[str, np.ndarray]:
+    extremes = _at_any_pressure_share(inputs) if inputs.t_spin is None else _at_any_spin_temperature(inputs)
+    ranges: dict[str, np.ndarray] = {}
+    for name in WITH_RANGES:
+        values = [getattr(gas, name), *(getattr(extreme, name) for extreme, _ in extremes)]
+        ranges |= {f"{name}_min": np.fmin.reduce(values), f"{name}_max": np.fmax.reduce(values)}
+    return ranges | {"total_mass_max": np.fmax.reduce([_totals(*extreme)["total_mass"] for extreme in extremes])}
+
+
+def _at_any_pressure_share(inputs: GasInputs) -> list[tuple[SolvedGas, Any]]:
+    """For each f_n the extremes are at p = 1, and at the lowest p, which leaves the gas at 2.7 K."""
+    extremes, ones = [], np.ones(len(inputs.depth))
+    for f_n in ATOMIC_SHARES:
+        gas = solve(replace(inputs, p=ones, f_n=f_n * ones))
+        colder = gas.t_spin / CMB_K
+        coldest = {"t_spin": gas.t_spin / colder, "tau": gas.tau * colder**2}
+        coldest |= {"column_density": gas.column_density * colder, "mass": gas.mass * colder}
+        extremes += [(gas, f_n), (gas._replace(**coldest), f_n)]
+    return extremes
+
+
+def _at_any_spin_temperature(inputs: GasInputs) -> list[tuple[SolvedGas, Any]]:
+    """A lower p acts as a warmer gas does, so both extremes are at p = 1."""
+    inputs = replace(inputs, p=np.ones(len(inputs.depth)))
+    limit = warmest(inputs)
+    return [(solve(replace(inputs, t_spin=t_spin)), inputs.f_n) for t_spin in (np.minimum(COLDEST_K, limit), limit)]

@@ -325,7 +325,7 @@ def _overlapping_probes(catalog: Table, probes: Table) -> np.ndarray:
     probes = probes[placed]
     glon, glat, velocity = _in_the_lsr(catalog)
     chords, near = KDTree(unit_vectors(probes["glon"].data, probes["glat"].data)).query(
-        np.nan_to_num(unit_vectors(glon, glat), nan=-9), range(1, min(len(probes), 32) + 1)
+        unit_vectors(glon, glat), range(1, min(len(probes), 32) + 1)
     )
     reach_arcmin = probes["radius"].data[near] + np.sqrt(catalog["area"].data / np.pi)[:, None]
     reach_kms = np.maximum(probes["width"].data[near], catalog["delta_v"].data[:, None])

@@ -3,8 +3,7 @@
     delta_t = (T_s - T_C - p T_U) (1 - exp(-tau)),   N = 1.823e18 tau T_s delta_v,
     n T_s = f_n P / k,                               N = n x path length.
 
-``p`` is the share of the emission that lies behind the gas, and ``f_n`` the atomic share of its particles. As in the
-paper's Table 1, delta_v stands for the integral of tau over its peak, which for a Gaussian line is 1.064 FWHM.
+``p`` is the share of the emission that lies behind the gas, and ``f_n`` the atomic share of its particles.
 """
 
 from collections.abc import Callable
@@ -20,9 +19,6 @@ from hisadask.science.gas_columns import SOLUTION
 
 COLUMN_PER_K_KMS = 1.823e18
 CMB_K = 2.725
-THERMAL_K_PER_KMS2 = 21.85
-"""Hydrogen of this temperature has a line of 1 km/s FWHM, with no turbulence at all."""
-TOO_NARROW = "no solution: the line is too narrow for gas so warm"
 PC_CM = constants.pc.to_value("cm")
 HYDROGEN_MSUN = ((constants.m_p + constants.m_e) / constants.M_sun).to_value("")
 RULES: dict[str, tuple[str, str, Callable[[np.ndarray], np.ndarray]]] = {
@@ -57,8 +53,7 @@ def solve_gas(
     delta_t, t_u
         The line's depth, which is negative, and the unabsorbed brightness, in K.
     delta_v
-        Its FWHM in km/s. As in the paper's Table 1, N = 1.823e18 tau T_s delta_v, without a Gaussian's factor of
-        1.064; multiply delta_v by that to have it, as ``gas_properties`` does.
+        Its FWHM in km/s.
     path_length_pc, area_pc2
         The depth of the gas, and for a mass its area.
     p
@@ -72,8 +67,7 @@ def solve_gas(
 
     Returns
     -------
-    A row for each set of inputs. One with no solution has NaN, and the reason in ``gas_status``. So has gas that
-    would be warmer than its line allows, which is 21.85 K times the square of delta_v.
+    A row for each set of inputs. One with no solution has NaN, and the reason in ``gas_status``.
 
     Examples
     --------
@@ -87,22 +81,8 @@ def solve_gas(
     checked = {"p": p, "f_n": f_n, "t_c": t_c, "pressure": pressure, "path_length": length, "delta_v": delta_v}
     check_assumptions(checked, len(delta_t))
 
-    t_spin, tau, status = spin_temperature(delta_t, t_c + p * t_u, delta_v, f_n * pressure * length)
-    is_too_warm = t_spin > THERMAL_K_PER_KMS2 * delta_v**2
-    t_spin[is_too_warm] = tau[is_too_warm] = np.nan
-    density = f_n * pressure / t_spin
-    column = density * length * PC_CM
-    mass = column * area * PC_CM**2 * HYDROGEN_MSUN
-    solved = {"t_spin": t_spin, "tau": tau, "column_density": column, "density": density, "path_length": length.copy()}
-    return SOLUTION.table(solved | {"mass": mass, "gas_status": np.where(is_too_warm, TOO_NARROW, status)})
-
-
-def spin_temperature(
-    delta_t: np.ndarray, background: np.ndarray, delta_v: np.ndarray, pressure_pc: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """T_s, tau and the status. ``background`` is T_C + p T_U, and ``pressure_pc`` is f_n P/k times the path length."""
     # With tau = depth_scale / T_s^2, the absorption weakens steadily as T_s rises, so there is one root.
-    depth_scale = pressure_pc * PC_CM / (COLUMN_PER_K_KMS * delta_v)
+    depth_scale, background = f_n * pressure * length * PC_CM / (COLUMN_PER_K_KMS * delta_v), t_c + p * t_u
 
     def too_deep(t_spin: np.ndarray) -> np.ndarray:
         return (t_spin - background) * -np.expm1(-depth_scale / t_spin**2) <= delta_t
@@ -114,7 +94,11 @@ def spin_temperature(
         middle = (low + high) / 2
         low, high = np.where(too_deep(middle), (middle, high), (low, middle))
     t_spin = np.where(status == "ok", low, np.nan)
-    return t_spin, depth_scale / t_spin**2, status
+    density = f_n * pressure / t_spin
+    column = density * length * PC_CM
+    mass = column * area * PC_CM**2 * HYDROGEN_MSUN
+    solved = {"t_spin": t_spin, "tau": depth_scale / t_spin**2, "column_density": column, "density": density}
+    return SOLUTION.table(solved | {"path_length": length.copy(), "mass": mass, "gas_status": status})
 
 
 def check_assumptions(assumed: dict[str, Any], rows: int) -> dict[str, Any]:
@@ -130,21 +114,6 @@ def check_assumptions(assumed: dict[str, Any], rows: int) -> dict[str, Any]:
         if not np.all(is_sound(numbers) & np.isfinite(numbers) | (np.isnan(numbers) & (name == "path_length"))):
             raise HisaError(f"gas properties: {name} must be {rule}")
     return values
-
-
-def checked_range(name: str, given: Any) -> tuple[float, float] | None:
-    """The least and the greatest of one of the ``RULES``' values."""
-    if given is None:
-        return None
-    unit, rule, is_sound = RULES[name]
-    try:
-        low, high = _value(given, unit).tolist()
-        is_usable = low <= high and (is_sound(np.array([low, high])) | [name == "p" and low == 0, False]).all()
-    except (TypeError, ValueError):
-        is_usable = False
-    if not is_usable:
-        raise HisaError(f"gas properties: {name}_range must be two values, the lower first, and each {rule}")
-    return low, high
 
 
 def _value(given: ArrayLike, unit: str) -> np.ndarray:

@@ -37,14 +37,9 @@ def _beside(name: str, form: str, ucd_form: str, meaning: str) -> Field:
     return value._replace(name=form.format(name), ucd=ucd_form.format(value.ucd), meaning=meaning)
 
 
-OF_THE_MEAN_LINE = {
-    "tau": "Optical depth at the centre of the mean line of the deeper half of the sight lines",
-    "column_density": "HI column density of the mean line of the deeper half of the sight lines",
-    "mass": "HI mass within the found voxels; NaN without a distance",
-}
 GAS = Schema(
     Field("line_delta_t", "float64", "K", "spect.line.intensity", "Depth at the centre of the true line"),
-    *(field._replace(meaning=OF_THE_MEAN_LINE.get(field.name, field.meaning)) for field in SOLUTION),
+    *SOLUTION,
     *(
         _beside(name, "{}_error", "stat.error;{}", "Its error, from the line and the distance alone")
         for name in WITH_ERRORS
@@ -66,25 +61,6 @@ GAS = Schema(
         "t_spin",
         "{}_limit",
         "{};stat.max",
-        "The warmest that the gas can be: by the line's width, or since for this p it then needs a tau of 5",
-    ),
-)
-WINGS = Schema(
-    Field(
-        "whole_absorption",
-        "float64",
-        "K km s-1 arcmin2",
-        "spect.line.intensity",
-        "The row's share of the absorption of its complex, wings included; negative",
-    ),
-    Field("whole_absorption_error", "float64", "K km s-1 arcmin2", "stat.error;spect.line.intensity", "Its error"),
-    Field("whole_depth", "float64", "K", "spect.line.intensity", "The complex's mean depth, weighted by itself"),
-    Field("whole_t_u", "float64", "K", "phot.antennaTemp", "The brightness that the complex would have with no cloud"),
-    Field("whole_status", "str", "", "meta.code.qual", "ok; or why the wings are doubtful, or were not measured"),
-)
-WHOLE = Schema(
-    Field("whole_mass", "float64", "solMass", "phys.mass", "HI mass with the wings; NaN without a distance"),
-    Field(
-        "whole_mass_error", "float64", "solMass", "stat.error;phys.mass", "Its error, from the cube and the distance"
+        "The warmest that the gas can be, for this p: the line then needs a tau of 5",
     ),
 )

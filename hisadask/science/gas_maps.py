@@ -38,10 +38,6 @@ GAS_MAPS = {
     "optical_depth": {"long_name": "peak optical depth"},
     "column_density": {"long_name": "HI column density", "units": "cm-2"},
 }
-NO_GAS = (
-    "NaN marks sight lines that were not searched, and those that absorb but where no gas could be solved; "
-    "gas_status says why. 0 is no listed absorption. A row without gas adds nothing where it overlaps one with gas."
-)
 
 
 class Solved(NamedTuple):
@@ -60,16 +56,16 @@ class Solved(NamedTuple):
 
 
 def gas_maps(data: xr.Dataset, gas: Table, is_lazy: bool = True) -> xr.Dataset:
-    """``optical_depth``, the greatest along each sight line, and ``column_density``. See ``NO_GAS``."""
+    """``optical_depth``, the greatest along each sight line, and ``column_density``. A row without gas adds 0."""
     assumptions = GasAssumptions.of(gas.meta)
     if assumptions is None or not {"label", "tau", "line_delta_t", "column_density"} <= set(gas.colnames):
         raise HisaError("gas maps need a table from gas_properties, with its columns and its meta")
     solved = _solved(upgraded(gas), assumptions)
     _check_labels(data, gas)
-    view = provenance_of(data).view.only(np.asarray(gas["label"]))
+    view = provenance_of(data).view.only(solved.label)
     tiled, maps = TiledMaps("gas_maps", partial(_gas_tile, solved=solved), view, list(GAS_MAPS)), data[[]]
     for name, image in (tiled.lazily() if is_lazy else tiled.at_once()).items():
-        maps[name] = xr.Variable(MAP, image, GAS_MAPS[name] | {"note": f"{NO_GAS} {assumptions}"})
+        maps[name] = xr.Variable(MAP, image, GAS_MAPS[name] | {"note": str(assumptions)})
     return maps.assign_coords({name: place for name, place in data.coords.items() if "velocity" not in place.dims})
 
 
@@ -114,26 +110,21 @@ def _solved(gas: Table, assumptions: GasAssumptions) -> Solved:
 
 
 def _gas_tile(view: View, tile: Region, solved: Solved) -> dict[str, np.ndarray]:
-    reductions: dict[str, np.ufunc] = {"optical_depth": np.maximum, "column_density": np.add, "unsolved": np.maximum}
-    maps = gathered(view, tile, partial(_gas, solved=solved), reductions)
-    is_known = maps["searched"] & ((maps["unsolved"] == 0) | (maps["optical_depth"] > 0))
-    return {name: np.where(is_known, maps[name], np.nan).astype(np.float32) for name in GAS_MAPS}
+    maps = gathered(view, tile, partial(_gas, solved=solved), {"optical_depth": np.maximum, "column_density": np.add})
+    return {name: np.where(maps["searched"], maps[name], np.nan).astype(np.float32) for name in GAS_MAPS}
 
 
 def _gas(patch: Patch, solved: Solved) -> dict[str, np.ndarray]:
     found = patch.catalogued("delta_t")
-    peak, column, unsolved = np.zeros((3, *shape_of(patch.region)[1:]))
-    has_gas = np.isin(found.label, solved.label)
-    unsolved[patch.pixels_of(found.where[~has_gas])] = 1
-    found = found.take(has_gas)
     if not len(found.where):
-        return {"unsolved": unsolved}
+        return {}
     lines, _ = sight_lines_of(found.label, found.where, found.values["delta_t"], patch.cube.sampling.channel_kms)
     row, pixels = np.searchsorted(solved.label, lines.label), patch.pixels_of(found.where[lines.voxel])
     brighter_k = np.nan_to_num(np.maximum(patch.map("continuum")[pixels], CMB_K) - solved.t_c[row])
     contrast_k = np.maximum(solved.contrast_k[row] + brighter_k, 1e-3)
     tau = tau_at(solved.tau[row], lines.integral / solved.integral[row] * solved.contrast_k[row] / contrast_k)
 
+    peak, column = np.zeros((2, *shape_of(patch.region)[1:]))
     np.maximum.at(peak, pixels, tau)
     np.add.at(column, pixels, solved.column_density[row] * tau / solved.tau[row])
-    return {"optical_depth": peak, "column_density": column, "unsolved": unsolved}
+    return {"optical_depth": peak, "column_density": column}

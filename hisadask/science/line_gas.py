@@ -4,20 +4,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from astropy.table import Table
 
-from hisadask.measurement import flags
-from hisadask.measurement.lines import FAULTS, GAUSSIAN_AREA
-from hisadask.measurement.upgrading import has_mean_line, is_fitted
+from hisadask.measurement.lines import GAUSSIAN_AREA
 from hisadask.science import saturation
-from hisadask.science.gas import (
-    COLUMN_PER_K_KMS,
-    HYDROGEN_MSUN,
-    PC_CM,
-    THERMAL_K_PER_KMS2,
-    TOO_NARROW,
-    spin_temperature,
-)
+from hisadask.science.gas import COLUMN_PER_K_KMS, HYDROGEN_MSUN, PC_CM, solve_gas
 from hisadask.science.saturation import GREATEST_TAU
 
 ROUNDS = 8
@@ -44,8 +34,6 @@ class GasInputs:
     pressure: np.ndarray
     path_length: np.ndarray | None
     t_spin: np.ndarray | None
-    thermal_limit_k: np.ndarray
-    """The warmest gas that has so narrow a line."""
 
 
 class SolvedGas(NamedTuple):
@@ -59,16 +47,6 @@ class SolvedGas(NamedTuple):
     path_length: np.ndarray
     mass: np.ndarray
     gas_status: np.ndarray
-
-
-def line_faults(rows: Table) -> np.ndarray:
-    """For each row of an upgraded catalogue, why its line can give no gas; empty if it can."""
-    faults = np.full(len(rows), "", object)
-    faults[~is_fitted(rows) & ~has_mean_line(rows)] = "the line was not fitted"
-    raised = flags.raised_in(rows["flags"])
-    for fault in raised.keys() & set(FAULTS):
-        faults[raised[fault]] = fault
-    return faults
 
 
 def two_sight_lines(mean: np.ndarray, spread: np.ndarray, skew: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,9 +74,6 @@ def solve(inputs: GasInputs) -> SolvedGas:
             t_spin, solved, status = _at_spin_temperature(inputs, inputs.t_spin, centre_k)
         tau = np.nan_to_num(solved, nan=GREATEST_TAU)
 
-    is_too_warm = t_spin > inputs.thermal_limit_k
-    t_spin, solved = np.where(is_too_warm, np.nan, (t_spin, solved))
-    status = np.where(is_too_warm, TOO_NARROW, status)
     column = COLUMN_PER_K_KMS * solved * t_spin * width_kms
     by_sight_line = saturation.tau_at(solved[:, None], inputs.shares) / (solved[:, None] * inputs.shares)
     area_cm2 = inputs.area_arcmin2 * (pc_per_arcmin * PC_CM) ** 2
@@ -108,27 +83,12 @@ def solve(inputs: GasInputs) -> SolvedGas:
 
 def true_line(inputs: GasInputs, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Without the spectrometer's response: the depth at the centre, and the integral of tau(v) over its peak."""
-    intrinsic = intrinsic_fwhm(inputs.fwhm, inputs.resolution_kms)
+    intrinsic = np.sqrt(np.maximum(inputs.fwhm**2 - inputs.resolution_kms**2, inputs.fwhm**2 / 4))
     centre_k = inputs.depth * inputs.fwhm / intrinsic / saturation.deepening(tau)
     return centre_k, GAUSSIAN_AREA * intrinsic / saturation.widening(tau)
 
 
-def intrinsic_fwhm(fwhm: np.ndarray, resolution_kms: float) -> np.ndarray:
-    """Without the spectrometer's response, but at least half of what was observed."""
-    return np.sqrt(np.maximum(fwhm**2 - resolution_kms**2, fwhm**2 / 4))
-
-
-def thermal_limit_k(fwhm: np.ndarray, fwhm_error: np.ndarray, resolution_kms: float) -> np.ndarray:
-    """The temperature whose thermal motions alone would make a line that is wider by its error."""
-    return THERMAL_K_PER_KMS2 * intrinsic_fwhm(fwhm + np.nan_to_num(fwhm_error), resolution_kms) ** 2
-
-
 def warmest(inputs: GasInputs) -> np.ndarray:
-    """The greatest spin temperature that both the line's depth and its width allow."""
-    return np.minimum(warmest_by_depth(inputs), inputs.thermal_limit_k)
-
-
-def warmest_by_depth(inputs: GasInputs) -> np.ndarray:
     """The spin temperature at which the line would need a tau of ``GREATEST_TAU``; NaN if no gas could make it."""
     centre_k, _ = true_line(inputs, np.full(len(inputs.depth), GREATEST_TAU))
     limit = inputs.t_c + inputs.p * inputs.t_u - centre_k / np.expm1(-GREATEST_TAU)
@@ -139,14 +99,15 @@ def _at_pressure(
     inputs: GasInputs, centre_k: np.ndarray, width_kms: np.ndarray, length: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     known = np.isfinite(length + width_kms)
-    background = inputs.t_c + inputs.p * inputs.t_u
-    t_spin, tau, status = spin_temperature(centre_k, background, width_kms, inputs.f_n * inputs.pressure * length)
-    return t_spin, tau, np.where(known, status, "no distance")
+    assumed = {"p": inputs.p, "f_n": inputs.f_n, "t_c": inputs.t_c, "pressure": inputs.pressure}
+    gas = solve_gas(centre_k, inputs.t_u, np.where(known, width_kms, 1), np.where(known, length, 1), **assumed)
+    t_spin, tau = (np.where(known, gas[name].data, np.nan) for name in ("t_spin", "tau"))
+    return t_spin, tau, np.where(known, gas["gas_status"].data, "no distance")
 
 
 def _at_spin_temperature(inputs: GasInputs, t_spin: np.ndarray, centre_k: np.ndarray) -> tuple[np.ndarray, ...]:
     """delta_t = (T_s - T_C - p T_U) (1 - exp(-tau))."""
-    is_possible = t_spin <= warmest_by_depth(inputs) + 1e-9
+    is_possible = t_spin <= warmest(inputs) + 1e-9
     contrast_k = np.where(is_possible, t_spin - inputs.t_c - inputs.p * inputs.t_u, np.nan)
     tau = -np.log1p(-np.minimum(centre_k / contrast_k, -np.expm1(-GREATEST_TAU)))
     return np.where(is_possible, t_spin, np.nan), tau, np.where(is_possible, "ok", TOO_WARM)

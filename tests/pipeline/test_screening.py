@@ -1,12 +1,9 @@
 """Faults reach the ratings, the rows and the summary, however a result is cut, rated or selected."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import hisadask
-from hisadask import Absorber
 from hisadask.finders.screening.faults import Fault
 from hisadask.measurement.flags import is_artefact
 from hisadask.pipeline.summary import UNCHECKED_CONTINUUM, flags_in_words
@@ -84,13 +81,3 @@ def test_a_dead_channel_gives_no_hisa_and_is_warned_of(tmp_path, method):
     assert result.label[30, 46, 47] > 0
     assert not result.label[42].any()
     assert "--ignore-channels 43 " in " ".join(result.hisa.summary["warnings"])
-
-
-@pytest.mark.parametrize("fwhm_kms", [8, 12])
-def test_a_broad_line_is_no_noise_where_its_own_edge_raises_the_noise_map(fwhm_kms, tmp_path):
-    model = replace(SMALL, planted=(Absorber(28, 40, 48, 6, fwhm_kms, 48),))
-    cube = Sky(model).cubes().t_obs
-    found = run_here(write_fits(tmp_path / "broad.fits", cube), tmp_path, {"method": "deep"})
-    row = row_at(found, 28, 40, 48)
-    assert not is_artefact([row["flags"]]).any()
-    assert row["p_real"] > 0.9

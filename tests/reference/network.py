@@ -1,7 +1,6 @@
 """The network on a whole cube at once, in float64."""
 
 import numpy as np
-from scipy import ndimage
 
 from hisadask.finders.deep.layers import LAYERS, LEAK, POOLING
 
@@ -33,17 +32,10 @@ def outputs(inputs, weights):
     return features @ weights["head"] + weights["head_bias"]
 
 
-def context_inputs(image, roughness_k, context):
-    """The fine network's last three inputs for one channel, from its (y, x, map) context."""
-    places = np.meshgrid(*((np.arange(side) + 0.5) / 4 - 0.5 for side in image.shape), indexing="ij")
-
-    def spread(coarse):
-        return ndimage.map_coordinates(coarse.astype(float), places, order=1, mode="grid-constant")
-
-    weight = spread(np.isfinite(context[..., 0]))
-    log_odds, absorbed_k, t_u_k = (
-        spread(np.nan_to_num(each)) / np.maximum(weight, 1e-9) for each in context.transpose(2, 0, 1)[:3]
+def agreed_outputs(inputs, stacked):
+    """The networks' mean log odds, but at most 1 above their lowest; and their mean log depth."""
+    each = np.array(
+        [outputs(inputs, dict(zip(stacked, own, strict=True))) for own in zip(*stacked.values(), strict=True)]
     )
-    relative = np.stack([absorbed_k, image - t_u_k], axis=-1) / roughness_k[..., None]
-    maps = np.dstack([np.clip(log_odds / 4, -2, 3), np.sign(relative) * np.log1p(abs(relative))])
-    return np.where(np.isnan(image)[..., None], 0, maps)
+    log_odds = np.minimum(each[..., 0].mean(axis=0), each[..., 0].min(axis=0) + 1)
+    return np.stack([log_odds, each[..., 1].mean(axis=0)], axis=-1)

@@ -54,13 +54,8 @@ def test_a_released_probe_table_gives_the_released_gas(released):
     assert_same_cells(table, Table.read("exported/cube_catalog.fits"))
 
 
-def test_a_released_list_of_places_gives_the_released_columns_and_verdicts(old_result):
-    now, then = hisadask.probe(old_result, "places.csv", progress=False), Table.read(PROBES)
-    assert now.colnames[: len(then.colnames)] == then.colnames
-    kept = "name", "glon", "glat", "velocity", "radius_arcmin", "width_kms", "covered", "distance"
-    assert_same_cells(now[kept], then[kept], rtol=1e-4)
-    assert (abs(now["depth"] - then["depth"]) < 2 * np.fmax(now["depth_error"], then["depth_error"])).all()
-    assert set(now["verdict"][then["verdict"] == "near"]) == {"near"}
+def test_a_released_list_of_places_gives_the_released_probes(old_result):
+    assert_same_cells(hisadask.probe(old_result, "places.csv", progress=False), Table.read(PROBES), rtol=1e-4)
 
 
 @pytest.mark.parametrize("ending", ["fits", "vot", "csv"])

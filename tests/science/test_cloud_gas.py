@@ -48,10 +48,10 @@ def test_the_continuum_map_enters_the_gas(tmp_path):
 
 
 def test_the_response_of_the_cgps_is_taken_out_of_a_narrow_line(tmp_path):
-    cube = cube_of(Layer(disk(5), fwhm_kms=1.4), response_kms=1.319)
+    cube = cube_of(Layer(disk(5), fwhm_kms=1.0), response_kms=1.319)
     rows = largest(cold_gas.search(tmp_path, cube, cards={"ADC_ARCH": "CGPS"}))
     assert gas_properties(rows, t_spin=SPIN_K)["tau"][0] == pytest.approx(1, rel=0.25)
-    assert gas_properties(rows, t_spin=SPIN_K, resolution_kms=0.56)["tau"][0] < 0.8
+    assert gas_properties(rows, t_spin=SPIN_K, resolution_kms=0.56)["tau"][0] < 0.7
 
 
 def test_every_file_with_gas_states_its_assumptions_and_tables_print_ranges(cored, tmp_path):

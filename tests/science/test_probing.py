@@ -1,18 +1,15 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 from astropy.table import Table
 
 import hisadask
 from hisadask import HisaWarning, Rotation
-from hisadask.measurement.outlines import Outline
-from hisadask.science.places import Place
-from hisadask.science.probing import Sighting, judged
-from tests import cold_gas, soft_clouds
+from hisadask.measurement.aperture import ApertureLine
+from hisadask.science.places import OnAndOff
+from hisadask.science.probing import _judged
+from tests import cold_gas
 from tests.cold_gas import Layer, X, Y, cube_of, disk
 from tests.helpers import command, invoke, write_fits
-from tests.soft_clouds import FAR, LONG, ROUND
 
 INNER = {"CRVAL1": 30.0, "CRVAL3": 50.0}
 PLACES = {
@@ -33,8 +30,8 @@ def probed(tmp_path_factory):
     cube[40:] *= 0.7
     continuum = write_fits(folder / "continuum.fits", np.float32(5 + source), CRVAL1=30.0)
     result = cold_gas.search(folder, np.float32(cube), cards=INNER, continuum=continuum)
-    rows = [f"{name},{30 - 0.005 * (x - 50)},{0.005 * (y - 50)},{v},3" for name, (y, x, v) in PLACES.items()]
-    (folder / "list.csv").write_text("\n".join(["name,glon,glat,velocity,radius_arcmin", *rows]))
+    rows = [f"{name},{30 - 0.005 * (x - 50)},{0.005 * (y - 50)},{v}" for name, (y, x, v) in PLACES.items()]
+    (folder / "list.csv").write_text("\n".join(["name,glon,glat,velocity", *rows]))
     with pytest.warns(HisaWarning, match="2 of 6 positions, such as =away, are not covered"):
         said = invoke("probe", result.encoding["source"], folder / "list.csv", "-o", folder)
     return result, folder, said
@@ -146,49 +143,10 @@ def test_a_catalogues_letters_choose_the_side(probed, letter, side):
 
 
 def test_a_dip_on_a_rough_sky_is_not_called_far():
-    place, sighting = Place(30, 0, 50, Outline(6, 6), 2.5), Sighting(3, 6.0, 3.0, 2.0, 0.1, 110.0, 11.0, 0, False, 0)
-    assert judged(place, [sighting], is_inner=True, t_crit_k=70)["verdict"] == "undecided"
+    line = ApertureLine(6.0, 3.0, 6.0, 110.0, *[None] * (len(ApertureLine._fields) - 4))
+    assert _judged(OnAndOff(line, np.zeros(0), 0.0, False, 0.0), is_inner=True, t_crit_k=70)["verdict"] == "undecided"
 
 
 def test_longitudes_from_left_to_right_are_doubted(probed):
     with pytest.warns(HisaWarning, match="359.9 degrees wide"):
         probed[0].hisa.select(region=(30.15, 30.05, -1, 1))
-
-
-def test_a_cloud_of_no_size_is_not_far_where_a_wide_one_could_not_be_measured(probed):
-    (row,) = hisadask.probe(probed[0], {"glon": [30.1], "glat": [0.1], "velocity": [44.0]}, progress=False)
-    assert row["verdict"] == "undecided"
-    assert "no size" in row["reason"]
-
-
-@pytest.mark.parametrize("sizes", [["major_arcmin", "minor_arcmin", "angle_deg"], []])
-def test_wide_clouds_behind_gas_are_near_with_or_without_their_sizes(soft, sizes):
-    behind_gas = soft.assign(t_obs=soft.t_obs.copy(data=soft_clouds.cube(p=0.64)))
-    table = hisadask.probe(behind_gas, soft_clouds.listed(ROUND, LONG, FAR)["name", "glon", "glat", "velocity", *sizes])
-    assert table["verdict"][:2].tolist() == ["near", "near"]
-    assert table["verdict"][2] in (("far",) if sizes else ("far", "undecided"))
-    assert table["p_near"][:2].min() > 0.9
-    assert table["p_near"][2] < 0.3
-
-
-def test_a_place_by_the_edge_is_covered(soft):
-    (row,) = hisadask.probe(soft, {"glon": [30.58], "glat": [-0.58], "velocity": [50.0], "radius_arcmin": [5.0]})
-    assert row["covered"]
-
-
-def test_the_widest_cloud_takes_little_memory(soft):
-    tracemalloc.start()
-    hisadask.probe(soft, {"glon": [30.0], "glat": [0.0], "velocity": [50.0], "radius_arcmin": [120.0]}, progress=False)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 100e6
-
-
-def test_a_cloud_that_the_beam_dilutes_is_not_called_far(soft):
-    wide, tiny = hisadask.probe(
-        soft, soft_clouds.listed(FAR, FAR._replace(name="tiny", major=0.3, minor=0.3)), progress=False
-    )
-    assert wide["verdict"] == "far"
-    assert tiny["verdict"] == "undecided"
-    assert abs(tiny["typical_depth"]) < 0.2 * abs(wide["typical_depth"])
-    assert tiny["p_near"] > wide["p_near"]

@@ -13,9 +13,8 @@ from scipy import ndimage
 
 from hisadask import Absorber, Config, Model, Sampling
 from hisadask.sampling import FWHM_PER_SIGMA
-from hisadask.validation.evaluation import by_size, truth
+from hisadask.validation.evaluation import truth
 from hisadask.validation.evaluation.trials import search_model
-from hisadask.validation.skies.cloud_population import LIKE_THE_GRS, CloudPopulation
 from hisadask.validation.skies.model_files import model_header
 from hisadask.validation.skies.sky import Sky
 from workflows.checks.known_skies import KnownSky
@@ -23,10 +22,6 @@ from workflows.checks.known_skies import KnownSky
 METHODS = {"paper": Config(), "deep": Config(method="deep")}
 SHAPE, GRID_SHAPE = (96, 256, 256), (56, 256, 256)
 DIAMETERS_ARCMIN, WIDTHS_KMS = (1.5, 2.5, 5, 10, 14), (0.8, 2, 4, 6, 8)
-WIDE_SHAPE, WIDE_SAMPLING = (96, 288, 288), Sampling(0.5, 0.5)
-"""2.4 degrees, for large clouds."""
-QUIET_K = 2.0
-"""Even noise, like that of the VGPS, which covers the GRS."""
 Counts = dict[str, np.ndarray]
 
 
@@ -41,37 +36,10 @@ def families(data: Path | None) -> dict[str, Callable[[int], Model]]:
     made |= {kind: of_kind(kind, median_k=85.0) for kind in ("cgps+turbulent", "cgps+turbulent+null", "paper", "null")}
     made["isolated pucks, flat"] = lambda seed: replace(puck_grid(seed), median_k=100.0)
     made["isolated pucks, peak"] = lambda seed: puck_grid(seed).of_kind("peak")
-    made |= cloud_families()
     for name, file in (("slice", "cgps_lv_slice.csv"), ("Arecibo", "arecibo_spectra.csv")) if data else ():
         for kind in ("pucks", "null"):
             made[f"{name}+{kind}"] = of_kind(f"synthesis+{kind}", profiles=f"{data}/{file}", shape=GRID_SHAPE)
     return made
-
-
-def cloud_families() -> dict[str, Callable[[int], Model]]:
-    """Wide skies with cold clouds and no other absorption, and skies of thick emission with none."""
-
-    def wide(kind: str, clouds: CloudPopulation | None = None, *, is_quiet: bool = False) -> Callable[[int], Model]:
-        model = replace(Model(0, WIDE_SHAPE, WIDE_SAMPLING).of_kind(kind), clouds=clouds)
-        if is_quiet:
-            model = replace(model, noise_k=QUIET_K, noise_growth=0.0)
-        return lambda seed: replace(model, seed=seed)
-
-    octaves = CloudPopulation(size_arcmin=(2.0, 64.0), tau=(0.4, 2.0), spin_k=(20.0, 50.0), p=(0.5, 1.0))
-    lone = CloudPopulation((1.5, 2.5), tau=(0.35, 0.8), spin_k=(20.0, 50.0), bare_share=1.0, filling=0.08)
-    return {
-        "GRS clouds": wide("thick", replace(LIKE_THE_GRS, bare_share=1.0, filling=0.1), is_quiet=True),
-        "GRS clouds behind gas": wide(
-            "thick", replace(LIKE_THE_GRS, bare_share=0.0, p=(0.5, 0.8), filling=0.1), is_quiet=True
-        ),
-        "GRS clouds, physical": wide("physical+null", LIKE_THE_GRS),
-        "octaves, thick": wide("thick", octaves),
-        "octaves, physical": wide("physical+null", octaves),
-        "octaves, holes": wide("holes", octaves, is_quiet=True),
-        "lone clouds": wide("synthesis+peak+null", lone),
-        "thick+null": wide("thick+null", is_quiet=True),
-        "holes+null": wide("holes+null", is_quiet=True),
-    }
 
 
 def puck_grid(seed: int) -> Model:
@@ -100,10 +68,7 @@ def count(sky: KnownSky, method: str) -> Counts:
 
     false = np.sum(np.bincount(found["label"], found["true_delta_t"] < 0) < np.bincount(found["label"]) / 2)
     false_features = [false, summary["expected_false_features"], *summary["expected_false_range"]]
-    counts = truth.tally(matched) | {"by_puck": np.array(by_puck), "false_features": np.array(false_features)}
-    if sky.model.clouds:
-        counts |= by_size.tally_by_size(result, Sky(sky.model))
-    return counts
+    return truth.tally(matched) | {"by_puck": np.array(by_puck), "false_features": np.array(false_features)}
 
 
 def real_dips(data: Path) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray, float]]:

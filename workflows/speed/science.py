@@ -40,7 +40,6 @@ def science(bench: Bench) -> None:
         steps["compare"] = ("compare", output, "table", output, *RELIABLE)
         steps["export --clouds --only regions"] = ("export", output, "table", "--clouds", "--only", "regions")
         steps["probe"] = ("probe", output, "table", _write_positions(bench))
-        steps["measure"] = ("measure", output, "table", _write_positions(bench), "--distance", "2kpc")
 
     print("| Command | Seconds | Core-seconds | Of the first | Client (GB) | Worker (GB) |\n|---|---|---|---|---|---|")
     first_seconds = None
@@ -102,9 +101,8 @@ def _write_sky(folder: Path, model: "hisadask.Model", shape: Shape) -> None:
 
 
 def _write_positions(bench: Bench) -> Path:
-    """A thousand clouds of 4-30' at random on the first six mosaics."""
-    places = np.random.default_rng(0).uniform((134.5, -3.3, -100, 2), (147.0, 5.3, 20, 15), (1000, 4))
+    """A thousand places at random on the first six mosaics."""
+    places = np.random.default_rng(0).uniform((134.5, -3.3, -100), (147.0, 5.3, 20), (1000, 3))
     places[:, :2] = CORNER_DEG + (places[:, :2] - CORNER_DEG) / bench.shrink
-    path = bench.folder / "positions.csv"
-    Table(places, names=("glon", "glat", "velocity", "radius_arcmin")).write(path, overwrite=True)
+    Table(places, names=("glon", "glat", "velocity")).write(path := bench.folder / "positions.csv", overwrite=True)
     return path

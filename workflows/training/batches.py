@@ -1,108 +1,69 @@
-"""Crops of the training skies, as a network is shown them. A step's batch depends only on its seed and number."""
+"""Crops of the training skies, as the networks are shown them. A step's batch depends only on its seed and number."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from hisadask.finders.deep import inputs
-from hisadask.finders.deep.context import coarse, context_of
-from hisadask.finders.deep.network import Weights
-from workflows.training.courses import Course, Crops
-from workflows.training.favour import favour_by_size
-from workflows.training.skies import FAMILIES, training_sky
+from workflows.training.emission import SHAPE
+from workflows.training.skies import FAMILIES, family_of, training_sky
 
-CHANNELS, SKIES_A_STREAM = 48, 1_000_000
+STEPS_A_SKY, SKIES_IN_USE = 4, 240
 CELL, BOTH_WAYS = 4, 4
+TRUE_K = 1.0
+"""A voxel that is at least this deep counts as absorption."""
+COMPACT_K, COMPACT_PIXELS, COMPACT_SHARE, MOST_FAVOUR = 4.0, 15, 0.6, 6.0
+Crops = tuple[int, tuple[int, int, int]]
+"""The number and the shape of a batch's crops."""
 
 
 class Lesson(NamedTuple):
-    """Inputs, the true depth in K, and how much each voxel counts: of one sky, or of a batch of crops."""
+    """A sky's inputs, the true depth in K, and how much each voxel counts."""
 
-    maps: torch.Tensor
-    depth_k: torch.Tensor
-    weight: torch.Tensor
-    """By the brightness behind it."""
-    favour: torch.Tensor
-    """By the size of its cloud."""
+    maps: np.ndarray
+    depth_k: np.ndarray
+    weight: np.ndarray
 
 
-class Library:
-    """The skies of one course. Those of the fine network need the weights that give their context."""
+@lru_cache(SKIES_IN_USE + 40)
+def lesson(seed: int, number: int) -> tuple[Lesson, np.ndarray]:
+    """One sky, whose voxels count from 40 K and fully from 70 K; and the chance that a crop is cut round each cell.
 
-    def __init__(self, course: Course, seed: int, context_weights: Weights | None, is_held_out: bool = False) -> None:
-        self.course, self._context_weights = course, context_weights
-        self._stream = 4 * seed + 2 * course.stream + int(is_held_out)
-        self._in_use: dict[int, tuple[Lesson, np.ndarray]] = {}
+    Crops go to bright places with dips, true or not. The choice sees no truth, so it does not bias the network's odds.
+    """
+    sky = training_sky(seed, number)
+    maps = np.stack([inputs.input_maps(sky.t_obs, k, sky.channel_kms) for k in range(SHAPE[0])])
+    weight = np.clip((sky.t_u - 40) / 30, 0, 1) ** 2 * np.isfinite(sky.t_obs)
 
-    def batch(self, step: int) -> Lesson:
-        """Mirrored crops of skies from a window that slides along them. A larger sky gives more."""
-        rng, first = np.random.default_rng((self._stream, step)), int(step / self.course.steps_a_sky)
-        window = range(first, first + self.course.skies_in_use)
-        self._in_use = {number: lesson for number, lesson in self._in_use.items() if number in window}
-        sides = np.array([self._family_and_side(number)[1] for number in window])
-        count, size = self.course.crops_at(step)
-        return _stacked([self._crop(rng, number, size) for number in rng.choice(window, count, p=sides / sides.sum())])
+    def cell_means(cube: np.ndarray) -> np.ndarray:
+        return cube.reshape([size for length in SHAPE for size in (length // CELL, CELL)]).mean(axis=(1, 3, 5))
 
-    def crops_of(self, number: int, crops: Crops) -> Lesson:
-        """Some crops of one sky, which is then forgotten."""
-        rng, (count, size) = np.random.default_rng((self._stream, number, 1)), crops
-        cut = _stacked([self._crop(rng, number, size) for _ in range(count)])
-        self._in_use.clear()
-        return cut
+    worth = cell_means(weight).astype(float) ** 3 * (0.15 + cell_means(maps[..., BOTH_WAYS] < -1)) + 1e-9
+    return Lesson(maps, -sky.delta_t, weight.astype(np.float32)), worth / worth.sum()
 
-    def _crop(self, rng: np.random.Generator, number: int, size: tuple[int, int, int]) -> Lesson:
-        """One that is larger than its sky is filled out with blanks."""
-        if number not in self._in_use:
-            self._in_use[number] = self._make_lesson(int(number))
-        sky, worth = self._in_use[number]
+
+def batch(rng: np.random.Generator, seed: int, step: int, crops: Crops, mix: Mapping[str, float]) -> list[torch.Tensor]:
+    """Mirrored crops of skies from a window that slides along them. ``mix`` gives each family's share."""
+    (count, size), window = crops, range(step // STEPS_A_SKY, step // STEPS_A_SKY + SKIES_IN_USE)
+    chances = np.array([mix[family_of(number)] / FAMILIES.count(family_of(number)) for number in window])
+    cut = []
+    for number in rng.choice(window, count, p=chances / chances.sum()):
+        sky, worth = lesson(seed, int(number))
         centre = CELL * np.array(np.unravel_index(rng.choice(worth.size, p=worth.ravel()), worth.shape))
-        last = np.maximum(0, np.subtract(sky.weight.shape, size))
-        first = np.clip(centre + rng.integers(CELL, size=3) - np.floor_divide(size, 2), 0, last)
+        first = np.clip(centre + rng.integers(CELL, size=3) - np.floor_divide(size, 2), 0, np.subtract(SHAPE, size))
         box = tuple(slice(start, start + length) for start, length in zip(first, size, strict=True))
-        mirrored, turned = np.flatnonzero(rng.integers(2, size=3)).tolist(), int(rng.integers(1, 3))
-        cubes = []
-        for part in (cube[box] for cube in sky):
-            cubes.append(torch.zeros((*size, *part.shape[3:])))
-            cubes[-1][:, : part.shape[1], : part.shape[2]] = part
-        return Lesson(*(cube.flip(mirrored).swapaxes(1, turned) for cube in cubes))
-
-    def _family_and_side(self, number: int) -> tuple[str, int]:
-        return _drawn(tuple(self.course.mix.items()), self.course.sides, self._stream, number)
-
-    def _make_lesson(self, number: int) -> tuple[Lesson, np.ndarray]:
-        """One sky, whose voxels count from 40 K and fully from 70 K; and the chance that a crop is cut round each cell.
-
-        Crops go to bright places with dips, true or not. The choice sees no truth, so it does not bias the odds.
-        """
-        (family, side), seed = self._family_and_side(number), SKIES_A_STREAM * self._stream + number
-        simulations = SKIES_A_STREAM * self._stream + int(number / self.course.skies_a_simulation)
-        thinning = 2 if side >= self.course.thinned_from else 1
-        sky = training_sky(family, seed, (CHANNELS, side // thinning, side // thinning), simulations, thinning)
-        if self._context_weights is None:
-            t_obs, t_u, delta_t = (coarse(cube, inputs.CONTEXT_PIXELS // thinning) for cube in sky[:3])
-            context, favour = None, np.ones_like(t_obs)
-        else:
-            t_obs, t_u, delta_t = sky.t_obs, sky.t_u, sky.delta_t
-            context = context_of(coarse(t_obs), sky.channel_kms, range(CHANNELS), self._context_weights)
-            favour = favour_by_size(-delta_t, -sky.planted_k, FAMILIES[family].large_worth)
-        maps = np.stack([inputs.input_maps(t_obs, channel, sky.channel_kms, context) for channel in range(CHANNELS)])
-        weight = np.where(np.isfinite(t_obs), np.clip((t_u - 40) / 30, 0, 1) ** 2, 0)
-
-        def cell_means(cube: np.ndarray) -> np.ndarray:
-            return cube.reshape([size for length in cube.shape for size in (length // CELL, CELL)]).mean(axis=(1, 3, 5))
-
-        worth = cell_means(weight).astype(float) ** 3 * (0.15 + cell_means(maps[..., BOTH_WAYS] < -1)) + 1e-9
-        cubes = (torch.from_numpy(cube).half() for cube in (maps, -np.nan_to_num(delta_t), weight, favour))
-        return Lesson(*cubes), worth / worth.sum()
+        mirrored, turned = tuple(np.flatnonzero(rng.integers(2, size=3)).tolist()), int(rng.integers(1, 3))
+        cut.append([np.flip(cube[box], mirrored).swapaxes(1, turned) for cube in sky])
+    return [torch.from_numpy(np.ascontiguousarray(np.stack(cubes))) for cubes in zip(*cut, strict=True)]
 
 
-@lru_cache(8192)
-def _drawn(mix: tuple[tuple[str, float], ...], sides: tuple[int, ...], stream: int, number: int) -> tuple[str, int]:
-    rng, (families, shares) = np.random.default_rng((stream, number, 2)), zip(*mix, strict=True)
-    return str(rng.choice(families, p=shares)), int(rng.choice(sides))
-
-
-def _stacked(crops: list[Lesson]) -> Lesson:
-    return Lesson(*(torch.stack(cubes) for cubes in zip(*crops, strict=True)))
+def favour_of_compact(depth_k: torch.Tensor) -> torch.Tensor:
+    """A factor on each voxel's weight. A small cloud on its own has few voxels, and would teach next to nothing."""
+    absorbs = (depth_k.numpy() >= TRUE_K).astype(np.float32)
+    share = ndimage.uniform_filter(absorbs, (1, 1, COMPACT_PIXELS, COMPACT_PIXELS))
+    favour = np.clip(COMPACT_SHARE / np.maximum(share, 1e-3), 1, MOST_FAVOUR)
+    return torch.from_numpy(np.where(depth_k.numpy() >= COMPACT_K, favour, np.float32(1)))

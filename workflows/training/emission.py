@@ -4,7 +4,7 @@ Every statistic is drawn from a wide range, since a network is sure of whatever 
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
 from scipy import ndimage
@@ -14,10 +14,8 @@ from hisadask.validation.skies.fields import Turbulence, log_uniform
 from hisadask.validation.skies.fluid import Arms, BoxView, stack_arms, views_of
 from hisadask.validation.skies.physical import Gas, GasMaps, Layers, Transfer
 from hisadask.validation.skies.simulation import Box, Run, simulate
-from hisadask.validation.skies.thick import ThickGas, ThickStatistics
-from workflows.training.telescope import along_velocity, in_beams
 
-Shape = tuple[int, ...]
+SHAPE = (48, 80, 80)
 STREAM = 2005
 """Part of every training seed, and of no model's, so that no test sky or simulation is ever trained on."""
 RUNS = ((0.6, 2.0, 3.0), (0.42, 2.3, 2.4), (0.8, 1.5, 3.6), (0.6, 2.4, 3.8))
@@ -26,10 +24,10 @@ VIEW_CHANNELS_KMS = (0.6, 0.82, 1.3)
 """The simulations are viewed in only these channels. A sky's own width then stretches its velocities a little."""
 
 
-def fluid_gas(rng: np.random.Generator, shape: Shape, sampling: Sampling, simulations: int, absorbing: bool) -> GasMaps:
+def fluid_gas(rng: np.random.Generator, sampling: Sampling, seed: int, absorbing: bool) -> GasMaps:
     """One or two arms of simulated boxes, as cubes. Or their null twin."""
     channel_kms = min(VIEW_CHANNELS_KMS, key=lambda width: abs(np.log(width / sampling.channel_kms)))
-    band_kms, views = shape[0] * channel_kms, _views(simulations, channel_kms)
+    band_kms, views = SHAPE[0] * channel_kms, _views(seed, channel_kms)
     if rng.uniform() < 0.6:  # one simulation alone
         views = views[rng.integers(len(RUNS)) :: len(RUNS)]
     count = 2 if rng.uniform() < band_kms / 70 else 1
@@ -43,16 +41,16 @@ def fluid_gas(rng: np.random.Generator, shape: Shape, sampling: Sampling, simula
         thinning=log_uniform(rng, 0.45, 1.5),
     )
     viewed = Sampling(sampling.pixel_y_arcmin, sampling.pixel_x_arcmin, channel_kms, sampling.beam_arcmin)
-    return cubes_of(stack_arms(rng, views, arms, shape[1:], viewed), shape[0], channel_kms, absorbing)
+    return _cubes(stack_arms(rng, views, arms, SHAPE[1:], viewed), channel_kms, absorbing)
 
 
-@lru_cache(2)
+@cache
 def _boxes(seed: int) -> list[Box]:
     """Each snapshot of each of the ``RUNS``."""
     return [box for number, run in enumerate(RUNS) for box in simulate(Run((STREAM, seed, number, 1), 64, *run))]
 
 
-@lru_cache(16)
+@cache
 def _views(seed: int, channel_kms: float) -> list[Callable[[], BoxView]]:
     """Views of the ``RUNS`` in turn."""
     views = views_of(_boxes(seed), channel_kms)
@@ -60,15 +58,15 @@ def _views(seed: int, channel_kms: float) -> list[Callable[[], BoxView]]:
     return [view for first in range(in_run) for view in views[first::in_run]]
 
 
-def cubes_of(gas: Transfer, channels: int, channel_kms: float, absorbing: bool = True) -> GasMaps:
-    """Its first channels, as cubes."""
-    maps = [gas.channel(k * channel_kms, absorbing=absorbing) for k in range(channels)]
-    return GasMaps(*map(np.stack, zip(*maps, strict=True)))
+def _cubes(gas: Transfer, channel_kms: float, absorbing: bool) -> GasMaps:
+    return GasMaps(*np.stack([gas.channel(k * channel_kms, absorbing=absorbing) for k in range(SHAPE[0])], axis=1))
 
 
-def layered_gas(rng: np.random.Generator, shape: Shape, sampling: Sampling, absorbing: bool) -> GasMaps:
+def layered_gas(
+    rng: np.random.Generator, sampling: Sampling, absorbing: bool, shape: tuple[int, ...] = SHAPE[1:]
+) -> GasMaps:
     """A stretch of a physical sky, whose every statistic is drawn from a wide range. Or its null twin."""
-    band_kms = shape[0] * sampling.channel_kms
+    band_kms = SHAPE[0] * sampling.channel_kms
     arms = int(np.clip(round(band_kms / rng.uniform(12, 36)), 1, 5))
     gas = Gas(
         layers=(4 * arms, min(60, 20 * arms)),
@@ -90,43 +88,18 @@ def layered_gas(rng: np.random.Generator, shape: Shape, sampling: Sampling, abso
         cold_centroid_kms=log_uniform(rng, 0.4, 2.5),
         cold_outer_arcmin=log_uniform(rng, 20, 220),
     )
-    layers = Layers(rng, gas, shape[1:], sampling, (0.05 * band_kms, 0.95 * band_kms))
-    return cubes_of(layers, shape[0], sampling.channel_kms, absorbing)
+    layers = Layers(rng, gas, shape, sampling, (0.05 * band_kms, 0.95 * band_kms))
+    return _cubes(layers, sampling.channel_kms, absorbing)
 
 
-def thick_gas(rng: np.random.Generator, shape: Shape, sampling: Sampling, contrast: tuple[float, float]) -> ThickGas:
-    """A plateau of thick emission with holes in it, which ends within the band or runs on beyond it."""
-    statistics = ThickStatistics(
-        contrast,
-        tau=(0.6, 3.5),
-        index=(-3.4, -2.6),
-        outer_arcmin=(50.0, 600.0),
-        fwhm_kms=(2.0, 9.0),
-        edge_kms=(0.8, 4.0),
-        swell=rng.uniform(0, 0.25),
-    )
-    band_kms = shape[0] * sampling.channel_kms
-    ends_kms = rng.uniform(-0.4, 0.25) * band_kms, rng.uniform(0.75, 1.4) * band_kms
-    return ThickGas(rng, statistics, rng.uniform(75, 135), shape[1:], in_beams(sampling), ends_kms)
-
-
-def plain_emission(rng: np.random.Generator, shape: Shape, sampling: Sampling) -> np.ndarray:
-    """A flat spectrum or one wide line, which is the same all over the map or nearly so."""
-    from_middle_kms = (np.arange(shape[0]) - rng.uniform(0.3, 0.7) * shape[0]) * sampling.channel_kms
-    spectrum_k = rng.uniform(75, 140) * 0.5 ** np.square(2 * from_middle_kms / log_uniform(rng, 12, 200))
-    field = Turbulence(shape[1:], in_beams(sampling), rng.uniform(-5, -3.5), log_uniform(rng, 100, 600))
-    gain = np.exp(np.float32(rng.uniform(0, 0.08)) * field.draw(rng))
-    return spectrum_k.astype(np.float32)[:, None, None] * gain
-
-
-def wandering_profile(rng: np.random.Generator, shape: Shape, sampling: Sampling) -> np.ndarray:
+def wandering_profile(rng: np.random.Generator, sampling: Sampling) -> np.ndarray:
     """A plateau, a peak or a ragged sum of lines, whose parts drift in height and velocity across the map.
 
     Some have narrow gaps that span the map. Nothing in a cube tells those from a lack of gas.
     """
-    velocity = np.arange(shape[0], dtype=np.float32)[:, None, None] * np.float32(sampling.channel_kms)
+    velocity = np.arange(SHAPE[0], dtype=np.float32)[:, None, None] * np.float32(sampling.channel_kms)
     band_kms = float(velocity.max())
-    field = Turbulence(shape[1:], sampling, rng.uniform(-5, -2.9), log_uniform(rng, 30, 400))
+    field = Turbulence(SHAPE[1:], sampling, rng.uniform(-5, -2.9), log_uniform(rng, 30, 400))
     contrast, drift_kms = log_uniform(rng, 0.01, 0.4), log_uniform(rng, 0.1, 2.5)
     shared_kms = velocity - np.float32(log_uniform(rng, 0.05, 2.5)) * field.draw(rng)
 
@@ -136,7 +109,7 @@ def wandering_profile(rng: np.random.Generator, shape: Shape, sampling: Sampling
         return np.exp(np.maximum(exponent, np.float32(-30)))
 
     narrowest_kms = log_uniform(rng, 2.5, 20)
-    cube = np.zeros(shape, np.float32)
+    cube = np.zeros(SHAPE, np.float32)
     for _ in range(int(log_uniform(rng, 1, 14))):
         fwhm_kms = log_uniform(rng, narrowest_kms, 30)
         height = np.float32(rng.uniform(0.3, 1) * fwhm_kms**0.7) * np.exp(np.float32(contrast) * field.draw(rng))
@@ -152,7 +125,7 @@ def wandering_profile(rng: np.random.Generator, shape: Shape, sampling: Sampling
     return cube * np.float32(rng.uniform(75, 150) / cube.mean(axis=(1, 2)).max())
 
 
-def folded(rng: np.random.Generator, shape: Shape, sampling: Sampling, emission: np.ndarray) -> np.ndarray:
+def folded(rng: np.random.Generator, sampling: Sampling, emission: np.ndarray) -> np.ndarray:
     """One row of spectra, made ragged and spread over the map along a random field.
 
     That makes holes and rims with sharp edges, whose outlines are the same in every channel.
@@ -165,26 +138,9 @@ def folded(rng: np.random.Generator, shape: Shape, sampling: Sampling, emission:
         ripples, skew = ripples / ripples.std(), rng.uniform(0.01, 0.5)
         row = row * np.exp(-rng.uniform(0, strongest) * np.expm1(skew * ripples) / skew)
 
-    field = Turbulence(shape[1:], sampling, rng.uniform(-4.6, -3.4), log_uniform(rng, 50, 200) * sampling.beam_arcmin)
+    field = Turbulence(SHAPE[1:], sampling, rng.uniform(-4.6, -3.4), log_uniform(rng, 50, 200) * sampling.beam_arcmin)
     place = rng.uniform(0, row.shape[1]) + log_uniform(rng, 10, 55) * field.draw(rng)
-    channel = np.arange(shape[0])[:, None, None] + sampling.channels(rng.uniform(0, 1.5)) * field.draw(rng)
+    channel = np.arange(SHAPE[0])[:, None, None] + sampling.channels(rng.uniform(0, 1.5)) * field.draw(rng)
     spread = ndimage.map_coordinates(row, np.broadcast_arrays(channel, place), np.float32, order=1, mode="mirror")
     spread *= np.exp(np.float32(rng.uniform(0, 0.08)) * field.draw(rng))
     return spread * np.float32(rng.uniform(85, 135) / spread.mean(axis=(1, 2)).max())
-
-
-def slopes(rng: np.random.Generator, shape: Shape) -> np.ndarray:
-    """A smooth factor that does not wrap round the map as the turbulence does, so that emission slopes at its edges."""
-    y, x = np.mgrid[-1 : 1 : shape[1] * 1j, -1 : 1 : shape[2] * 1j]
-    weights = rng.uniform(0.05, 0.3) * rng.normal([0, 0, -0.6, -0.6], [1, 1, 0.6, 0.6])
-    gain = np.exp(np.tensordot(weights, [y, x, y**2, x**2], 1))
-    return (gain / np.percentile(gain, 70)).astype(np.float32)
-
-
-def added_turbulence(rng: np.random.Generator, shape: Shape, sampling: Sampling) -> np.ndarray:
-    """Structure with as many dips as peaks."""
-    field = Turbulence(shape[1:], sampling, rng.uniform(-4.6, -2.6), log_uniform(rng, 25, 300))
-    maps = np.stack([field.draw(rng) for _ in range(shape[0])])
-    sigma = sampling.channels(log_uniform(rng, 2, 10)) / FWHM_PER_SIGMA
-    smoothed = along_velocity(maps, FWHM_PER_SIGMA * sigma, "wrap")
-    return smoothed * np.float32(log_uniform(rng, 2, 12) * np.sqrt(2 * np.sqrt(np.pi) * sigma))

@@ -24,9 +24,6 @@ FIRST_SEED, SHAPE, METHODS = 20_000, (72, 192, 192), ("paper", "deep")
 KINDS = {"physical": 5, "physical+null": 1, "fluid": 3, "fluid+null": 1, "cgps+turbulent+pucks": 2, "paper": 1}
 KINDS |= {"cgps+pucks": 1, "synthesis+peak+pucks": 1, "profiles": 3}
 """How many models of each. ``profiles`` are pucks on emission that is built from the rows of a physical null sky."""
-WIDE_KINDS = {"thick+grs": 4, "thick+clouds": 2, "physical+null+clouds": 2, "holes+clouds": 2, "holes+null": 2}
-WIDE_SHAPE, WIDE_SAMPLING = (72, 256, 256), Sampling(0.5, 0.5)
-"""Those with large clouds are two degrees across. Every other one has the even noise of 2 K of the VGPS."""
 STEEPEST = 2.5
 """Of a feature's log odds against its voxels'. The deep method's lie close together, but a user's threshold may not."""
 
@@ -39,9 +36,6 @@ def skies(folder: Path) -> Iterator[tuple[str, KnownSky]]:
         model = Model(seed, SHAPE).of_kind("synthesis+pucks" if kind == "profiles" else kind)
         model = replace(model, profiles=str(rows.resolve())) if kind == "profiles" else model
         yield kind, KnownSky(folder / str(seed), model if model.has_gas else replace(model, median_k=85))
-    for seed, kind in enumerate((kind for kind, count in WIDE_KINDS.items() for _ in range(count)), FIRST_SEED + 100):
-        model = Model(seed, WIDE_SHAPE, WIDE_SAMPLING).of_kind(kind)
-        yield kind, KnownSky(folder / str(seed), replace(model, noise_k=2.0, noise_growth=0.0) if seed % 2 else model)
 
 
 def found_voxels(sky: KnownSky, method: str) -> np.ndarray:
@@ -73,17 +67,15 @@ def balanced(counts: list[int], kinds: list[str]) -> np.ndarray:
     return np.repeat([max(1, totals[kind]) ** -0.5 for kind in kinds], counts)
 
 
-def features_of(
-    voxels: np.ndarray, rating: Calibration, sampling: Sampling
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def features_of(voxels: np.ndarray, rating: Calibration) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each feature's mean f_true, its size in beams, and whether it is true."""
     log_odds, label, true = voxels
     sums = np.array([np.bincount(label.astype(int), each, 1) for each in (None, rating.f_true(log_odds), true)])
     size, rated, true = sums[:, sums[0] > 0]
-    return rated / size, beams_of(size, sampling), true >= size / 2
+    return rated / size, beams_of(size, Sampling()), true >= size / 2
 
 
-def fit(models: list[np.ndarray], kinds: list[str], samplings: list[Sampling]) -> Calibration:
+def fit(models: list[np.ndarray], kinds: list[str]) -> Calibration:
     """One method's calibration."""
     log_odds, _, true = np.concatenate(models, axis=1)
     ramps = [np.clip(log_odds, low, high) - low for low, high in pairwise(KNOTS)]
@@ -92,10 +84,10 @@ def fit(models: list[np.ndarray], kinds: list[str], samplings: list[Sampling]) -
     first, *slopes = logistic(np.column_stack([np.ones_like(true), *ramps]), true, weight, start, rising)
     voxel = Calibration(tuple(np.cumsum([first, *(slopes * np.diff(KNOTS))]).round(3).tolist()), ())
 
-    features = [features_of(model, voxel, sampling) for model, sampling in zip(models, samplings, strict=True)]
+    features = [features_of(model, voxel) for model in models]
     reliability, beams, is_true = map(np.concatenate, zip(*features, strict=True))
     weight = balanced([len(each[0]) for each in features], kinds)
-    bounds = [(None, None), (0.1, STEEPEST), (0, None), (0, None)]  # size never counts against a likely cloud
+    bounds = [(None, None), (0.1, STEEPEST), (None, None), (0, None)]
     feature = logistic(feature_terms(reliability, beams), is_true, weight, np.array([0.0, 1, 0, 0]), bounds)
     return replace(voxel, feature=tuple(feature.round(3).tolist()))
 
@@ -114,9 +106,7 @@ def main() -> None:
 
     known = list(skies(given.folder))
     kinds = [kind for kind, _ in known]
-    samplings = [sky.model.sampling for _, sky in known]
-    found = {method: [found_voxels(sky, method) for _, sky in known] for method in METHODS}
-    fitted = {method: vars(fit(found[method], kinds, samplings)) for method in METHODS}
+    fitted = {method: vars(fit([found_voxels(sky, method) for _, sky in known], kinds)) for method in METHODS}
     print(text := json.dumps(fitted))
     if given.install:
         CALIBRATIONS.write_text(text + "\n")

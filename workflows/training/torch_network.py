@@ -9,7 +9,6 @@ from torch import nn
 from torch.nn import functional
 
 from hisadask.finders.deep.layers import LAYERS, LEAK, POOLING
-from hisadask.finders.deep.network import Weights
 
 DEEPER_K = (4.0, 10.0)
 """Two more outputs, used only in training, say whether a voxel is deeper than these. They have far less noise."""
@@ -19,14 +18,14 @@ Size = tuple[int, int, int]
 class UNet(nn.Module):
     """hisadask/finders/deep/layers.py in torch."""
 
-    def __init__(self, inputs: int) -> None:
+    def __init__(self) -> None:
         super().__init__()
         self.layers = nn.ModuleDict()
-        for layer, read in zip(LAYERS, (inputs, *(layer.features for layer in LAYERS)), strict=False):
-            convolution = nn.Conv3d(read, layer.features, (layer.depth, 3, 3))
+        for layer in LAYERS:
+            convolution = nn.Conv3d(layer.features_in, layer.features_out, (layer.depth, 3, 3))
             nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
             self.layers[layer.name] = convolution
-        self.head = nn.Linear(LAYERS[-1].features, 2 + len(DEEPER_K))
+        self.head = nn.Linear(LAYERS[-1].features_out, 2 + len(DEEPER_K))
         nn.init.normal_(self.head.weight, std=0.15)
         self.head.bias.data = torch.tensor([-1.5, 0.5, -2.5, -3.5])
 
@@ -49,18 +48,6 @@ class UNet(nn.Module):
             features = outputs[layer.name] = functional.leaky_relu_(convolved, LEAK).permute(0, 2, 3, 4, 1)
             level = layer.level
         return self.head(features)
-
-    @torch.no_grad()
-    def start_from(self, arrays: Weights) -> None:
-        """Take over another network's ``arrays``. Inputs that it did not have get no weight."""
-        for name, layer in self.layers.items():
-            weight, bias = layer.parameters()
-            given = torch.from_numpy(arrays[name]).permute(4, 3, 0, 1, 2)
-            weight.zero_()[:, : given.shape[1]] = given
-            bias.copy_(torch.from_numpy(arrays[f"{name}_bias"]))
-        outputs = [0, 1] + [0] * len(DEEPER_K)  # the odds of being deeper begin as those of any absorption
-        self.head.weight.copy_(torch.from_numpy(arrays["head"].T[outputs]))
-        self.head.bias.copy_(torch.from_numpy(arrays["head_bias"][outputs]) + torch.tensor([0.5, 0, -1, -2]))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The weights as inference takes them: (velocity, y, x, in, out)."""

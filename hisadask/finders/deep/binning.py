@@ -55,7 +55,10 @@ class Binning:
 
     def binned(self, source: np.ndarray) -> np.ndarray:
         """A box of the network's grid, from its ``source`` in the cube's own direction."""
-        return block_means(source[self.sampling.turn], self.factors)
+        out = np.empty(np.array(source.shape) // self.factors, np.float32)
+        lines = np.empty((2, source.shape[2]), np.float32)
+        _block_means(np.ascontiguousarray(source[self.sampling.turn], np.float32), self.factors, lines, out)
+        return out
 
     def places(self, axis: int, part: slice) -> np.ndarray:
         """Where some of the cube's voxels lie along one axis of the network's grid."""
@@ -68,13 +71,6 @@ class Binning:
         places = [self.places(axis, part) for axis, part in enumerate(region)]
         box = tuple(slice(int(along.min()), int(np.ceil(along.max())) + 1) for along in places)
         return box, [along - part.start for along, part in zip(places, box, strict=True)]
-
-
-def block_means(cube: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
-    """The mean of the finite voxels of each block."""
-    out, lines = np.empty(np.array(cube.shape) // factors, np.float32), np.empty((2, cube.shape[2]), np.float32)
-    _block_means(np.ascontiguousarray(cube, np.float32), factors, lines, out)
-    return out
 
 
 def interpolated(box: np.ndarray, places: list[np.ndarray], where: np.ndarray) -> np.ndarray:

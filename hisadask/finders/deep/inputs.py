@@ -1,4 +1,4 @@
-"""What a network is shown of a cube: eight maps for each channel, and for the fine one three more of its context.
+"""What the network is shown of a cube: eight maps for each channel of its own grid.
 
 Absorption is narrow in velocity and small on the sky, so the cube is high-passed along each, and both ways. The
 last is measured against the *roughness*: the wide-area rms of its own positive part, which holds the noise and the
@@ -20,9 +20,7 @@ from hisadask.sampling import FWHM_PER_SIGMA
 CELL = 8
 WIDE = 32
 """Pixels in a vector; a cell holds a whole number of them."""
-INPUTS, CONTEXT_MAPS = 8, 3
-CONTEXT_PIXELS = 4
-"""A pixel of the context is so many wide."""
+INPUTS = 8
 REACH = 6 * CELL
 """How many pixels away a voxel can affect an input: two wide-area means, one after the other."""
 VELOCITY_FWHM_KMS = 10.0
@@ -38,25 +36,18 @@ def velocity_taps(channel_kms: float) -> np.ndarray:
     return np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2).astype(np.float32)
 
 
-def input_maps(cube: np.ndarray, channel: int, channel_kms: float, context: np.ndarray | None = None) -> np.ndarray:
-    """The inputs (y, x, input) of one channel; all are 0 at a blank.
+def input_maps(cube: np.ndarray, channel: int, channel_kms: float) -> np.ndarray:
+    """The inputs (y, x, 8) of one channel; all are 0 at a blank.
 
-    ``cube`` is (velocity, y, x) in K on the network's grid, a whole number of cells wide and high. Its ``context``
-    begins at the same corner; see ``context.context_of``.
+    ``cube`` is (velocity, y, x) in K on the network's grid, a whole number of cells wide and high.
     """
-    inputs = np.empty((*cube.shape[1:], INPUTS if context is None else INPUTS + CONTEXT_MAPS), np.float32)
-    write_inputs(cube, context, channel, channel_kms, (slice(0, cube.shape[1]), slice(0, cube.shape[2])), inputs, 0)
+    inputs = np.empty((*cube.shape[1:], INPUTS), np.float32)
+    write_inputs(cube, channel, channel_kms, (slice(0, cube.shape[1]), slice(0, cube.shape[2])), inputs, 0)
     return inputs
 
 
 def write_inputs(
-    cube: np.ndarray,
-    context: np.ndarray | None,
-    channel: int,
-    channel_kms: float,
-    crop: tuple[slice, ...],
-    out: np.ndarray,
-    rim: int,
+    cube: np.ndarray, channel: int, channel_kms: float, crop: tuple[slice, ...], out: np.ndarray, rim: int
 ) -> None:
     """Write a ``crop`` of the same into ``out``, from its pixel (rim, rim)."""
     cube = np.ascontiguousarray(cube, np.float32)
@@ -70,16 +61,13 @@ def write_inputs(
     grain = np.sqrt(np.fmax(wide_mean(_squared_curvature(along_velocity)), 0) + np.float32(LEAST_ROUGHNESS_K**2))
 
     maps = image, along_velocity, across_sky, both_ways, roughness, grain
-    window = crop[0].start, crop[0].stop, crop[1].start, crop[1].stop
-    _compress(maps, window, 2 * math.log(channel_kms / 0.82), rim, out)
-    if context is not None:
-        around = context[channel, : len(image) // CONTEXT_PIXELS, : image.shape[1] // CONTEXT_PIXELS]
-        line = np.empty((around.shape[1] + 2, CONTEXT_MAPS + 1), np.float32)
-        _add_context(np.ascontiguousarray(around), image, roughness, window, rim, line, out)
+    _compress(
+        maps, (crop[0].start, crop[0].stop, crop[1].start, crop[1].stop), 2 * math.log(channel_kms / 0.82), rim, out
+    )
 
 
 def roughness_k(inputs: np.ndarray) -> np.ndarray:
-    """The roughness that some inputs (..., input) hold, which is also the unit of the network's depths."""
+    """The roughness that some inputs (..., 8) hold, which is also the unit of the network's depths."""
     return 2 * np.exp(inputs[..., ROUGHNESS])
 
 
@@ -182,51 +170,6 @@ def _compress(
             inputs[ROUGHNESS] = np.log(roughness[at] * np.float32(0.5))
             inputs[6] = np.log(grain[at] / roughness[at]) + 1
             inputs[7] = channel_width
-
-
-@kernel
-def _add_context(
-    context: np.ndarray,
-    image: np.ndarray,
-    roughness: np.ndarray,
-    crop: tuple[int, int, int, int],
-    rim: int,
-    line: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """The last inputs: the context's log odds, its absorption, and the brightness less its T_U.
-
-    They are interpolated between the centres of its finite pixels: first to a ``line``, whose last column has the
-    weights and whose ends are blank, and then along that.
-    """
-    (top, bottom, left, right), (rows, columns, _) = crop, context.shape
-    half, one = CONTEXT_PIXELS // 2, np.float32(1)
-    for y in range(top, bottom):
-        after, step = divmod(y + half, CONTEXT_PIXELS)
-        share = np.float32((step + 0.5) / CONTEXT_PIXELS)
-        for column in range(columns + 2):
-            for index in range(CONTEXT_MAPS + 1):
-                line[column, index] = 0
-        for row in range(max(0, after - 1), min(rows, after + 1)):
-            weight = share if row == after else one - share
-            for column in range(columns):
-                if context[row, column, 0] == context[row, column, 0]:
-                    for index in range(CONTEXT_MAPS):
-                        line[column + 1, index] += weight * context[row, column, index]
-                    line[column + 1, CONTEXT_MAPS] += weight
-
-        for x in range(left, right):
-            before, step = divmod(x + half, CONTEXT_PIXELS)
-            share = np.float32((step + 0.5) / CONTEXT_PIXELS)
-            first, second, inputs = line[before], line[before + 1], out[rim + y - top, rim + x - left]
-            total = (one - share) * first[CONTEXT_MAPS] + share * second[CONTEXT_MAPS]
-            if np.isnan(image[y, x]) or total == 0:
-                inputs[INPUTS] = inputs[INPUTS + 1] = inputs[INPUTS + 2] = 0
-                continue
-            near, far = (one - share) / total, share / total
-            inputs[INPUTS] = min(max((near * first[0] + far * second[0]) * np.float32(0.25), -2), 3)
-            inputs[INPUTS + 1] = _signed_log((near * first[1] + far * second[1]) / roughness[y, x])
-            inputs[INPUTS + 2] = _signed_log((image[y, x] - (near * first[2] + far * second[2])) / roughness[y, x])
 
 
 @subroutine

@@ -1,6 +1,8 @@
-"""The shape of both networks, which training and inference follow: a 3-D U-Net with added skips."""
+"""The shape of the network, which training and inference both follow: a 3-D U-Net with added skips."""
 
 from typing import NamedTuple
+
+from hisadask.finders.deep.inputs import INPUTS
 
 POOLING = ((1, 2, 2), (2, 2, 2), (2, 2, 2))
 """From each level to the next, along (velocity, y, x). Lines are few channels wide, so the sky is pooled first."""
@@ -19,22 +21,23 @@ class Layer(NamedTuple):
 
     name: str
     level: int
-    features: int
+    features_in: int
+    features_out: int
     depth: int = 3
     skip: str = ""
 
 
 LAYERS = (
-    Layer("down0", 0, 16),
-    Layer("down1a", 1, 16),
-    Layer("down1b", 1, 16),
-    Layer("down2a", 2, 32),
-    Layer("down2b", 2, 32),
-    Layer("bottom_a", 3, 64),
-    Layer("bottom_b", 3, 32),
-    Layer("up2a", 2, 32, skip="down2b"),
-    Layer("up2b", 2, 16),
-    Layer("up1", 1, 16, skip="down1b"),
-    Layer("up0", 0, 16, depth=1, skip="down0"),
+    Layer("down0", 0, INPUTS, 16),
+    Layer("down1a", 1, 16, 16),
+    Layer("down1b", 1, 16, 16),
+    Layer("down2a", 2, 16, 32),
+    Layer("down2b", 2, 32, 32),
+    Layer("bottom_a", 3, 32, 64),
+    Layer("bottom_b", 3, 64, 32),
+    Layer("up2a", 2, 32, 32, skip="down2b"),
+    Layer("up2b", 2, 32, 16),
+    Layer("up1", 1, 16, 16, skip="down1b"),
+    Layer("up0", 0, 16, 16, depth=1, skip="down0"),
 )
 """A last linear map, ``head``, gives the log odds of absorption and log(depth / roughness)."""

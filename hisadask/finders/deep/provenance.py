@@ -12,23 +12,23 @@ from hisadask.config import Config
 from hisadask.errors import HisaError
 from hisadask.finder import finder_named
 
-NETWORKS = ("context", "fine")
+WEIGHTS = Path(__file__).with_name("weights.npz")
 UNRECORDED = "9eabfd40a9"
 """The name of the only network that there was before results recorded it."""
 
 
 @cache
-def shipped_weights(network: str) -> dict[str, np.ndarray]:
-    """Those of one of the ``NETWORKS``."""
-    with np.load(Path(__file__).with_name(f"{network}.npz")) as archive:
+def shipped_weights() -> dict[str, np.ndarray]:
+    """Each layer's weights (network, velocity, y, x, in, out) by its name, and ``<name>_bias``."""
+    with np.load(WEIGHTS) as archive:
         return dict(archive)
 
 
 @cache
 def shipped_network() -> str:
-    """The name of the shipped weights, which is a digest of both networks'."""
-    arrays = [values for network in NETWORKS for _, values in sorted(shipped_weights(network).items())]
-    return hashlib.sha256(b"".join(values.tobytes() for values in arrays)).hexdigest()[:10]
+    """The name of the shipped weights, which is a digest of them."""
+    weights = shipped_weights()
+    return hashlib.sha256(b"".join(weights[name].tobytes() for name in sorted(weights))).hexdigest()[:10]
 
 
 def network_for(config: Config, has_table: bool) -> str | None:

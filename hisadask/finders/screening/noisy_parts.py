@@ -1,7 +1,6 @@
 """Parts of a map that are far noisier than the rest, such as a rim that was corrected for the primary beam."""
 
 import numpy as np
-from scipy import ndimage
 
 from hisadask.finders.screening.cells import AbsorbingCells
 
@@ -10,8 +9,6 @@ SURE_SIGMAS = ((NOISY_RATIO, 2.3), (1.0, 5.5))
 """Ratios of the noise to that of the quiet part, and the significance that a dip needs at each."""
 NOISE_OF_A_MEAN = 0.55
 """That of the dip below, in units of a pixel's: nine cells hold about five independent beams."""
-RING_CELLS, LEAST_RING_SIGMAS = 3, 3.0
-"""A whole patch is set against the sky within so many cells of it, and then needs at least this significance."""
 FAINT_SIGMAS, FAINT_ERRORS = 1.2, 3.5
 """A faint patch is within so much of a pixel's noise, plus so many errors of its own mean."""
 
@@ -25,10 +22,7 @@ def noise_ratio(noise_k: np.ndarray, has_data: np.ndarray) -> np.ndarray:
 def could_be_noise(
     cube: np.ndarray, dips: AbsorbingCells, noise_k: np.ndarray, ratio: np.ndarray, apart: int
 ) -> np.ndarray:
-    """Which dips lie in noisy cells, and stand clear of that noise neither in their spectra nor on the sky.
-
-    A broad line hardly shows against the channels beside it, and a cloud's own edge adds to the map of the noise.
-    """
+    """Which dips lie in noisy cells, and do not stand clear of that noise over 3 by 3 cells."""
     rows = np.flatnonzero(ratio[dips.y, dips.x] > NOISY_RATIO)
     step_y, step_x = np.indices((3, 3)).reshape(2, 1, -1) - 1
     y = (dips.y[rows, None] + step_y).clip(0, cube.shape[1] - 1)
@@ -37,14 +31,7 @@ def could_be_noise(
     sigmas = np.interp(ratio[dips.y[rows], dips.x[rows]], *SURE_SIGMAS)
     is_doubted = np.zeros(len(dips.channel), bool)
     is_doubted[rows] = depth_k < sigmas * NOISE_OF_A_MEAN * noise_k[y, x].max(axis=1)
-
-    weight, sigma_k = dips.weights(), noise_k[dips.y, dips.x]
-    share_of_noise = np.maximum(NOISE_OF_A_MEAN, np.sqrt(np.bincount(dips.patch, np.square(weight))))
-    needed_sigmas = np.maximum(LEAST_RING_SIGMAS, np.interp(ratio[dips.y, dips.x], *SURE_SIGMAS))
-    needed_k = share_of_noise * np.bincount(dips.patch, weight * needed_sigmas * sigma_k)
-    brightness_k = np.bincount(dips.patch, weight * cube[dips.channel, dips.y, dips.x])
-    ring_k = _ring_means(cube, dips, np.unique(dips.channel[is_doubted]))
-    return is_doubted & ~(ring_k - brightness_k >= needed_k)[dips.patch]
+    return is_doubted
 
 
 def in_faint_patches(contrast: np.ndarray, dips: AbsorbingCells, noise_k: np.ndarray, apart: int) -> np.ndarray:
@@ -57,19 +44,6 @@ def in_faint_patches(contrast: np.ndarray, dips: AbsorbingCells, noise_k: np.nda
     depth_k = np.max([np.bincount(dips.patch, weight * depths) for depths in seen_k], axis=0)
     error_k = np.sqrt(np.bincount(dips.patch, np.square(weight * sigma_k)))
     return (depth_k < FAINT_SIGMAS * np.bincount(dips.patch, weight * sigma_k) + FAINT_ERRORS * error_k)[dips.patch]
-
-
-def _ring_means(cube: np.ndarray, dips: AbsorbingCells, channels: np.ndarray) -> np.ndarray:
-    """The brightness just outside each patch of some channels; NaN for any other patch, or for one with no ring."""
-    sums, counts = np.zeros((2, dips.patch.max() + 2))
-    for channel in channels:
-        rows, patch = dips.in_channels(channel, channel), np.zeros(cube.shape[1:], int)
-        patch[dips.y[rows], dips.x[rows]] = dips.patch[rows] + 1
-        nearby = ndimage.maximum_filter(patch, 2 * RING_CELLS + 1)
-        is_ring = (nearby > 0) & (patch == 0) & np.isfinite(cube[channel])
-        sums += np.bincount(nearby[is_ring], cube[channel][is_ring], len(sums))
-        counts += np.bincount(nearby[is_ring], minlength=len(sums))
-    return (sums / np.where(counts > 0, counts, np.nan))[1:]
 
 
 def _seen_depth(cube: np.ndarray, channel: np.ndarray, y: np.ndarray, x: np.ndarray, apart: int) -> np.ndarray:

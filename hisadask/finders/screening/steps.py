@@ -22,7 +22,6 @@ FIELD_KMS, FIELD_CHANNELS = 3.3, (4, 12)
 LEAST_STEP_K, LEAST_FIELD_BLOCKS, FIELD_WINGS, FIELD_FLATNESS = 3.0, 16, 0.13, 0.5
 FIELD_EDGES = 0.5
 """Like the wings, in units of the least height within the run. The top of a line of emission has less."""
-NEIGHBOURS = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]]) / 8
 SPIKE_CHANNELS, SPIKE_SIGMAS, SPIKE_WINGS, SPIKE_FLATNESS = 2, 4.0, 0.2, 0.5
 
 
@@ -75,25 +74,19 @@ def field_depth(blocks: np.ndarray, dips: AbsorbingCells, channel_kms: float) ->
 def _wingless_fields(left: np.ndarray, edges_k: np.ndarray, least_k: float) -> np.ndarray:
     """A map of the height of the wide patches that have no wings.
 
-    ``left`` holds the maps of a run and its wings, and ``edges_k`` the mean of the steps into and out of it. A
-    patch is judged on the blocks whose neighbours are highest. In those that are highest themselves, the noise that
-    made them so looks like a step, and the top of a broad line would pass for a field.
+    ``left`` holds the maps of a run and its wings, and ``edges_k`` the mean of the steps into and out of it.
     """
     least, most = left[1:-1].min(axis=0), left[1:-1].max(axis=0)
     is_high = least > least_k
-    around = ndimage.correlate(np.nan_to_num(least), NEIGHBOURS, mode="nearest")
     label, _ = ndimage.label(is_high)
     field_k = np.zeros(label.shape)
     for number in np.flatnonzero(np.bincount(label.ravel())[1:] >= LEAST_FIELD_BLOCKS) + 1:
         is_patch = label == number
-        is_core = ndimage.binary_dilation(is_patch) & (around >= np.median(around[is_patch])) & np.isfinite(least)
-        profile_k = np.median(left[:, is_core], axis=1)
-        if not (height_k := profile_k[1:-1].min()) > 0:
-            continue
-        profile = profile_k / height_k
+        is_core = is_patch & (least >= np.median(least[is_patch]))
+        profile = np.median(left[:, is_core] / least[is_core], axis=1)
         wing, outer = (profile[0] + profile[-1]) / 2, max(abs(profile[0]), abs(profile[-1]))
         is_flat = profile[1:-1].min() > FIELD_FLATNESS * profile[1:-1].max()
-        is_sudden = np.median(edges_k[is_core]) > FIELD_EDGES * height_k
+        is_sudden = np.median(edges_k[is_core] / least[is_core]) > FIELD_EDGES
         if is_flat and is_sudden and abs(wing) < FIELD_WINGS and outer < 2 * FIELD_WINGS:
             field_k[is_patch] = most[is_patch]
     return field_k

@@ -90,8 +90,7 @@ def read_positions(source: Any, *more: ColumnSpec, columns: Mapping[str, str] | 
     """``name``, ``glon``, ``glat``, an LSR ``velocity``, the line's FWHM ``width`` in km/s, and ``place``.
 
     The outline is there both as ``radius``, and as the FWHMs ``major`` and ``minor``, in arcmin, with ``angle`` in
-    degrees. A row that has no usable position or velocity has NaN there. ``has_size``, ``has_angle`` and ``has_width``
-    tell what was given from what is usual.
+    degrees. A row that has no usable position or velocity has NaN there.
     """
     listed = text_table(source, columns)
     named = listed.named.keys()
@@ -220,14 +219,9 @@ def _first_known(*choices: np.ndarray | float) -> np.ndarray:
 
 def _add_sizes(table: Table) -> None:
     radius, major, minor = (_size(table, key) for key in ("radius", "major", "minor"))
-    table["has_size"] = np.isfinite(_first_known(radius, major, minor))
     table["major"] = _first_known(major, 2 * radius, minor, 2 * USUAL_RADIUS_ARCMIN)
     table["minor"] = _first_known(minor, table["major"].data)
     table["radius"] = _first_known(radius, np.sqrt(table["major"].data * table["minor"].data) / 2)
-    angle = _size(table, "angle")
-    table["has_angle"] = np.isfinite(angle)
-    table["angle"] = _first_known(angle, 0.0)
+    table["angle"] = _first_known(_size(table, "angle"), 0.0)
     of_dispersion = FWHM_PER_SIGMA * _size(table, "dispersion")
-    width = _first_known(_size(table, "width"), of_dispersion)
-    table["has_width"] = np.isfinite(width)
-    table["width"] = _first_known(width, USUAL_WIDTH_KMS)
+    table["width"] = _first_known(_size(table, "width"), of_dispersion, USUAL_WIDTH_KMS)

@@ -11,11 +11,10 @@ from astropy.table import Table
 
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store import files
-from hisadask.outputs.export.published import has_whole_mass, latex_text
+from hisadask.outputs.export.published import latex_text
 from hisadask.results.selection import selection_in_words
 from hisadask.results.stored import config_of
 from hisadask.science.assumptions import GasAssumptions
-from hisadask.science.on_and_off import SHAPE_ERROR
 
 REFERENCES = {
     "Gibson2005": (
@@ -65,7 +64,7 @@ def paragraph(table: Table, data: xr.Dataset, mosaics: list[dict[str, Any]]) -> 
     summaries = [json.loads(attributes["summary"]) for attributes in cubes]
     grid = Grid.of_attributes(cubes[0])
     parts = [_the_data(grid, summaries, table), _the_search(data, summaries), _the_rows(table), _the_gas(table)]
-    return " ".join(filter(None, [*parts, _the_wings(table)]))
+    return " ".join(filter(None, parts))
 
 
 def _the_data(grid: Grid, summaries: list[dict[str, Any]], table: Table) -> str:
@@ -148,17 +147,6 @@ def _the_gas(table: Table) -> str:
         f"a continuum behind it {_stated(gas.t_c, KELVIN)}, "
         f"and a spectral response {_stated(gas.resolution_kms, KMS)}. "
         + latex_text(gas.caveat).replace(r"T\_s", "$T_s$").replace(r"f\_n", "$f_n$")
-    )
-
-
-def _the_wings(table: Table) -> str:
-    if not has_whole_mass(table):
-        return ""
-    return (
-        r"The mass $M$ is that of the detected voxels. $M_{\rm whole}$ adds the wings below the threshold: we fitted "
-        "a Gaussian line times a radial profile to the observed cube round each complex, and shared its absorption "
-        "among the members in proportion to their own. Its error is the scatter of the same fit at empty places "
-        f"nearby, with {SHAPE_ERROR * 100:.0f}\\% for the profile's shape, and that of the distance."
     )
 
 

@@ -20,7 +20,6 @@ from hisadask.measurement.lines import BLENDED, FAILED, IMPOSSIBLE, TOO_SMALL
 from hisadask.outputs.export.fits_writer import printable
 from hisadask.results.selection import selection_in_words
 from hisadask.science.assumptions import GasAssumptions
-from hisadask.science.wings import LOWER_LIMIT
 
 ROWS_A_PAGE = 36
 ESCAPES = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -64,8 +63,6 @@ SHOWN = (
     Shown("column_density", "column_density_error", "NHI", r"$N_{\rm HI}$", "10+20cm-2", r"$10^{20}$\,cm$^{-2}$", 1e20),
     Shown("mass", "mass_error", "MHI", r"$M_{\rm HI}$", "solMass", r"$M_\odot$"),
 )
-WHOLE_MASS = Shown("whole_mass", "whole_mass_error", "MWhole", r"$M_{\rm whole}$", "solMass", r"$M_\odot$")
-"""In the form of the CDS it goes last, since programs count on the bytes of the others."""
 MARKS = {"vetting": "Vetting", "vetting_note": "Note"}
 RANGED = ("t_spin", "tau", "column_density", "mass")
 """The columns whose range is printed beside them."""
@@ -112,8 +109,6 @@ def notes_of(table: Table) -> list[str]:
         notes.append(str(assumptions))
     elif "distances" in meta:
         notes.append(f"Distances: {meta['distances']}.")
-    if has_whole_mass(table):
-        notes.append("The HI mass is that within the found voxels; the whole mass adds the wings of a fitted profile.")
     return notes + [f"{meta[key]}." for key in ("edited", "cut_features", "gas_line") if key in meta]
 
 
@@ -122,7 +117,6 @@ def write_latex(path: Path, table: Table) -> None:
     shown = [
         column for column in _present(table) if column.name != "integrated_absorption" or "mass" not in table.colnames
     ]
-    shown += [WHOLE_MASS] if has_whole_mass(table) else []
     cells = [[latex_text(name).replace("-", "$-$").replace("+", "$+$") for name in table["name"].tolist()]]
     headings, unit_cells = [], []
     for column in shown:
@@ -204,11 +198,6 @@ def write_mrt(path: Path, table: Table) -> None:
         if name in table.colnames:
             cells = [printable(cell) for cell in table[name].tolist()]
             columns.append((label, "---", table[name].description or name, cells, True))
-    if has_whole_mass(table):
-        values, errors = np.reshape(_texts(table, WHOLE_MASS), (-1, 2)).T.tolist()
-        label, unit = WHOLE_MASS.label, WHOLE_MASS.unit
-        columns.append((label, unit, table[WHOLE_MASS.name].description, values, False))
-        columns.append((f"e_{label}", unit, f"Error of {label}", errors, False))
 
     described, padded, start = [], [], 1
     for label, unit, meaning, cells, is_text in columns:
@@ -233,22 +222,12 @@ def _present(table: Table) -> list[Shown]:
     return [column for column in SHOWN if column.name in table.colnames]
 
 
-def has_whole_mass(table: Table) -> bool:
-    """Whether any row has one, so that the column is printed."""
-    return WHOLE_MASS.name in table.colnames and bool(np.isfinite(_whole_masses(table)).any())
-
-
-def _whole_masses(table: Table) -> np.ndarray:
-    """Without the lower limits, which in print could not be told from measurements."""
-    is_limit = table["whole_status"] == LOWER_LIMIT if "whole_status" in table.colnames else False
-    return np.where(is_limit, np.nan, table[WHOLE_MASS.name].data)
-
-
 def _texts(table: Table, column: Shown) -> list[tuple[str, str]]:
-    values = _whole_masses(table) if column is WHOLE_MASS else table[column.name].data
     errors = table[column.error].data if column.error else np.full(len(table), np.nan)
     pairs = zip(
-        (values / column.divisor).tolist(), (errors * column.error_factor / column.divisor).tolist(), strict=True
+        (table[column.name].data / column.divisor).tolist(),
+        (errors * column.error_factor / column.divisor).tolist(),
+        strict=True,
     )
     return [rounded(value, error, column.decimals) for value, error in pairs]
 

@@ -14,7 +14,7 @@ from hisadask.science.gas_maps import distribution, gas_maps
 
 AXES = {"glon": "Galactic longitude (deg)", "glat": "Galactic latitude (deg)", "velocity": VELOCITY}
 PROPERTIES = {"area": "area (arcmin2)", "line_fwhm": r"line width $\Delta v$ (km/s)"}
-WIDTH = {"delta_theta": r"angular width $\Delta\theta$ (arcmin)"}
+MASS, WIDTH = {"mass": r"HI mass ($M_\odot$)"}, {"delta_theta": r"angular width $\Delta\theta$ (arcmin)"}
 OF_GAS = {"optical_depth": r"peak optical depth $\tau$, at most 5", "column_density": "HI column (cm-2)"}
 
 
@@ -41,12 +41,9 @@ def census(data: xr.Dataset, shares: Table, catalog: Table) -> Figure:
         legend_above(axes)
     panels[0, 0].xaxis.set_major_formatter(lambda value, _: f"{value % 360:g}")
 
-    for axes, (name, label) in zip(
-        panels[1], (PROPERTIES if assumptions else PROPERTIES | WIDTH).items(), strict=False
-    ):
+    for axes, (name, label) in zip(panels[1], (PROPERTIES | (MASS if assumptions else WIDTH)).items(), strict=True):
         _histogram(axes, np.asarray(catalog[name], float), typeset(label), is_wide=name != "line_fwhm")
     if of_gas is not None:
-        _masses(panels[1, 2], catalog)
         figure.supxlabel(textwrap.fill(str(assumptions), 190), fontsize=8, parse_math=False)
         for axes, (name, label) in zip(panels[2], OF_GAS.items(), strict=False):
             rows = of_gas[of_gas["quantity"] == name]
@@ -58,17 +55,6 @@ def census(data: xr.Dataset, shares: Table, catalog: Table) -> Figure:
         axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
         axes.tick_params(which="minor", labelbottom=False)
     return figure
-
-
-def _masses(axes: Any, catalog: Table) -> None:
-    found, whole = (catalog[name].data[catalog[name].data > 0] for name in ("mass", "whole_mass"))
-    if len(found):
-        edges = np.geomspace(0.9 * found.min(), 1.1 * whole.max(initial=found.max()), 21)
-        axes.hist(found, edges, color="0.55", label="found voxels")
-        axes.hist(whole, edges, histtype="step", color="C3", label="with wings")
-        axes.set_xscale("log")
-        legend_above(axes)
-    axes.set(xlabel=r"HI mass ($M_\odot$)", ylabel="features")
 
 
 def _histogram(axes: Any, values: np.ndarray, label: str, is_wide: bool) -> None:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from hisadask.io.store import files
 from hisadask.outputs.figures.canvas import UNDATED
-from hisadask.science.on_and_off import OnAndOff
+from hisadask.science.places import OnAndOff
 
 COLUMNS, ROWS, PAGE_INCHES = 4, 6, (8.3, 11.7)
 FRAME = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)])
@@ -39,7 +39,7 @@ def sheet(shown: Sequence[tuple[Row, OnAndOff]], title: str) -> Figure:
     figure = Figure(PAGE_INCHES)
     axes = figure.add_axes((0.03, 0.02, 0.94, 0.93), xlim=(0, COLUMNS), ylim=(0, ROWS))
     axes.set_axis_off()
-    legend = "Black: within the outline. Blue: the off region. Red: the fit. Axes are in km/s (LSR) and K."
+    legend = "Black: the circle. Blue: the ring round it. Red: the fit. Axes are in km/s (LSR) and K."
     figure.text(
         0.03,
         0.965,
@@ -54,7 +54,7 @@ def sheet(shown: Sequence[tuple[Row, OnAndOff]], title: str) -> Figure:
     curves: dict[str, list[np.ndarray]] = {name: [] for name in STYLES}
     for cell, (row, place) in enumerate(shown):
         corner = CORNER + np.array([cell % COLUMNS, ROWS - 1 - cell // COLUMNS])
-        spectra = {"off": place.off, "on": place.on, "fit": place.off + place.difference}
+        spectra = {"off": place.line.off, "on": place.line.on, "fit": place.line.fitted}
         low, high = np.floor(np.nanmin([*spectra.values()]) - 2), np.ceil(np.nanmax([*spectra.values()]) + 2)
         left, right = place.velocity.min(), place.velocity.max()
         for name, spectrum in spectra.items():

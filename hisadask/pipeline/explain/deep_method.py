@@ -1,7 +1,6 @@
 """Why the deep method kept a voxel or not. The network is run again round it, and gives just what the run had."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -9,12 +8,12 @@ from scipy.special import expit
 
 from hisadask.config import Config
 from hisadask.finders.deep.binning import Binning, interpolated
-from hisadask.finders.deep.context import coarse_shape, context_of, on_coarse_grid
+from hisadask.finders.deep.layers import SKY_STEP
 from hisadask.finders.deep.network import judge
-from hisadask.finders.deep.provenance import network_of, shipped_network, shipped_weights
+from hisadask.finders.deep.provenance import network_of, shipped_network
 from hisadask.io.reading.grid import Grid
 from hisadask.io.store.results import summary_of
-from hisadask.pipeline.tasks.network_blocks import Block, Reader, read_binned, read_coarse, slabs_in
+from hisadask.pipeline.tasks.network_tasks import read_block
 
 SHOWN_BEAMS = 16
 
@@ -60,9 +59,12 @@ def explain_deep(result: xr.Dataset, config: Config, index: tuple[int, int, int]
         )
     )
     box, places = binning.around((slice(0, shape[0]), rows, columns))
-    block = Block.of(box[1], box[2], binning.shape)
-    outputs = _outputs(binning, block, partial(_padded, result.t_obs))
-    outputs = outputs[:, :, box[1].start - block.core[0].start :, box[2].start - block.core[1].start :]
+    block = [slice(part.start // SKY_STEP * SKY_STEP, -(-part.stop // SKY_STEP) * SKY_STEP) for part in box[1:]]
+    cube, core = read_block(binning, (block[0], block[1]), lambda region: _padded(result.t_obs, region))
+    outputs = np.array(
+        [verdict[:2] for _, verdict in judge(cube, binning.channel_kms, range(len(cube)), core)], np.float16
+    )
+    outputs = outputs[:, :, box[1].start - block[0].start :, box[2].start - block[1].start :]
     t_obs = result.t_obs[:, rows, columns].values
 
     def seen(part: tuple[slice | int, ...]) -> Seen:
@@ -80,18 +82,6 @@ def explain_deep(result: xr.Dataset, config: Config, index: tuple[int, int, int]
         verdict = verdict if verdict.startswith(("HISA", "rejected")) else "not HISA"
         verdict += f" (by an earlier network, {network}; the chances and depths shown are those of today's)"
     return DeepExplanation(index, place, config, spectrum, seen((k,)), (rows, columns), chance, verdict)
-
-
-def _outputs(binning: Binning, block: Block, read: Reader) -> np.ndarray:
-    """(channel, 2, y, x): the log odds and the depths in a block's core, as a run keeps them."""
-    channels, under = range(binning.shape[0]), on_coarse_grid(block.around)
-    wide = Block.of(*under, coarse_shape(binning.shape))
-    coarse = np.concatenate([read_coarse(binning, (slab, *wide.around), read) for slab in slabs_in(binning)])
-    context = context_of(coarse, binning.channel_kms, channels, shipped_weights("context"), wide.core_within)
-    context = context[:, under[0].start - wide.core[0].start :, under[1].start - wide.core[1].start :]
-    cube = read_binned(binning, block.around, read, channels)
-    verdicts = judge(cube, binning.channel_kms, channels, shipped_weights("fine"), block.core_within, context)
-    return np.array([verdict[:2] for _, verdict in verdicts], np.float16)
 
 
 def _verdict(voxel: xr.Dataset, chance: float, config: Config) -> str:

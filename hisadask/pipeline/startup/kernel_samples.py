@@ -31,10 +31,8 @@ def _spectral() -> None:
 
 def _network() -> None:
     from hisadask.finders.deep.network import judge
-    from hisadask.finders.deep.provenance import shipped_weights
 
-    context = np.zeros((*SHAPE, 3), np.float32)
-    list(judge(_cube(), SAMPLING.channel_kms, [0], shipped_weights("fine"), context=context))
+    list(judge(_cube(), SAMPLING.channel_kms, [0]))
 
 
 def _interpolation() -> None:

@@ -1,6 +1,8 @@
-"""The fine network as tasks: its verdict on blocks with halos, and from that the voxels of ``--method deep``."""
+"""The network as tasks: its verdict on blocks with halos, and from that the voxels of ``--method deep``."""
 
 import itertools
+import math
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -8,33 +10,42 @@ from scipy.special import logit
 
 from hisadask.finders.deep import background
 from hisadask.finders.deep.binning import Binning, interpolated, near
-from hisadask.finders.deep.context import WIDE_ROUGHNESS, on_coarse_grid
-from hisadask.finders.deep.inputs import CONTEXT_PIXELS
-from hisadask.finders.deep.network import judge
-from hisadask.finders.deep.provenance import shipped_weights
-from hisadask.finders.deep.roughness import Roughness
+from hisadask.finders.deep.layers import SKY_STEP
+from hisadask.finders.deep.network import HALO, channel_reach, judge
 from hisadask.finders.search.spectral_stop import spectral_noise
 from hisadask.io.store.chunks import ChunkedArray
 from hisadask.io.store.layout import Region, corner_of, shape_of
 from hisadask.pipeline.scratch.job import Job
 from hisadask.pipeline.scratch.records import Extracted
 from hisadask.pipeline.scratch.voxel_tables import save_voxels, voxels_in
-from hisadask.pipeline.tasks.context_tasks import binning_of, context_under
 from hisadask.pipeline.tasks.extraction import ColumnOutcome
-from hisadask.pipeline.tasks.network_blocks import CHUNK_CHANNELS, Block, block_shape, channels_affecting, read_binned
 from hisadask.pipeline.tasks.noise import NoiseReport, noise_in
 from hisadask.pipeline.tasks.search_tasks import write_searched
 
+CHUNK_CHANNELS, BLOCK_PIXELS = 16, (64, 256)
+BRIGHT_REACH_KMS = 4.0
+"""Channels further than this from any voxel that reaches the cut on T_U are not judged."""
 VerdictName = Literal["log_odds", "depth_k", "t_u_k"]
-SAMPLED = np.s_[::CONTEXT_PIXELS, ::CONTEXT_PIXELS]
-"""One pixel for each of the coarse grid."""
+
+
+class Roughness(NamedTuple):
+    """The sum of log(roughness in K) over a block's bright voxels, and their number."""
+
+    log_sum: float
+    voxels: int
+
+
+def binning_of(job: Job) -> Binning:
+    """How the cube maps to the network's grid."""
+    return Binning(job.layout.shape, job.sampling)
 
 
 def verdicts(job: Job, name: VerdictName) -> ChunkedArray:
     """One of the network's outputs, on its own grid; NaN where it was not computed."""
-    shape = binning_of(job).shape
-    chunks = CHUNK_CHANNELS, *block_shape(shape, job.layout.tile)
-    return ChunkedArray(f"{job.output.work}/network/{name}", shape, chunks, "float16", "none")
+    binning = binning_of(job)
+    side = -(-int(np.clip(job.layout.tile, *BLOCK_PIXELS)) // SKY_STEP) * SKY_STEP
+    even = (math.ceil(length / math.ceil(length / side) / SKY_STEP) * SKY_STEP for length in binning.shape[1:])
+    return ChunkedArray(f"{job.output.work}/network/{name}", binning.shape, (CHUNK_CHANNELS, *even), "float16", "none")
 
 
 def verdicts_kept(job: Job) -> tuple[VerdictName, ...]:
@@ -42,32 +53,68 @@ def verdicts_kept(job: Job) -> tuple[VerdictName, ...]:
     return ("log_odds", "depth_k", "t_u_k") if job.config.finder.detects_by_network else ("log_odds",)
 
 
-def run_network(job: Job, block: Block, channels: list[int], rated_pass: int | None) -> Roughness:
+def blocks_of(job: Job) -> list[tuple[slice, slice]]:
+    """The rows and columns of each task, on the network's grid."""
+    array = verdicts(job, "log_odds")
+    (_, ny, nx), (_, height, width) = array.shape, array.chunks
+    corners = ((y, x) for y in range(0, ny, height) for x in range(0, nx, width))
+    return [(slice(y, min(ny, y + height)), slice(x, min(nx, x + width))) for y, x in corners]
+
+
+def wanted_channels(binning: Binning, is_bright: Sequence[bool]) -> list[int]:
+    """The network's channels that are near one of the cube's bright ones."""
+    places = binning.places(0, slice(0, len(is_bright)))[np.array(is_bright, bool)]
+    distance = abs(np.arange(binning.shape[0])[:, None] - places).min(axis=1, initial=np.inf)
+    return np.flatnonzero(distance <= max(1.0, BRIGHT_REACH_KMS / binning.channel_kms)).tolist()
+
+
+def read_block(
+    binning: Binning,
+    block: tuple[slice, slice],
+    read: Callable[[tuple[slice, ...]], np.ndarray],
+    wanted: Sequence[int] = (),
+) -> tuple[np.ndarray, tuple[slice, slice]]:
+    """A block with its halo on the network's grid, and its core. ``read`` gives NaN beyond the cube.
+
+    Channels that cannot affect any of the ``wanted``, if those are given, are left blank.
+    """
+    (nv, *sides), reach = binning.shape, channel_reach(binning.channel_kms)
+    rows, columns = (
+        slice(max(0, part.start - HALO), min(side, part.stop + HALO)) for part, side in zip(block, sides, strict=True)
+    )
+    cube = np.empty((nv, rows.stop - rows.start, columns.stop - columns.start), np.float32)
+    for start in range(0, nv, CHUNK_CHANNELS):
+        channels = slice(start, min(nv, start + CHUNK_CHANNELS))
+        matters = not wanted or any(start - reach <= channel < channels.stop + reach for channel in wanted)
+        cube[channels] = binning.binned(read(binning.source((channels, rows, columns)))) if matters else np.nan
+    core_rows = slice(block[0].start - rows.start, block[0].stop - rows.start)
+    return cube, (core_rows, slice(block[1].start - columns.start, block[1].stop - columns.start))
+
+
+def run_network(job: Job, block: tuple[slice, slice], channels: list[int], rated_pass: int | None) -> Roughness:
     """Write the verdicts on one block: all of them, or those that rate the HISA of one pass.
 
     Depths and T_U are kept only for the deep method.
     """
-    binning, roughness = binning_of(job), []
-    whole = slice(0, binning.shape[0]), *block.core
+    binning, log_sum, voxels = binning_of(job), 0.0, 0
+    whole = slice(0, binning.shape[0]), *block
     cubes = {name: np.full(shape_of(whole), np.nan, np.float16) for name in verdicts_kept(job)}
     if channels:
-        cube = read_binned(binning, block.around, job.variable("t_obs").read, channels_affecting(binning, channels))
-        core, context, weights = block.core_within, context_under(job, block), shipped_weights("fine")
-        is_weighted = _is_weighted(job, binning, block.core)
+        cube, core = read_block(binning, block, job.variable("t_obs").read, channels)
+        counts = _is_weighted(job, binning, block)[::4, ::4]
         wanted = None if rated_pass is None else _drawn_on(job, rated_pass, whole)
-        for channel, verdict in judge(cube, binning.channel_kms, channels, weights, core, context, wanted):
+        for channel, verdict in judge(cube, binning.channel_kms, channels, core, wanted=wanted):
             cubes["log_odds"][channel] = verdict.log_odds
             if "depth_k" in cubes:
                 cubes["depth_k"][channel] = verdict.depth_k
                 t_u_k = background.unabsorbed_k(cube[channel][core], verdict.log_odds, verdict.depth_k)
                 cubes["t_u_k"][channel] = np.clip(t_u_k, -1e4, 1e4)
-            is_bright = cube[channel][core][SAMPLED] >= job.config.extraction.t_crit_k
-            counts = is_bright & is_weighted[SAMPLED]
-            wide_k = context[channel, *on_coarse_grid(core), WIDE_ROUGHNESS]
-            roughness.append(Roughness.of(verdict.roughness_k[SAMPLED][counts], wide_k[counts]))
+            is_bright = cube[channel][core][::4, ::4] >= job.config.extraction.t_crit_k
+            roughness_k = verdict.roughness_k[::4, ::4][is_bright & counts]
+            log_sum, voxels = log_sum + float(np.log(roughness_k).sum()), voxels + roughness_k.size
     for name, values in cubes.items():
         verdicts(job, name).write(whole, values)
-    return Roughness.total(roughness)
+    return Roughness(log_sum, voxels)
 
 
 def _drawn_on(job: Job, pass_number: int, box: Region) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Rating voxels and features: by the network, by a reliability table, or not at all."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,14 @@ from hisadask.cluster.scheduling.journal import Journal, Stage
 from hisadask.cluster.scheduling.runner import Task
 from hisadask.finder import Finder
 from hisadask.finders.deep.ratings import calibration
-from hisadask.finders.deep.roughness import RATED_UP_TO_K, Roughness
 from hisadask.finders.deep.training_range import beyond_training
 from hisadask.io.store import files
-from hisadask.io.store.chunks import ChunkedArray
 from hisadask.io.store.layout import Region
 from hisadask.io.store.reliability import ReliabilityTable, read_reliability, write_reliability
 from hisadask.measurement.reliability import rate
 from hisadask.note_kinds import Note, NoteKind
 from hisadask.pipeline.scratch.job import Job
-from hisadask.pipeline.tasks import context_tasks, network_tasks, reliability_choice
-from hisadask.pipeline.tasks.network_blocks import blocks_in, channels_affecting, slabs_in, wanted_channels
+from hisadask.pipeline.tasks import network_tasks, reliability_choice
 
 
 @dataclass(frozen=True)
@@ -64,43 +60,27 @@ def consult_network(
     noise_k: float | None,
     level_k: Any,
     rated_pass: int | None = None,
-) -> list[Note]:
-    """Run the networks on the bright channels. Returns warnings if the cube is unlike the skies that they know.
+) -> Note | None:
+    """Run the network on the bright channels. Returns a warning if the cube is unlike its training skies.
 
     With a ``rated_pass``, it judges only the HISA of that pass.
     """
-    binning = context_tasks.binning_of(job)
-    channels = wanted_channels(binning, is_bright)
-    _look_widely(job, journal, channels_affecting(binning, channels))
+    binning = network_tasks.binning_of(job)
+    channels = network_tasks.wanted_channels(binning, is_bright)
+    tasks = [
+        Task(network_tasks.run_network, (job, block, channels, rated_pass)) for block in network_tasks.blocks_of(job)
+    ]
 
-    blocks = blocks_in(binning.shape, job.layout.tile)
-    tasks = [Task(network_tasks.run_network, (job, block, channels, rated_pass)) for block in blocks]
-    arrays = [network_tasks.verdicts(job, name) for name in network_tasks.verdicts_kept(job)]
-    stage = Stage("network", tasks, 0, partial(_make_folders, *arrays))
-    roughness = Roughness.total(journal.values(stage, Roughness))
-    if not roughness.voxels:
-        return []
-    phrases = beyond_training(binning, noise_k, np.nanmax(level_k), roughness.typical_k)
-    warnings = scope_warning(phrases, job.config.finder), roughness_warning(roughness.of_emission_k)
-    return [warning for warning in warnings if warning]
+    def prepare() -> None:
+        for name in network_tasks.verdicts_kept(job):
+            files.make_folder(network_tasks.verdicts(job, name).path)
 
-
-def _look_widely(job: Job, journal: Journal, channels: list[int]) -> None:
-    """Make the context of some channels."""
-    binning, coarse = context_tasks.binning_of(job), context_tasks.coarse_cube(job)
-    needed = set(channels_affecting(binning, channels))
-    slabs = [(slab, not needed.isdisjoint(range(slab.start, slab.stop))) for slab in slabs_in(binning)]
-    tasks = [Task(context_tasks.average_sky, (job, *slab)) for slab in slabs]
-    journal.run(Stage("coarse", tasks, 0, partial(_make_folders, coarse)))
-
-    blocks = blocks_in(coarse.shape, job.layout.tile)
-    tasks = [Task(context_tasks.run_context, (job, block, channels)) for block in blocks]
-    journal.run(Stage("context", tasks, 0, partial(_make_folders, context_tasks.context_cube(job))))
-
-
-def _make_folders(*arrays: ChunkedArray) -> None:
-    for array in arrays:
-        files.make_folder(array.path)
+    log_sum, voxels = np.sum(journal.values(Stage("network", tasks, 0, prepare), network_tasks.Roughness), axis=0)
+    if not voxels:
+        return None
+    return scope_warning(
+        beyond_training(binning, noise_k, np.nanmax(level_k), np.exp(log_sum / voxels)), job.config.finder
+    )
 
 
 def scope_warning(phrases: list[str], finder: Finder) -> Note | None:
@@ -110,16 +90,4 @@ def scope_warning(phrases: list[str], finder: Finder) -> Note | None:
     return Note(
         NoteKind.BEYOND_TRAINING,
         f"The network was not trained on a cube with {'; '.join(phrases)}. Its {finder.left_to_network} may mislead.",
-    )
-
-
-def roughness_warning(roughness_k: float) -> Note | None:
-    """The warning on emission that is rougher than the ratings were made for, if it is."""
-    if roughness_k <= RATED_UP_TO_K:
-        return None
-    return Note(
-        NoteKind.ROUGH_EMISSION,
-        f"The emission is rough: {roughness_k:.1f} K rms on scales of 2-40 beams, and the ratings were made for up to "
-        f"{RATED_UP_TO_K:g} K. Holes in it can pass for clouds, so neither p_real nor the expected count of false "
-        "features can be relied on.",
     )

@@ -38,7 +38,7 @@ PRODUCTS = (
     "comparison.ecsv",
 )
 PRODUCTS += ("counts.png", "fractions.png", "drifts.png", "comparison.png")  # type: ignore[assignment]
-NAMED_IF_SET = ("fluid", "simulation", "continuum", "artefacts", "cloudlets", "thick", "clouds")
+NAMED_IF_SET = ("fluid", "simulation", "continuum", "artefacts", "cloudlets")
 """Parts of a recipe that the records of earlier releases lack."""
 
 

@@ -10,18 +10,15 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from hisadask.config import InputConfig
 from hisadask.errors import HisaError
 from hisadask.io.reading.companions import CGPS_ENDINGS
-from hisadask.io.reading.cube import read_cube, stem_of
+from hisadask.io.reading.cube import stem_of
 from hisadask.io.reading.rest_frequency import C_KMS, CO_HZ, HI_HZ
 from hisadask.io.reading.spectral_axis import AMBIGUOUS_STEPS
 from hisadask.io.store import files
 from hisadask.outputs.export.fits_writer import image_writer, write_image
 from hisadask.sampling import Sampling
 from hisadask.validation.skies.absorbers import Absorber
-from hisadask.validation.skies.cloud_list import cloud_list
-from hisadask.validation.skies.cloud_population import CloudPopulation
 from hisadask.validation.skies.sky import Model, Sky
 from hisadask.version import __version__
 
@@ -89,11 +86,6 @@ def absorbers_path(path: files.Location) -> Path:
     return Path(path).with_name(f"{stem_of(os.fspath(path))}_absorbers.ecsv")
 
 
-def clouds_path(path: files.Location) -> Path:
-    """Where the list of a model file's cold clouds lies."""
-    return Path(path).with_name(f"{stem_of(os.fspath(path))}_true_clouds.ecsv")
-
-
 def weight_path(path: files.Location) -> Path:
     """Where a model file's weight map lies; for a CGPS name, where a run finds it."""
     return Path(path).with_name(f"{stem_of(os.fspath(path)).removesuffix('_image')}_wght.fits")
@@ -116,8 +108,6 @@ def co_paths(path: files.Location) -> tuple[Path, Path]:
 def paths_of(path: files.Location, model: Model, truth: bool = True) -> list[Path]:
     """All the files of a model."""
     paths = [Path(path), truth_path(path), absorbers_path(path)] if truth else [Path(path)]
-    if truth and model.clouds:
-        paths.append(clouds_path(path))
     if model.weighted:
         paths.append(weight_path(path))
     if model.continuum:
@@ -144,8 +134,7 @@ def write_model(
     header
         Cards in place of the model's own; they must have BSCALE, BZERO and BLANK.
     truth
-        Whether to write ``<stem>_truth.fits``, the true delta_t, and ``<stem>_absorbers.ecsv`` too; and for a
-        model with clouds, ``<stem>_true_clouds.ecsv``.
+        Whether to write ``<stem>_truth.fits``, the true delta_t, and ``<stem>_absorbers.ecsv`` too.
     overwrite
         Whether files may be replaced.
 
@@ -186,10 +175,6 @@ def write_model(
         columns = [np.array([getattr(each, name) for each in sky.absorbers], float) for name in names]
         Table(columns, names=names, units=UNITS, meta={"model": _recipe(model)}).write(
             absorbers_path(path), overwrite=True
-        )
-    if truth and model.clouds:
-        cloud_list(sky.clouds, read_cube(path, InputConfig()).grid, model.sampling).write(
-            clouds_path(path), overwrite=True
         )
     return path
 
@@ -273,16 +258,11 @@ def read_truth(path: files.Location) -> tuple[Model, list[Absorber]]:
     recipe["sampling"]["flipped"] = tuple(recipe["sampling"]["flipped"])
     recipe |= {"shape": tuple(recipe["shape"]), "sampling": Sampling(**recipe["sampling"])}
     recipe["artefacts"] = tuple(recipe.get("artefacts", ()))
-    if "thick" in recipe:
-        recipe["thick"] = tuple(recipe["thick"])
-    if "clouds" in recipe:
-        recipe["clouds"] = CloudPopulation.of_recipe(recipe["clouds"])
     return Model(**recipe), [Absorber(*row) for row in table.iterrows()]
 
 
 def _recipe(model: Model) -> str:
-    left_out = {"planted"} | {key for key in ("thick", "clouds") if not getattr(model, key)}
-    return json.dumps({key: value for key, value in asdict(model).items() if key not in left_out})
+    return json.dumps({key: value for key, value in asdict(model).items() if key != "planted"})
 
 
 def make_room(paths: list[Path], overwrite: bool) -> None:

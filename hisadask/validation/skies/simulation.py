@@ -1,7 +1,7 @@
 """A small seeded simulation of stirred, cooling hydrogen, which parts into warm gas and thin cold filaments.
 
-Heating and cooling are those of Koyama and Inutsuka 2002, as Vazquez-Semadeni et al. 2007 corrected their misprints.
-Lengths are in pc and speeds in km/s, so the unit of time is 0.98 Myr. There is no gravity and no magnetic field.
+Heating and cooling are those of Koyama and Inutsuka 2002. Lengths are in pc and speeds in km/s, so the unit of time
+is 0.98 Myr. There is no gravity and no magnetic field.
 """
 
 import math
@@ -106,16 +106,11 @@ def _stir(state: np.ndarray, eddies: np.ndarray, wanted_kms: float, duration: fl
     state[1:4] += np.float32(4 * duration * max(0.0, 1.1 * wanted_kms - speed_kms)) * eddies
 
 
-def cooling_over_heating(kelvin: np.ndarray) -> np.ndarray:
-    """Lambda / Gamma in cm3: Lyman alpha and [CII]. Gas is in thermal balance at a density of 1 over this."""
-    return 1e7 * exp(-1.184e5 / (kelvin + 1000)) + 0.014 * np.sqrt(kelvin) * exp(-92 / kelvin)
-
-
 def _cooling_table() -> np.ndarray:
     """(step of sqrt(T), 2): the cooling over the heating at 1 atom a cm3, and its rise for each kelvin."""
     root_k = (np.arange(math.ceil(math.sqrt(HOTTEST_K)) * TABLE_STEPS_PER_ROOT_K) + 0.5) / TABLE_STEPS_PER_ROOT_K
     kelvin = root_k**2
-    cooling = cooling_over_heating(kelvin)
+    cooling = 1e7 * exp(-114_800 / (kelvin + 1000)) + 0.014 * root_k * exp(-92 / kelvin)
     return np.column_stack([cooling, np.gradient(cooling, kelvin)])
 
 

@@ -1,7 +1,6 @@
 """Seeded model skies: the paper's (section 3.2), and harder ones."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -21,17 +20,13 @@ from hisadask.validation.skies.backgrounds import (
     synthesis_amplitude,
     turbulent_amplitude,
 )
-from hisadask.validation.skies.cloud_population import LIKE_THE_GRS, CloudPopulation, draw_clouds
-from hisadask.validation.skies.cloud_shapes import ColdCloud
-from hisadask.validation.skies.cloud_transfer import CloudyGas, GivenGas
 from hisadask.validation.skies.cloudlets import Cloudlets
 from hisadask.validation.skies.continuum import NeutralGas, draw_continuum
 from hisadask.validation.skies.fluid import Arms, stack_arms, views_of
-from hisadask.validation.skies.physical import Gas, GasMaps, Layers, ObservedGas, Transfer
+from hisadask.validation.skies.physical import Gas, Layers, ObservedGas, Transfer
 from hisadask.validation.skies.profiles import ProfileEmission
 from hisadask.validation.skies.simulation import Run, simulate
 from hisadask.validation.skies.simulation_files import stack_of_file
-from hisadask.validation.skies.thick import ThickGas, ThickStatistics
 
 PAPER_SHAPE = (128, 512, 512)
 PAPER_PUCKS, PAPER_COMPONENTS, FILAMENTS = 2048, 4096, 48
@@ -41,7 +36,6 @@ EMISSION_BAND = (0.40, 0.86)
 """Where a band with empty ends has its emission. As in the CGPS, a whole third is empty."""
 FLUID_CELLS, FLUID_THINNING = (32, 64), 0.8
 """A simulation has as many cells along a side as the map has beams, within this range."""
-PLATEAU_ABOVE_MEDIAN_K = 30.0
 
 
 @dataclass(frozen=True)
@@ -87,33 +81,27 @@ class Model:
     """Forms of ``skies.artefacts.FORMS``; the cube gets one of each."""
     cloudlets: bool = False
     """The same as ``physical``, but the gas is in separate puffs. No network or rating has seen such a sky."""
-    thick: tuple[float, float] | None = None
-    """Optically thick emission with no cold gas. The rms of the logarithm of its tau is drawn from this range."""
-    clouds: CloudPopulation | None = None
-    """Soft and ragged cold clouds, within any emission. A voxel is then true if 1 K or more is absorbed."""
 
     def __post_init__(self) -> None:
         if min(self.shape) < 8:
             raise HisaError(f"a model needs at least 8 voxels along each axis, not {self.shape}")
         if min(self.seed, self.pucks or 0, self.filaments or 0, self.noise_k, self.turbulence_k) < 0:
             raise HisaError("a model's seed, counts, noise and turbulence cannot be negative")
-        gases = self.physical, self.fluid or self.simulation, self.cloudlets, self.thick
-        if len([emission for emission in (*gases, self.profiles, self.peak_fwhm_kms) if emission]) > 1:
-            raise HisaError(
-                "a model's emission is physical, fluid, cloudlets, thick, profiles or a peak, and not several"
-            )
+        emissions = self.physical, self.fluid or self.simulation, self.cloudlets, self.profiles, self.peak_fwhm_kms
+        if len([emission for emission in emissions if emission]) > 1:
+            raise HisaError("a model's emission is physical, fluid, cloudlets, profiles or a peak, and not several")
         if unknown := set(self.artefacts) - set(FORMS):
             raise HisaError(f"unknown form of artefact {min(unknown)!r}. Forms: {', '.join(FORMS)}")
 
     @property
     def has_gas(self) -> bool:
         """Whether the emission and the absorption come from radiative transfer."""
-        return bool(self.physical or self.fluid or self.simulation or self.cloudlets or self.thick)
+        return bool(self.physical or self.fluid or self.simulation or self.cloudlets)
 
     @property
     def least_true_k(self) -> float:
         """The absorption from which a voxel counts as true."""
-        return 1.0 if self.has_gas or self.clouds else 0.0
+        return 1.0 if self.has_gas else 0.0
 
     def of_kind(self, kind: str) -> "Model":
         """This model changed by the named ``KINDS``, which may be joined with ``+``."""
@@ -134,17 +122,13 @@ KINDS: dict[str, dict] = {
     "synthesis": {"noise_k": 3.0, "noise_growth": 0.95, "synthesis_noise": True},
     "pucks": {"pucks": None, "resolved_pucks": True},
     "peak": {"peak_fwhm_kms": 15.0},
-    "null": {"pucks": 0, "filaments": 0, "gas_absorbs": False, "clouds": None},
-    "clouds": {"clouds": CloudPopulation(), "pucks": 0},
-    "grs": {"clouds": LIKE_THE_GRS, "pucks": 0},
+    "null": {"pucks": 0, "filaments": 0, "gas_absorbs": False},
     "continuum": {"continuum": True},
     "artefacts": {"artefacts": tuple(FORMS)},
 }
 KINDS["physical"] = KINDS["synthesis"] | {"physical": True, "pucks": 0}
 KINDS["fluid"] = KINDS["synthesis"] | {"fluid": True, "pucks": 0}
 KINDS["cloudlets"] = KINDS["synthesis"] | {"cloudlets": True, "pucks": 0}
-KINDS["thick"] = KINDS["synthesis"] | {"thick": (0.1, 0.2), "pucks": 0}
-KINDS["holes"] = KINDS["thick"] | {"thick": (0.3, 0.5)}
 
 
 class Channel(NamedTuple):
@@ -163,11 +147,6 @@ def paper_volumes(shape: tuple[float, ...], sampling: Sampling) -> float:
 
 class Sky:
     """A model, ready to be made channel by channel."""
-
-    clouds: Sequence[ColdCloud] = ()
-    """Its cold clouds, the largest first."""
-    warm_spin_k = math.inf
-    """That of the gas round them; infinite if it is thin."""
 
     def __init__(self, model: Model) -> None:
         self.model, (nv, ny, nx), sampling = model, model.shape, model.sampling
@@ -199,7 +178,7 @@ class Sky:
         return t_u
 
     def gas_delta_t(self, k: int) -> np.ndarray:
-        """One channel of the absorption by cold gas and clouds; 0 on a sky that has only pucks."""
+        """One channel of the absorption by a physical or fluid sky's cold gas; 0 on any other."""
         return self._gas.channel(k).delta_t if self._gas else np.zeros(self.model.shape[1:], np.float32)
 
     def absorbing_k(self) -> np.ndarray | None:
@@ -251,9 +230,6 @@ class Sky:
         gas = Gas(peak_k=(model.median_k / 70 * Gas.peak_k[0], model.median_k / 70 * Gas.peak_k[1]))
         if model.physical:
             return Layers(rng, gas, shape, sampling, (low_kms, high_kms))
-        if model.thick:
-            plateau_k = model.median_k + PLATEAU_ABOVE_MEDIAN_K
-            return ThickGas(rng, ThickStatistics(model.thick), plateau_k, shape, sampling, (low_kms, high_kms))
 
         centres_kms = low_kms + (high_kms - low_kms) * (rng.permutation(2) + rng.uniform(0.3, 0.7, 2)) / 2
         peaks_k = (model.median_k + PEAK_ABOVE_MEDIAN_K) * rng.permutation([1, rng.uniform(0.75, 1)])
@@ -267,42 +243,19 @@ class Sky:
         return stack_arms(rng, views_of(boxes, sampling.channel_kms), arms, shape, sampling)
 
     def _make_emission(self, rng: np.random.Generator) -> tuple[ObservedGas | None, Callable[[int], np.ndarray]]:
-        model = self.model
-        if not (model.has_gas or model.clouds):
-            return None, self._make_glow(rng)
-        gas = self._make_gas(rng) if model.has_gas else self._as_gas(self._make_glow(rng))
-        if model.clouds:
-            gas = self._with_clouds(gas, model.clouds)
-        observed = ObservedGas(gas, model.sampling, model.noise_fwhm_channels, model.gas_absorbs)
-        return observed, lambda k: np.subtract(*observed.channel(k)[:2])
-
-    def _as_gas(self, glow: Callable[[int], np.ndarray]) -> Transfer:
-        nothing = np.zeros(self.model.shape[1:], np.float32)
-        return GivenGas(
-            lambda k: GasMaps(glow(k), nothing, nothing), self.model.shape[0], self.model.sampling.channel_kms
-        )
-
-    def _with_clouds(self, gas: Transfer, population: CloudPopulation) -> Transfer:
-        shape, sampling = self.model.shape[1:], self.model.sampling
-        channels = (gas.channel(k * sampling.channel_kms, absorbing=False) for k in range(self.model.shape[0]))
-        spectrum_k = np.array([maps.brightness.mean(dtype=float) for maps in channels])
-        self.clouds = draw_clouds(self._stream(10), population, spectrum_k, shape, sampling)
-        if isinstance(gas, ThickGas):
-            self.warm_spin_k = gas.spin_k
-        return CloudyGas(gas, self.clouds, shape, sampling, self.warm_spin_k)
-
-    def _make_glow(self, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
-        """Emission that has a brightness, and no gas."""
         model, shape, sampling = self.model, self.model.shape, self.model.sampling
         peak_k = model.median_k + PEAK_ABOVE_MEDIAN_K
+        if model.has_gas:
+            gas = ObservedGas(self._make_gas(rng), sampling, model.noise_fwhm_channels, model.gas_absorbs)
+            return gas, lambda k: np.subtract(*gas.channel(k)[:2])
         if model.profiles:
-            return ProfileEmission(rng, model.profiles, shape, sampling, peak_k).channel
+            return None, ProfileEmission(rng, model.profiles, shape, sampling, peak_k).channel
         if model.peak_fwhm_kms:
             half_widths = 2 * (np.arange(shape[0]) - shape[0] // 2) / sampling.channels(model.peak_fwhm_kms)
             line = peak_k * np.float_power(0.5, half_widths**2)
-            return lambda k: np.full(shape[1:], line[k], np.float32)
+            return None, lambda k: np.full(shape[1:], line[k], np.float32)
         components = max(64, round(PAPER_COMPONENTS * paper_volumes(shape, sampling)))
-        return Emission(rng, components, shape, sampling, self._envelope, model.median_k).channel
+        return None, Emission(rng, components, shape, sampling, self._envelope, model.median_k).channel
 
     def cubes(self) -> Channel:
         """The whole model in memory."""

@@ -58,7 +58,7 @@ def in_order(table):
 
 
 def noise_shift(both):
-    """Each mosaic takes the scale of its noise from a box of its own, and depths and errors follow that."""
+    """Each mosaic takes the scale of its noise from a box of its own, and errors follow that."""
     return abs(both[0].bright_noise_map.values / both[1].bright_noise_map.values - 1).max()
 
 
@@ -67,7 +67,7 @@ def assert_same_rows(both, survey, uncut, names=SUMMED):
     assert len(uncut) > 2
     assert survey["flags"].tolist() == uncut["flags"].tolist()
     for name in names:
-        rtol = RTOL + 2 * noise_shift(both) if name in ("line_depth", "line_depth_error", "mass") else RTOL
+        rtol = RTOL + noise_shift(both) if name == "line_depth_error" else RTOL
         np.testing.assert_allclose(survey[name], uncut[name], rtol=rtol, err_msg=name)
 
 
@@ -129,8 +129,7 @@ def test_rows_maps_and_gas(both, undecided, region, clouds):
     ]
     rtol = RTOL + 2 * undecided_share(results, undecided, axis=0)  # tau grows faster than the absorption
     for name in images[0]:
-        of_noise = 2 * noise_shift(both) if name in ("optical_depth", "column_density") else 0
-        assert_every_pixel_agrees(images[0][name], images[1][name], rtol + of_noise)
+        assert_every_pixel_agrees(images[0][name], images[1][name], rtol)
     assert not images[0].column_density.where(results[0].continuum > 20).sum()
     rtol = 1e-3 + undecided_share(results, undecided, axis=1)
     assert_every_pixel_agrees(results[0].longitude_velocity, results[1].longitude_velocity, rtol)

@@ -8,7 +8,7 @@ from astropy.io import fits
 import hisadask
 from hisadask import HisaError, Model, write_model
 from hisadask.validation.skies.hydrodynamics import sweep
-from hisadask.validation.skies.simulation import Run, cooling_over_heating, simulate
+from hisadask.validation.skies.simulation import Run, simulate
 from hisadask.validation.skies.sky import Sky
 
 UNITS = {"density_unit": "cm-3", "velocity_unit": "km/s", "temperature_unit": "K", "cell_size_unit": "pc"}
@@ -22,16 +22,6 @@ def test_a_strong_shock_is_four_times_as_dense_and_nothing_is_lost():
     assert np.median(state[0, 88:112]) == pytest.approx(4, rel=0.03)
     assert np.median(state[4, 88:112]) == pytest.approx(4 / 3, rel=0.03)
     assert state[0].mean() == pytest.approx(1, rel=0.01)
-
-
-def test_two_phases_coexist_between_the_known_pressures_of_the_cooling_curve():
-    kelvin = np.arange(20.0, 9000.0)
-    pressure = kelvin / cooling_over_heating(kelvin)
-    is_cold = kelvin < 1000
-    assert pressure[is_cold].min() == pytest.approx(1600, rel=0.005)
-    assert kelvin[is_cold][pressure[is_cold].argmin()] == pytest.approx(185, rel=0.01)
-    assert pressure[~is_cold].max() == pytest.approx(5000, rel=0.005)  # 114,800 for 1.184e5 gives 4,915
-    assert kelvin[~is_cold][pressure[~is_cold].argmax()] == pytest.approx(5000, rel=0.01)
 
 
 def test_stirred_gas_parts_into_a_warm_and_a_cold_phase():

@@ -14,7 +14,6 @@ KINDS = (
     "synthesis+peak+pucks+continuum",
     "fluid+artefacts",
     "cloudlets",
-    "holes+clouds",
 )
 DIGESTS = f"""
 import hashlib
